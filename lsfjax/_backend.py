@@ -1,0 +1,133 @@
+"""Run the same array code on NumPy when its input is known, and on JAX when it is traced.
+
+One small eigenproblem takes milliseconds to solve and seconds to compile. So the numerical code takes its
+array module from `namespace`: an ordinary call compiles nothing of ours, whatever the mesh size, while
+`jit`, `vmap` and `grad` see pure JAX. NumPy works in float64 always; `eps` is the precision of the samples.
+"""
+
+import dataclasses
+import functools
+import os
+from collections.abc import Callable
+from typing import Any, TypeVar, cast, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+if "JAX_ENABLE_X64" not in os.environ:
+    jax.config.update("jax_enable_x64", True)
+
+Array = Any
+"""A number, a NumPy array, a JAX array or a tracer."""
+
+T = TypeVar("T")
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+def real_dtype() -> np.dtype:
+    return jax.dtypes.canonicalize_dtype(np.float64)
+
+
+def eps() -> float:
+    return float(np.finfo(real_dtype()).eps)
+
+
+def single_precision() -> bool:
+    return real_dtype() == np.float32
+
+
+def traced(*trees: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def namespace(*trees: Any) -> Any:
+    return jnp if traced(*trees) else np
+
+
+def _known(leaf: Array) -> Array:
+    if isinstance(leaf, jax.core.Tracer):
+        return leaf
+    value = np.asarray(leaf)
+    return value.astype(np.float64, copy=False) if value.dtype.kind == "f" else value
+
+
+def freeze(tree: T) -> T:
+    """Drop derivatives. Under `grad` alone that leaves known values, which become NumPy arrays."""
+    return jax.tree.map(lambda leaf: _known(lax.stop_gradient(leaf) if traced(leaf) else leaf), tree)
+
+
+def to_jax(tree: T) -> T:
+    """Turn results into JAX arrays of the working precision, without compiling a conversion."""
+
+    def convert(leaf: Array) -> jax.Array:
+        if isinstance(leaf, jax.Array):
+            return leaf
+        value = np.asarray(leaf)
+        with np.errstate(over="ignore"):
+            return jax.device_put(value.astype(jax.dtypes.canonicalize_dtype(value.dtype)))
+
+    return jax.tree.map(convert, tree)
+
+
+def staged(function: F) -> F:
+    """Like `jax.jit` for traced arguments, and plain NumPy otherwise. Keyword-only arguments are static."""
+    code = function.__code__
+    static = code.co_varnames[code.co_argcount : code.co_argcount + code.co_kwonlyargcount]
+    compiled = jax.jit(function, static_argnames=static)
+
+    @functools.wraps(function)
+    def call(*args: Any, **options: Any) -> Any:
+        with np.errstate(all="ignore"):
+            if traced(args):
+                with jax.default_matmul_precision("highest"):  # a GPU would round float32 products to 10 bits
+                    return compiled(*args, **options)
+            return function(*jax.tree.map(_known, args), **options)
+
+    return cast(F, call)
+
+
+def while_loop(condition: Callable[[T], Array], body: Callable[[T], T], state: T) -> T:
+    """A Python loop for as long as the state is known, and `lax.while_loop` from there on."""
+    while not traced(state):
+        if not condition(state):
+            return state
+        state = body(state)
+    return lax.while_loop(condition, body, state)
+
+
+def bisect(too_high: Callable[[Array], Array], low: Array, high: Array, steps: int) -> Array:
+    """The point of [low, high] at which `too_high` turns true, to `steps` binary digits."""
+
+    def halve(_: Any, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        middle, move = state
+        above = too_high(middle)
+        return middle + namespace(above, move).where(above, -move, move), move / 2
+
+    state = halve(0, ((low + high) / 2, (high - low) / 4))
+    if traced(state):
+        return lax.fori_loop(1, steps, halve, state)[0]
+    for step in range(1, steps):
+        state = halve(step, state)
+    return state[0]
+
+
+def in_blocks(function: Callable[[Array], Array], x: Array, size: int, xp: Any) -> Array:
+    """`function(x)` for a function that maps points to rows, holding only `size` points at a time."""
+    if len(x) <= size:
+        return function(x)
+    blocks = xp.pad(x, (0, -len(x) % size), mode="edge").reshape(-1, size)
+    rows = lax.map(function, blocks) if xp is jnp else np.stack([function(block) for block in blocks])
+    return rows.reshape(-1, *rows.shape[2:])[: len(x)]
+
+
+def static() -> Any:
+    """Marks a field of a `record` as part of its structure, not as data."""
+    return dataclasses.field(metadata={"static": True})
+
+
+@dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(static,))
+def record(cls: type[T]) -> type[T]:
+    """Make a class an immutable dataclass and a pytree."""
+    return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))

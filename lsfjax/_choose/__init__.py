@@ -1,0 +1,1 @@
+"""Choosing a mesh: the PMS length, a box fitted to the wanted levels, or a search to a tolerance."""

@@ -1,0 +1,128 @@
+"""The trace of the Hamiltonian, and the length at which it is least sensitive."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from .._backend import Array, eps, freeze, namespace, single_precision, staged, traced, while_loop
+from .._equation import Equation
+from .._errors import Status, flag
+from .._mesh import fractions
+from .._pointwise import Pointwise
+from .placement import Placement
+
+# A minimum must stay the lowest over this many doublings of L. The trace of a shallow well may dip once,
+# then rise and sink to its asymptote; that dip says nothing about the best box.
+_LOOK_AHEAD = 10
+_MOST_STEPS = 64
+
+
+class Trace:
+    """The trace as a function of s = log L. It is a sum of one term a point, and needs no matrix."""
+
+    def __init__(
+        self, equation: Equation, place: Placement, size: int, count: Array | None, modified: bool, basis: str
+    ) -> None:
+        N = size if count is None else count
+        # The mean diagonal entry of minus the second derivative, in units of 1 / L^2.
+        curvature = np.pi**2 * N * (2 * N - 1) / 24 if basis == "lsf" else np.pi**2 * N * N / 12
+        weight = 1 - (N - 2) / (2 * N) if modified else 1.0
+
+        def term(s: Array, u: Array) -> Array:
+            L = jnp.exp(s)
+            return equation.stiffness * curvature / L / L + weight * equation.potential_at(place.anchor + L * u)
+
+        self.place = place
+        self._u, self._real = fractions(count, size) + place.side, np.arange(1, size) < N
+        self._terms, self._slopes = Pointwise(term, 2), Pointwise(jax.grad(term), 2)
+
+    def _sum(self, terms: Array, s: Array) -> Array:
+        xp = namespace(s, self._u)
+        values = terms(*xp.broadcast_arrays(xp.asarray(s)[..., None], self._u))
+        return _masked_sum(values, self._real)
+
+    def __call__(self, s: Array) -> Array:
+        return self._sum(self._terms, s)
+
+    def slope(self, s: Array) -> Array:
+        """The PMS condition: the derivative of the trace in s, by autodiff."""
+        return self._sum(self._slopes, s)
+
+    def frozen(self, s: Array) -> Array:
+        return self._sum(self._terms.frozen, s)
+
+    def frozen_slope(self, s: Array) -> Array:
+        return self._sum(self._slopes.frozen, s)
+
+
+@staged
+def _masked_sum(values: Array, mask: Array) -> Array:
+    return namespace(values).where(mask.reshape(*[1] * (values.ndim - 1), -1), values, 0.0).sum(axis=-1)
+
+
+def pms_length(trace: Trace) -> tuple[Array, Array]:
+    """L and a status. L has the derivatives that the implicit function theorem gives it."""
+    with np.errstate(all="ignore"):
+        limit = namespace(freeze(trace.place)).log(freeze(trace.place).longest)
+        doublings = 40 if single_precision() else 80
+        s = math.log(2) * np.arange(-doublings, doublings + 1)
+        low, high, status = _first_minimum(s, trace.frozen(namespace(limit).minimum(s, limit)), limit)
+        # A finer look first, so that the root is the deepest one where the potential oscillates.
+        s = low + (high - low) * np.linspace(0, 1, 25)
+        root, status = _newton(trace, *_around_least(s, trace.frozen(s)), limit, status)
+    if traced(freeze(status)) or (status == 0 and traced(trace(root))):
+        root = lax.custom_root(trace.slope, root, lambda _, found: found, lambda g, y: y / g(jnp.ones_like(y)))
+    return namespace(root).exp(root), status
+
+
+@staged
+def _first_minimum(s: Array, values: Array, limit: Array) -> tuple[Array, Array, Array]:
+    xp, count = namespace(values), len(s) - _LOOK_AHEAD
+    defined = ~xp.isnan(values)
+    # The first length past the limit stands for the limit itself.
+    values = xp.where(defined & (s < limit + (s[1] - s[0])), values, np.inf)
+    later = xp.stack([values[step : step + count] for step in range(1, _LOOK_AHEAD + 1)]).min(axis=0)
+    rises = later - values[:count] > 64 * eps() * xp.abs(values[:count])
+    index = xp.argmax(rises)
+    found = xp.any(rises) & (index > 0)
+    status = flag(found, Status.NO_PMS_MINIMUM, flag(found | xp.all(defined[:count]), Status.NOT_FINITE))
+    index = xp.where(found, index, count // 2)
+    return s[index - 1], xp.minimum(s[index + 1], limit), status
+
+
+@staged
+def _around_least(s: Array, values: Array) -> tuple[Array, Array]:
+    xp = namespace(values)
+    index = xp.clip(xp.argmin(xp.where(xp.isnan(values), np.inf, values)), 1, len(s) - 2)
+    return s[index - 1], s[index + 1]
+
+
+def _newton(trace: Trace, low: Array, high: Array, limit: Array, status: Array) -> tuple[Array, Array]:
+    """Newton's method on the slope, falling back on bisection where it would leave the bracket."""
+    nudge = eps() ** 0.5
+
+    def improve(state: tuple) -> tuple:
+        s = state[0]
+        return _newton_step(state, trace.frozen_slope(s - np.array([0, nudge])), nudge)
+
+    def unfinished(state: tuple) -> Array:
+        return (state[3] > 4 * eps() * (1 + abs(state[0]))) & (state[4] < _MOST_STEPS)
+
+    start = ((low + high) / 2, low, high, high - low, 0 * low)
+    root = while_loop(unfinished, improve, start)[0]
+    # A true minimum has the trace rising just after it. The search ends elsewhere at a limit or at NaN.
+    after = trace.frozen_slope(namespace(root, limit).minimum(root + eps() ** 0.25, limit))
+    status = flag(~namespace(after).isnan(after), Status.NOT_FINITE, status)
+    return root, flag(after > 0, Status.NO_PMS_MINIMUM, status)
+
+
+@staged
+def _newton_step(state: tuple, slopes: Array, nudge: Array) -> tuple:
+    xp, (s, low, high, _, steps) = namespace(slopes), state
+    low, high = xp.where(slopes[0] < 0, s, low), xp.where(slopes[0] < 0, high, s)
+    new = s - slopes[0] * nudge / (slopes[0] - slopes[1])
+    new = xp.where((new >= low) & (new <= high), new, (low + high) / 2)
+    return new, low, high, xp.abs(new - s), steps + 1

@@ -1,0 +1,49 @@
+"""What lies beyond the box: the error that its walls cause, and the start of the continuum."""
+
+import numpy as np
+
+from .._backend import Array, freeze, namespace, single_precision, staged
+from .._equation import Equation, Geometry, Samples, liouville_barrier
+
+
+def _reach() -> np.ndarray:
+    """Distances from a wall, in units of L: close enough to meet a second well, then out to "infinity"."""
+    near = 1.03 ** np.arange(176) - 1
+    return np.concatenate([near, np.geomspace(300, 1e7 if single_precision() else 1e15, 16)])
+
+
+def beyond_walls(equation: Equation, edges: Array, energies: Array, flux: Array) -> tuple[Array, Array]:
+    """The levels' errors and the continuum's threshold. `flux` is p y'^2, one row a wall."""
+    geometry = freeze(equation.geometry)
+    x, gaps = _outside(edges, geometry)
+    return _judge(x, equation.frozen(x), gaps, edges, energies, flux, varying=equation.varying)
+
+
+@staged
+def _outside(edges: Array, geometry: Geometry) -> tuple[Array, Array]:
+    xp = namespace(edges)
+    walls = xp.stack([edges[0], edges[-1]])[:, None]
+    gaps = xp.stack([edges[0] - geometry.low, geometry.high - edges[-1]])
+    distance = xp.minimum((edges[-1] - edges[0]) / 2 * _reach()[None, :], 0.999 * gaps[:, None])
+    return xp.where(gaps[:, None] > 0, walls + np.array([[-1], [1]]) * distance, walls.mean()), gaps
+
+
+@staged
+def _judge(
+    x: Array, samples: Samples, gaps: Array, edges: Array, energies: Array, flux: Array, *, varying: bool
+) -> tuple[Array, Array]:
+    xp = namespace(x)
+    potential = samples.q / samples.w + (liouville_barrier(x, samples) if varying else 0.0)
+    defined = ~xp.isnan(potential)
+    lowest = xp.where(defined, potential, np.inf).min(axis=1)
+    farthest = xp.where(defined, xp.arange(x.shape[1])[None, :], 0).max(axis=1)
+    limits = xp.take_along_axis(potential, farthest[:, None], axis=1)[:, 0]
+    threshold = xp.where(xp.isinf(gaps) & ~xp.isnan(limits), limits, np.inf).min()
+
+    # Moving a wall out by d lowers a level by p y'^2 d, and a decaying state reaches 1 / (2 kappa) further.
+    height, gap = lowest[:, None] - energies[None, :], gaps[:, None]
+    kappa = xp.sqrt(xp.abs(height) * (samples.w / samples.p)[:, :1])
+    reach = xp.minimum(xp.minimum(gap, edges[-1] - edges[0]), xp.where(height > 0, 0.5 / kappa, np.inf))
+    # Where there is room outside for a state below a level, the level may not even have the right index.
+    missed = xp.where((height < 0) & (kappa * gap > 1), -height, 0.0)
+    return xp.where(gap > 0, 2 * flux * reach + missed, 0.0).sum(axis=0), threshold

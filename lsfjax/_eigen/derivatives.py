@@ -1,0 +1,84 @@
+"""Derivatives of any order for a few eigenpairs that were computed without them.
+
+The first derivative of a level needs only its own vector (Hellmann and Feynman). That of a vector needs a
+linear solve, so it costs nothing until a second derivative or a wavefunction asks for it. Levels that tie
+to rounding do not rotate into one another, which keeps every derivative finite. That is exact for a change
+that preserves the tie, such as one that keeps a double well symmetric.
+"""
+
+from typing import Protocol
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from .._backend import Array, eps, traced
+
+_TIE = 64  # roundings of the matrix's norm
+
+
+class Pencil(Protocol):
+    """A v = E M v, as a pytree of floats."""
+
+    def apply(self, vectors: Array) -> tuple[Array, Array]:
+        """A V and M V."""
+
+    def diagonalize(self) -> tuple[Array, Array, Array]:
+        """(U, a, m) with U^T A U = diag(a) and U^T M U = diag(m), from the lowest level up."""
+
+
+def differentiable_values(pencil: Pencil, values: Array, vectors: Array) -> Array:
+    """`values`, as a function of `pencil`. The vectors must be M-orthonormal."""
+    return _values(pencil, values, vectors) if traced(pencil) else values
+
+
+def differentiable_vectors(pencil: Pencil, values: Array, vectors: Array) -> Array:
+    """`vectors`, as a function of `pencil`."""
+    return _vectors(pencil, values, vectors) if traced(pencil) else vectors
+
+
+@jax.custom_jvp
+def _values(pencil: Pencil, values: Array, vectors: Array) -> Array:
+    return values
+
+
+@jax.custom_jvp
+def _vectors(pencil: Pencil, values: Array, vectors: Array) -> Array:
+    return vectors
+
+
+def _perturb(primals: tuple, tangents: tuple) -> tuple[Array, Array, Array, Array]:
+    """E, V, (dA - E dM) V and dM V."""
+    E, V = _values(*primals), _vectors(*primals)
+    dA, dM = jax.jvp(lambda pencil: pencil.apply(V), primals[:1], tangents[:1])[1]
+    return E, V, dA - dM * E[None, :], dM
+
+
+@_values.defjvp
+def _values_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    E, V, force, _ = _perturb(primals, tangents)
+    return E, (V * force).sum(axis=0)
+
+
+@_vectors.defjvp
+def _vectors_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    pencil = primals[0]
+    E, V, force, dM = _perturb(primals, tangents)
+    MV, count = pencil.apply(V)[1], len(E)
+
+    U, a, m = lax.stop_gradient(pencil).diagonalize()
+    gaps = a[:, None] - m[:, None] * (a / m)[None, :count]
+    norm = jnp.abs(a).max() / m[0] + jnp.abs(a / m)[:count].max()
+    tied = jnp.abs(gaps) <= _TIE * eps() * norm * m[0]
+    gaps, cluster = jnp.where(tied, norm * m[:, None], gaps), tied[:count]
+
+    def shifted(X: Array) -> Array:
+        """A - E M on each column, made regular by lifting that level's own cluster."""
+        AX, MX = pencil.apply(X)
+        return AX - MX * E[None, :] + norm * MV @ (cluster * (MV.T @ X))
+
+    outside_cluster = force - MV @ (cluster * (V.T @ force))
+    moved = lax.custom_linear_solve(
+        shifted, outside_cluster, lambda _, right: U @ ((U.T @ right) / gaps), symmetric=True
+    )
+    return V, -moved - V @ (cluster * (V.T @ dM)) / 2

@@ -1,0 +1,61 @@
+"""A v = E M v, where M may be singular and A may have entries of wildly different sizes.
+
+With a shift s below the spectrum, A - s M has a Cholesky factor C, and the wanted levels are the largest
+eigenvalues 1 / (E - s) of C^-1 M C^-T. Rounding is then relative to those levels, not to the largest entry.
+"""
+
+from typing import Any
+
+import jax.scipy.linalg
+import numpy as np
+import scipy.linalg
+
+from .._backend import Array, namespace, traced, while_loop
+from .symmetric import lowest
+
+_MOST_TRIES = 40  # each quadruples the step, so this covers 24 orders of magnitude
+
+
+def _cholesky(matrix: Array) -> Array:
+    """The lower factor, or NaN if there is none."""
+    if traced(matrix):
+        return jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
+    factor, failure = scipy.linalg.lapack.dpotrf(matrix, lower=True)
+    return factor * np.nan if failure else factor
+
+
+def _solve(factor: Array, right: Array, trans: int = 0) -> Array:
+    linalg: Any = jax.scipy.linalg if traced(factor) else scipy.linalg
+    return linalg.solve_triangular(factor, right, trans=trans, lower=True, check_finite=False)
+
+
+def _reduce(A: Array, M: Array, floor: Array) -> tuple[Array, Array, Array]:
+    """The shift, the factor and the reduced matrix. `floor` is a first shift and a step to lower it by."""
+    xp = namespace(A)
+
+    def too_high(state: tuple[Array, Array, Array]) -> Array:
+        return (state[2] < _MOST_TRIES) & xp.isnan(_cholesky(A - state[0] * M)[-1, -1])
+
+    start = (floor[0], floor[1], xp.zeros_like(floor[0]))
+    shift, step, _ = while_loop(too_high, lambda s: (s[0] - s[1], 4 * s[1], s[2] + 1), start)
+    shift = shift - step  # a shift that only just works would cost the other levels their digits
+    factor = _cholesky(A - shift * M)
+    return shift, factor, _solve(factor, _solve(factor, M).T)
+
+
+def lowest_of_pair(A: Array, M: Array, floor: Array, count: int) -> tuple[Array, Array]:
+    """The lowest eigenvalues, and eigenvectors with v^T M v = 1. NaN if no shift lies below them."""
+    xp = namespace(A)
+    shift, factor, reduced = _reduce(A, M, floor)
+    ok = xp.all(xp.isfinite(reduced))
+    scale = xp.abs(reduced).max()
+    values, vectors = lowest(xp.where(ok, -reduced / scale, 0.0), xp.zeros(len(A)), count)
+    inverse = xp.where(ok, -scale * values, np.nan)
+    return shift + 1 / inverse, _solve(factor, vectors, trans=1) / xp.sqrt(inverse)[None, :]
+
+
+def diagonalize_pair(A: Array, M: Array, floor: Array) -> tuple[Array, Array, Array]:
+    """(U, a, m) with U^T A U = diag(a) and U^T M U = diag(m), from the lowest level up."""
+    shift, factor, reduced = _reduce(A, M, floor)
+    values, vectors = namespace(A).linalg.eigh(-reduced)
+    return _solve(factor, vectors, trans=1), 1 - shift * values, -values

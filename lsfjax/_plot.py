@@ -1,0 +1,46 @@
+"""The picture of a spectrum: the potential, with each state drawn at its energy."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ._backend import freeze
+from ._errors import import_extra, raise_if_known
+from ._spectrum import Spectrum
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def plot_spectrum(spectrum: Spectrum, ax: "Axes | None") -> "Axes":
+    if np.ndim(spectrum.status):
+        raise ValueError("plot draws one spectrum: pick it with jax.tree.map(lambda a: a[i], batch).")
+    raise_if_known(spectrum.status)
+    if ax is None:
+        ax = import_extra("matplotlib.pyplot", "plot").subplots(layout="constrained")[1]
+    spectrum = freeze(spectrum)
+    energies, (points, potential) = spectrum.energies, spectrum._states.matrices.curve()
+    ax.plot(points, potential, color="black", linewidth=1.2)
+    ax.set(xlabel="x", ylabel="energy")
+    if not len(energies):
+        return ax
+
+    x = np.linspace(*_extent(spectrum, points), 1500)
+    levels = spectrum._states.values
+    span = np.ptp(energies) or max(energies[0] - potential.min(), abs(energies[0])) or 1.0
+    height = 0.45 * span / max(1, np.count_nonzero(np.diff(levels[: len(energies)]) > 0.1 * span / len(energies)))
+    for energy, state, bound in zip(energies, np.asarray(spectrum.wavefunctions(x)), spectrum.bound, strict=True):
+        curve = energy + height * state / (np.abs(state).max() or 1.0)
+        (line,) = ax.plot(x, curve, linewidth=1, linestyle="-" if bound else ":")
+        ax.fill_between(x, energy, curve, color=line.get_color(), alpha=0.2, linewidth=0)
+    bottom = min(max(potential.min(), energies[0] - span / 2), energies[0] - height)
+    ax.set(xlim=(x[0], x[-1]), ylim=(bottom - 0.05 * span, energies[-1] + height + 0.1 * span))
+    return ax
+
+
+def _extent(spectrum: Spectrum, points: np.ndarray) -> tuple[float, float]:
+    """Where the bound states can be seen, which may be a tiny part of the box."""
+    size = np.abs(spectrum.wavefunctions(points))[spectrum.bound if spectrum.bound.any() else slice(None)]
+    visible = points[(size >= 0.005 * size.max(axis=1, keepdims=True)).any(axis=0)]
+    margin, edges = 0.1 * np.ptp(visible) or spectrum.mesh.h, spectrum.mesh.edges
+    return max(visible[0] - margin, edges[0]), min(visible[-1] + margin, edges[-1])

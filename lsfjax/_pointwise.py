@@ -1,0 +1,89 @@
+"""Evaluate a user's function of one point on many points.
+
+A user's function is never a static argument of `jit`. It is traced anew in every call, so a new lambda
+compiles nothing and a global that has changed is never read stale.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from ._backend import Array, freeze, real_dtype, traced
+
+# Outside jit, JAX compiles each operation once for each shape. Known points therefore go in blocks of one
+# size: large enough that dispatch does not dominate a survey, small enough to be cheap for a single mesh.
+_BLOCK = 4096
+
+_NOT_TRACEABLE = (
+    jax.errors.TracerArrayConversionError,
+    jax.errors.ConcretizationTypeError,
+    jax.errors.TracerIntegerConversionError,
+)
+
+
+def checked(name: str, function: Callable[..., Any], args: Any = None) -> Callable[[Array], Array]:
+    """`function` of x alone, with a clear error unless it gives one real number through JAX."""
+
+    def call(x: Array) -> Array:
+        try:
+            value = function(x) if args is None else function(x, args)
+        except _NOT_TRACEABLE as error:
+            raise TypeError(
+                f"{name} must be written with jax.numpy: use jax.numpy in place of numpy and math, and "
+                "jax.numpy.where in place of `if`."
+            ) from error
+        if not isinstance(value, jax.Array | np.ndarray | np.generic | int | float | complex):
+            raise TypeError(f"{name} must return one real number, got {type(value).__name__}.")
+        if np.shape(value) != ():
+            raise ValueError(f"{name} must return one number for one x, got shape {np.shape(value)}.")
+        if jnp.iscomplexobj(value):
+            raise TypeError(f"{name} must return a real number, got a complex one.")
+        return lax.convert_element_type(value, real_dtype())
+
+    return call
+
+
+def _inside_jit() -> bool:
+    return traced(jax.device_put(np.zeros((), real_dtype())))
+
+
+class Pointwise:
+    """`function`, which takes `arity` scalars, as a function of that many arrays of one shape."""
+
+    def __init__(self, function: Callable[..., Any], arity: int = 1) -> None:
+        self._mapped = jax.vmap(function)
+        self._arity = arity
+
+    @functools.cached_property
+    def _recorded(self) -> tuple[Callable[..., Any], list[Array]]:
+        """The operations on one block, and the traced values that they close over."""
+        return jax.closure_convert(self._mapped, *[np.zeros(_BLOCK, real_dtype())] * self._arity)
+
+    @property
+    def closure(self) -> list[Array]:
+        return self._recorded[1]
+
+    def __call__(self, *points: Array) -> Any:
+        if traced(points) or _inside_jit() or self.closure:
+            return self._traced(points)
+        return self.frozen(*points)
+
+    def _traced(self, points: tuple[Array, ...]) -> Any:
+        values = self._mapped(*(jnp.asarray(x.ravel(), real_dtype()) for x in points))
+        return jax.tree.map(lambda value: value.reshape(points[0].shape), values)
+
+    def frozen(self, *points: Array) -> Any:
+        """The values without their derivatives: NumPy arrays, unless under `jit` or `vmap`."""
+        if traced(points) or _inside_jit() or traced(closure := freeze(self.closure)):
+            return freeze(self._traced(points))
+        shape, count = points[0].shape, points[0].size
+        with np.errstate(over="ignore"):
+            padded = [np.resize(x.astype(real_dtype()), (-(-count // _BLOCK), _BLOCK)) for x in points]
+        blocks = freeze([self._recorded[0](*block, *closure) for block in zip(*padded, strict=True)])
+        join = jnp.concatenate if traced(blocks) else np.concatenate
+        return jax.tree.map(lambda *parts: join(parts)[:count].reshape(shape), *blocks)

@@ -1,0 +1,164 @@
+"""`solve`: check the arguments, choose a mesh, solve on it and report."""
+
+from typing import Any, Literal
+
+import numpy as np
+
+from . import _checks
+from ._backend import Array, freeze, namespace, traced
+from ._choose import pms
+from ._choose.fitted_box import fitted_box
+from ._choose.placement import Placement
+from ._choose.search import search
+from ._discrete import Solution, solve_on
+from ._discrete.solution import Tolerance
+from ._equation import Equation
+from ._errors import first_failure, raise_if_known, warn
+from ._matrices import count_status
+from ._mesh import Mesh, carried, uniform_mesh
+from ._problems import Problem
+from ._spectrum import Spectrum, spectrum_of
+
+_DEFAULT_LEVELS = 10
+
+
+def solve(
+    problem: Problem,
+    levels: int | Literal["bound"] | None = None,
+    *,
+    N: Array | None = None,
+    L: Array | Literal["pms", "modified", "auto"] | None = None,
+    center: Array | None = None,
+    max_N: int | None = None,
+    mesh: Mesh | None = None,
+    rtol: float | None = None,
+    atol: float | None = None,
+) -> Spectrum:
+    """The lowest levels of `problem`, in its own units, with error estimates and wavefunctions.
+
+    With neither `N` nor `mesh`, it searches for a mesh on which error <= atol + rtol |E|. That works under
+    `jax.grad`. With `N` or `mesh` there is no search, and it works under `jit` and `vmap` too.
+
+    Args:
+        levels: How many, from the lowest: ten by default, or "bound" for all below the continuum.
+        N: Use the paper's uniform mesh of N intervals.
+        L: With `N`, half the length of the box: a number, "pms" (the default), "modified", or "auto", which
+            fits the box to the wanted levels. On a finite domain the box defaults to the domain.
+        center: With `N`, the middle of the box: by default 0, or on a half-line such that a wall is on the
+            end. Without `N`, a place near which to look for a well that is narrow and far from 0.
+        max_N: With a traced `N`, its largest value. Without `N`, the largest mesh to try.
+        mesh: The mesh of an earlier result.
+        rtol: 1e-10 by default (1.2e-4 in float32).
+        atol: By default rtol times the span from the lowest level to the one above the highest.
+
+    Raises:
+        SolveError: On a numerical failure. Under `jit` or `vmap` that gives NaN and a `status` instead.
+
+    >>> oscillator = lsf.Schrodinger(lambda x: x**2, mass=0.5)
+    >>> solve(oscillator, 3).energies.round(9)
+    Array([1., 3., 5.], dtype=float64)
+    """
+    equation, tolerance = Equation(problem), Tolerance.of(rtol, atol)
+    if isinstance(levels, str):
+        _checks.choice("levels, if not a number,", levels, ["bound"])
+    elif levels is not None:
+        levels = _checks.integer("levels", levels, 1, _checks.MAX_N - 1)
+
+    if N is None and mesh is None:
+        if L is not None:
+            raise ValueError(f"L needs N as well, got L={L!r} alone. To set walls, give the problem a domain.")
+        solution, count, advice = search(equation, levels or _DEFAULT_LEVELS, tolerance, center, max_N)
+        return _reported(spectrum_of(solution, count, tolerance), advice)
+
+    if mesh is None:
+        size, traced_N = _checks.mesh_size(N, max_N)
+        count = _level_count(levels, size)
+        mesh, status = _uniform(equation, size, traced_N, L, center, count, levels == "bound")
+        advice = "Raise N, try L='auto', or leave out N to search for a mesh."
+    else:
+        mesh, status = _reused(equation, mesh, N=N, L=L, center=center, max_N=max_N), 0
+        count = _level_count(levels, mesh._size)
+        advice = "The problem has left this mesh behind: solve without mesh to find a new one."
+    status = count_status(mesh._size, mesh._count, count, first_failure(equation.status, status))
+    raise_if_known(status)
+    solution = solve_on(equation, mesh, count)
+    if levels == "bound":
+        solution, count = _all_bound(equation, solution, count)
+    spectrum = spectrum_of(solution, count, tolerance, status)
+    return spectrum if rtol is None and atol is None and N is not None else _reported(spectrum, advice)
+
+
+def _level_count(levels: Any, size: int) -> int:
+    if levels is None or levels == "bound":
+        return min(_DEFAULT_LEVELS, size - 1)
+    if levels >= size:
+        raise ValueError(f"levels must be at most N - 1 = {size - 1}, the number of functions, got {levels}.")
+    return levels
+
+
+def _uniform(
+    equation: Equation, size: int, count: Array | None, L: Any, center: Any, levels: int, all_bound: bool
+) -> tuple[Mesh, Array]:
+    equation.require_uniform("Leave out N, or under jit and vmap pass the mesh of an earlier result.")
+    geometry, status = equation.geometry, 0
+    place = Placement.of(geometry, center)
+    if L is None and center is None and all(geometry.finite):
+        edges = namespace(geometry).stack([geometry.low, geometry.high])
+    elif L is not None and not isinstance(L, str):
+        edges, status = place.edges(_checks.positive("L", L))
+    elif L is not None and _checks.choice("L, if not a number,", L, ["pms", "modified", "auto"]) == "auto":
+        given = None if center is None else place.anchor
+        edges, status = fitted_box(equation, size if count is None else count, size if all_bound else levels, given)
+        # The box is held fixed, but a wall on an end of the domain moves with that end.
+        xp = namespace(edges, geometry)
+        ends = xp.stack([geometry.low, geometry.high])
+        edges = xp.where(edges == ends, ends, edges)
+    else:
+        L, status = pms.pms_length(pms.Trace(equation, place, size, count, L == "modified", "lsf"))
+        raise_if_known(status)
+        edges = place.edges(L)[0]
+    return uniform_mesh(geometry, edges, size, count), status
+
+
+def _reused(equation: Equation, mesh: Mesh, **excluded: Any) -> Mesh:
+    if not isinstance(mesh, Mesh):
+        raise TypeError(f"mesh must be the `mesh` of an earlier Spectrum, got {type(mesh).__name__}.")
+    if np.ndim(mesh.edges) != 1:
+        raise ValueError("mesh must be a single mesh, got a batch. Map over it with jax.vmap.")
+    if given := [name for name, value in excluded.items() if value is not None]:
+        raise ValueError(f"mesh already fixes {' and '.join(given)}: pass one or the other.")
+    if mesh.kind == "uniform":
+        equation.require_uniform("Solve this problem once without mesh, and reuse that result's mesh.")
+    return carried(freeze(mesh), equation.geometry)
+
+
+def _all_bound(equation: Equation, solution: Solution, count: int) -> tuple[Solution, int]:
+    """Ask the same mesh for more levels until one is not bound."""
+    if traced(solution.bound):
+        raise ValueError("levels='bound' fixes an array's shape, so under jit or vmap pass a number instead.")
+    if np.isinf(solution.threshold) and solution.threshold > 0:
+        raise ValueError("This problem has no continuum and infinitely many bound levels: pass a number.")
+    most = solution.mesh._size - 1
+    while solution.bound.all() and count < most:
+        count = min(2 * count, most)
+        solution = solve_on(equation, solution.mesh, count)
+    return solution, int(solution.bound.sum())
+
+
+def _reported(spectrum: Spectrum, advice: str) -> Spectrum:
+    converged, bound, errors = freeze((spectrum.converged, spectrum.bound, spectrum.errors))
+    if traced(converged) or converged.all():
+        return spectrum
+    parts = []
+    if (missed := bound & ~converged).any():
+        parts.append(
+            f"{missed.sum()} of {len(missed)} levels missed the tolerance, the first being level "
+            f"{missed.argmax()}, with errors up to {errors[missed].max():.1e}. {advice}"
+        )
+    if not bound.all():
+        parts.append(
+            f"Only {bound.sum()} of the {len(bound)} levels are bound; the rest belong to the box and are "
+            "marked in `bound`. Ask for fewer, or for levels='bound'."
+        )
+    warn(" ".join(parts))
+    return spectrum

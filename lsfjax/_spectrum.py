@@ -1,0 +1,115 @@
+"""The result of `solve`."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+
+from . import _checks
+from ._backend import Array, freeze, namespace, record, staged, to_jax, traced
+from ._discrete import Solution, states
+from ._discrete.solution import States, Tolerance
+from ._errors import Status, first_failure, nan_unless_ok
+from ._mesh import Mesh
+from ._pointwise import Pointwise, checked
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+@record
+class Spectrum:
+    """The lowest levels of a problem, with their states. An immutable pytree.
+
+    A spectrum that comes out of `jax.vmap` has the batch axes in front, and so has all that its methods give.
+    """
+
+    energies: jax.Array
+    errors: jax.Array
+    """An estimate of each level's distance from the exact one. It carries no derivative."""
+    converged: jax.Array
+    """Whether each level is bound and within the tolerance."""
+    bound: jax.Array
+    """Whether each level lies below the continuum. One that does not belongs to the box, not the problem."""
+    status: jax.Array
+    """0, or the `Status` that says why the solve failed."""
+    mesh: Mesh
+    _states: States
+
+    def wavefunctions(self, x: Array) -> jax.Array:
+        """The states at `x`, with shape `(levels, *x.shape)`.
+
+        They are normalized with weight w and are zero outside the box. Each is positive in its leftmost lobe,
+        so signs do not flip along a scan.
+        """
+        x = _checks.points(x)
+        return _each(lambda one: states.evaluate(*one._functions(), x), self)
+
+    def matrix_elements(self, f: Callable[[Array], Array]) -> jax.Array:
+        """The integrals of psi_i f psi_j w, for a function f of one x that is smooth between breakpoints."""
+        function = Pointwise(checked("f", _checks.function("f", f)))
+
+        def integrate(one: Spectrum) -> Array:
+            x, weights, values = states.quadrature(*one._functions())
+            return states.sandwich(weights, function(x), values)
+
+        return _each(integrate, self)
+
+    def overlaps(self, other: "Spectrum") -> jax.Array:
+        """The integrals of psi_i phi_j w, with psi and w from this spectrum and phi from `other`, on any mesh."""
+        if not isinstance(other, Spectrum):
+            raise TypeError(f"other must be a Spectrum, got {type(other).__name__}.")
+        return _each(lambda one, two: states.overlaps(*one._functions(), *two._functions()), self, other)
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """Draw the potential with each state at its energy, and return the axes. Needs the `plot` extra."""
+        from ._plot import plot_spectrum
+
+        return plot_spectrum(self, ax)
+
+    def _functions(self) -> tuple[Any, Array]:
+        return self._states.matrices, states.settled(self._states, len(self.energies))
+
+    def __repr__(self) -> str:
+        shown = freeze((self.energies, self.errors, self.converged, self.bound, self.status))
+        if traced(shown, freeze(self.mesh)) or np.ndim(self.status):
+            return f"Spectrum(energies={self.energies!r})"
+        if shown[-1]:
+            return f"Spectrum: failed. {Status(int(shown[-1])).message}"
+        mesh = freeze(self.mesh)
+        lines = [
+            f"Spectrum on {'a uniform mesh' if mesh.kind == 'uniform' else 'elements'}: "
+            f"N = {mesh.N}, L = {mesh.L:.6g}, center = {mesh.center:.6g}",
+            f"{'level':>5}  {'energy':>20}  {'error':>7}",
+        ]
+        for n, (energy, error, converged, bound) in enumerate(zip(*shown[:-1], strict=True)):
+            note = "" if converged else "  not converged" if bound else "  not bound"
+            lines.append(f"{n:>5}  {energy:>#20.13g}  {error:7.1e}{note}")
+        return "\n".join(lines)
+
+
+def _each(function: Callable[..., Array], *spectra: Spectrum) -> jax.Array:
+    """`function` of single spectra, mapped over whatever batch axes they have."""
+    depth = max(np.ndim(spectrum.status) for spectrum in spectra)
+    if depth == 0:
+        return to_jax(function(*spectra))
+    axes = tuple(0 if np.ndim(spectrum.status) == depth else None for spectrum in spectra)
+    return jax.vmap(lambda *members: _each(function, *members), in_axes=axes)(*spectra)
+
+
+def spectrum_of(solution: Solution, levels: int, tolerance: Tolerance, status: Array = 0) -> Spectrum:
+    """The first `levels` of a solution. `status` is that of the steps before it."""
+    status = first_failure(status, solution.status)
+    known = freeze((solution.errors, tolerance.allowed(solution), solution.bound))
+    energies = nan_unless_ok(status, solution.energies[:levels])
+    errors, converged, bound = _verdicts(status, *known, levels=levels)
+    kept = dataclasses.replace(solution.states, vectors=nan_unless_ok(status, solution.states.vectors))
+    return to_jax(Spectrum(energies, errors, converged, bound, status, solution.mesh, kept))
+
+
+@staged
+def _verdicts(status: Array, errors: Array, allowed: Array, bound: Array, *, levels: int) -> tuple:
+    errors, bound = namespace(status).where(status == 0, errors, np.nan), bound & (status == 0)
+    return errors[:levels], (bound & (errors <= allowed))[:levels], bound[:levels]
