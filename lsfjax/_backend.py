@@ -42,6 +42,10 @@ def traced(*trees: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
+def inside_jit() -> bool:
+    return traced(jax.device_put(np.zeros((), real_dtype())))
+
+
 def namespace(*trees: Any) -> Any:
     return jnp if traced(*trees) else np
 
@@ -90,7 +94,8 @@ def staged(function: F) -> F:
 
 def while_loop(condition: Callable[[T], Array], body: Callable[[T], T], state: T) -> T:
     """A Python loop for as long as the state is known, and `lax.while_loop` from there on."""
-    while not traced(state):
+    compiling = inside_jit()
+    while not (compiling or traced(state)):
         if not condition(state):
             return state
         state = body(state)
@@ -105,10 +110,10 @@ def bisect(too_high: Callable[[Array], Array], low: Array, high: Array, steps: i
         above = too_high(middle)
         return middle + namespace(above, move).where(above, -move, move), move / 2
 
-    state = halve(0, ((low + high) / 2, (high - low) / 4))
-    if traced(state):
-        return lax.fori_loop(1, steps, halve, state)[0]
-    for step in range(1, steps):
+    state = ((low + high) / 2, (high - low) / 4)
+    if inside_jit():
+        return lax.fori_loop(0, steps, halve, state)[0]
+    for step in range(steps):
         state = halve(step, state)
     return state[0]
 

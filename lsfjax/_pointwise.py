@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from ._backend import Array, freeze, real_dtype, traced
+from ._backend import Array, freeze, inside_jit, real_dtype, traced
 
 # Outside jit, JAX compiles each operation once for each shape. Known points therefore go in blocks of one
 # size: large enough that dispatch does not dominate a survey, small enough to be cheap for a single mesh.
@@ -48,10 +48,6 @@ def checked(name: str, function: Callable[..., Any], args: Any = None) -> Callab
     return call
 
 
-def _inside_jit() -> bool:
-    return traced(jax.device_put(np.zeros((), real_dtype())))
-
-
 class Pointwise:
     """`function`, which takes `arity` scalars, as a function of that many arrays of one shape."""
 
@@ -69,7 +65,7 @@ class Pointwise:
         return self._recorded[1]
 
     def __call__(self, *points: Array) -> Any:
-        if traced(points) or _inside_jit() or self.closure:
+        if traced(points) or inside_jit() or self.closure:
             return self._traced(points)
         return self.frozen(*points)
 
@@ -79,7 +75,7 @@ class Pointwise:
 
     def frozen(self, *points: Array) -> Any:
         """The values without their derivatives: NumPy arrays, unless under `jit` or `vmap`."""
-        if traced(points) or _inside_jit() or traced(closure := freeze(self.closure)):
+        if traced(points) or inside_jit() or traced(closure := freeze(self.closure)):
             return freeze(self._traced(points))
         shape, count = points[0].shape, points[0].size
         with np.errstate(over="ignore"):

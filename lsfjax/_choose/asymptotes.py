@@ -28,7 +28,7 @@ class Tail:
         if distance[-1] <= 0 or (undefined and diverges):
             return
         if steps.min() < 0 < steps.max():
-            self.limit = U[distance > distance[-1] / 1e3].min()
+            self.limit = U[distance > distance[-1] / 1e6].min() - 1e-2 * np.ptp(far)  # below any band
         elif diverges and steps.sum() < 0:
             raise SolveError(Status.UNBOUNDED, f"The potential falls without limit as x goes to {outwards * np.inf}.")
         elif not diverges:

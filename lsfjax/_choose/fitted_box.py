@@ -2,7 +2,7 @@
 
 This is a heuristic, built to be traced and to cost far less than the eigenvalues. It finds the highest wanted
 level by WKB, then puts the walls where that state has decayed as far in x as it has in momentum at the
-mesh's limit pi / h.
+mesh's limit pi / h. The decay in momentum is that of a harmonic well of the same depth and narrowest width.
 """
 
 import numpy as np
@@ -13,38 +13,40 @@ from .._errors import Status, flag
 
 _POINTS = 64
 _CELLS = (2 * np.arange(_POINTS) + 1 - _POINTS) / _POINTS
-_MOST_ZOOMS = 14
+_MOST_LOOKS, _MOST_ZOOMS = 32, 14
+_UNSEEN = int(Status.NO_WELL)
 _TAIL = np.concatenate([[0], np.geomspace(0.02, 300, 31)])
 """Distances past a turning point, in widths of the classical region."""
-
-# States decay more slowly in momentum than those of the harmonic well that stands in for the true one. This
-# factor was the best over polynomial, Morse and Gaussian wells; the error is flat between 0.6 and 0.8.
-_MOMENTUM_DECAY = 0.7
 
 
 def fitted_box(equation: Equation, N: Array, levels: int, center: Array | None) -> tuple[Array, Array]:
     """The walls, without derivatives, and a status. A `center` that is given stays the center."""
     geometry, center = freeze(equation.geometry), freeze(center)
     well = freeze((geometry.low, geometry.high, equation.stiffness))
-    x = _ladder(well, 0.0 if center is None else center)
-    window, ceiling, status = _locate(well, x, equation.frozen(x).q, levels=levels, finite=geometry.finite)
+
+    def look(state: tuple) -> tuple:
+        x = _ladder(well, 0.0 if center is None else center, state[3])
+        return *_locate(well, x, equation.frozen(x).q, levels=levels, finite=geometry.finite), state[3] + 1
+
+    # A narrow well may lie between the rungs of the ladder, so while none is seen, the rungs are moved.
+    window, ceiling, status, _ = while_loop(lambda state: (state[2] == _UNSEEN) & (state[3] < _MOST_LOOKS), look, (np.zeros(2), 0.0, np.int32(_UNSEEN), 0.0))
 
     def zoom(state: tuple) -> tuple:
         x = _cells(state[0])
         return *_zoom(well, state[0], x, equation.frozen(x).q, ceiling, levels=levels), state[3] + 1
 
-    state = zoom((window, None, None, 0 * status))
-    summary = while_loop(lambda state: state[2] & (state[3] < _MOST_ZOOMS), zoom, state)[1]
+    summary = while_loop(lambda state: state[2] & (state[3] < _MOST_ZOOMS), zoom, (window, np.zeros(6), True, 0))[1]
     x = _tails(well, summary)
     return _balance(well, summary, x, equation.frozen(x).q, freeze(N), center, status)
 
 
 @staged
-def _ladder(well: tuple, anchor: Array) -> Array:
+def _ladder(well: tuple, anchor: Array, attempt: Array) -> Array:
     """Points at every scale on both sides of the anchor."""
     xp, (low, high, _) = namespace(well), well
     steps = 2.0 ** (np.arange(-36, 37) if single_precision() else np.arange(-64, 49))
-    return xp.clip(xp.clip(anchor, low, high) + np.concatenate([-steps[::-1], steps]), low, high)
+    steps = steps * 2 ** (attempt * 0.618034 % 1)
+    return xp.clip(xp.clip(anchor, low, high) + xp.concatenate([-steps[::-1], steps]), low, high)
 
 
 def _walled(V: Array) -> Array:
@@ -147,7 +149,7 @@ def _balance(
     def too_wide(decay: Array) -> Array:
         u = xp.maximum(np.pi * N / xp.diff(walls(decay))[0] / momentum, 1.0)
         root = xp.sqrt(u * u - 1)
-        return decay > _MOMENTUM_DECAY * momentum * reach / 2 * (u * root - xp.log(u + root))
+        return decay > momentum * reach / 2 * (u * root - xp.log(u + root))
 
     # The energy's error is the square of the tail, so nothing is gained past half the digits.
     edges = walls(bisect(too_wide, 1.0, -np.log(eps()) / 2, 7))

@@ -14,16 +14,19 @@ def element_lengths(survey: Survey, energy: float, exponent: float) -> np.ndarra
     """How long an element may be at each of the survey's samples."""
     x, excess = survey.x, energy - survey.U
     # Near an anchor, an inverse-square term makes a power of x, not a wave: refinement deals with that.
-    excess = np.where(excess > 0, (excess - survey.centrifugal / 4) / _RADIANS**2, -(excess + 30 * survey.centrifugal) / _EFOLDS**2)
+    wave, decay = excess - survey.centrifugal / 4, -excess - 30 * survey.centrifugal
+    excess = np.where(excess > 0, wave / _RADIANS**2, decay / _EFOLDS**2)
     length = np.where((excess > 0) & (survey.decay(energy) <= exponent), np.sqrt(survey.K / excess), np.inf)
     for index, rate in survey.springs():
         length[index] = min(length[index], _EFOLDS / 2 / rate)
     for index in survey.minima():  # a shallow well is narrower than any wavelength
-        if survey.U[index] < energy and survey.U[index] + 1e-12 * survey.centrifugal[index] < energy:
-            above = np.flatnonzero((survey.U[index] + energy) / 2 < survey.U)
-            sides = above[np.clip(np.searchsorted(above, index) + np.array([-1, 0]), 0, len(above) - 1)] if len(above) else []
-            if len(sides) and sides[0] < index < sides[1]:
-                length[index] = min(length[index], 3 * np.ptp(x[sides]))
+        depth = energy - survey.U[index]
+        above = x[energy - depth / 2 < survey.U]
+        beside = np.searchsorted(above, x[index])
+        if depth > 0 and 0 < beside < len(above):
+            width = above[beside] - above[beside - 1]
+            if depth * width**2 > 1e-12 * survey.K[index]:  # less is the tip of a pole
+                length[index] = min(length[index], 3 * width)
     if np.isinf(length).all():
         length[(survey.U + 1e-3 * survey.centrifugal).argmin()] = np.sqrt(survey.K.min() / (energy - survey.bottom))
     # Two running minima limit the growth. They are taken about the shortest element, which keeps its digits.
@@ -37,8 +40,8 @@ def lay_out(x: np.ndarray, lengths: np.ndarray, stops: np.ndarray, most: int) ->
     """Edges that include `stops` and follow `lengths`, stretched if need be to `most` elements."""
     inside = (x > stops[0]) & (x < stops[-1])
     grid = np.union1d(x[inside], stops)
-    density = 1 / np.interp(grid, x, lengths)
-    total = np.concatenate([[0], np.cumsum(np.diff(grid) * (density[1:] + density[:-1]) / 2)])
+    local = np.interp(grid, x, lengths)
+    total = np.concatenate([[0], np.cumsum(np.diff(grid) * 2 / (local[1:] + local[:-1]))])
     marks = total[np.searchsorted(grid, stops)]
     shares = np.diff(marks) * max(1, 2 / total[-1])
     counts = np.maximum(np.ceil(shares - 0.1), 1)

@@ -36,13 +36,15 @@ class Trace:
             return equation.stiffness * curvature / L / L + weight * equation.potential_at(place.anchor + L * u)
 
         self.place = place
-        self._u, self._real = fractions(count, size) + place.side, np.arange(1, size) < N
+        self._u, self.real = fractions(count, size) + place.side, np.arange(1, size) < N
         self._terms, self._slopes = Pointwise(term, 2), Pointwise(jax.grad(term), 2)
 
-    def _sum(self, terms: Array, s: Array) -> Array:
+    def _grid(self, s: Array) -> list[Array]:
         xp = namespace(s, self._u)
-        values = terms(*xp.broadcast_arrays(xp.asarray(s)[..., None], self._u))
-        return _masked_sum(values, self._real)
+        return xp.broadcast_arrays(xp.asarray(s)[..., None], self._u.reshape(*[1] * np.ndim(s), -1))
+
+    def _sum(self, terms: Array, s: Array) -> Array:
+        return _masked_sum(terms(*self._grid(s)), self.real)
 
     def __call__(self, s: Array) -> Array:
         return self._sum(self._terms, s)
@@ -56,6 +58,10 @@ class Trace:
 
     def frozen_slope(self, s: Array) -> Array:
         return self._sum(self._slopes.frozen, s)
+
+    def frozen_slopes(self, s: Array) -> Array:
+        """Each point's share of the slope."""
+        return self._slopes.frozen(*self._grid(s))
 
 
 @staged
@@ -113,10 +119,20 @@ def _newton(trace: Trace, low: Array, high: Array, limit: Array, status: Array) 
 
     start = ((low + high) / 2, low, high, high - low, 0 * low)
     root = while_loop(unfinished, improve, start)[0]
-    # A true minimum has the trace rising just after it. The search ends elsewhere at a limit or at NaN.
-    after = trace.frozen_slope(namespace(root, limit).minimum(root + eps() ** 0.25, limit))
-    status = flag(~namespace(after).isnan(after), Status.NOT_FINITE, status)
-    return root, flag(after > 0, Status.NO_PMS_MINIMUM, status)
+    after = namespace(root, limit).minimum(root + eps() ** 0.25, limit)
+    return root, _verify(trace.frozen_slopes(after), trace.real, status)
+
+
+@staged
+def _verify(slopes: Array, real: Array, status: Array) -> Array:
+    """Judge the root by each point's slope just after it."""
+    xp = namespace(slopes)
+    rise = _masked_sum(slopes, real)
+    # Where the potential levels off, the trace also dips whenever a single inner point crosses the well.
+    pull = xp.where(real, xp.abs(slopes - slopes[0]), 0.0)
+    level = xp.abs(slopes[-1] - slopes[0]) + pull[xp.minimum(1, len(slopes) - 1)] < 1e-3 * pull.max()
+    accident = level & ((pull > 0.1 * pull.max()).sum() <= 2)
+    return flag((rise > 0) & ~accident, Status.NO_PMS_MINIMUM, flag(~xp.isnan(rise), Status.NOT_FINITE, status))
 
 
 @staged

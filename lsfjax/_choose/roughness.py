@@ -35,22 +35,20 @@ def _measure(survey: Survey, x: np.ndarray, scale: float) -> np.ndarray:
 def find_roughness(survey: Survey, edges: np.ndarray, energy: float, exponent: float) -> Roughness:
     scale = energy - survey.bottom
     # Rows overlap, so that nothing hides at a joint, but they stop at knots, where roughness is expected.
-    stops = np.isin(edges, survey.geometry.knots)
-    stops[[0, -1]] = True
-    cell = np.diff(edges) / _FIRST_LOOK
-    low = edges[:-1] + np.where(stops[:-1], 0.5, -2 * _ORDER) * cell
-    high = edges[1:] - np.where(stops[1:], 0.5, -2 * _ORDER) * cell
-    walls = edges[stops]
-    piece = np.searchsorted(walls, edges[:-1], side="right")
-    x = np.linspace(np.maximum(low, walls[piece - 1] + cell / 2), np.minimum(high, walls[piece] - cell / 2), _FIRST_LOOK).T
+    walls = np.concatenate([[-np.inf], survey.geometry.knots, [np.inf]])
+    piece, cell = np.searchsorted(walls, edges[:-1], side="right"), np.diff(edges) / _FIRST_LOOK
+    low = np.maximum(edges[:-1] - 2 * _ORDER * cell, walls[piece - 1] + cell / 2)
+    high = np.minimum(edges[1:] + 2 * _ORDER * cell, walls[piece] - cell / 2)
+    x = np.linspace(low, high, _FIRST_LOOK).T
     strength = _measure(survey, x, scale)
     x = x[:, _ORDER // 2 : -_ORDER // 2]
-    strength[np.interp(x, survey.x, survey.decay(energy)) > exponent] = 0
 
     around = sliding_window_view(np.pad(strength, ((0, 0), (_ORDER, _ORDER))), 2 * _ORDER + 1, axis=1)
     row, column = np.nonzero(strength[:, 1:-1])
     column = column + 1
-    peaks = np.flatnonzero(around[row, column].argmax(axis=1) == _ORDER)
+    beside = x[row, column] + np.outer([-_ORDER, _ORDER], cell[row])
+    reached = np.interp(beside, survey.x, survey.decay(energy) <= exponent).max(axis=0) > 0
+    peaks = np.flatnonzero((around[row, column].argmax(axis=1) == _ORDER) & reached)
     peaks = peaks[np.argsort(-strength[row[peaks], column[peaks]])[: 2 * _MOST_POINTS]]
     row, column = row[peaks], column[peaks]
     points, cells, first = x[row, column], x[row, 1] - x[row, 0], strength[row, column]

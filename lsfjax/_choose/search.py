@@ -106,7 +106,7 @@ class _Search:
             top = min(solution.energies[levels - 1], survey.ceiling)
             if top > energy and survey.has_well:
                 energy = min(top + 0.1 * (top - energy), (top + survey.ceiling) / 2)
-            elif self._excess(solution) > 1 and self._excess(solution, solution.wall_errors) > 0.3:
+            elif self._excess(solution) > 1 and self._excess(solution, solution.wall_errors) > 0.3 and solution.mesh._size < self.limit:
                 exponent *= 1.5
             else:
                 break
@@ -122,13 +122,21 @@ class _Search:
     def _at(self, energy: float, exponent: float) -> Solution:
         """The best solution within the walls that suit this energy."""
         survey, knots, most = self.survey, self.survey.geometry.knots, self.limit // DEGREE
-        low, high = survey.window(energy, exponent)
-        lengths = layout.element_lengths(survey, energy, exponent)
-        stops = knots[(knots > low) & (knots < high)]
-        edges = layout.lay_out(survey.x, lengths, np.union1d(stops, [low, high]), max(most, 64))
-        rough = find_roughness(survey, edges, energy, exponent)
+        rough = None
+        for _ in range(2):  # again once the survey has seen what the rough points do to the states
+            low, high = survey.window(energy, exponent)
+            lengths = layout.element_lengths(survey, energy, exponent)
+            stops = knots[(knots > low) & (knots < high)]
+            edges = layout.lay_out(survey.x, lengths, np.union1d(stops, [low, high]), max(most, 64))
+            if rough is None:
+                rough = find_roughness(survey, edges, energy, exponent)
+            if not len(rough.jumps):
+                break
+            survey.look_around(rough.jumps)
+        assert rough is not None
         self.jumps = rough.jumps
         stops = np.union1d(stops, rough.points if len(stops) + len(rough.points) < most - 2 else [])
+        stops = stops[(stops > low) & (stops < high)]
         center = find_center(survey, stops, energy, (low, high))
         if center is not None:
             reach = max(high - center, center - low)
@@ -168,7 +176,7 @@ class _Search:
             if not solutions or self._enough(solutions[-1]) or self._excess(solutions[-1]) > excess / 1e3:
                 break
             excess = self._excess(solutions[-1])
-            if excess > 1e6 or self._excess(solutions[-1], solutions[-1].wall_errors) > excess / 2:
+            if excess > (1e2 if np.isin([low, high], survey.anchors).any() else 1e6) or self._excess(solutions[-1], solutions[-1].wall_errors) > excess / 2:
                 break
         if required and not solutions:
             edges, status = fitted_box(self.equation, self.limit, self.levels, None)
@@ -202,6 +210,7 @@ class _Search:
                 best, least = solution, miss
             if excess <= 0.5:
                 break
+            shares = shares if center is None else np.maximum(shares, shares[::-1])
             chosen = np.flatnonzero(shares > max(0.1 / len(shares), 1e-6 * shares.max()))
             finer = layout.split(edges, chosen[np.argsort(-shares[chosen], kind="stable")], visits, most)
             finer = layout.mirrored(finer, center, stops)
@@ -216,15 +225,17 @@ class _Search:
         errors, mesh = solution.errors, solution.mesh
         with np.errstate(all="ignore"):
             worst = np.where(solution.bound, errors / self.tolerance.allowed(solution), 0)[: self.levels].argmax()
+        if mesh._size > self.limit - (1 if mesh.kind == "uniform" else 2 * DEGREE):
+            return f"The mesh has reached max_N = {self.limit}: raise it, and list any jump or kink in `breakpoints`."
         if solution.wall_errors[worst] > errors[worst] / 2:
             return "The state does not die out within reach. Check the potential far out, or set `domain`."
-        if solution.rounding[worst] > errors[worst] / 2:
+        widths = np.diff(mesh.edges)
+        graded = widths.min() < 1e-6 * np.sqrt(self.survey.K.max() / np.ptp(solution.energies))
+        if solution.rounding[worst] > errors[worst] / 2 and not graded:
             return "Rounding allows no better. Loosen rtol or atol, or use lsfjax.precise."
-        element = solution.mesh_errors[:, worst].argmax()
-        where = f"The error gathers near x = {mesh.edges[element : element + 2].mean():.6g}"
-        if mesh.kind == "uniform" or mesh._size > self.limit - 2 * DEGREE:
-            return f"The mesh has reached max_N = {self.limit}: raise it, and list any jump or kink in `breakpoints`."
+        element = widths.argmin() if graded else solution.mesh_errors[:, worst].argmax()
         return (
-            f"{where}. If a coefficient jumps or is singular there, list the point in `breakpoints`. If it is "
-            "listed already, the singularity may be too strong for a lowest level to exist."
+            f"The error gathers near x = {mesh.edges[element : element + 2].mean():.6g}. If a coefficient jumps or "
+            "is singular there, list the point in `breakpoints`. If it is listed already, the singularity is too "
+            "strong to resolve, and may be too strong for a lowest level to exist."
         )

@@ -24,6 +24,10 @@ def _distances(per_decade: int) -> np.ndarray:
     return np.concatenate([np.logspace(a, b, (b - a) * min(n, per_decade), endpoint=False) for a, b, n in parts])
 
 
+def _around(points: np.ndarray) -> np.ndarray:
+    return (points[:, None] + np.outer([-1, 1], _distances(max(3, 24 - len(points)))).ravel()).ravel()
+
+
 class Survey:
     """Samples of U = q / w and of the kinetic coefficient K = p / w, at increasing x."""
 
@@ -43,12 +47,11 @@ class Survey:
         """The points at which a coefficient may be singular: the knots, and 0 as the usual suspect."""
         self.x, self._gaps, self._raw = np.empty(0), np.empty(0), np.empty((3, 0))
 
-        dense, sparse = _distances(per_decade), _distances(24)
+        dense = _distances(per_decade)
         origins = {np.clip(0.0, low, high), *([] if hint is None else [hint])}
         points = [origin + side * dense for origin in origins for side in (-1, 1)]
-        points += [knot + side * sparse for knot in knots for side in (-1, 1)]
         inner = np.linspace(0, 1, max(64, 8 * per_decade // max(len(knots) - 1, 1)))
-        self._add(*points, (knots[:-1, None] + np.diff(knots)[:, None] * inner).ravel())
+        self._add(*points, _around(knots), (knots[:-1, None] + np.diff(knots)[:, None] * inner).ravel())
         if len(self.x) < 16:
             raise self._undefined(self._gaps[np.abs(np.log(np.abs(self._gaps))).argmin()])
 
@@ -62,8 +65,13 @@ class Survey:
         margin = max(1e-12, 100 * eps()) * (self.threshold - self.bottom) + 16 * eps() * abs(self.threshold)
         self.ceiling = self.threshold - margin if self.has_well and np.isfinite(margin) else np.inf
         if not self.has_well:  # any box will do to show that nothing is bound
-            self._keep(np.abs(self.x) <= 100 * max(1, *np.abs(self.anchors)))
+            reach = 100 * max(1, *np.abs(self.anchors))
+            self._keep(np.abs(self.x) <= reach)
+            self._gaps = self._gaps[np.abs(self._gaps) <= reach]
             self.bottom = self.U.min()
+
+    def look_around(self, points: np.ndarray) -> None:
+        self._add(_around(points))
 
     def _add(self, *points: np.ndarray) -> None:
         x = np.unique(np.concatenate(points))
@@ -124,7 +132,7 @@ class Survey:
     def _bottom(self) -> float:
         """Roughly the lowest level. A pole counts only as deep as a state can follow it."""
         on_ends = [self.U[i] - self.K[i] * rate**2 for i, rate in self.springs()]
-        for share in (0.25, 1e-3, 1e-6, 1e-12):
+        for share in (0.5, 1e-3, 1e-6, 1e-12):
             bottom = min([(self.U + share * self.centrifugal).min(), *on_ends])
             if bottom < self.threshold - 16 * eps() * abs(bottom):
                 break
@@ -169,8 +177,8 @@ class Survey:
 
     def decay(self, energy: float) -> np.ndarray:
         """At each sample, the WKB exponent by which a state of this energy has fallen."""
-        allowed = max(energy, self.U.min()) >= self.U
-        allowed[[index for index, _ in self.springs()]] = True
+        allowed = energy >= self.U
+        allowed[[index for index, _ in self.springs()] or self.U.argmin()] = True
         kappa = np.sqrt(np.maximum(self.U - energy, 0) / self.K)
         gain = np.minimum((kappa[1:] + kappa[:-1]) / 2 * np.diff(self.x), 1e4)
         action = np.concatenate([[0], np.cumsum(gain)])
@@ -197,7 +205,7 @@ class Survey:
         if checked:
             gaps = self._gaps[(self._gaps > stops[0]) & (self._gaps < stops[1])]
             gaps = gaps[self._from_anchors(gaps) > eps() ** 0.5 * (walls[1] - walls[0])]
-            if len(gaps) and self.has_well:
+            if len(gaps):
                 raise self._undefined(gaps[np.abs(gaps - core.mean()).argmin()])
         return float(walls[0]), float(walls[1])
 

@@ -8,7 +8,7 @@ from .._eigen import differentiable_values, lowest_of_pair
 from .._equation import Equation, Samples
 from .._errors import Status, flag, raise_if_known
 from .._mesh import Mesh
-from .._quadrature import FROM_LEFT, FROM_RIGHT, HALVES, WEIGHTS, margins, tanh_sinh_points
+from .._quadrature import FROM_LEFT, FROM_RIGHT, HALVES, WEIGHTS, tanh_sinh_points
 from .solution import Solution, States
 from .walls import beyond_walls
 from .weak_form import Elements, assemble
@@ -19,11 +19,11 @@ _SAFETY = 10
 
 
 def solve_elements(equation: Equation, mesh: Mesh, count: int) -> Solution:
-    samples, status = _sample(equation, mesh.edges)
+    samples, doubt, status = _sample(equation, mesh.edges)
     raise_if_known(status)
     matrices = assemble(mesh.edges, samples, equation.geometry, mesh._floor)
     known = freeze(matrices)
-    values, vectors, errors, flux, rounding = _levels(known, count=count)
+    values, vectors, errors, flux, rounding = _levels(known, doubt, count=count)
     status = flag(namespace(values).isfinite(values[0]), Status.UNBOUNDED, status)
     walls, threshold = beyond_walls(equation, known.edges, values, flux)
     states = States(matrices, values, vectors, rounding.max())
@@ -31,8 +31,8 @@ def solve_elements(equation: Equation, mesh: Mesh, count: int) -> Solution:
     return Solution(mesh, states, energies, status, threshold, errors, walls, rounding)
 
 
-def _sample(equation: Equation, edges: Array) -> tuple[Samples, Array]:
-    """The coefficients at the quadrature points, and a status.
+def _sample(equation: Equation, edges: Array) -> tuple[Samples, Array, Array]:
+    """The coefficients at the quadrature points, the length in doubt at each end of each element, and a status.
 
     The rule comes within 1e-22 of an end, where a formula such as 1 / (1 - exp(-x)) breaks down. Such points
     weigh nothing and are dropped; they are also moved, or their NaN would return through a derivative.
@@ -40,9 +40,10 @@ def _sample(equation: Equation, edges: Array) -> tuple[Samples, Array]:
     x = _points(edges)
     samples = equation(x)
     keep, status = _screen(freeze(samples))
+    factors, doubt = _follow_poles(*freeze((edges, x, samples)))
     if traced(samples):
         samples = equation(_moved(x, keep))
-    return _kept(samples, keep), status
+    return _kept(samples, factors, keep), doubt, status
 
 
 _points = staged(tanh_sinh_points)
@@ -64,12 +65,39 @@ def _moved(x: Array, keep: Array) -> Array:
 
 
 @staged
-def _kept(samples: Samples, keep: Array) -> Samples:
-    return Samples(*(namespace(keep).where(keep, values, 0.0) for values in samples))
+def _follow_poles(edges: Array, x: Array, samples: Samples) -> tuple[Array, Array]:
+    """Factors that undo the rounding of x beside an integrable pole, and the length that stays in doubt.
+
+    Floats come no closer than 1e-16 to a pole at x = 1, which leaves out 1e-8 of the integral of a
+    1 / sqrt(1 - x). So the power is measured on the samples, and carries them to where the points should be.
+    """
+    xp, middle, half = namespace(x), len(WEIGHTS) // 2, (edges[1:] - edges[:-1])[:, None] / 2
+
+    def by_end(values: Array) -> Array:
+        return xp.stack([values[..., :middle], values[..., :middle:-1]], axis=-2)
+
+    actual = xp.abs(by_end(x) - xp.stack([edges[:-1], edges[1:]], axis=1)[:, :, None])
+    f, inner = by_end(xp.stack(samples)), np.searchsorted(FROM_LEFT, [eps() ** 0.4, eps() ** 0.2])
+    powers = xp.log(f[..., inner] / f[..., :1]) / xp.log(actual[..., inner] / actual[..., :1])[None]
+    power, spread = powers[..., 0], xp.abs(powers[..., 0] - powers[..., 1])
+    pole = (power > -0.99) & (power < -0.01) & (spread < 0.01)
+    ratio = (half * FROM_LEFT[None, :middle])[:, None, :] / actual
+    factors = ratio[None] ** xp.where(pole, power, 0.0)[..., None]
+    factors = xp.concatenate([factors[:, :, 0], xp.ones_like(f[:, :, 0, :1]), factors[:, :, 1, ::-1]], axis=-1)
+    # The power is uncertain, and the rule itself stops short of the end.
+    left_out = (30 * spread + ratio[None, ..., 0] ** (1 + power)) / (1 + power) ** 2
+    unexplained = xp.any(~pole & (power < -0.01), axis=0) | ~xp.any(pole, axis=0)
+    share = xp.where(pole, left_out * ratio[None, ..., 0] ** -power, 0.0).max(axis=0)
+    return factors, actual[..., 0] * xp.where(unexplained, 2.0, share)
 
 
 @staged
-def _levels(matrices: Elements, *, count: int) -> tuple[Array, Array, Array, Array, Array]:
+def _kept(samples: Samples, factors: Array, keep: Array) -> Samples:
+    return Samples(*(namespace(keep).where(keep, f * factor, 0.0) for f, factor in zip(samples, factors, strict=True)))
+
+
+@staged
+def _levels(matrices: Elements, doubt: Array, *, count: int) -> tuple[Array, Array, Array, Array, Array]:
     """Energies, vectors, errors by element, p y'^2 at the walls, and rounding."""
     xp, half = namespace(matrices), matrices.half[:, None, None]
     rough, vectors = lowest_of_pair(*matrices.dense(), matrices.floor, count)
@@ -89,7 +117,7 @@ def _levels(matrices: Elements, *, count: int) -> tuple[Array, Array, Array, Arr
     # What rounding did to the eigenvalue in first order, it does to the quotient in second order.
     slip, gaps = xp.abs(energies - rough), xp.pad(xp.abs(xp.diff(energies)), 1, constant_values=np.inf)
     second_order = slip**2 / xp.maximum(xp.minimum(gaps[1:], gaps[:-1]), slip)
-    rounding = 8 * eps() * magnitude + 4 * xp.where(slip > 0, second_order, 0.0)
+    rounding = eps() * (16 * magnitude + energies[-1] - energies[0]) + 4 * xp.where(slip > 0, second_order, 0.0)
 
     # How far each spare function would lower the level, by second-order perturbation theory.
     force = q - energies[None, None, :] * w
@@ -99,8 +127,7 @@ def _levels(matrices: Elements, *, count: int) -> tuple[Array, Array, Array, Arr
     # The quadrature's own error, and the slivers at each end that it cannot reach.
     density = p * slope**2 + force * y**2
     quadrature = xp.abs(HALVES @ (weights * density))
-    margin = margins(matrices.edges)
-    slivers = margin[:, :1] * xp.abs(density[:, 0]) + margin[:, 1:] * xp.abs(density[:, -1])
+    slivers = doubt[:, :1] * xp.abs(density[:, 0]) + doubt[:, 1:] * xp.abs(density[:, -1])
     errors = _SAFETY * (residual * (residual / cost)).sum(axis=1) + 3 * quadrature
 
     at_walls = xp.stack([poly.END_SLOPES[0] @ local[0] / half[0, 0], poly.END_SLOPES[1] @ local[-1] / half[-1, 0]])

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import scipy.linalg
 
-from .._backend import Array, freeze, namespace, staged, traced
+from .._backend import Array, eps, freeze, namespace, staged, traced
 from .._eigen import differentiable_vectors
 from .._quadrature import composite_gauss
 from .solution import Discretization, States
@@ -33,7 +33,7 @@ def _parity_rotation(states: States, symmetric: Array, mirrored: Array) -> Array
     and c - E for odd ones, so that a pair that H cannot split lies far apart.
     """
     xp, values = namespace(states), states.values
-    index, depth = xp.arange(len(values)), 2 * values[-1] - values[0] + 1e3 * states.resolution - values
+    index, depth = xp.arange(len(values)), values[-1] + 0.01 * states.resolution / eps() - values
     split, rotation = xp.linalg.eigh(xp.where(symmetric, -mirrored * xp.sqrt(xp.outer(depth, depth)), 0.0))
     # Within a tie, even and odd take turns, as Sturm's theorem has them do.
     turn = xp.where(split < 0, 2 * index, 2 * index[::-1] + 1)

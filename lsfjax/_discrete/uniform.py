@@ -139,7 +139,10 @@ def _estimate(
     # Smooth windows keep the overlaps at two jumps of the potential from cancelling.
     windows = xp.cos(np.pi / N * np.outer(np.arange(4), np.arange(size) + 0.5))
     first, second = xp.abs(windows @ (state * residual)).max(axis=0), (residual**2).sum(axis=0) / N / N
-    errors = unit * (3 * first + 3 * second)
+    errors = 3 * (first + second)
+    # A level that may be off by more than its distance to a higher one puts that one's index in doubt.
+    passed_up = errors[None, :] - (values[:, None] - values[None, :])
+    errors = unit * xp.where(np.tri(len(values), dtype=bool), passed_up, 0.0).max(axis=1)
 
     slopes = _sines.wall_slopes(xp, N, size) @ vectors
     flux = unit * slopes**2 * N / (matrices.edges[1] - matrices.edges[0])

@@ -1,0 +1,48 @@
+"""Timing, the shared workload and the table format."""
+
+import resource
+import sys
+import time
+
+import jax
+import numpy as np
+
+import lsfjax as lsf
+
+LEVELS, TOLERANCE = 10, 1e-10
+
+
+def quartics(count):
+    """(a, b, c) of a x^2 + b x^3 + c x^4, one row a well."""
+    return np.random.default_rng(0).uniform([-4, -0.5, 0.2], [4, 0.5, 2], (count, 3))
+
+
+def quartic(abc):
+    return lsf.Schrodinger(lambda x: x * x * (abc[0] + x * (abc[1] + x * abc[2])), mass=0.5)
+
+
+def error(energies, reference):
+    """The worst error: relative where a level is above 1, and absolute below."""
+    return float(np.max(np.abs(energies - reference) / np.maximum(1, np.abs(reference))))
+
+
+def once(function):
+    start = time.perf_counter()
+    result = jax.block_until_ready(function())
+    return time.perf_counter() - start, result
+
+
+def race(contenders, rounds=3):
+    """The best time of each. They take turns, so that a machine whose speed drifts favors none."""
+    times = [{name: once(function)[0] for name, function in contenders.items()} for _ in range(rounds)]
+    return {name: min(row[name] for row in times) for name in contenders}
+
+
+def peak_megabytes():
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
+
+
+def table(header, rows):
+    for row in (header, ["---"] * len(header), *rows):
+        print("|", " | ".join(map(str, row)), "|")
+    print(flush=True)
