@@ -1,6 +1,6 @@
-"""The picture of a spectrum: the potential, with each state drawn at its energy."""
+"""Pictures of spectra. Matplotlib loads on first use."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -12,7 +12,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-def plot_spectrum(spectrum: Spectrum, ax: "Axes | None") -> "Axes":
+def plot_spectrum(spectrum: Spectrum, ax: "Axes | None", zero: float = 0.0) -> "Axes":
+    """The potential, with each state drawn at its energy."""
     if np.ndim(spectrum.status):
         raise ValueError("plot draws one spectrum: pick it with jax.tree.map(lambda a: a[i], batch).")
     raise_if_known(spectrum.status)
@@ -20,15 +21,15 @@ def plot_spectrum(spectrum: Spectrum, ax: "Axes | None") -> "Axes":
         ax = import_extra("matplotlib.pyplot", "plot").subplots(layout="constrained")[1]
     spectrum = freeze(spectrum)
     energies, (points, potential) = spectrum.energies, spectrum._states.matrices.curve()
+    energies, potential = energies + zero, potential + zero
     ax.plot(points, potential, color="black", linewidth=1.2)
     ax.set(xlabel="x", ylabel="energy")
     if not len(energies):
         return ax
 
     x = np.linspace(*_extent(spectrum, points), 1500)
-    levels = spectrum._states.values
     span = np.ptp(energies) or max(energies[0] - potential.min(), abs(energies[0])) or 1.0
-    height = 0.45 * span / max(1, np.count_nonzero(np.diff(levels[: len(energies)]) > 0.1 * span / len(energies)))
+    height = 0.45 * span / max(1, np.count_nonzero(np.diff(energies) > 0.1 * span / len(energies)))
     for energy, state, bound in zip(energies, np.asarray(spectrum.wavefunctions(x)), spectrum.bound, strict=True):
         curve = energy + height * state / (np.abs(state).max() or 1.0)
         (line,) = ax.plot(x, curve, linewidth=1, linestyle="-" if bound else ":")
@@ -44,3 +45,23 @@ def _extent(spectrum: Spectrum, points: np.ndarray) -> tuple[float, float]:
     visible = points[(size >= 0.005 * size.max(axis=1, keepdims=True)).any(axis=0)]
     margin, edges = 0.1 * np.ptp(visible) or spectrum.mesh.h, spectrum.mesh.edges
     return max(visible[0] - margin, edges[0]), min(visible[-1] + margin, edges[-1])
+
+
+def _new_axes() -> "Axes":
+    """Axes that need no display, for a picture that goes to a file."""
+    return import_extra("matplotlib.figure", "plot").Figure(layout="constrained").subplots()
+
+
+def plot_levels(spectrum: Spectrum, zero: float) -> Any:
+    """The figure of a molecule's levels, which were solved with `zero` taken off the energy."""
+    ax = plot_spectrum(spectrum, _new_axes(), zero)
+    ax.set(xlabel="r / Å", ylabel="energy / cm$^{-1}$")
+    return ax.figure
+
+
+def plot_factors(factors: np.ndarray) -> Any:
+    ax = _new_axes()
+    if factors.size:
+        ax.figure.colorbar(ax.imshow(factors, origin="lower", vmin=0, cmap="magma_r"), label="Franck-Condon factor")
+    ax.set(xlabel="lower v", ylabel="upper v")
+    return ax.figure

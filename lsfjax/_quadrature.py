@@ -5,7 +5,7 @@ import functools
 import numpy as np
 import scipy.special
 
-from ._backend import Array, eps, namespace
+from ._backend import Array, eps, namespace, staged
 
 # The tanh-sinh rule takes singular ends in its stride. This step integrates polynomials of degree 40 to
 # rounding with every other point alone, so the two halves of the rule check each other.
@@ -19,16 +19,22 @@ HALVES = (-1.0) ** np.arange(len(_U))
 """Times the weights, gives half the difference between the two halves of the rule."""
 
 
-def margins(edges: Array) -> Array:
+def negligible_points() -> np.ndarray:
+    """The points so close to an end that one which cannot be evaluated may be left out."""
+    return np.minimum(FROM_LEFT, FROM_RIGHT) < eps() ** 0.5
+
+
+def _margins(edges: Array) -> Array:
     """How far points keep from the two ends of each interval, so that rounding puts none on an end."""
     xp, width = namespace(edges), edges[1:] - edges[:-1]
     ends = xp.stack([edges[:-1], edges[1:]], axis=1)
     return xp.minimum(2 * eps() * (xp.abs(ends) + eps() * width[:, None]), width[:, None] / 4)
 
 
+@staged
 def tanh_sinh_points(edges: Array) -> Array:
     """The rule's points on each interval between `edges`, one row an interval."""
-    xp, half, margin = namespace(edges), (edges[1:] - edges[:-1])[:, None] / 2, margins(edges)
+    xp, half, margin = namespace(edges), (edges[1:] - edges[:-1])[:, None] / 2, _margins(edges)
     return xp.where(
         (_U < 0)[None, :],
         edges[:-1, None] + xp.maximum(half * FROM_LEFT[None, :], margin[:, :1]),

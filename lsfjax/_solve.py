@@ -1,6 +1,6 @@
 """`solve`: check the arguments, choose a mesh, solve on it and report."""
 
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -19,7 +19,7 @@ from ._mesh import Mesh, carried, uniform_mesh
 from ._problems import Problem
 from ._spectrum import Spectrum, spectrum_of
 
-_DEFAULT_LEVELS = 10
+DEFAULT_LEVELS = 10
 
 
 def solve(
@@ -58,7 +58,30 @@ def solve(
     >>> solve(oscillator, 3).energies.round(9)
     Array([1., 3., 5.], dtype=float64)
     """
-    equation, tolerance = Equation(problem), Tolerance.of(rtol, atol)
+    spectrum, _, advice = attempt(problem, levels, Tolerance.of(rtol, atol), N, L, center, max_N, mesh)
+    if N is None or rtol is not None or atol is not None:
+        _warn_if_missed(spectrum, advice)
+    return spectrum
+
+
+class Attempt(NamedTuple):
+    spectrum: Spectrum
+    settled: Array  # whether no better mesh is called for, even if a level is unbound or limited by rounding
+    advice: str  # what to do if a level has missed the tolerance
+
+
+def attempt(
+    problem: Problem,
+    levels: Any,
+    tolerance: Tolerance,
+    N: Any = None,
+    L: Any = None,
+    center: Any = None,
+    max_N: Any = None,
+    mesh: Mesh | None = None,
+) -> Attempt:
+    """`solve` without its warning, for callers that go on to try another mesh."""
+    equation, status = Equation(problem), 0
     if isinstance(levels, str):
         _checks.choice("levels, if not a number,", levels, ["bound"])
     elif levels is not None:
@@ -67,37 +90,35 @@ def solve(
     if N is None and mesh is None:
         if L is not None:
             raise ValueError(f"L needs N as well, got L={L!r} alone. To set walls, give the problem a domain.")
-        solution, count, advice = search(equation, levels or _DEFAULT_LEVELS, tolerance, center, max_N)
-        return _reported(spectrum_of(solution, count, tolerance), advice)
-
-    if mesh is None:
-        size, traced_N = _checks.mesh_size(N, max_N)
-        count = _level_count(levels, size)
-        mesh, status = _uniform(equation, size, traced_N, L, center, count, levels == "bound")
-        advice = "Raise N, try L='auto', or leave out N to search for a mesh."
+        solution, count, advice = search(equation, levels or DEFAULT_LEVELS, tolerance, center, max_N)
     else:
-        mesh, status = _reused(equation, mesh, N=N, L=L, center=center, max_N=max_N), 0
-        count = _level_count(levels, mesh._size)
-        advice = "The problem has left this mesh behind: solve without mesh to find a new one."
-    status = count_status(mesh._size, mesh._count, count, first_failure(equation.status, status))
-    raise_if_known(status)
-    solution = solve_on(equation, mesh, count)
-    if levels == "bound":
-        solution, count = _all_bound(equation, solution, count)
-    spectrum = spectrum_of(solution, count, tolerance, status)
-    return spectrum if rtol is None and atol is None and N is not None else _reported(spectrum, advice)
+        if mesh is None:
+            size, traced_N = _checks.mesh_size(N, max_N)
+            count = level_count(levels, size)
+            mesh, status = _uniform(equation, size, traced_N, L, center, size if levels == "bound" else count)
+            advice = "Raise N, try L='auto', or leave out N to search for a mesh."
+        else:
+            mesh = _reused(equation, mesh, N=N, L=L, center=center, max_N=max_N)
+            count = level_count(levels, mesh._size)
+            advice = "The problem has left this mesh behind: solve without mesh to find a new one."
+        status = count_status(mesh._size, mesh._count, count, first_failure(equation.status, status))
+        raise_if_known(status)
+        solution = solve_on(equation, mesh, count)
+        if levels == "bound":
+            solution, count = _all_bound(equation, solution, count)
+    return Attempt(spectrum_of(solution, count, tolerance, status), tolerance.settled(solution, count), advice)
 
 
-def _level_count(levels: Any, size: int) -> int:
-    if levels is None or levels == "bound":
-        return min(_DEFAULT_LEVELS, size - 1)
+def level_count(levels: Any, size: int) -> int:
+    if levels in (None, "bound"):
+        return min(DEFAULT_LEVELS, size - 1)
     if levels >= size:
         raise ValueError(f"levels must be at most N - 1 = {size - 1}, the number of functions, got {levels}.")
     return levels
 
 
 def _uniform(
-    equation: Equation, size: int, count: Array | None, L: Any, center: Any, levels: int, all_bound: bool
+    equation: Equation, size: int, count: Array | None, L: Any, center: Any, levels: int
 ) -> tuple[Mesh, Array]:
     equation.require_uniform("Leave out N, or under jit and vmap pass the mesh of an earlier result.")
     geometry, status = equation.geometry, 0
@@ -108,7 +129,7 @@ def _uniform(
         edges, status = place.edges(_checks.positive("L", L))
     elif L is not None and _checks.choice("L, if not a number,", L, ["pms", "modified", "auto"]) == "auto":
         given = None if center is None else place.anchor
-        edges, status = fitted_box(equation, size if count is None else count, size if all_bound else levels, given)
+        edges, status = fitted_box(equation, size if count is None else count, levels, given)
         # The box is held fixed, but a wall on an end of the domain moves with that end.
         xp = namespace(edges, geometry)
         ends = xp.stack([geometry.low, geometry.high])
@@ -136,7 +157,7 @@ def _all_bound(equation: Equation, solution: Solution, count: int) -> tuple[Solu
     """Ask the same mesh for more levels until one is not bound."""
     if traced(solution.bound):
         raise ValueError("levels='bound' fixes an array's shape, so under jit or vmap pass a number instead.")
-    if np.isinf(solution.threshold) and solution.threshold > 0:
+    if solution.threshold == np.inf:
         raise ValueError("This problem has no continuum and infinitely many bound levels: pass a number.")
     most = solution.mesh._size - 1
     while solution.bound.all() and count < most:
@@ -145,10 +166,10 @@ def _all_bound(equation: Equation, solution: Solution, count: int) -> tuple[Solu
     return solution, int(solution.bound.sum())
 
 
-def _reported(spectrum: Spectrum, advice: str) -> Spectrum:
+def _warn_if_missed(spectrum: Spectrum, advice: str) -> None:
     converged, bound, errors = freeze((spectrum.converged, spectrum.bound, spectrum.errors))
     if traced(converged) or converged.all():
-        return spectrum
+        return
     parts = []
     if (missed := bound & ~converged).any():
         parts.append(
@@ -161,4 +182,3 @@ def _reported(spectrum: Spectrum, advice: str) -> Spectrum:
             "marked in `bound`. Ask for fewer, or for levels='bound'."
         )
     warn(" ".join(parts))
-    return spectrum

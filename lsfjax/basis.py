@@ -115,10 +115,13 @@ def _unit_sinc_matrix(N: int, order: int) -> np.ndarray:
     return band[np.abs(j - k)] * np.where(j < k, (-1.0) ** order, 1.0)
 
 
+def _step(N: int, h: Array | None) -> Array:
+    """The default balances the error of the step against that of the cut-off, for a simple zero at each end."""
+    return math.pi / math.sqrt(N) if h is None else _checks.positive("h", h)
+
+
 def _conformal(N: Any, h: Any, domain: Any) -> tuple[int, Array, Array, Array]:
-    """Checks the arguments. The default step balances Stenger's two error terms for a simple zero."""
-    N = _size(N)
-    return N, math.pi / math.sqrt(N) if h is None else _checks.positive("h", h), *_checks.interval(domain)
+    return _size(N), _step(_size(N), h), *_checks.interval(domain)
 
 
 def _fractions(N: int, h: Array) -> Array:

@@ -158,6 +158,7 @@ class Survey:
         return self._quantize(levels + 1)
 
     def _quantize(self, count: int) -> float:
+        """The energy at which the phase integral holds `count` levels, or the ceiling."""
         U, weights = self._phase_terms()
         order = np.argsort(U)
         U, weights = U[order], weights[order]

@@ -8,7 +8,7 @@ from .._eigen import differentiable_values, lowest_of_pair
 from .._equation import Equation, Samples
 from .._errors import Status, flag, raise_if_known
 from .._mesh import Mesh
-from .._quadrature import FROM_LEFT, FROM_RIGHT, HALVES, WEIGHTS, tanh_sinh_points
+from .._quadrature import FROM_LEFT, HALVES, WEIGHTS, negligible_points, tanh_sinh_points
 from .solution import Solution, States
 from .walls import beyond_walls
 from .weak_form import Elements, assemble
@@ -37,7 +37,7 @@ def _sample(equation: Equation, edges: Array) -> tuple[Samples, Array, Array]:
     The rule comes within 1e-22 of an end, where a formula such as 1 / (1 - exp(-x)) breaks down. Such points
     weigh nothing and are dropped; they are also moved, or their NaN would return through a derivative.
     """
-    x = _points(edges)
+    x = tanh_sinh_points(edges)
     samples = equation(x)
     keep, status = _screen(freeze(samples))
     factors, doubt = _follow_poles(*freeze((edges, x, samples)))
@@ -46,14 +46,11 @@ def _sample(equation: Equation, edges: Array) -> tuple[Samples, Array, Array]:
     return _kept(samples, factors, keep), doubt, status
 
 
-_points = staged(tanh_sinh_points)
-
-
 @staged
 def _screen(samples: Samples) -> tuple[Array, Array]:
     xp, (p, q, w) = namespace(samples), samples
     finite, positive = xp.isfinite(p + q + w), (p >= 0) & (w >= 0)
-    negligible = (np.minimum(FROM_LEFT, FROM_RIGHT) < eps() ** 0.5)[None, :]
+    negligible = negligible_points()[None, :]
     status = flag(xp.all(finite | negligible), Status.NOT_FINITE)
     present = xp.all(xp.any(p > 0, axis=1) & xp.any(w > 0, axis=1))
     return finite & positive, flag(xp.all(positive | negligible) & present, Status.INVALID_INPUT, status)
@@ -129,6 +126,14 @@ def _levels(matrices: Elements, doubt: Array, *, count: int) -> tuple[Array, Arr
     quadrature = xp.abs(HALVES @ (weights * density))
     slivers = doubt[:, :1] * xp.abs(density[:, 0]) + doubt[:, 1:] * xp.abs(density[:, -1])
     errors = _SAFETY * (residual * (residual / cost)).sum(axis=1) + 3 * quadrature
+
+    # An element far too long for a well inside it hides that well's states, and they may lie below these.
+    wavenumber = xp.sqrt(xp.where(p > 0, xp.maximum(-force[..., -1:], 0.0) / p, 0.0))
+    allowed = (weights * (wavenumber > 0)).sum(axis=1) + eps() * half[:, 0]
+    phase = (weights * wavenumber).sum(axis=1)
+    bottom = energies[-1] - (phase / allowed) ** 2 * (weights * p).sum(axis=1) / (weights * w).sum(axis=1)
+    hides = (phase > 1) & (phase / allowed * half[:, 0] > poly.DEGREE)
+    errors = errors + xp.where(hides, xp.maximum(energies[None, :] - bottom, 0.0), 0.0)
 
     at_walls = xp.stack([poly.END_SLOPES[0] @ local[0] / half[0, 0], poly.END_SLOPES[1] @ local[-1] / half[-1, 0]])
     flux = xp.stack([p[0, 0], p[-1, -1]]) * at_walls**2

@@ -83,6 +83,17 @@ class Tolerance:
         """The error that each level may have."""
         return _allowed(freeze(self), freeze(solution.energies), solution.mesh._count)
 
+    def settled(self, solution: Solution, levels: int) -> Array:
+        """Whether the lowest `levels` are within the tolerance, or as close to it as rounding lets them be."""
+        return _settled(solution.errors, self.allowed(solution), freeze(solution.energies), levels=levels)
+
+
+@staged
+def _settled(errors: Array, allowed: Array, energies: Array, *, levels: int) -> Array:
+    xp = namespace(errors)
+    attainable = 1000 * eps() * (xp.abs(energies) + energies[-1] - energies[0])
+    return xp.all((errors <= xp.maximum(allowed, attainable))[:levels])
+
 
 @staged
 def _allowed(tolerance: Tolerance, energies: Array, count: Array | None) -> Array:

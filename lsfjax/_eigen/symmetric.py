@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 from jax import lax
+from jax.custom_batching import sequential_vmap
 
 from .._backend import Array, traced
 from .tridiagonal import by_tridiagonal
@@ -20,12 +21,11 @@ def lowest(matrix: Array, diagonal: Array, count: int) -> tuple[Array, Array]:
     if not traced(matrix, diagonal):
         return by_lapack(matrix, diagonal, count)
     full = functools.partial(by_eigh, count=count)
+    on_cpu = functools.partial(by_tridiagonal, count=count)
     if _most_are_wanted(count, len(diagonal)):
-        return full(matrix, diagonal)
+        on_cpu = sequential_vmap(lambda *parts: full(*parts))
     # On a GPU the tridiagonal reduction loops over the batch, while eigh is batched.
-    return lax.platform_dependent(
-        matrix, diagonal, cpu=functools.partial(by_tridiagonal, count=count), default=full
-    )
+    return lax.platform_dependent(matrix, diagonal, cpu=on_cpu, default=full)
 
 
 def _most_are_wanted(count: int, size: int) -> bool:

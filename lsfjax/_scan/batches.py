@@ -1,0 +1,130 @@
+"""Solve batches of members in compiled code, on one device or many."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.sharding import NamedSharding, PartitionSpec
+
+from .._backend import Array, freeze, namespace, real_dtype
+from .._discrete.solution import Tolerance
+from .._solve import Attempt, attempt
+from .family import Family
+
+_CPU_BYTES = 2**26  # for the work arrays of one batch; more only spills the cache
+
+
+class Rows(NamedTuple):
+    """Results, with one row a member."""
+
+    energies: Array
+    errors: Array
+    converged: Array
+    status: Array
+    L: Array
+    center: Array
+
+    @classmethod
+    def of(cls, result: Attempt) -> "Rows":
+        spectrum = result.spectrum
+        ok, mesh = namespace(spectrum).where(spectrum.status == 0, 1.0, np.nan), spectrum.mesh
+        return cls(spectrum.energies, spectrum.errors, spectrum.converged, spectrum.status, ok * mesh.L, ok * mesh.center)
+
+    @classmethod
+    def blank(cls, shape: tuple[int, ...], levels: int) -> "Rows":
+        def nan(*extra: int) -> np.ndarray:
+            return np.full((*shape, *extra), np.nan, real_dtype())
+
+        return cls(nan(levels), nan(levels), np.zeros((*shape, levels), bool), np.zeros(shape, np.int32), nan(), nan())
+
+    def take(self, index: Any) -> "Rows":
+        return Rows(*(field[index] for field in self))
+
+    def put(self, index: Any, rows: "Rows") -> None:
+        for field, new in zip(self, rows, strict=True):
+            field[index] = new
+
+
+def solve_batch(
+    family: Callable[[Any], Any], levels: int, fixed: dict[str, Any], one_by_one: bool, params: Any, shared: dict[str, Any]
+) -> tuple[Rows, Array]:
+    """The scan's kernel: pure, and free of host callbacks. `fixed` and `shared` are options of `attempt`."""
+
+    def member(one: Any) -> tuple[Rows, Array]:
+        result = attempt(family(one), levels, **fixed, **shared)
+        return Rows.of(result), result.settled & (result.spectrum.status == 0)
+
+    return jax.lax.map(member, params) if one_by_one else jax.vmap(member)(params)
+
+
+@functools.lru_cache(maxsize=32)
+def _compiled(devices: jax.sharding.Mesh) -> Callable[..., Any]:
+    split, whole = PartitionSpec("members"), PartitionSpec()
+
+    def run(family: Family, levels: int, fixed: tuple, one_by_one: bool, params: Any, shared: Any) -> Any:
+        kernel = functools.partial(solve_batch, family.function, levels, dict(fixed), one_by_one)
+        return jax.shard_map(kernel, mesh=devices, in_specs=(split, whole), out_specs=split, check_vma=False)(params, shared)
+
+    # Every host gets every result, so that all take the same decisions.
+    gathered = NamedSharding(devices, whole if devices.is_multi_process else split)
+    return jax.jit(run, static_argnums=(0, 1, 2, 3), out_shardings=gathered)
+
+
+class Batches:
+    """Runs `solve_batch` over any members, in batches of a fixed size so that it compiles once."""
+
+    def __init__(self, family: Family, levels: int, tolerance: Tolerance, devices: Any) -> None:
+        self.family, self.levels, self.tolerance = family, levels, tolerance
+        self.devices = jax.sharding.Mesh(np.array(_device_list(devices)), ("members",))
+        self._first = self.devices.local_devices[0]
+
+    def capacity(self, N: int) -> int:
+        """How many members of this mesh size fit in memory at once: a power of two on each device."""
+        on_cpu = self._first.platform == "cpu"
+        limit = None if on_cpu else (self._first.memory_stats() or {}).get("bytes_limit")
+        # The CPU kernel holds one matrix a member; eigh on a GPU holds several.
+        each = real_dtype().itemsize * ((2 if on_cpu else 8) * N * N + 12 * N * self.levels + 2000)
+        fitting = max((limit // 4 if limit else _CPU_BYTES) // each, 1)
+        return self.devices.size * 2 ** int(np.log2(fitting))
+
+    def __call__(self, index: np.ndarray, size: int, *, fixed: dict[str, Any], **shared: Any) -> tuple[Rows, Array]:
+        """The rows of the members at `index`, and whether each is settled."""
+        size += -size % self.devices.size
+        # Elements call LAPACK, which gains nothing from a batch and can deadlock on one (see the eigen kernel).
+        one_by_one = self._first.platform == "cpu" and "mesh" in shared and shared["mesh"].kind == "elements"
+        shared = self._place(freeze(shared | {"tolerance": self.tolerance}), PartitionSpec())
+        parts = []
+        for start in range(0, len(index), size):
+            params = self._place(self.family.members[np.resize(index[start : start + size], size)], PartitionSpec("members"))
+            options = self.family, self.levels, tuple(fixed.items()), one_by_one
+            parts.append(jax.tree.map(np.asarray, _compiled(self.devices)(*options, params, shared)))
+        return jax.tree.map(lambda *fields: np.concatenate(fields)[: len(index)], *parts)
+
+    def _place(self, tree: Any, spec: PartitionSpec) -> Any:
+        def place(leaf: np.ndarray) -> jax.Array:
+            leaf = leaf.astype(jax.dtypes.canonicalize_dtype(leaf.dtype), copy=False)
+            return jax.make_array_from_callback(leaf.shape, NamedSharding(self.devices, spec), leaf.__getitem__)
+
+        return jax.tree.map(place, tree)
+
+
+def _device_list(devices: Any) -> list[Any]:
+    if devices is None:
+        return list(jax.device_put(np.zeros(())).devices())
+    if isinstance(devices, int) and not isinstance(devices, bool):
+        if not 1 <= devices <= jax.device_count():
+            raise ValueError(
+                f"devices must be between 1 and the {jax.device_count()} that JAX has, got {devices}. "
+                "For CPU cores, set JAX_NUM_CPU_DEVICES before JAX starts."
+            )
+        return jax.devices()[:devices]
+    listed = list(devices) if isinstance(devices, Sequence | np.ndarray) else [devices]
+    if not listed or not all(isinstance(device, jax.Device) for device in listed) or len(set(listed)) < len(listed):
+        raise TypeError(f"devices must be a count or distinct devices, as from jax.devices(), got {devices!r}.")
+    if len({device.process_index for device in listed}) not in (1, jax.process_count()) or not any(
+        device.process_index == jax.process_index() for device in listed
+    ):
+        raise ValueError("devices must belong to this process alone, or include some of every process.")
+    return listed

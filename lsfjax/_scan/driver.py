@@ -1,0 +1,149 @@
+"""`scan`: check the arguments, walk through the chunks, and report."""
+
+import collections
+import dataclasses
+import os
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from .. import _checks
+from .._backend import real_dtype
+from .._discrete.solution import Tolerance
+from .._errors import Status, warn
+from .._problems import Problem
+from .._solve import DEFAULT_LEVELS, level_count
+from .batches import Batches, Rows
+from .checkpoint import Checkpoint
+from .family import Family, Members
+from .hosts import Hosts
+from .plans import GivenSizes, ToTolerance
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Scan:
+    """NumPy arrays whose axes are the members, then N if a sequence was given, then the levels."""
+
+    energies: np.ndarray
+    errors: np.ndarray
+    converged: np.ndarray
+    status: np.ndarray
+    L: np.ndarray
+    center: np.ndarray
+
+
+def scan(
+    family: Callable[[Any], Problem],
+    params: Any,
+    levels: int | None = None,
+    *,
+    N: int | Sequence[int] | None = None,
+    L: float | str | None = None,
+    rtol: float | None = None,
+    atol: float | None = None,
+    chunk: int | None = None,
+    devices: Any = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    progress: bool | None = None,
+) -> Scan:
+    """Solve `family(member)` for every member of `params`, a pytree of arrays with a leading batch axis.
+
+    `levels`, `N`, `L`, `rtol` and `atol` are as in `solve`, and `N` may be a sequence. Without `N`, every member
+    is solved to the tolerance. A member that fails gets NaN and a status, and one warning at the end sums up.
+
+    Args:
+        chunk: Members solved and saved at a time. By default it is sized to the device's memory.
+        devices: The devices to spread over, such as `jax.devices()`, or how many. By default, one.
+        checkpoint: A folder that keeps finished chunks. The same call resumes from it, with its chunk size.
+        progress: Whether to show a bar. By default, for long work in a terminal or a notebook.
+
+    >>> well = lambda k: lsf.Schrodinger(lambda x: k * x**2, mass=0.5)
+    >>> scan(well, np.array([1.0, 4.0]), levels=2).energies.round(9)
+    array([[1., 3.],
+           [2., 6.]])
+    """
+    from tqdm.auto import tqdm
+
+    sizes, tolerance, members = _sizes(N, L), Tolerance.of(rtol, atol), Members(params)
+    if isinstance(levels, str):
+        raise ValueError(f"levels must be a number in a scan, since all members get as many, got {levels!r}.")
+    levels = DEFAULT_LEVELS if levels is None and not sizes else levels
+    levels = level_count(None if levels is None else _checks.integer("levels", levels, 1), min(sizes or [_checks.MAX_N]))
+    L = L if L is None or isinstance(L, str) else _checks.positive("L", L)
+    batches = Batches(Family(family, members), levels, tolerance, devices)
+    plan = GivenSizes(batches, sizes, L) if sizes else ToTolerance(batches)
+    if chunk is None:
+        chunk = min(batches.capacity(plan.typical_N), 1 << (len(members) - 1).bit_length())
+    chunk = min(_checks.integer("chunk", chunk, 1), 2 * len(members))
+
+    hosts, results = Hosts(batches.devices), Rows.blank((len(members), max(len(sizes), 1)), levels)
+    if hosts.several:
+        hosts.require_same(members.digest())
+    store, done = None, np.zeros(-(-len(members) // chunk), bool)
+    if checkpoint is not None:
+        settings = {"levels": levels, "N": sizes, "L": L, "rtol": tolerance.rtol, "atol": tolerance.atol}
+        settings["dtype"] = real_dtype().name
+        store = hosts.on_first(lambda: Checkpoint(checkpoint, batches.family, settings, chunk))
+        chunk, done = _resume(store, hosts, results)
+
+    hidden = (None if progress is None else not progress) if hosts.first else True
+    starts = chunk * np.flatnonzero(~done)
+    left = int(np.minimum(chunk, len(members) - starts).sum())
+    with tqdm(total=len(members), initial=len(members) - left, unit=" members", disable=hidden, delay=0 if progress else 2) as bar:
+        for start in starts.tolist():
+            index = np.arange(start, min(start + chunk, len(members)))
+            rows = plan(index, chunk)
+            results.put(index, rows)
+            if checkpoint is not None:
+                hosts.on_first(lambda: store and store.save(start, rows))  # noqa: B023
+            bar.update(len(index))
+
+    _summarize(results, wants_tolerance=not sizes or rtol is not None or atol is not None)
+    return Scan(*(results if np.ndim(N) else results.take((slice(None), 0))))
+
+
+def _sizes(N: Any, L: Any) -> list[int]:
+    if N is None:
+        if L is not None:
+            raise ValueError(f"L needs N as well, got L={L!r} alone.")
+        return []
+    if np.ndim(N) > 1 or np.size(N) == 0:
+        raise ValueError(f"N must be an integer or a sequence of them, got {N!r}.")
+    return [_checks.integer("N", size, 2, _checks.MAX_N) for size in np.ravel(N)]
+
+
+def _resume(store: Checkpoint | None, hosts: Hosts, results: Rows) -> tuple[int, np.ndarray]:
+    """Fill `results` from the checkpoint. Returns its chunk size, and which chunks it held."""
+    chunk = int(hosts.share(np.int64(store.chunk if store else 0)))
+    done = np.zeros(-(-len(results.status) // chunk), bool)
+
+    def load() -> None:
+        assert store is not None
+        for start, rows in store.finished(results):
+            results.put(slice(start, start + chunk), rows)
+            done[start // chunk] = True
+        store.begin()
+
+    hosts.on_first(load)
+    done = hosts.share(done)
+    for start in chunk * np.flatnonzero(done & hosts.several):
+        results.put(slice(start, start + chunk), hosts.share(results.take(slice(start, start + chunk))))
+    return chunk, done
+
+
+def _summarize(results: Rows, wants_tolerance: bool) -> None:
+    failed = results.status != 0
+    missed = ~results.converged.all(axis=-1) & ~failed
+    parts = [
+        f"{count} failed with {Status(status).name}, first member {np.argwhere(results.status == status)[0, 0]}. "
+        + Status(status).message
+        for status, count in collections.Counter(results.status[failed].tolist()).items()
+    ]
+    if wants_tolerance and missed.any():
+        parts.append(
+            f"{missed.sum()} have levels that missed the tolerance or are not bound, first member "
+            f"{np.argwhere(missed)[0, 0]}: see `converged`, and solve that member alone for the cause."
+        )
+    if parts:
+        warn(f"Of {failed.size} solves in the scan, {' '.join(parts)}")
