@@ -85,7 +85,10 @@ def snug_box(abc, top, exponent):
 
 def matslise(setting, reference, count=None):
     tolerance, exponent = setting
-    jobs = [(abc.tolist(), snug_box(abc, E[-1], exponent)) for abc, E in zip(WELLS[:count], reference, strict=False)]
+    jobs = [
+        (abc.tolist(), snug_box(abc, E[-1], exponent))
+        for abc, E in zip(WELLS[:count], reference, strict=False)
+    ]
 
     def one(a, b, c, box):
         solver = pyslise.Pyslise(lambda x: x * x * (a + x * (b + x * c)), *box, tolerance=tolerance)
@@ -107,7 +110,7 @@ def main():
     first_call, _ = once(ours(50))
     memory = peak_megabytes()
     reference = np.asarray(plain_jax(112)())  # another box and another eigensolver than ours
-    N, solver = cheapest(ours, range(46, 80, 2), reference)
+    N, solver = cheapest(ours, range(46, 80), reference)
     plain_N, plain = cheapest(plain_jax, range(60, 112, 2), reference)
     settings = [(10.0**-digits, 12) for digits in range(4, 13)]
     setting, peer = cheapest(lambda setting: matslise(setting, reference), settings, reference)
@@ -128,7 +131,9 @@ def main():
         for (name, time), result in zip(times.items(), results, strict=True)
     ]
     table(["Solver", "µs a well", "Speed against pyslise", "Worst error"], rows)
-    print(f"lsfjax's first call took {first_call:.1f} s with compilation; the process peaked at {memory:.0f} MB.\n")
+    print(
+        f"lsfjax's first call took {first_call:.1f} s with compilation; the process peaked at {memory:.0f} MB.\n"
+    )
 
 
 if __name__ == "__main__":

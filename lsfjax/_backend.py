@@ -65,14 +65,14 @@ def freeze(tree: T) -> T:
 def to_jax(tree: T) -> T:
     """Turn results into JAX arrays of the working precision, without compiling a conversion."""
 
-    def convert(leaf: Array) -> jax.Array:
-        if isinstance(leaf, jax.Array):
-            return leaf
+    def narrowed(leaf: Array) -> np.ndarray:
         value = np.asarray(leaf)
         with np.errstate(over="ignore"):
-            return jax.device_put(value.astype(jax.dtypes.canonicalize_dtype(value.dtype)))
+            return value.astype(jax.dtypes.canonicalize_dtype(value.dtype))
 
-    return jax.tree.map(convert, tree)
+    leaves, structure = jax.tree.flatten(tree)
+    moved = iter(jax.device_put([narrowed(leaf) for leaf in leaves if not isinstance(leaf, jax.Array)]))
+    return structure.unflatten([leaf if isinstance(leaf, jax.Array) else next(moved) for leaf in leaves])
 
 
 def staged(function: F) -> F:

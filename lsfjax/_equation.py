@@ -70,12 +70,18 @@ class Equation:
     def differentiated(self) -> bool:
         return traced(self._numbers, self.geometry, self._pointwise.closure)
 
-    def known(self) -> "Equation | None":
-        """This equation without derivatives, or None under `jit` or `vmap`, where its values are unknown."""
+    def known(self, otherwise: str) -> "Equation":
+        """This equation without derivatives. Under `jit` or `vmap` its values are unknown, which is an error."""
+
+        def require(values: Any) -> Any:
+            if traced(values):
+                raise ValueError(otherwise)
+            return values
+
         known = copy.copy(self)
-        known._numbers, known.geometry = freeze((self._numbers, self.geometry))
-        known._evaluate = self._pointwise.frozen
-        return None if traced(known._numbers, known.geometry, known._evaluate(np.ones(1))) else known
+        known._numbers, known.geometry = require(freeze((self._numbers, self.geometry)))
+        known._evaluate = lambda x: require(self._pointwise.frozen(x))
+        return known
 
     def potential_at(self, x: Array) -> Array:
         """q at one traced point."""

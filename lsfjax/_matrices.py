@@ -26,7 +26,9 @@ def _prepare(problem: Problem, center: Any, basis: str) -> tuple[Equation, Place
 
 def count_status(size: int, count: Array | None, levels: int, earlier: Array) -> Array:
     """The check of a traced N."""
-    return earlier if count is None else flag((count > levels) & (count <= size), Status.INVALID_INPUT, earlier)
+    return (
+        earlier if count is None else flag((count > levels) & (count <= size), Status.INVALID_INPUT, earlier)
+    )
 
 
 def _finite(value: Array, status: Array) -> jax.Array:

@@ -4,7 +4,6 @@ A user's function is never a static argument of `jit`. It is traced anew in ever
 compiles nothing and a global that has changed is never read stale.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -15,9 +14,9 @@ from jax import lax
 
 from ._backend import Array, freeze, inside_jit, real_dtype, traced
 
-# Outside jit, JAX compiles each operation once for each shape. Known points therefore go in blocks of one
-# size: large enough that dispatch does not dominate a survey, small enough to be cheap for a single mesh.
-_BLOCK = 4096
+# Outside jit, JAX compiles each operation once for each shape. Known points therefore go in blocks of just two
+# sizes: a small one for a mesh, and for a survey one so large that dispatch does not dominate.
+_SMALL, _LARGE = 1024, 8192
 
 _NOT_TRACEABLE = (
     jax.errors.TracerArrayConversionError,
@@ -54,15 +53,18 @@ class Pointwise:
     def __init__(self, function: Callable[..., Any], arity: int = 1) -> None:
         self._mapped = jax.vmap(function)
         self._arity = arity
+        self._records: dict[int, tuple[Callable[..., Any], list[Array]]] = {}
 
-    @functools.cached_property
-    def _recorded(self) -> tuple[Callable[..., Any], list[Array]]:
+    def _recorded(self, size: int) -> tuple[Callable[..., Any], list[Array]]:
         """The operations on one block, and the traced values that they close over."""
-        return jax.closure_convert(self._mapped, *[np.zeros(_BLOCK, real_dtype())] * self._arity)
+        if size not in self._records:
+            blocks = [np.zeros(size, real_dtype())] * self._arity
+            self._records[size] = jax.closure_convert(self._mapped, *blocks)
+        return self._records[size]
 
     @property
     def closure(self) -> list[Array]:
-        return self._recorded[1]
+        return self._recorded(next(iter(self._records), _SMALL))[1]
 
     def __call__(self, *points: Array) -> Any:
         if traced(points) or inside_jit() or self.closure:
@@ -75,11 +77,14 @@ class Pointwise:
 
     def frozen(self, *points: Array) -> Any:
         """The values without their derivatives: NumPy arrays, unless under `jit` or `vmap`."""
-        if traced(points) or inside_jit() or traced(closure := freeze(self.closure)):
+        if traced(points) or inside_jit() or traced(freeze(self.closure)):
             return freeze(self._traced(points))
         shape, count = points[0].shape, points[0].size
+        size = _SMALL if count <= 3 * _SMALL else _LARGE
+        function, closure = self._recorded(size)
+        closure = freeze(closure)
         with np.errstate(over="ignore"):
-            padded = [np.resize(x.astype(real_dtype()), (-(-count // _BLOCK), _BLOCK)) for x in points]
-        blocks = freeze([self._recorded[0](*block, *closure) for block in zip(*padded, strict=True)])
+            padded = [np.resize(x.astype(real_dtype()), (-(-count // size), size)) for x in points]
+        blocks = freeze([function(*block, *closure) for block in zip(*padded, strict=True)])
         join = jnp.concatenate if traced(blocks) else np.concatenate
         return jax.tree.map(lambda *parts: join(parts)[:count].reshape(shape), *blocks)

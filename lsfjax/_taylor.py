@@ -32,16 +32,20 @@ def taylor(f: Callable[[Array], Array], about: Array, order: int) -> Callable[[A
         try:
             derivatives += jet.jet(f, (about,), ([about**0, *[0 * about] * (order - 1)],))[1]
         except (KeyError, NotImplementedError) as error:
-            derivatives, problem = [], f"JAX has no Taylor rule for {error}, which limits order to {_NESTED_UP_TO}"
+            derivatives, problem = (
+                [],
+                f"JAX has no Taylor rule for {error}, which limits order to {_NESTED_UP_TO}",
+            )
     if not _usable(derivatives) and order <= _NESTED_UP_TO:
-        derivatives, function = [], f
-        for _ in range(order + 1):
-            derivatives.append(function(about))
-            function = jax.jacfwd(function)
+        derivatives = jax.jit(lambda x: _nested(f, x, order))(about)
     if not _usable(derivatives):
         raise ValueError(f"f cannot be expanded to order {order} about {freeze(about)}: {problem}.")
     factorials = np.array([float(math.factorial(n)) for n in range(order + 1)])
     return jax.tree_util.Partial(_polynomial, jnp.stack(derivatives) / factorials, about)
+
+
+def _nested(f: Callable[[Array], Array], x: Array, order: int) -> list[Array]:
+    return [f(x), *(_nested(jax.jacfwd(f), x, order - 1) if order else [])]
 
 
 def _usable(derivatives: list[Array]) -> bool:

@@ -70,6 +70,8 @@ def random_well(rng, kind, shift=1.0):
     unit, origin = 1 / (2 * mass * length**2), shift * length * rng.uniform(-1, 1)
     offset = unit * rng.uniform(-5, 5)
     problem = lsf.Schrodinger(
-        lambda x: unit * shape((x - origin) / length) + offset, mass=mass, domain=origin + length * np.array(domain)
+        lambda x: unit * shape((x - origin) / length) + offset,
+        mass=mass,
+        domain=origin + length * np.array(domain),
     )
     return problem, unit * levels + offset, length

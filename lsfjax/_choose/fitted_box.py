@@ -29,13 +29,19 @@ def fitted_box(equation: Equation, N: Array, levels: int, center: Array | None) 
         return *_locate(well, x, equation.frozen(x).q, levels=levels, finite=geometry.finite), state[3] + 1
 
     # A narrow well may lie between the rungs of the ladder, so while none is seen, the rungs are moved.
-    window, ceiling, status, _ = while_loop(lambda state: (state[2] == _UNSEEN) & (state[3] < _MOST_LOOKS), look, (np.zeros(2), 0.0, np.int32(_UNSEEN), 0.0))
+    window, ceiling, status, _ = while_loop(
+        lambda state: (state[2] == _UNSEEN) & (state[3] < _MOST_LOOKS),
+        look,
+        (np.zeros(2), 0.0, np.int32(_UNSEEN), 0.0),
+    )
 
     def zoom(state: tuple) -> tuple:
         x = _cells(state[0])
         return *_zoom(well, state[0], x, equation.frozen(x).q, ceiling, levels=levels), state[3] + 1
 
-    summary = while_loop(lambda state: state[2] & (state[3] < _MOST_ZOOMS), zoom, (window, np.zeros(6), True, 0))[1]
+    summary = while_loop(
+        lambda state: state[2] & (state[3] < _MOST_ZOOMS), zoom, (window, np.zeros(6), True, 0)
+    )[1]
     x = _tails(well, summary)
     return _balance(well, summary, x, equation.frozen(x).q, freeze(N), center, status)
 
@@ -44,8 +50,9 @@ def fitted_box(equation: Equation, N: Array, levels: int, center: Array | None) 
 def _ladder(well: tuple, anchor: Array, attempt: Array) -> Array:
     """Points at every scale on both sides of the anchor."""
     xp, (low, high, _) = namespace(well), well
-    steps = 2.0 ** (np.arange(-36, 37) if single_precision() else np.arange(-64, 49))
-    steps = steps * 2 ** (attempt * 0.618034 % 1)
+    least, most = (-36, 36) if single_precision() else (-64, 48)
+    powers = np.union1d(np.arange(least, most + 1, 2), np.arange(-8, 12))
+    steps = 2.0**powers * 4 ** (attempt * 0.618034 % 1)
     return xp.clip(xp.clip(anchor, low, high) + xp.concatenate([-steps[::-1], steps]), low, high)
 
 

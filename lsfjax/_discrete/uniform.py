@@ -4,6 +4,8 @@ The matrix is kept in units of the box's lowest kinetic energy, p (pi / 2L)^2, a
 sample of the potential. Its kinetic part then depends on N alone, and the user's units cannot overflow it.
 """
 
+import dataclasses
+
 import numpy as np
 
 from .. import _sines
@@ -83,20 +85,24 @@ class Uniform:
 
 def solve_uniform(equation: Equation, mesh: Mesh, count: int) -> Solution:
     x = uniform_points(mesh.edges, mesh._count, size=mesh._size)
-    matrices, floor, unit, status = _assemble(
-        mesh.edges, mesh._count, equation(x).q, equation.stiffness, size=mesh._size, levels=count
+    q, stiffness = equation(x).q, equation.stiffness
+    known, floor, unit, status = _assemble(
+        *freeze((mesh.edges, mesh._count, q, stiffness)), size=mesh._size, levels=count
     )
     raise_if_known(status)
-    known = freeze(matrices)
     values, vectors = _eigenpairs(known, count=count)
-    energies = floor + unit * differentiable_values(matrices, values, vectors)
+    matrices, energies = _with_derivatives(known, floor, values, vectors, mesh.edges, q, stiffness)
 
     middles = equation.frozen(uniform_points(known.edges, known.count, size=known.size, middles=True)).q
-    errors, flux, resolution = _estimate(known, values, vectors, middles, *freeze((floor, unit)))
+    errors, flux, resolution = _estimate(known, values, vectors, middles, floor, unit)
     walls, threshold = beyond_walls(equation, known.edges, freeze(energies), flux)
-    rounding = freeze(unit) * resolution + 2 * eps() * abs(freeze(energies))
+    rounding = unit * resolution + 2 * eps() * abs(freeze(energies))
     states = States(matrices, values, vectors, resolution)
     return Solution(mesh, states, energies, status, threshold, errors[None], walls, rounding)
+
+
+def _unit(edges: Array, stiffness: Array) -> Array:
+    return stiffness * (np.pi / (edges[1] - edges[0])) ** 2
 
 
 @staged
@@ -104,16 +110,29 @@ def _assemble(
     edges: Array, count: Array | None, q: Array, stiffness: Array, *, size: int, levels: int
 ) -> tuple[Uniform, Array, Array, Array]:
     xp, j = namespace(q), np.arange(1, size)
-    N = size if count is None else freeze(count)
-    unit, floor = stiffness * (np.pi / (edges[1] - edges[0])) ** 2, freeze(q).min()
+    N = size if count is None else count
+    unit, floor = _unit(edges, stiffness), q.min()
     diagonal = (q - floor) / unit
     finite = xp.all(xp.isfinite(diagonal))
     room = ((diagonal < _CUT / 10 * N * N) & (j < N)).sum() >= levels
     cut = xp.where(room & (diagonal.max() > _STEEP * N * N), _CUT * N * N, np.inf)
     diagonal = xp.where(finite, xp.where(diagonal > cut, cut, diagonal), 0.0)
     if count is not None:  # padding lies just above the true spectrum, and ties with nothing
-        diagonal = xp.where(j < N, diagonal, freeze(diagonal).max() + N * N + j)
+        diagonal = xp.where(j < N, diagonal, diagonal.max() + N * N + j)
     return Uniform(edges, count, diagonal, q, size), floor, unit, flag(finite, Status.NOT_FINITE)
+
+
+@staged
+def _with_derivatives(
+    known: Uniform, floor: Array, values: Array, vectors: Array, edges: Array, q: Array, stiffness: Array
+) -> tuple[Uniform, Array]:
+    """The matrices and energies as functions of the last three arguments. Padding and cut walls stay fixed."""
+    unit = _unit(edges, stiffness)
+    live = (q - floor) / unit
+    in_use = (np.arange(1, known.size) < known.N) & (freeze(live) <= 1.001 * known.diagonal + 1)
+    diagonal = known.diagonal + namespace(q).where(in_use, live - freeze(live), 0.0)
+    matrices = dataclasses.replace(known, edges=edges, diagonal=diagonal)
+    return matrices, floor + unit * differentiable_values(matrices, values, vectors)
 
 
 @staged

@@ -29,12 +29,12 @@ class Pencil(Protocol):
 
 def differentiable_values(pencil: Pencil, values: Array, vectors: Array) -> Array:
     """`values`, as a function of `pencil`. The vectors must be M-orthonormal."""
-    return _values(pencil, values, vectors) if traced(pencil) else values
+    return _compiled_values(pencil, values, vectors) if traced(pencil) else values
 
 
 def differentiable_vectors(pencil: Pencil, values: Array, vectors: Array) -> Array:
     """`vectors`, as a function of `pencil`."""
-    return _vectors(pencil, values, vectors) if traced(pencil) else vectors
+    return _compiled_vectors(pencil, values, vectors) if traced(pencil) else vectors
 
 
 @jax.custom_jvp
@@ -45,6 +45,9 @@ def _values(pencil: Pencil, values: Array, vectors: Array) -> Array:
 @jax.custom_jvp
 def _vectors(pencil: Pencil, values: Array, vectors: Array) -> Array:
     return vectors
+
+
+_compiled_values, _compiled_vectors = jax.jit(_values), jax.jit(_vectors)
 
 
 def _perturb(primals: tuple, tangents: tuple) -> tuple[Array, Array, Array, Array]:

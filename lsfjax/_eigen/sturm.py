@@ -1,70 +1,40 @@
 """The lowest eigenvalues of tridiagonal matrices, by bisection on Sturm's count.
 
-Bisection cannot skip a level, and takes as long for a cluster as for anything else, which is what lets a
-whole batch move in step.
+Bisection cannot skip a level, and takes as long for a cluster as for anything else, which lets a whole block
+move in step. The last axis runs over the matrices.
 """
 
-import functools
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.custom_batching import custom_vmap
 
 from .._backend import Array
 
-_LANES = 64  # matrices bisected side by side: enough to fill the vector units, few enough to stay in cache
-_UNROLL_UP_TO = 64  # rows; an unrolled count is over twice as fast, but slower to compile
+
+def normalized(main: Array, off: Array) -> tuple[Array, Array, Array]:
+    """The diagonals scaled to a norm of at most one, and the scale."""
+    scale = jnp.abs(main).max(axis=0) + 2 * jnp.abs(off).max(axis=0)
+    scale = jnp.where(scale > 0, scale, 1.0)
+    return main / scale[None, :], off / scale[None, :], scale
 
 
-def eigenvalues(main: Array, off: Array, count: int) -> Array:
-    """The lowest `count` eigenvalues of one tridiagonal matrix whose norm is at most one."""
+def lowest_values(main: Array, off: Array, count: int, *, unroll: bool) -> Array:
+    """Shape (count, matrices), for normalized matrices. Unrolled, it is over twice as fast but slow to compile."""
+    precision, below = jnp.finfo(main.dtype), _count_by_minors if unroll else _count_by_pivots
     # No coupling is left at zero, so that a zero in the recurrence cannot stick or give 0 / 0.
-    squares = jnp.maximum(jnp.pad(off, (1, 0)) ** 2, jnp.finfo(main.dtype).eps ** 2 / 16)
-    return _batched(count)(main[None], squares[None])[0]
+    squares = jnp.maximum(jnp.pad(off, ((1, 0), (0, 0))) ** 2, precision.eps**2 / 16)
+    index = lax.iota(main.dtype, count)[:, None]
+
+    def halve(_: Any, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        x, move = state
+        return jnp.where(below(main[:, None], squares[:, None], x) > index, x - move, x + move), move / 2
+
+    start = jnp.zeros_like(main, shape=(count, main.shape[1])), jnp.full((), 0.5, main.dtype)
+    return lax.fori_loop(0, precision.nmant + 1, halve, start)[0]
 
 
-@functools.cache
-def _batched(count: int) -> Any:
-    """The solver for a stack of matrices. `vmap` lengthens the stack, which becomes the innermost axis."""
-
-    @custom_vmap
-    def solve(main: Array, squares: Array) -> Array:
-        members, size = main.shape
-        lanes = min(members, _LANES)
-        blocks = [
-            jnp.pad(part, ((0, -members % lanes), (0, 0)), constant_values=1).reshape(-1, lanes, size).mT
-            for part in (main, squares)
-        ]
-        below = _count_unrolled if lanes == _LANES and size <= _UNROLL_UP_TO else _count
-        return lax.map(lambda block: _bisect(below, *block, count), blocks).mT.reshape(-1, count)[:members]
-
-    @solve.def_vmap
-    def lengthen(axis_size: int, batched: list[bool], *parts: Array) -> tuple[Array, bool]:
-        stacks = [
-            part if is_batched else jnp.broadcast_to(part, (axis_size, *part.shape))
-            for part, is_batched in zip(parts, batched, strict=True)
-        ]
-        members, size = stacks[0].shape[1:]
-        if axis_size == 0:
-            return jnp.zeros((0, members, count), stacks[0].dtype), True
-        return solve(*(stack.reshape(-1, size) for stack in stacks)).reshape(axis_size, members, count), True
-
-    return solve
-
-
-def _bisect(count_below: Any, main: Array, squares: Array, count: int) -> Array:
-    index = jnp.arange(count, dtype=main.dtype)[:, None]
-    moves = 0.5 ** jnp.arange(1, jnp.finfo(main.dtype).nmant + 2, dtype=main.dtype)
-
-    def halve(x: Array, move: Array) -> tuple[Array, None]:
-        return jnp.where(count_below(main[:, None], squares[:, None], x) > index, x - move, x + move), None
-
-    return lax.scan(halve, jnp.zeros_like(main, shape=(count, main.shape[1])), moves)[0]
-
-
-def _count(main: Array, squares: Array, x: Array) -> jax.Array:
+def _count_by_pivots(main: Array, squares: Array, x: Array) -> Array:
     """How many eigenvalues lie below x: the negative pivots of the shifted matrix."""
 
     def pivot(last: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -74,15 +44,29 @@ def _count(main: Array, squares: Array, x: Array) -> jax.Array:
     return lax.scan(pivot, jnp.full_like(x, jnp.inf), (main, squares))[1].sum(axis=0, dtype=x.dtype)
 
 
-def _count_unrolled(main: Array, squares: Array, x: Array) -> Array:
-    """The same count from the sign changes of the leading minors, which needs almost no division."""
-    # Each row shrinks a minor by eps at most, so this many fit in the exponent's range.
-    rescale_every = 16 if x.dtype == jnp.float64 else 4
-    minor, previous, changes = jnp.ones_like(x), jnp.zeros_like(x), jnp.zeros_like(x)
+def _count_by_minors(main: Array, squares: Array, x: Array) -> Array:
+    """The same count from the sign changes of the leading minors, which needs no division. Up to 64 rows."""
+    # A row can double a minor or shrink it by eps. So minors start huge, and are lifted before they underflow.
+    precision = jnp.finfo(x.dtype)
+    headroom, bits = precision.maxexp - 68, jnp.uint64 if precision.bits == 64 else jnp.uint32
+    minor, previous, changes = jnp.full_like(x, 2.0**headroom), jnp.zeros_like(x), jnp.zeros(x.shape, bits)
     for row in range(len(main)):
-        if row and row % rescale_every == 0:
-            scale = 1 / (jnp.abs(minor) + jnp.abs(previous))
-            minor, previous = minor * scale, previous * scale
+        if row and row % (headroom // (precision.nmant + 3)) == 0:
+            lift = jnp.where(jnp.abs(minor) + jnp.abs(previous) < 1, 2.0**headroom, 1)
+            minor, previous = minor * lift, previous * lift
         minor, previous = (main[row] - x) * minor - squares[row] * previous, minor
-        changes = jnp.where((minor < 0) != (previous < 0), changes + 1, changes)
-    return changes
+        changes += (minor.view(bits) ^ previous.view(bits)) >> (precision.bits - 1)
+    return changes.astype(x.dtype)
+
+
+def shifts(values: Array) -> Array:
+    """Shifts for inverse iteration. A few roundings off, so that all members of a cluster grow alike."""
+    return values - 4.6 * jnp.finfo(values.dtype).eps
+
+
+def starting_vectors(size: int, count: int, dtype: Any) -> Array:
+    """Columns without pattern. They are computed, since `custom_vmap` fails on constants under a batched `cond`."""
+    bits = (lax.iota(jnp.uint32, size * count) + 1) * jnp.uint32(2654435761)
+    for _ in range(2):
+        bits = (bits ^ (bits >> 15)) * jnp.uint32(2246822519)
+    return (bits.astype(dtype) / 2.0**32 - 0.5).reshape(size, count)

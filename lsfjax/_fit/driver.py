@@ -13,7 +13,7 @@ from .. import _checks
 from .._backend import Array, eps, freeze, to_jax
 from .._discrete.solution import Tolerance
 from .._errors import SolveError, warn
-from .model import Model, Parameters
+from .model import Model
 
 _CHECK_EVERY = 50  # steps of an optax optimizer between tests for convergence
 
@@ -62,9 +62,21 @@ def fit(
     >>> float(fit(well, 3.0, [2.0, None, 10.0]).params.round(8))
     4.0
     """
-    parameters = Parameters(params)
-    model = Model(family, parameters, observed, sigma, observable, levels, Tolerance.of(rtol, atol))
-    steps = (200 if optimizer is None else 5000) if max_steps is None else _checks.integer("max_steps", max_steps, 1)
+    model = Model(
+        family,
+        params,
+        Tolerance.of(rtol, atol),
+        observed=observed,
+        sigma=sigma,
+        observable=observable,
+        levels=levels,
+    )
+    parameters = model.parameters
+    steps = (
+        (200 if optimizer is None else 5000)
+        if max_steps is None
+        else _checks.integer("max_steps", max_steps, 1)
+    )
     if optimizer is None:
         vector, arrived = _trust_region(model, steps)
     elif hasattr(optimizer, "init") and hasattr(optimizer, "update"):
@@ -72,7 +84,7 @@ def fit(
     else:
         raise TypeError(f"optimizer must be an optax optimizer, such as optax.adam(1e-2), got {optimizer!r}.")
 
-    residuals = model(vector)
+    residuals = model(vector, strict=True)
     linear = _linearize(model, vector, always_check=True)
     covariance, loose = _covariance(linear, residuals, rescale=sigma is None)
     undetermined = tuple(name for name, is_loose in zip(parameters.names, loose, strict=True) if is_loose)
@@ -84,7 +96,13 @@ def fit(
     if any(complaints.values()):
         warn(" ".join(text for text, applies in complaints.items() if applies))
     converged = bool(arrived and model.levels_converged)
-    return Fit(parameters.tree(vector), to_jax(covariance), model.observed_minus_calculated(residuals), converged, undetermined)
+    return Fit(
+        parameters.tree(vector),
+        to_jax(covariance),
+        model.observations.observed_minus_calculated(residuals),
+        converged,
+        undetermined,
+    )
 
 
 class _Linear(NamedTuple):
@@ -101,16 +119,17 @@ class _Linear(NamedTuple):
 
 
 def _linearize(model: Model, vector: np.ndarray, always_check: bool = False) -> _Linear:
-    jacobian, noise = model.jacobian(vector), 0.0
+    """At `vector`, where the model was last called."""
+    jacobian, noise = model.jacobian(), 0.0
     if not np.isfinite(jacobian).all():
         raise ValueError(f"family has no finite derivative at params = {model.parameters.tree(vector)}.")
     norms = np.linalg.norm(jacobian, axis=0)
     # A parameter without effect, such as a shift of the whole well, still gets a column: the slope of the mesh's
     # error. Its size depends on the parameter's unit, so it is known by changing with the mesh.
     effect = norms * np.where(vector == 0, 1, np.abs(vector))
-    if always_check or np.any(effect < 1e-5 * np.linalg.norm(model.data / model.sigma)):
-        change = np.linalg.norm(model.jacobian(vector, jittered=True) - jacobian, axis=0)
-        real = (change < 0.01 * norms) & (effect > eps() * np.linalg.norm(model.data / model.sigma) * 1e-6)
+    if always_check or np.any((effect < 1e-5 * model.observations.size) & ~model.effective):
+        change = np.linalg.norm(model.jittered_jacobian(vector) - jacobian, axis=0)
+        real = model.effective = change < 0.01 * norms
         jacobian, noise = jacobian * real, np.linalg.norm(change[real] / norms[real])
     norms = np.where(norms > 0, norms, 1)
     U, s, Vt = np.linalg.svd(jacobian / norms, full_matrices=False)
@@ -154,7 +173,14 @@ def _trust_region(model: Model, steps: int) -> tuple[np.ndarray, bool]:
     small = max(1e-10, 10 * eps())
     with np.errstate(all="ignore"):
         found = scipy.optimize.least_squares(
-            residuals, np.ones(len(start)), jacobian, x_scale="jac", ftol=small, xtol=small, gtol=max(1e-13, eps()), max_nfev=steps + 1
+            residuals,
+            np.ones(len(start)),
+            jacobian,
+            x_scale="jac",
+            ftol=small,
+            xtol=small,
+            gtol=max(1e-13, eps()),
+            max_nfev=steps + 1,
         )
     return start + scale * (found.x - 1), found.status > 0
 
@@ -174,7 +200,9 @@ def _with_optax(model: Model, optimizer: Any, steps: int) -> tuple[np.ndarray, b
             return residuals @ residuals / 2, settled
 
         (value, settled), grad = jax.value_and_grad(loss, has_aux=True)(tree)
-        updates, state = optimizer.update(grad, state, tree, value=value, grad=grad, value_fn=lambda t: loss(t)[0])
+        updates, state = optimizer.update(
+            grad, state, tree, value=value, grad=grad, value_fn=lambda t: loss(t)[0]
+        )
         return optax.apply_updates(tree, updates), state, value, settled, flat(tree)
 
     tree = parameters.tree(best := parameters.start)
@@ -200,4 +228,6 @@ def _at_minimum(model: Model, vector: np.ndarray) -> bool:
     """Whether a Gauss-Newton step would remove next to nothing of the residuals, or of the data's size."""
     residuals = model(vector)
     removable = np.linalg.norm(_linearize(model, vector).U.T @ residuals)
-    return bool(removable <= 1e-3 * np.linalg.norm(residuals) + max(1e-8, 100 * eps()) * np.linalg.norm(model.data / model.sigma))
+    return bool(
+        removable <= 1e-3 * np.linalg.norm(residuals) + max(1e-8, 100 * eps()) * model.observations.size
+    )

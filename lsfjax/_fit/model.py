@@ -1,20 +1,26 @@
-"""The weighted residuals of a fit as a function of one vector, on meshes that follow the parameters."""
+"""The residuals of a fit as a function of one vector, on meshes that follow the parameters."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from .. import _checks
-from .._backend import Array, freeze, namespace, to_jax, traced
+from .._backend import Array, freeze, namespace, real_dtype, to_jax, traced
 from .._choose.search import standard_size
 from .._discrete.solution import Tolerance
+from .._keyed import Keyed
 from .._mesh import Mesh
 from .._problems import Problem
-from .._solve import Attempt, attempt
+from .._solve import attempt
+from .observations import Observations
+
+# Far from the minimum, a mesh serves as long as its error is this small beside the residuals.
+_GOOD_ENOUGH = 1e-3
 
 
 class Parameters:
@@ -22,7 +28,9 @@ class Parameters:
 
     def __init__(self, params: Any) -> None:
         if traced(params):
-            raise ValueError("fit cannot run under jit, vmap or grad, since it searches for meshes as it goes.")
+            raise ValueError(
+                "fit cannot run under jit, vmap or grad, since it searches for meshes as it goes."
+            )
         named, self._structure = jax.tree.flatten_with_path(params)
         leaves = [np.asarray(leaf) for _, leaf in named]
         if not leaves or any(leaf.dtype.kind not in "iuf" or not np.isfinite(leaf).all() for leaf in leaves):
@@ -37,117 +45,129 @@ class Parameters:
 
     def tree(self, vector: Array) -> Any:
         parts = namespace(vector).split(vector, self._stops[:-1])
-        return to_jax(self._structure.unflatten([part.reshape(shape) for part, shape in zip(parts, self._shapes, strict=True)]))
+        return to_jax(
+            self._structure.unflatten(
+                [part.reshape(shape) for part, shape in zip(parts, self._shapes, strict=True)]
+            )
+        )
 
 
-def _problems(tree: Any) -> tuple[list[Problem], Any]:
-    return jax.tree.flatten(tree, is_leaf=lambda node: isinstance(node, Problem))
+class _Levels(NamedTuple):
+    energies: Array
+    error: Array  # the largest
+    settled: Array
+    converged: Array
 
 
-def _like(name: str, value: Any, structure: Any) -> list[np.ndarray]:
-    """`value` as one array for each leaf of `structure`. The rows of a table may stand for a list."""
-    try:
-        children = structure.node_data()
-        if children is not None and children[0] in (list, tuple):
-            value = children[0](value)
-        return [np.asarray(part, dtype=float) for part in structure.flatten_up_to(value)]
-    except (TypeError, ValueError):
-        raise ValueError(f"{name} must hold one array of numbers for each leaf of {structure}, got {value!r}.") from None
+def _levels(problem: Problem, count: int, tolerance: Tolerance, mesh: Mesh) -> _Levels:
+    spectrum, settled, _ = attempt(problem, count, tolerance, mesh=mesh)
+    return _Levels(
+        spectrum.energies, spectrum.errors.max(), settled & (spectrum.status == 0), spectrum.converged.all()
+    )
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _with_slopes(
+    maker: Keyed, count: int, vector: Array, numbers: Any, tolerance: Tolerance, mesh: Mesh
+) -> tuple[Array, _Levels]:
+    def energies(vector: Array) -> tuple[Array, _Levels]:
+        levels = _levels(maker.function(vector, numbers), count, tolerance, mesh)
+        return levels.energies, levels
+
+    return (jax.jacfwd if len(vector) <= 2 * count else jax.jacrev)(energies, has_aux=True)(vector)
 
 
 class Model:
+    """Call it on a vector for the residuals there. `jacobian` and `levels_converged` are then of that point."""
+
     def __init__(
-        self,
-        family: Callable[[Any], Any],
-        parameters: Parameters,
-        observed: Any,
-        sigma: Any,
-        observable: Callable[[Any], Any] | None,
-        levels: int | None,
-        tolerance: Tolerance,
+        self, family: Callable[[Any], Any], params: Any, tolerance: Tolerance, **observations: Any
     ) -> None:
-        self.family, self.parameters, self.tolerance = _checks.function("family", family), parameters, tolerance
-        problems, self._structure = _problems(family(parameters.tree(parameters.start)))
-        if observable is None:
-            if levels is not None:
-                raise ValueError("levels goes with observable. Without one, the length of observed sets it.")
-            self._layout, self._observable = self._structure, lambda energies: energies
-            self._observed = _like("observed", observed, self._layout)
-            if any(row.ndim != 1 for row in self._observed):
-                raise ValueError(f"observed must be one row of levels for each problem, got {observed!r}.")
-            self.levels = [1 + int(np.flatnonzero(~np.isnan(row)).max(initial=0)) for row in self._observed]
-        else:
-            if levels is None:
-                raise ValueError("observable needs levels: how many of each problem's lowest levels it reads.")
-            self.levels, self._observable = [_checks.integer("levels", levels, 1)] * len(problems), observable
-            shapes, self._layout = jax.tree.flatten(jax.eval_shape(self._predict, [jnp.zeros(n) for n in self.levels]))
-            self._observed = _like("observed", observed, self._layout)
-            if [row.shape for row in self._observed] != [shape.shape for shape in shapes]:
-                raise ValueError(f"observed must have the shapes that observable gives, {[s.shape for s in shapes]}.")
-        self._table = hasattr(observed, "shape") and not jax.tree_util.treedef_is_leaf(self._layout)
-        self._present = [np.flatnonzero(~np.isnan(row)) for row in self._observed]
-        self.data = self._pick(self._observed)
-        if not len(self.data) or not np.isfinite(self.data).all():
-            raise ValueError(f"observed must hold finite values, with NaN for those that are missing, got {observed!r}.")
-        self.sigma = self._checked_sigma(sigma)
+        self.family, self.parameters, self.tolerance = (
+            _checks.function("family", family),
+            Parameters(params),
+            tolerance,
+        )
+        start = self.parameters.start
+        problems, structure = self._problems(start)
+        if not problems or not all(isinstance(problem, Problem) for problem in problems):
+            raise TypeError(
+                f"family must return a problem, or a list or dict of them, got {structure.unflatten(problems)!r}."
+            )
+        self.observations = Observations(structure, **observations)
         self.meshes: list[Any] = [None] * len(problems)
+        self.effective = np.zeros(len(start), bool)  # the parameters that are known to move a level
+        # A problem's own numbers go in as arguments, so that all J values or isotopes share compiled code.
+        self._numbers = to_jax([jax.tree.leaves(problem) for problem in problems])
+        self._makers = [
+            Keyed(functools.partial(self._remade, i), start.astype(real_dtype()), numbers)
+            for i, numbers in enumerate(self._numbers)
+        ]
 
-    def _checked_sigma(self, sigma: Any) -> np.ndarray:
-        if sigma is None or np.isscalar(sigma) or getattr(sigma, "shape", None) == ():
-            return np.full(len(self.data), 1.0 if sigma is None else _checks.positive("sigma", sigma))
-        rows = _like("sigma", sigma, self._layout)
-        if any(row.shape not in ((), like.shape) for row, like in zip(rows, self._observed, strict=True)):
-            raise ValueError(f"sigma must be a number or have the shape of observed, got {sigma!r}.")
-        picked = self._pick([np.broadcast_to(row, like.shape) for row, like in zip(rows, self._observed, strict=True)])
-        if not np.all((picked > 0) & np.isfinite(picked)):
-            raise ValueError(f"sigma must be positive and finite for every observation, got {sigma!r}.")
-        return picked
+    def _problems(self, vector: Array) -> tuple[list[Problem], Any]:
+        return jax.tree.flatten(
+            self.family(self.parameters.tree(vector)), is_leaf=lambda node: isinstance(node, Problem)
+        )
 
-    def _pick(self, rows: list[Array]) -> Array:
-        return namespace(rows).concatenate([row.ravel()[index] for row, index in zip(rows, self._present, strict=True)])
+    def _remade(self, index: int, vector: Array, numbers: list[Array]) -> Problem:
+        leaves, structure = jax.tree.flatten(self._problems(vector)[0][index])
+        return structure.unflatten(
+            [new if isinstance(old, float) else old for old, new in zip(leaves, numbers, strict=True)]
+        )
 
-    def _predict(self, energies: list[Array]) -> Any:
-        return self._observable(self._structure.unflatten(energies))
+    def _solve(self, index: int, vector: np.ndarray, mesh: Mesh) -> tuple[np.ndarray, _Levels]:
+        count = self.observations.levels[index]
+        return freeze(
+            _with_slopes(self._makers[index], count, vector, self._numbers[index], self.tolerance, mesh)
+        )
 
-    def _weighted(self, results: list[Attempt]) -> Array:
-        predicted = jax.tree.leaves(self._predict([result.spectrum.energies for result in results]))
-        return (self._pick(predicted if traced(predicted) else freeze(predicted)) - self.data) / self.sigma
+    def _search(self, index: int, vector: np.ndarray) -> tuple[np.ndarray, _Levels]:
+        found = attempt(self._problems(vector)[0][index], self.observations.levels[index], self.tolerance)
+        self.meshes[index] = standard_size(freeze(found.spectrum.mesh), spare=True)
+        return self._solve(index, vector, self.meshes[index])
+
+    def __call__(self, vector: np.ndarray, *, strict: bool = False) -> np.ndarray:
+        """Searches anew for each mesh that the parameters have left behind; if `strict`, by the tolerance alone."""
+        results = [
+            self._search(i, vector) if mesh is None else self._solve(i, vector, mesh)
+            for i, mesh in enumerate(self.meshes)
+        ]
+        rough = self.observations.residuals([levels.energies for _, levels in results])
+        for i, (_, levels) in enumerate(results):
+            if not (levels.settled if strict else self._serves(levels, rough)):
+                results[i] = self._search(i, vector)
+        self._slopes, self._energies = (
+            [slopes for slopes, _ in results],
+            [levels.energies for _, levels in results],
+        )
+        self.levels_converged = all(levels.converged for _, levels in results)
+        return self.observations.residuals(self._energies)
+
+    def _serves(self, levels: _Levels, residuals: Array) -> Array:
+        return levels.settled | (
+            levels.error < _GOOD_ENOUGH * self.observations.sigma.min() * abs(residuals).max()
+        )
+
+    def jacobian(self) -> np.ndarray:
+        return self.observations.jacobian(self._energies, self._slopes)
+
+    def jittered_jacobian(self, vector: np.ndarray) -> np.ndarray:
+        """On slightly different meshes, to show how much of the Jacobian is their noise."""
+        slopes = [self._solve(i, vector, _jittered(mesh))[0] for i, mesh in enumerate(self.meshes)]
+        return self.observations.jacobian(self._energies, slopes)
 
     def on(self, meshes: list[Mesh], vector: Array) -> tuple[Array, Array]:
         """The residuals on given meshes, traceably, and whether all those meshes still serve."""
-        problems = _problems(self.family(self.parameters.tree(vector)))[0]
-        results = [
-            attempt(problem, count, self.tolerance, mesh=mesh)
-            for problem, count, mesh in zip(problems, self.levels, meshes, strict=True)
-        ]
-        settled = [result.settled for result in results]
-        return self._weighted(results), namespace(settled).asarray(settled).all()
-
-    def __call__(self, vector: np.ndarray) -> np.ndarray:
-        """The residuals, after a new search for each mesh that the parameters have left behind."""
-        results = []
-        for problem, count, mesh in zip(_problems(self.family(self.parameters.tree(vector)))[0], self.levels, self.meshes, strict=True):
-            result = None if mesh is None else attempt(problem, count, self.tolerance, mesh=mesh)
-            results.append(result if result and result.settled else attempt(problem, count, self.tolerance))
-        self.meshes = [standard_size(freeze(result.spectrum.mesh)) for result in results]
-        self.levels_converged = all(np.all(freeze(result.spectrum.converged)) for result in results)
-        return self._weighted(results)
-
-    def jacobian(self, vector: np.ndarray, *, jittered: bool = False) -> np.ndarray:
-        """On the current meshes or, to see how much of it is the meshes' noise, on slightly different ones."""
-        meshes = [_jittered(mesh) for mesh in self.meshes] if jittered else self.meshes
-        return freeze(jax.jacfwd(lambda v: self.on(meshes, v)[0])(to_jax(vector)))
-
-    def observed_minus_calculated(self, weighted: np.ndarray) -> Any:
-        rows, start = [np.full(row.shape, np.nan) for row in self._observed], 0
-        for row, index in zip(rows, self._present, strict=True):
-            row.flat[index] = -(weighted * self.sigma)[start : start + len(index)]
-            start += len(index)
-        return to_jax(np.stack(rows) if self._table else self._layout.unflatten(rows))
+        parts = zip(self._problems(vector)[0], self.observations.levels, meshes, strict=True)
+        results = [_levels(problem, count, self.tolerance, mesh) for problem, count, mesh in parts]
+        residuals = self.observations.residuals([levels.energies for levels in results])
+        return residuals, jnp.stack([self._serves(levels, residuals) for levels in results]).all()
 
 
 def _jittered(mesh: Mesh) -> Mesh:
     widths = np.pad(np.diff(mesh.edges), 1, mode="edge")
     moves = 0.003 * np.minimum(widths[1:], widths[:-1])
     moves[-1] *= -2  # both walls go inwards, which keeps them in the domain
-    return dataclasses.replace(mesh, edges=np.where(np.isin(mesh.edges, mesh._knots), mesh.edges, mesh.edges + moves))
+    return dataclasses.replace(
+        mesh, edges=np.where(np.isin(mesh.edges, mesh._knots), mesh.edges, mesh.edges + moves)
+    )

@@ -30,14 +30,28 @@ class Rows(NamedTuple):
     def of(cls, result: Attempt) -> "Rows":
         spectrum = result.spectrum
         ok, mesh = namespace(spectrum).where(spectrum.status == 0, 1.0, np.nan), spectrum.mesh
-        return cls(spectrum.energies, spectrum.errors, spectrum.converged, spectrum.status, ok * mesh.L, ok * mesh.center)
+        return cls(
+            spectrum.energies,
+            spectrum.errors,
+            spectrum.converged,
+            spectrum.status,
+            ok * mesh.L,
+            ok * mesh.center,
+        )
 
     @classmethod
     def blank(cls, shape: tuple[int, ...], levels: int) -> "Rows":
         def nan(*extra: int) -> np.ndarray:
             return np.full((*shape, *extra), np.nan, real_dtype())
 
-        return cls(nan(levels), nan(levels), np.zeros((*shape, levels), bool), np.zeros(shape, np.int32), nan(), nan())
+        return cls(
+            nan(levels),
+            nan(levels),
+            np.zeros((*shape, levels), bool),
+            np.zeros(shape, np.int32),
+            nan(),
+            nan(),
+        )
 
     def take(self, index: Any) -> "Rows":
         return Rows(*(field[index] for field in self))
@@ -48,7 +62,12 @@ class Rows(NamedTuple):
 
 
 def solve_batch(
-    family: Callable[[Any], Any], levels: int, fixed: dict[str, Any], one_by_one: bool, params: Any, shared: dict[str, Any]
+    family: Callable[[Any], Any],
+    levels: int,
+    fixed: dict[str, Any],
+    one_by_one: bool,
+    params: Any,
+    shared: dict[str, Any],
 ) -> tuple[Rows, Array]:
     """The scan's kernel: pure, and free of host callbacks. `fixed` and `shared` are options of `attempt`."""
 
@@ -65,7 +84,9 @@ def _compiled(devices: jax.sharding.Mesh) -> Callable[..., Any]:
 
     def run(family: Family, levels: int, fixed: tuple, one_by_one: bool, params: Any, shared: Any) -> Any:
         kernel = functools.partial(solve_batch, family.function, levels, dict(fixed), one_by_one)
-        return jax.shard_map(kernel, mesh=devices, in_specs=(split, whole), out_specs=split, check_vma=False)(params, shared)
+        return jax.shard_map(kernel, mesh=devices, in_specs=(split, whole), out_specs=split, check_vma=False)(
+            params, shared
+        )
 
     # Every host gets every result, so that all take the same decisions.
     gathered = NamedSharding(devices, whole if devices.is_multi_process else split)
@@ -89,7 +110,9 @@ class Batches:
         fitting = max((limit // 4 if limit else _CPU_BYTES) // each, 1)
         return self.devices.size * 2 ** int(np.log2(fitting))
 
-    def __call__(self, index: np.ndarray, size: int, *, fixed: dict[str, Any], **shared: Any) -> tuple[Rows, Array]:
+    def __call__(
+        self, index: np.ndarray, size: int, *, fixed: dict[str, Any], **shared: Any
+    ) -> tuple[Rows, Array]:
         """The rows of the members at `index`, and whether each is settled."""
         size += -size % self.devices.size
         # Elements call LAPACK, which gains nothing from a batch and can deadlock on one (see the eigen kernel).
@@ -97,7 +120,9 @@ class Batches:
         shared = self._place(freeze(shared | {"tolerance": self.tolerance}), PartitionSpec())
         parts = []
         for start in range(0, len(index), size):
-            params = self._place(self.family.members[np.resize(index[start : start + size], size)], PartitionSpec("members"))
+            params = self._place(
+                self.family.members[np.resize(index[start : start + size], size)], PartitionSpec("members")
+            )
             options = self.family, self.levels, tuple(fixed.items()), one_by_one
             parts.append(jax.tree.map(np.asarray, _compiled(self.devices)(*options, params, shared)))
         return jax.tree.map(lambda *fields: np.concatenate(fields)[: len(index)], *parts)
@@ -105,7 +130,9 @@ class Batches:
     def _place(self, tree: Any, spec: PartitionSpec) -> Any:
         def place(leaf: np.ndarray) -> jax.Array:
             leaf = leaf.astype(jax.dtypes.canonicalize_dtype(leaf.dtype), copy=False)
-            return jax.make_array_from_callback(leaf.shape, NamedSharding(self.devices, spec), leaf.__getitem__)
+            return jax.make_array_from_callback(
+                leaf.shape, NamedSharding(self.devices, spec), leaf.__getitem__
+            )
 
         return jax.tree.map(place, tree)
 
@@ -121,8 +148,14 @@ def _device_list(devices: Any) -> list[Any]:
             )
         return jax.devices()[:devices]
     listed = list(devices) if isinstance(devices, Sequence | np.ndarray) else [devices]
-    if not listed or not all(isinstance(device, jax.Device) for device in listed) or len(set(listed)) < len(listed):
-        raise TypeError(f"devices must be a count or distinct devices, as from jax.devices(), got {devices!r}.")
+    if (
+        not listed
+        or not all(isinstance(device, jax.Device) for device in listed)
+        or len(set(listed)) < len(listed)
+    ):
+        raise TypeError(
+            f"devices must be a count or distinct devices, as from jax.devices(), got {devices!r}."
+        )
     if len({device.process_index for device in listed}) not in (1, jax.process_count()) or not any(
         device.process_index == jax.process_index() for device in listed
     ):

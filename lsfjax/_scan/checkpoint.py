@@ -30,22 +30,31 @@ class Checkpoint:
         self.chunk = self._stored_chunk_size() or chunk
 
     def _refusal(self, reason: str) -> ValueError:
-        return ValueError(f"checkpoint {str(self.folder)!r} {reason}. It is untouched: name another folder, or delete it.")
+        return ValueError(
+            f"checkpoint {str(self.folder)!r} {reason}. It is untouched: name another folder, or delete it."
+        )
 
     def _stored_chunk_size(self) -> int | None:
         if not (self.folder / _MANIFEST).exists():
-            if self.folder.exists() and (not self.folder.is_dir() or any(p.suffix != _UNFINISHED for p in self.folder.iterdir())):
+            if self.folder.exists() and (
+                not self.folder.is_dir() or any(p.suffix != _UNFINISHED for p in self.folder.iterdir())
+            ):
                 raise self._refusal(f"is not an empty folder, and has no {_MANIFEST}")
             return None
         try:
             stored = json.loads((self.folder / _MANIFEST).read_bytes())
             version = stored["format_version"]
             if version == FORMAT_VERSION:
-                chunk, differing = int(stored["chunk"]), [key for key, value in self.identity.items() if stored[key] != value]
+                chunk, differing = (
+                    int(stored["chunk"]),
+                    [key for key, value in self.identity.items() if stored[key] != value],
+                )
         except (ValueError, KeyError, TypeError):
             raise self._refusal(f"has a damaged {_MANIFEST}") from None
         if version != FORMAT_VERSION:
-            raise self._refusal(f"has format version {version}, and this lsfjax reads version {FORMAT_VERSION}")
+            raise self._refusal(
+                f"has format version {version}, and this lsfjax reads version {FORMAT_VERSION}"
+            )
         if differing:
             raise self._refusal(f"is from a scan with other parameters or settings ({', '.join(differing)})")
         return chunk
@@ -64,11 +73,15 @@ class Checkpoint:
                     if archive.zip.testzip() is not None:
                         continue
                     rows, label = Rows(*(archive[name] for name in Rows._fields)), str(archive["label"])
-                    probes = [(int(i), archive[f"probe_x_{i}"], archive[f"probe_{i}"]) for i in archive["probed"]]
+                    probes = [
+                        (int(i), archive[f"probe_x_{i}"], archive[f"probe_{i}"]) for i in archive["probed"]
+                    ]
             except _DAMAGE:
                 continue
             expected = like.take(slice(start, start + self.chunk))
-            if label != self._label(start) or any(a.shape != b.shape for a, b in zip(rows, expected, strict=True)):
+            if label != self._label(start) or any(
+                a.shape != b.shape for a, b in zip(rows, expected, strict=True)
+            ):
                 continue
             if not all(_agree(self.family.probe(member, x), stored) for member, x, stored in probes):
                 raise self._refusal("is from a scan of another potential")
@@ -129,4 +142,10 @@ def _agree(new: np.ndarray, stored: np.ndarray) -> bool:
     with np.errstate(all="ignore"):
         size = np.abs(np.nan_to_num(stored, posinf=0, neginf=0))
         scale = np.maximum(size, np.minimum(np.roll(size, 1), np.roll(size, -1)) + np.quantile(size, 0.1))
-        return bool(np.all((np.abs(new - stored) <= 1000 * eps() * scale) | (new == stored) | (np.isnan(new) & np.isnan(stored))))
+        return bool(
+            np.all(
+                (np.abs(new - stored) <= 1000 * eps() * scale)
+                | (new == stored)
+                | (np.isnan(new) & np.isnan(stored))
+            )
+        )

@@ -69,7 +69,9 @@ def scan(
     if isinstance(levels, str):
         raise ValueError(f"levels must be a number in a scan, since all members get as many, got {levels!r}.")
     levels = DEFAULT_LEVELS if levels is None and not sizes else levels
-    levels = level_count(None if levels is None else _checks.integer("levels", levels, 1), min(sizes or [_checks.MAX_N]))
+    levels = level_count(
+        None if levels is None else _checks.integer("levels", levels, 1), min(sizes or [_checks.MAX_N])
+    )
     L = L if L is None or isinstance(L, str) else _checks.positive("L", L)
     batches = Batches(Family(family, members), levels, tolerance, devices)
     plan = GivenSizes(batches, sizes, L) if sizes else ToTolerance(batches)
@@ -90,7 +92,13 @@ def scan(
     hidden = (None if progress is None else not progress) if hosts.first else True
     starts = chunk * np.flatnonzero(~done)
     left = int(np.minimum(chunk, len(members) - starts).sum())
-    with tqdm(total=len(members), initial=len(members) - left, unit=" members", disable=hidden, delay=0 if progress else 2) as bar:
+    with tqdm(
+        total=len(members),
+        initial=len(members) - left,
+        unit=" members",
+        disable=hidden,
+        delay=0 if progress else 2,
+    ) as bar:
         for start in starts.tolist():
             index = np.arange(start, min(start + chunk, len(members)))
             rows = plan(index, chunk)

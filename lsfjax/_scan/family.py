@@ -1,4 +1,4 @@
-"""A family of problems with its parameters, and how to tell one family from another."""
+"""A family of problems with its parameters."""
 
 import hashlib
 from collections.abc import Callable
@@ -8,8 +8,9 @@ import jax
 import numpy as np
 
 from .. import _checks
-from .._backend import freeze, real_dtype, to_jax, traced
+from .._backend import freeze, to_jax, traced
 from .._equation import Equation
+from .._keyed import Keyed
 from .._problems import Problem
 
 
@@ -18,7 +19,9 @@ class Members:
 
     def __init__(self, params: Any) -> None:
         if traced(params):
-            raise ValueError("scan cannot run under jit, vmap or grad. Use jax.vmap over solve with N or mesh.")
+            raise ValueError(
+                "scan cannot run under jit, vmap or grad. Use jax.vmap over solve with N or mesh."
+            )
         # A plain list of numbers is one array, not a pytree of scalars.
         leaves, self.structure = jax.tree.flatten(
             params, is_leaf=lambda node: isinstance(node, list) and all(np.isscalar(item) for item in node)
@@ -26,9 +29,13 @@ class Members:
         self.leaves = [np.asarray(leaf) for leaf in leaves]
         shapes = [leaf.shape for leaf in self.leaves]
         if not shapes or () in shapes or len({shape[0] for shape in shapes}) > 1 or not shapes[0][0]:
-            raise ValueError(f"params must be arrays that share a leading axis of members, got shapes {shapes}.")
+            raise ValueError(
+                f"params must be arrays that share a leading axis of members, got shapes {shapes}."
+            )
         if any(leaf.dtype.kind not in "biufc" for leaf in self.leaves):
-            raise TypeError(f"params must hold numbers, got dtypes {[str(leaf.dtype) for leaf in self.leaves]}.")
+            raise TypeError(
+                f"params must hold numbers, got dtypes {[str(leaf.dtype) for leaf in self.leaves]}."
+            )
 
     def __len__(self) -> int:
         return len(self.leaves[0])
@@ -47,30 +54,10 @@ class Members:
         return digest.hexdigest()
 
 
-class Family:
-    """A user's family, equal to any other that computes the same, so that `jit` can cache on it.
-
-    Identity would not do: a new lambda would compile again, and a changed global would be read stale.
-    """
-
+class Family(Keyed):
     def __init__(self, function: Callable[[Any], Problem], members: Members) -> None:
-        self.function, self.members = _checks.function("family", function), members
-        facts: list[Any] = []
-
-        def describe(params: Any, x: Any) -> Any:
-            equation = Equation(function(params))
-            facts.extend([equation.beyond_uniform, equation.geometry.finite, equation.geometry.wrap, equation.varying])
-            return equation(x), equation.geometry, equation.status
-
-        program = jax.jit(describe).lower(to_jax(members[0]), np.ones(1, real_dtype())).as_text()
-        self.uniform = not facts[0]
-        self._key = hashlib.sha256(f"{facts}{program}".encode()).digest()
-
-    def __hash__(self) -> int:
-        return hash(self._key)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Family) and self._key == other._key
+        super().__init__(_checks.function("family", function), to_jax(members[0]))
+        self.members = members
 
     def problem(self, index: int) -> Problem:
         return self.function(to_jax(self.members[index]))

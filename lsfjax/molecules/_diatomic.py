@@ -34,7 +34,7 @@ class Levels:
     r_mean: np.ndarray
     """<r>, in angstrom."""
     extrapolated: np.ndarray
-    """Whether the level owes more than 0.01 cm^-1 to the curve outside the table."""
+    """Whether the level owes more than 0.01 cm^-1 to the curve outside the table, or has 0.1% of its weight there."""
     _spectra: dict[int, Spectrum] = dataclasses.field(repr=False)
 
 
@@ -52,7 +52,9 @@ def diatomic(curve: Callable[[Array], Array], masses: Any, J: Array = 0) -> Schr
     `masses` is a pair of numbers in u or of isotope names, or one number, the reduced mass.
     """
     joints = curve.r[[0, -1]] if isinstance(curve, Curve) else ()
-    return Schrodinger(curve, mass=reduced_mass(masses), hbar=HBAR, ell=J, domain=(0, np.inf), breakpoints=joints)
+    return Schrodinger(
+        curve, mass=reduced_mass(masses), hbar=HBAR, ell=J, domain=(0, np.inf), breakpoints=joints
+    )
 
 
 def levels(curve: Curve, masses: Any, J: int | Sequence[int] = 0) -> Levels:
@@ -66,7 +68,9 @@ def levels(curve: Curve, masses: Any, J: int | Sequence[int] = 0) -> Levels:
     1503
     """
     if not isinstance(curve, Curve):
-        raise TypeError(f"curve must be a Curve, as from read_curve, got {curve!r}. For a formula, use diatomic.")
+        raise TypeError(
+            f"curve must be a Curve, as from read_curve, got {curve!r}. For a formula, use diatomic."
+        )
     mass, values = reduced_mass(masses), [_checks.integer("J", j, 0) for j in np.ravel(J)]
     if not values:
         raise ValueError(f"J must be an integer or a sequence of them, got {J!r}.")
@@ -74,7 +78,14 @@ def levels(curve: Curve, masses: Any, J: int | Sequence[int] = 0) -> Levels:
     depth = abs(curve.asymptote - curve._zero)
     rtol, spectra, columns = max(1e-9, 1000 * eps()), {}, []
     for j in dict.fromkeys(values):
-        problem = Schrodinger(lambda r: evaluate(r, curve._pieces), mass=mass, hbar=HBAR, ell=j, domain=(0, np.inf), breakpoints=curve.r[[0, -1]])
+        problem = Schrodinger(
+            lambda r: evaluate(r, curve._pieces),
+            mass=mass,
+            hbar=HBAR,
+            ell=j,
+            domain=(0, np.inf),
+            breakpoints=curve.r[[0, -1]],
+        )
         spectra[j] = solve(problem, "bound", rtol=rtol, atol=rtol * depth)
         columns.append(_columns(curve, mass, j, spectra[j]))
     result = Levels(*map(np.concatenate, zip(*columns, strict=True)), _spectra=spectra)
@@ -86,7 +97,9 @@ def levels(curve: Curve, masses: Any, J: int | Sequence[int] = 0) -> Levels:
             "Their errors allow for it; extend the table to pin them down."
         )
     elif curve.asymptote - curve.V[-1] > max(_NOTICEABLE, 1e-3 * depth) or curve.V[0] < curve.asymptote:
-        warn("The table ends below the extrapolated asymptote, so the number of levels depends on the extrapolation.")
+        warn(
+            "The table ends below the extrapolated asymptote, so the number of levels depends on the extrapolation."
+        )
     return result
 
 
@@ -99,11 +112,21 @@ def _columns(curve: Curve, mass: float, J: int, spectrum: Spectrum) -> tuple[np.
     V, inside = evaluate(r, curve._pieces), (r >= curve.r[0]) & (r <= curve.r[-1])
     # First-order shifts: on taking a spline of another degree, and on holding the curve level outside the table.
     interpolation = np.abs(density @ np.where(inside, evaluate(r, curve._rival) - V, 0))
+    last, *_, calm = curve._pieces.tail
+    interpolation += density @ np.where(inside & (r > calm), np.abs(V - last), 0)
     extrapolation = density @ np.abs(V - evaluate(np.clip(r, curve.r[0], curve.r[-1]), curve._pieces))
     errors = spectrum.errors + interpolation + extrapolation
     B = HBAR**2 / (2 * mass) * density @ r**-2
     energies = curve._zero + spectrum.energies
-    return np.arange(count), np.full(count, J), energies, errors, B, density @ r, extrapolation > _NOTICEABLE
+    return (
+        np.arange(count),
+        np.full(count, J),
+        energies,
+        errors,
+        B,
+        density @ r,
+        (extrapolation > _NOTICEABLE) | (density @ ~inside > 1e-3),
+    )
 
 
 def franck_condon(lower: Curve, upper: Curve, masses: Any, J: int = 0) -> FranckCondon:

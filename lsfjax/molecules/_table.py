@@ -33,7 +33,11 @@ def decode(content: bytes) -> str:
     marks += [("utf-16", codecs.BOM_UTF16_LE), ("utf-16", codecs.BOM_UTF16_BE)]
     encoding = next((name for name, mark in marks if content.startswith(mark)), None)
     for name, start in (("utf-16-le", 1), ("utf-16-be", 0)):
-        if encoding is None and content[start::2].count(0) > len(content) / 3 and not content[1 - start :: 2].count(0) > len(content) / 20:
+        if (
+            encoding is None
+            and content[start::2].count(0) > len(content) / 3
+            and not content[1 - start :: 2].count(0) > len(content) / 20
+        ):
             encoding = name
     try:
         text = content.decode(encoding or "utf-8")
@@ -97,12 +101,16 @@ def parse(text: str) -> Table:
         if cells == [str(len(sound))]:  # a count of the rows
             return False
         starts_as_number = re.match(r"[-+]?[\d.,]*\d", cells[0]) is not None
-        return len(cells) <= width and (starts_as_number or (any(flags) and all(re.search(r"\d", c) for c in cells)))
+        return len(cells) <= width and (
+            starts_as_number or (any(flags) and all(re.search(r"\d", c) for c in cells))
+        )
 
     first = next((i for i in range(first) if damaged(rows[i])), first)
     last = next((i for i in range(len(rows) - 1, last, -1) if damaged(rows[i])), last)
     titles = [row.cells for row in rows[:first]]
-    body = [row for row in rows[first : last + 1] if row.cells not in titles]  # joined scans repeat their header
+    body = [
+        row for row in rows[first : last + 1] if row.cells not in titles
+    ]  # joined scans repeat their header
     if separator == "\t" and len({len(numeric(row)) for row in body}) == 1:  # tabs that only line columns up
         body = [Row(row.line, [cell for cell in row.cells if cell]) for row in body]
     used = max(i + 1 for row in body for i, cell in enumerate(row.cells) if cell)

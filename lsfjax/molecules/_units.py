@@ -12,7 +12,12 @@ from .. import _checks
 
 _WAVENUMBER = constants.h * constants.c * 100  # joules in one cm^-1
 
-LENGTHS = {"angstrom": 1.0, "bohr": constants.value("Bohr radius") / constants.angstrom, "nm": 10.0, "pm": 0.01}
+LENGTHS = {
+    "angstrom": 1.0,
+    "bohr": constants.value("Bohr radius") / constants.angstrom,
+    "nm": 10.0,
+    "pm": 0.01,
+}
 ENERGIES = {
     "cm-1": 1.0,
     "hartree": constants.value("Hartree energy") / _WAVENUMBER,
@@ -41,7 +46,9 @@ _SPELLINGS = {
     "K": r"kelvin|" + _LETTER.format("K"),
     "atomic": r"a\.u\.?|(?-i:au)|atomic\sunits?",
 }
-_ANY_UNIT = re.compile(rf"(?<![^\W_])(?:{'|'.join(f'({pattern})' for pattern in _SPELLINGS.values())})(?![^\W_])", re.I)
+_ANY_UNIT = re.compile(
+    rf"(?<![^\W_])(?:{'|'.join(f'({pattern})' for pattern in _SPELLINGS.values())})(?![^\W_])", re.I
+)
 _ATOMIC = {"length": "bohr", "energy": "hartree"}
 
 
@@ -63,14 +70,20 @@ def unit_names(units: Any) -> tuple[str, str]:
         match = _ANY_UNIT.fullmatch(plain(str(unit)).strip())
         name = match and _name(match).replace("atomic", _ATOMIC[kind])
         if name not in known:
-            raise ValueError(f"units must be a length and an energy, the {kind} one of {', '.join(known)}, got {unit!r}.")
+            raise ValueError(
+                f"units must be a length and an energy, the {kind} one of {', '.join(known)}, got {unit!r}."
+            )
         names.append(str(name))
     return names[0], names[1]
 
 
 def units_in(label: str, width: int) -> list[str] | None:
     """The unit of each of `width` columns, if this header line leaves no doubt. "atomic" fits either kind."""
-    if re.search(r"(?<![\w.])\d*\.?\d*(?:\d\d|\d\.|\.\d|\de-?\d)|[x×*]\s?10|=\s?-?\d|milli|micro|kilo", _ANY_UNIT.sub(" ", label), re.I):
+    if re.search(
+        r"(?<![\w.])\d*\.?\d*(?:\d\d|\d\.|\.\d|\de-?\d)|[x×*]\s?10|=\s?-?\d|milli|micro|kilo",
+        _ANY_UNIT.sub(" ", label),
+        re.I,
+    ):
         return None  # a factor, as in "V / 1000 cm-1", or a remark such as "De = 4.7 eV"
     found = [_name(match) for match in _ANY_UNIT.finditer(label)]
     return found if len(found) == width else None
@@ -78,7 +91,9 @@ def units_in(label: str, width: int) -> list[str] | None:
 
 def resolve(names: tuple[str, str]) -> tuple[str, str] | None:
     """A header's units for r and V as standard names, or None unless they are a length and an energy."""
-    length, energy = (name.replace("atomic", atomic) for name, atomic in zip(names, _ATOMIC.values(), strict=True))
+    length, energy = (
+        name.replace("atomic", atomic) for name, atomic in zip(names, _ATOMIC.values(), strict=True)
+    )
     return (length, energy) if length in LENGTHS and energy in ENERGIES else None
 
 
@@ -89,13 +104,17 @@ def _mass(atom: Any) -> Any:
     if re.fullmatch(r"[-+\d.eE]*\d\.?", name):
         return _checks.positive("Each of masses", float(name))
     name = {"D": "2H", "T": "3H"}.get(name, name)
-    match = re.fullmatch(r"(?P<A>\d+)-?(?P<X>[A-Z][a-z]?)", name) or re.fullmatch(r"(?P<X>[A-Z][a-z]?)-?(?P<A>\d+)", name)
+    match = re.fullmatch(r"(?P<A>\d+)-?(?P<X>[A-Z][a-z]?)", name) or re.fullmatch(
+        r"(?P<X>[A-Z][a-z]?)-?(?P<A>\d+)", name
+    )
     try:
         if match:
             return periodictable.elements.symbol(match["X"])[int(match["A"])].mass
     except (ValueError, KeyError, TypeError):
         pass
-    raise ValueError(f"Each of masses must be a number in u or a known isotope, such as '1H' or '35Cl', got {atom!r}.")
+    raise ValueError(
+        f"Each of masses must be a number in u or a known isotope, such as '1H' or '35Cl', got {atom!r}."
+    )
 
 
 def reduced_mass(masses: Any) -> Any:

@@ -74,7 +74,9 @@ def solve(
 
 def _number(name: str, value: Any, positive: bool = True) -> mpmath.mpf:
     try:
-        number = mpmath.mpf(str(value.item()) if hasattr(value, "item") else str(value) if isinstance(value, float) else value)
+        number = mpmath.mpf(
+            str(value.item()) if hasattr(value, "item") else str(value) if isinstance(value, float) else value
+        )
     except (TypeError, ValueError):
         raise TypeError(f"{name} must be a real number or a decimal string, got {value!r}.") from None
     if not mpmath.isfinite(number) or (positive and number <= 0):
@@ -96,7 +98,9 @@ class _Well:
         except ZeroDivisionError:
             return mpmath.nan
         except (TypeError, OverflowError) as error:
-            raise TypeError(f"potential must work on mpmath numbers, but raised {error!r}. {_BINARY}") from error
+            raise TypeError(
+                f"potential must work on mpmath numbers, but raised {error!r}. {_BINARY}"
+            ) from error
         if not isinstance(value, mpmath.mpf | mpmath.mpc | int):
             raise TypeError(f"potential must return an mpmath number, got {type(value).__name__}. {_BINARY}")
         return mpmath.nan if value.imag else mpmath.mpf(value.real)
@@ -107,9 +111,13 @@ class _Well:
         samples = [self.potential(point) for point in x]
         for point, value in zip(x, samples, strict=True):
             if not mpmath.isfinite(value):
-                raise SolveError(Status.NOT_FINITE, f"At x = {mpmath.nstr(point)} the potential is not a real number.")
+                raise SolveError(
+                    Status.NOT_FINITE, f"At x = {mpmath.nstr(point)} the potential is not a real number."
+                )
         floor, unit = min(samples), self.stiffness * (mpmath.pi / (2 * L)) ** 2
-        values = lowest([(value - floor) / unit for value in samples], min(self.count + 1, N - 1), self.digits + 6)
+        values = lowest(
+            [(value - floor) / unit for value in samples], min(self.count + 1, N - 1), self.digits + 6
+        )
         return [floor + unit * value for value in values]
 
     def levels(self, N: int, L: mpmath.mpf, center: mpmath.mpf) -> PreciseLevels:
@@ -129,7 +137,10 @@ class _Well:
         last_N, last_digits = 0, 0.0
         while True:
             result = self.levels(N, length, center)
-            worst = max(10 * error / (abs(E) + self.span / 100) for E, error in zip(result.energies, result.errors, strict=True))
+            worst = max(
+                10 * error / (abs(E) + self.span / 100)
+                for E, error in zip(result.energies, result.errors, strict=True)
+            )
             reached = -float(mpmath.log10(worst))
             if reached >= self.digits:
                 return result
@@ -158,7 +169,11 @@ class _Well:
         for share in 10.0 ** -np.arange(1, 7 * survey.has_well):
             trial = min(energy, survey.threshold - share * (survey.threshold - survey.bottom))
             N, L, center = self._box(survey, trial, 6)
-            top = float(dataclasses.replace(self, digits=6).energies(min(3 * N // 2, _MAX_N // 2), L, center)[self.count - 1])
+            top = float(
+                dataclasses.replace(self, digits=6).energies(min(3 * N // 2, _MAX_N // 2), L, center)[
+                    self.count - 1
+                ]
+            )
             if top < (trial + survey.threshold) / 2:
                 return top + 0.05 * (survey.threshold - top)
         raise ValueError(f"levels must be bound, but the potential seems to bind fewer than {self.count}.")
