@@ -36,23 +36,11 @@ def main():
 
     first, found = once(ours)
     # The peer gets the loosest tolerance at which it recovers the parameters.
-    tolerance, theirs = next(
-        (t, c) for t in (1e-6, 1e-7, 1e-8, 1e-9, 1e-10) if error(c := peer(t), TRUTH) < 1e-6
-    )
+    tolerance, theirs = next((t, c) for t in (1e-6, 1e-7, 1e-8, 1e-9, 1e-10) if error(c := peer(t), TRUTH) < 1e-6)
     times = race({"ours": ours, "peer": lambda: peer(tolerance)})
     rows = [
-        (
-            "lsfjax.fit",
-            f"{times['ours']:.2f}",
-            f"{times['peer'] / times['ours']:.1f}",
-            f"{error(found, TRUTH):.0e}",
-        ),
-        (
-            f"least_squares over pyslise at {tolerance:g}",
-            f"{times['peer']:.2f}",
-            "1.0",
-            f"{error(theirs, TRUTH):.0e}",
-        ),
+        ("lsfjax.fit", f"{times['ours']:.2f}", f"{times['peer'] / times['ours']:.1f}", f"{error(found, TRUTH):.0e}"),
+        (f"least_squares over pyslise at {tolerance:g}", f"{times['peer']:.2f}", "1.0", f"{error(theirs, TRUTH):.0e}"),
     ]
     table(["Fit", "Seconds", "Speed against the peer", "Error in the parameters"], rows)
     print(f"lsfjax's first fit took {first:.1f} s with compilation.\n")

@@ -85,10 +85,7 @@ def snug_box(abc, top, exponent):
 
 def matslise(setting, reference, count=None):
     tolerance, exponent = setting
-    jobs = [
-        (abc.tolist(), snug_box(abc, E[-1], exponent))
-        for abc, E in zip(WELLS[:count], reference, strict=False)
-    ]
+    jobs = [(abc.tolist(), snug_box(abc, E[-1], exponent)) for abc, E in zip(WELLS[:count], reference, strict=False)]
 
     def one(a, b, c, box):
         solver = pyslise.Pyslise(lambda x: x * x * (a + x * (b + x * c)), *box, tolerance=tolerance)
@@ -131,9 +128,7 @@ def main():
         for (name, time), result in zip(times.items(), results, strict=True)
     ]
     table(["Solver", "µs a well", "Speed against pyslise", "Worst error"], rows)
-    print(
-        f"lsfjax's first call took {first_call:.1f} s with compilation; the process peaked at {memory:.0f} MB.\n"
-    )
+    print(f"lsfjax's first call took {first_call:.1f} s with compilation; the process peaked at {memory:.0f} MB.\n")
 
 
 if __name__ == "__main__":

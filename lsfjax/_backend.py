@@ -57,12 +57,12 @@ def _known(leaf: Array) -> Array:
     return value.astype(np.float64, copy=False) if value.dtype.kind == "f" else value
 
 
-def freeze(tree: T) -> T:
+def freeze(tree: Any) -> Any:
     """Drop derivatives. Under `grad` alone that leaves known values, which become NumPy arrays."""
     return jax.tree.map(lambda leaf: _known(lax.stop_gradient(leaf) if traced(leaf) else leaf), tree)
 
 
-def to_jax(tree: T) -> T:
+def to_jax(tree: Any) -> Any:
     """Turn results into JAX arrays of the working precision, without compiling a conversion."""
 
     def narrowed(leaf: Array) -> np.ndarray:
@@ -72,7 +72,7 @@ def to_jax(tree: T) -> T:
 
     leaves, structure = jax.tree.flatten(tree)
     moved = iter(jax.device_put([narrowed(leaf) for leaf in leaves if not isinstance(leaf, jax.Array)]))
-    return structure.unflatten([leaf if isinstance(leaf, jax.Array) else next(moved) for leaf in leaves])
+    return jax.tree.unflatten(structure, [leaf if isinstance(leaf, jax.Array) else next(moved) for leaf in leaves])
 
 
 def staged(function: F) -> F:

@@ -75,15 +75,10 @@ def solve_bvp(
             raise ValueError(f"basis and h need N as well, got basis={basis!r} and h={h} without it.")
         if traced(freeze((limits, ends)), frozen(np.ones(1))):
             raise ValueError("The search for a mesh cannot run under jit or vmap: pass N.")
-        edges, rough, error = _search(frozen, *freeze((limits, ends)), tolerance)
+        edges, rough, error = _search(frozen, freeze(limits), freeze(ends), tolerance)
         low, high = freeze(limits)
-        moved = line(
-            as_vector(low, high), limits - np.array([low, high]), edges
-        )  # zero, but for its derivative
-        fine, advice = (
-            _galerkin(sample, edges + moved, ends),
-            "Check f and the coefficients for singularities.",
-        )
+        moved = line(as_vector(low, high), limits - np.array([low, high]), edges)  # zero, but for its derivative
+        fine, advice = (_galerkin(sample, edges + moved, ends), "Check f and the coefficients for singularities.")
     else:
         grid, advice = Grid.of(domain, N, basis, h), "Raise N, or leave it out to refine the mesh as needed."
         fine = _collocate(sample, grid, ends)
@@ -94,9 +89,7 @@ def solve_bvp(
     status = first_failure(fine.u.status, _regularity(freeze(fine.gain), rough.gain))
     u = dataclasses.replace(fine.u, status=status, _coefficients=nan_unless_ok(status, fine.u._coefficients))
     if not traced(error) and not error <= tolerance:
-        warn(
-            f"The solution missed rtol = {tolerance:g}, with an error near {error:.1e} of its size. {advice}"
-        )
+        warn(f"The solution missed rtol = {tolerance:g}, with an error near {error:.1e} of its size. {advice}")
     return to_jax(u)
 
 
@@ -165,7 +158,7 @@ def _projected(edges: Array, x: Array, parts: dict, ends: Array) -> _Attempt:
     b, c, g = xp.where(finite, b, 0.0), xp.where(finite, c, 0.0), xp.where(finite[..., None], g, 0.0)
 
     walls = Geometry(
-        *domain, knots=domain, conditions=np.array([[1.0, 0.0]] * 2), finite=(True, True), wrap=0
+        domain[0], domain[1], knots=domain, conditions=np.array([[1.0, 0.0]] * 2), finite=(True, True), wrap=0
     )
     one = xp.ones_like(x)
     space = assemble(edges, Samples(one, -c, one), walls, np.zeros(2))
@@ -176,11 +169,9 @@ def _projected(edges: Array, x: Array, parts: dict, ends: Array) -> _Attempt:
     return _Attempt(Expansion(status, space, solution[:, 0], domain, ends), gain)
 
 
-def _search(
-    sample: Callable[[Array], Any], limits: Array, ends: Array, rtol: float
-) -> tuple[Array, _Attempt, float]:
+def _search(sample: Callable[[Array], Any], limits: Array, ends: Array, rtol: float) -> tuple[Array, _Attempt, float]:
     """Edges that meet the tolerance, the attempt on half as many elements, and how far the two differ."""
-    edges, visits = np.linspace(*limits, 5), {(limits[0], 1): 0, (limits[1], -1): 0}
+    edges, visits = np.linspace(limits[0], limits[1], 5), {(limits[0], 1): 0, (limits[1], -1): 0}
     best, least, waited = None, np.inf, 0
     while True:
         halved = np.sort(np.concatenate([edges, (edges[1:] + edges[:-1]) / 2]))

@@ -20,9 +20,7 @@ def _scalar(name: str, value: Any, kinds: str, expected: str) -> Array:
     if array.dtype.kind not in kinds:
         raise TypeError(f"{name} must be {expected}, got {value!r}.")
     if array.shape != ():
-        raise ValueError(
-            f"{name} must be {expected}, got shape {array.shape}. Use jax.vmap or lsfjax.scan for many."
-        )
+        raise ValueError(f"{name} must be {expected}, got shape {array.shape}. Use jax.vmap or lsfjax.scan for many.")
     return array
 
 

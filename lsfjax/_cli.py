@@ -12,14 +12,7 @@ from typing import Any, NoReturn
 from . import __version__
 
 _MOST_J = 2000
-_FORMATS = {
-    "energy": ".4f",
-    "error": ".1e",
-    "B": ".6f",
-    "r_mean": ".5f",
-    "wavenumber": ".4f",
-    "factor": ".6f",
-}
+_FORMATS = {"energy": ".4f", "error": ".1e", "B": ".6f", "r_mean": ".5f", "wavenumber": ".4f", "factor": ".6f"}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -51,9 +44,7 @@ def _parser() -> argparse.ArgumentParser:
     about = "Energies are in cm^-1 on the file's own zero, and lengths in angstrom."
     levels = commands.add_parser("levels", help="the bound levels of one curve", description=about)
     levels.add_argument("file", metavar="FILE", help="a text table of r and V")
-    factors = commands.add_parser(
-        "franck-condon", help="Franck-Condon factors between two curves", description=about
-    )
+    factors = commands.add_parser("franck-condon", help="Franck-Condon factors between two curves", description=about)
     factors.add_argument("file", metavar="LOWER", help="the table of the lower state")
     factors.add_argument("upper", metavar="UPPER", nargs="?", help="that of the upper state, if another file")
     for command in (levels, factors):
@@ -61,33 +52,21 @@ def _parser() -> argparse.ArgumentParser:
         add(
             "--units",
             metavar="LENGTH,ENERGY",
-            help="angstrom, bohr, nm or pm, then cm-1, hartree, eV, kJ/mol, kcal/mol or K; needed unless the header names them",
+            help="angstrom, bohr, nm or pm, then cm-1, hartree, eV, kJ/mol, kcal/mol or K; "
+            "needed unless the header names them",
         )
         mass = command.add_mutually_exclusive_group(required=True)
         mass.add_argument("--masses", metavar="A,B", help="two isotopes or masses in u, as in 1H,35Cl")
         mass.add_argument("--reduced-mass", metavar="U", type=float, help="in u, in place of --masses")
-        add(
-            "--columns",
-            metavar="R,V",
-            type=_columns,
-            help="those of r and V, from 1; needed if there are over two",
-        )
+        add("--columns", metavar="R,V", type=_columns, help="those of r and V, from 1; needed if there are over two")
         add("--J", type=_rotations, default=[0], help="3, 0,2,4 or 0:10, which includes 10 (default: 0)")
         add("--degree", type=int, default=5, help="of the spline (default: 5)")
-        add(
-            "--tail-power",
-            metavar="N",
-            type=float,
-            default=6,
-            help="V goes as r^-N past the table (default: 6)",
-        )
+        add("--tail-power", metavar="N", type=float, default=6, help="V goes as r^-N past the table (default: 6)")
         style = command.add_mutually_exclusive_group()
         style.add_argument("--json", action="store_true", help="print JSON")
         style.add_argument("--csv", action="store_true", help="print CSV")
         add("--plot", metavar="OUT.png", help="draw the result for the first J")
-    factors.add_argument(
-        "--upper-columns", metavar="R,V", type=_columns, help="if they differ from --columns"
-    )
+    factors.add_argument("--upper-columns", metavar="R,V", type=_columns, help="if they differ from --columns")
     factors.add_argument("--upper-units", metavar="LENGTH,ENERGY", help="if they differ from --units")
     return parser
 
@@ -150,26 +129,15 @@ def _print(title: str, table: dict[str, list], options: argparse.Namespace) -> N
     elif options.csv:
         csv.writer(sys.stdout, lineterminator="\n").writerows([list(table), *rows])
     else:
-        units = {
-            "energy": "/cm-1",
-            "error": "/cm-1",
-            "B": "/cm-1",
-            "wavenumber": "/cm-1",
-            "r_mean": "/angstrom",
-        }
+        units = {"energy": "/cm-1", "error": "/cm-1", "B": "/cm-1", "wavenumber": "/cm-1", "r_mean": "/angstrom"}
         columns = [
             [
                 name + units.get(name, ""),
-                *(
-                    ("no", "yes")[v] if isinstance(v, bool) else format(v, _FORMATS.get(name, ""))
-                    for v in values
-                ),
+                *(("no", "yes")[v] if isinstance(v, bool) else format(v, _FORMATS.get(name, "")) for v in values),
             ]
             for name, values in table.items()
         ]
-        for line in zip(
-            *([cell.rjust(max(map(len, column))) for cell in column] for column in columns), strict=True
-        ):
+        for line in zip(*([cell.rjust(max(map(len, column))) for cell in column] for column in columns), strict=True):
             print("  ".join(line))
 
 
@@ -185,9 +153,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", UserWarning)
-            title, table, draw = run(
-                options, options.reduced_mass if options.masses is None else options.masses
-            )
+            title, table, draw = run(options, options.reduced_mass if options.masses is None else options.masses)
             if options.plot:
                 draw().savefig(options.plot, dpi=150)
         _print(title, table, options)
@@ -196,10 +162,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1
     except (ValueError, TypeError, OSError, ImportError, SolveError) as error:
-        _say(
-            "error",
-            f"{error.filename}: {error.strerror}" if isinstance(error, OSError) and error.filename else error,
-        )
+        _say("error", f"{error.filename}: {error.strerror}" if isinstance(error, OSError) and error.filename else error)
         return 1
     for message in dict.fromkeys(str(warning.message) for warning in caught):
         _say("warning", message)

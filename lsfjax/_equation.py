@@ -152,8 +152,7 @@ def _beyond_uniform(problem: Problem) -> str:
     if problem.breakpoints:
         return "breakpoints"
     walls = isinstance(problem.boundary, tuple) and all(
-        end == "dirichlet" or (isinstance(end, Robin) and not traced(end) and end.b == 0)
-        for end in problem.boundary
+        end == "dirichlet" or (isinstance(end, Robin) and not traced(end) and end.b == 0) for end in problem.boundary
     )
     return "" if walls else f"boundary={problem.boundary!r}"
 

@@ -28,20 +28,14 @@ class Grid:
     @classmethod
     def of(cls, domain: Any, N: Any, basis: str, h: Any) -> "Grid":
         if _checks.choice("basis", basis, ["lsf", "conformal"]) == "lsf" and h is not None:
-            raise ValueError(
-                f"h belongs to basis='conformal': the little sinc grid is fixed by N. Got h={h}."
-            )
+            raise ValueError(f"h belongs to basis='conformal': the little sinc grid is fixed by N. Got h={h}.")
         h = None if h is None else _checks.positive("h", h)
         return cls(*_checks.interval(domain), h, _checks.integer("N", N, 2, _checks.MAX_N), basis)
 
     @property
     def x(self) -> Array:
         domain = self.low, self.high
-        return (
-            _basis.grid(self.N, domain)
-            if self.basis == "lsf"
-            else _basis.conformal_grid(self.N, domain, self.h)
-        )
+        return _basis.grid(self.N, domain) if self.basis == "lsf" else _basis.conformal_grid(self.N, domain, self.h)
 
     def derivative(self, order: int) -> Array:
         if self.basis == "lsf":
@@ -101,12 +95,7 @@ def as_vector(*numbers: Array) -> Array:
 
 
 def interpolate(
-    f: Callable[[Array], Array],
-    domain: tuple[Array, Array],
-    N: int,
-    *,
-    basis: str = "lsf",
-    h: Array | None = None,
+    f: Callable[[Array], Array], domain: tuple[Array, Array], N: int, *, basis: str = "lsf", h: Array | None = None
 ) -> Expansion:
     """The function that agrees with f at the N - 1 points of a grid and at the ends of `domain`.
 

@@ -12,6 +12,7 @@ import numpy as np
 
 from ._backend import real_dtype
 from ._equation import Equation
+from ._pointwise import explained
 from ._problems import Problem
 
 
@@ -24,12 +25,11 @@ class Keyed:
 
         def describe(x: Any, *arguments: Any) -> Any:
             equation = Equation(function(*arguments))
-            facts.extend(
-                [equation.beyond_uniform, equation.geometry.finite, equation.geometry.wrap, equation.varying]
-            )
+            facts.extend([equation.beyond_uniform, equation.geometry.finite, equation.geometry.wrap, equation.varying])
             return equation(x), equation.geometry, equation.status
 
-        program = jax.jit(describe, keep_unused=True).lower(np.ones(1, real_dtype()), *example).as_text()
+        with explained("family"):
+            program = jax.jit(describe, keep_unused=True).lower(np.ones(1, real_dtype()), *example).as_text()
         self.uniform = not facts[0]
         self._key = hashlib.sha256(f"{facts}{program}".encode()).digest()
 

@@ -26,9 +26,7 @@ def _prepare(problem: Problem, center: Any, basis: str) -> tuple[Equation, Place
 
 def count_status(size: int, count: Array | None, levels: int, earlier: Array) -> Array:
     """The check of a traced N."""
-    return (
-        earlier if count is None else flag((count > levels) & (count <= size), Status.INVALID_INPUT, earlier)
-    )
+    return earlier if count is None else flag((count > levels) & (count <= size), Status.INVALID_INPUT, earlier)
 
 
 def _finite(value: Array, status: Array) -> jax.Array:
@@ -37,9 +35,7 @@ def _finite(value: Array, status: Array) -> jax.Array:
     return to_jax(nan_unless_ok(flag(xp.all(xp.isfinite(known)), Status.NOT_FINITE, status), value))
 
 
-def hamiltonian(
-    problem: Problem, N: int, L: Array, *, center: Array | None = 0.0, basis: str = "lsf"
-) -> jax.Array:
+def hamiltonian(problem: Problem, N: int, L: Array, *, center: Array | None = 0.0, basis: str = "lsf") -> jax.Array:
     """H = -(hbar^2 / 2 mass) D2 + diag(V), on the N - 1 points `center - L + 2 L j / N`.
 
     `basis` is "lsf" or "sinc". With `center=None` the box is placed as `solve` places it.

@@ -93,9 +93,7 @@ def carried(mesh: Mesh, geometry: Geometry) -> Mesh:
         )
     if not len(geometry.knots):
         return mesh
-    return dataclasses.replace(
-        mesh, edges=_stretch(mesh.edges, mesh._knots, geometry.knots), _knots=geometry.knots
-    )
+    return dataclasses.replace(mesh, edges=_stretch(mesh.edges, mesh._knots, geometry.knots), _knots=geometry.knots)
 
 
 @staged

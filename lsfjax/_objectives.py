@@ -20,14 +20,7 @@ Objective = Callable[[Array, Array], Array]
 
 
 def objective_of(
-    objective: Any,
-    problem: Problem,
-    N: int,
-    levels: Any,
-    level: Any,
-    reference: Any,
-    fine: dict[str, Any],
-    moves: bool,
+    objective: Any, problem: Problem, N: int, levels: Any, level: Any, reference: Any, fine: dict[str, Any], moves: bool
 ) -> tuple[Objective, int]:
     """The function, and how many levels it looks at. `fine` is the box for a default reference."""
     level = _checks.integer("level", level, 0, N - 2)
@@ -65,16 +58,12 @@ def objective_of(
 def _custom(function: Callable[..., Array], problem: Problem, N: int, moves: bool) -> Objective:
     sees_center = "center" in inspect.signature(function).parameters
     if moves and not sees_center:
-        raise TypeError(
-            "With optimize_center, the objective needs a `center` argument: f(problem, N, L, center)."
-        )
+        raise TypeError("With optimize_center, the objective needs a `center` argument: f(problem, N, L, center).")
 
     def call(L: Array, center: Array) -> Array:
         value = jnp.asarray(function(problem, N, L, **({"center": center} if sees_center else {})))
         if value.shape != () or jnp.iscomplexobj(value):
-            raise ValueError(
-                f"objective must return one real number, got {value.dtype} of shape {value.shape}."
-            )
+            raise ValueError(f"objective must return one real number, got {value.dtype} of shape {value.shape}.")
         return value.astype(float)
 
     return call

@@ -136,10 +136,7 @@ class _Landscape(NamedTuple):
 
     def box(self, z: Array) -> tuple[Array, Array]:
         center = self.place.anchor + self.start * z[1]
-        longest, L = (
-            jnp.minimum(center - self.place.low, self.place.high - center),
-            self.start * jnp.exp(z[0]),
-        )
+        longest, L = (jnp.minimum(center - self.place.low, self.place.high - center), self.start * jnp.exp(z[0]))
         return jnp.where(longest < L, longest, L), center
 
     def __call__(self, z: Array) -> Array:
@@ -147,9 +144,7 @@ class _Landscape(NamedTuple):
         return jnp.where(jnp.isfinite(value), value, jnp.inf)
 
 
-def _minimize(
-    landscape: _Landscape, offsets: Array, optimizer: Any, moves: bool, max_steps: int
-) -> OptimizedLength:
+def _minimize(landscape: _Landscape, offsets: Array, optimizer: Any, moves: bool, max_steps: int) -> OptimizedLength:
     grid = jnp.stack(jnp.broadcast_arrays(_SWEEP.round(12)[None, :], offsets[:, None]), axis=-1)
     values = freeze(lax.map(landscape, grid.reshape(-1, 2))).reshape(grid.shape[:2])
     beside = jnp.pad(values, ((0, 0), (10, 10)), mode="edge")
@@ -179,9 +174,7 @@ def _with_derivative(value: Array, again: Callable[[], Array]) -> Array:
     return value + (live - freeze(live))
 
 
-def _descend(
-    landscape: _Landscape, z: Array, scale: Array, optimizer: Any, free: Array, max_steps: int
-) -> tuple:
+def _descend(landscape: _Landscape, z: Array, scale: Array, optimizer: Any, free: Array, max_steps: int) -> tuple:
     """Rows (z, value) of one descent, its number of steps, and whether it reached a minimum."""
     import optax
 
@@ -194,27 +187,24 @@ def _descend(
 
     def step(state: tuple) -> tuple:
         count, _, z, memory, width, path = state
-        values, slopes = freeze(jax.vmap(jax.value_and_grad(landscape))(z[None, :] + width * stencil))
+        values, slopes = freeze(jax.vmap(jax.value_and_grad(landscape.__call__))(z[None, :] + width * stencil))
         slopes = jnp.where(jnp.isfinite(slopes), slopes, 0.0) * free[None, :]
         # A minimum, smooth or kinked, is bracketed once the slope turns within `width` along every axis.
         before, after = (slopes[1:] * stencil[1:]).sum(axis=1).reshape(2, -1)
         negligible = 100 * eps() * jnp.abs(values[0]) + eps() * scale
         done = jnp.all(jnp.minimum(before, after) >= -negligible) & jnp.isfinite(values[0])
         # At a kink near zero, the bracket must be narrow for the value to be close too.
-        enough = jnp.clip(
-            1e-6 * jnp.abs(values[0]) / (jnp.abs(slopes).max() + negligible), eps() ** 0.6, eps() ** 0.33
-        )
+        enough = jnp.clip(1e-6 * jnp.abs(values[0]) / (jnp.abs(slopes).max() + negligible), eps() ** 0.6, eps() ** 0.33)
         done &= (width <= 2 * enough) | (jnp.abs(slopes).max() <= negligible)
         path = jnp.where((jnp.arange(len(path)) >= count)[:, None], jnp.append(z, values[0])[None, :], path)
         slope = slopes[0] / scale
-        move, memory = optimizer.update(
-            slope, memory, z, value=values[0] / scale, grad=slope, value_fn=scaled
-        )
+        move, memory = optimizer.update(slope, memory, z, value=values[0] / scale, grad=slope, value_fn=scaled)
         return count + 1, done, *freeze((z + free * move, memory)), enough, path
 
     start = (0, False, z, optimizer.init(z), eps() ** 0.6, jnp.zeros((max_steps + 1, 3)))
     count, done, *_, path = lax.while_loop(lambda state: (state[0] <= max_steps) & ~state[1], step, start)
-    return path, count - 1, done
+    # An optimizer that flew off may have come to rest somewhere worse.
+    return path, count - 1, done & (path[-1, 2] - path[:, 2].min() <= 1e-4 * abs(path[-1, 2]) + eps() ** 0.5 * scale)
 
 
 def _halving_steps() -> Any:
@@ -224,9 +214,7 @@ def _halving_steps() -> Any:
     def init(z: Array) -> tuple[Array, Array]:
         return jnp.full_like(z, (_SWEEP[1] - _SWEEP[0]) / 2), jnp.zeros_like(z)
 
-    def update(
-        slope: Array, state: tuple[Array, Array], params: Any = None
-    ) -> tuple[Array, tuple[Array, Array]]:
+    def update(slope: Array, state: tuple[Array, Array], params: Any = None) -> tuple[Array, tuple[Array, Array]]:
         (size, previous), sign = state, jnp.sign(slope)
         size = jnp.where(sign * previous < 0, size / 2, jnp.minimum(1.2 * size, 0.1))
         return -sign * size, (size, sign)

@@ -20,7 +20,7 @@ def plot_spectrum(spectrum: Spectrum, ax: "Axes | None", zero: float = 0.0) -> "
     if ax is None:
         ax = import_extra("matplotlib.pyplot", "plot").subplots(layout="constrained")[1]
     spectrum = freeze(spectrum)
-    energies, (points, potential) = spectrum.energies, spectrum._states.matrices.curve()
+    energies, (points, potential) = np.asarray(spectrum.energies), spectrum._matrices.curve()
     energies, potential = energies + zero, potential + zero
     ax.plot(points, potential, color="black", linewidth=1.2)
     ax.set(xlabel="x", ylabel="energy")
@@ -29,10 +29,8 @@ def plot_spectrum(spectrum: Spectrum, ax: "Axes | None", zero: float = 0.0) -> "
 
     x = np.linspace(*_extent(spectrum, points), 1500)
     span = np.ptp(energies) or max(energies[0] - potential.min(), abs(energies[0])) or 1.0
-    height = 0.45 * span / max(1, np.count_nonzero(np.diff(energies) > 0.1 * span / len(energies)))
-    for energy, state, bound in zip(
-        energies, np.asarray(spectrum.wavefunctions(x)), spectrum.bound, strict=True
-    ):
+    height = 0.45 * span / (1 + int(np.sum(np.diff(energies) > 0.1 * span / len(energies))))
+    for energy, state, bound in zip(energies, np.asarray(spectrum.wavefunctions(x)), spectrum.bound, strict=True):
         curve = energy + height * state / (np.abs(state).max() or 1.0)
         (line,) = ax.plot(x, curve, linewidth=1, linestyle="-" if bound else ":")
         ax.fill_between(x, energy, curve, color=line.get_color(), alpha=0.2, linewidth=0)
@@ -64,8 +62,6 @@ def plot_levels(spectrum: Spectrum, zero: float) -> Any:
 def plot_factors(factors: np.ndarray) -> Any:
     ax = _new_axes()
     if factors.size:
-        ax.figure.colorbar(
-            ax.imshow(factors, origin="lower", vmin=0, cmap="magma_r"), label="Franck-Condon factor"
-        )
+        ax.figure.colorbar(ax.imshow(factors, origin="lower", vmin=0, cmap="magma_r"), label="Franck-Condon factor")
     ax.set(xlabel="lower v", ylabel="upper v")
     return ax.figure

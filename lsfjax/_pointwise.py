@@ -4,13 +4,13 @@ A user's function is never a static argument of `jit`. It is traced anew in ever
 compiles nothing and a global that has changed is never read stale.
 """
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from ._backend import Array, freeze, inside_jit, real_dtype, traced
 
@@ -25,24 +25,31 @@ _NOT_TRACEABLE = (
 )
 
 
+@contextlib.contextmanager
+def explained(name: str) -> Iterator[None]:
+    """Says what to do when the user's function of this name cannot be traced."""
+    try:
+        yield
+    except _NOT_TRACEABLE as error:
+        raise TypeError(
+            f"{name} must be written with jax.numpy: use jax.numpy in place of numpy and math, and "
+            "jax.numpy.where in place of `if`."
+        ) from error
+
+
 def checked(name: str, function: Callable[..., Any], args: Any = None) -> Callable[[Array], Array]:
     """`function` of x alone, with a clear error unless it gives one real number through JAX."""
 
     def call(x: Array) -> Array:
-        try:
+        with explained(name):
             value = function(x) if args is None else function(x, args)
-        except _NOT_TRACEABLE as error:
-            raise TypeError(
-                f"{name} must be written with jax.numpy: use jax.numpy in place of numpy and math, and "
-                "jax.numpy.where in place of `if`."
-            ) from error
         if not isinstance(value, jax.Array | np.ndarray | np.generic | int | float | complex):
             raise TypeError(f"{name} must return one real number, got {type(value).__name__}.")
         if np.shape(value) != ():
             raise ValueError(f"{name} must return one number for one x, got shape {np.shape(value)}.")
         if jnp.iscomplexobj(value):
             raise TypeError(f"{name} must return a real number, got a complex one.")
-        return lax.convert_element_type(value, real_dtype())
+        return jnp.asarray(value, real_dtype())
 
     return call
 

@@ -69,8 +69,7 @@ class Problem(_Immutable):
         ends = _checks.interval(domain, finite=False)
         vars(self).update(args=args, _ends=tuple(None if _infinite(end) else end for end in ends))
         vars(self).update(
-            breakpoints=_checked_breakpoints(breakpoints, ends),
-            boundary=_checked_boundary(boundary, self._ends),
+            breakpoints=_checked_breakpoints(breakpoints, ends), boundary=_checked_boundary(boundary, self._ends)
         )
 
     @property

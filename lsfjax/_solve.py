@@ -89,9 +89,7 @@ def attempt(
 
     if N is None and mesh is None:
         if L is not None:
-            raise ValueError(
-                f"L needs N as well, got L={L!r} alone. To set walls, give the problem a domain."
-            )
+            raise ValueError(f"L needs N as well, got L={L!r} alone. To set walls, give the problem a domain.")
         solution, count, advice = search(equation, levels or DEFAULT_LEVELS, tolerance, center, max_N)
     else:
         if mesh is None:
@@ -108,9 +106,7 @@ def attempt(
         solution = solve_on(equation, mesh, count)
         if levels == "bound":
             solution, count = _all_bound(equation, solution, count)
-    return Attempt(
-        spectrum_of(solution, count, tolerance, status), tolerance.settled(solution, count), advice
-    )
+    return Attempt(spectrum_of(solution, count, tolerance, status), tolerance.settled(solution, count), advice)
 
 
 def level_count(levels: Any, size: int) -> int:

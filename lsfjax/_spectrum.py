@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
@@ -10,7 +10,7 @@ import numpy as np
 from . import _checks
 from ._backend import Array, freeze, namespace, record, staged, to_jax, traced
 from ._discrete import Solution, states
-from ._discrete.solution import States, Tolerance
+from ._discrete.solution import Discretization, States, Tolerance
 from ._errors import Status, first_failure, nan_unless_ok
 from ._mesh import Mesh
 from ._pointwise import Pointwise, checked
@@ -45,15 +45,15 @@ class Spectrum:
         so signs do not flip along a scan.
         """
         x = _checks.points(x)
-        return _each(lambda one: states.evaluate(*one._functions(), x), self)
+        return _each(lambda one: states.evaluate(one._matrices, one._vectors(), x)[: one._count], self)
 
     def matrix_elements(self, f: Callable[[Array], Array]) -> jax.Array:
         """The integrals of psi_i f psi_j w, for a function f of one x that is smooth between breakpoints."""
         function = Pointwise(checked("f", _checks.function("f", f)))
 
         def integrate(one: Spectrum) -> Array:
-            x, weights, values = states.quadrature(*one._functions())
-            return states.sandwich(weights, function(x), values)
+            x, weights, values = states.quadrature(one._matrices, one._vectors())
+            return states.sandwich(weights, function(x), values)[: one._count, : one._count]
 
         return _each(integrate, self)
 
@@ -61,7 +61,12 @@ class Spectrum:
         """The integrals of psi_i phi_j w, with psi and w from this spectrum and phi from `other`, on any mesh."""
         if not isinstance(other, Spectrum):
             raise TypeError(f"other must be a Spectrum, got {type(other).__name__}.")
-        return _each(lambda one, two: states.overlaps(*one._functions(), *two._functions()), self, other)
+
+        def integrate(one: Spectrum, two: Spectrum) -> Array:
+            both = states.overlaps(one._matrices, one._vectors(), two._matrices, two._vectors())
+            return both[: one._count, : two._count]
+
+        return _each(integrate, self, other)
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw the potential with each state at its energy, and return the axes. Needs the `plot` extra."""
@@ -69,8 +74,17 @@ class Spectrum:
 
         return plot_spectrum(self, ax)
 
-    def _functions(self) -> tuple[Any, Array]:
-        return self._states.matrices, states.settled(self._states, len(self.energies))
+    @property
+    def _count(self) -> int:
+        return len(self.energies)
+
+    @property
+    def _matrices(self) -> Discretization:
+        return self._states.matrices
+
+    def _vectors(self) -> Array:
+        """Those of the levels and of any solved beyond them, so that there is always at least one."""
+        return states.settled(self._states)
 
     def __repr__(self) -> str:
         shown = freeze((self.energies, self.errors, self.converged, self.bound, self.status))

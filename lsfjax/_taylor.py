@@ -32,10 +32,7 @@ def taylor(f: Callable[[Array], Array], about: Array, order: int) -> Callable[[A
         try:
             derivatives += jet.jet(f, (about,), ([about**0, *[0 * about] * (order - 1)],))[1]
         except (KeyError, NotImplementedError) as error:
-            derivatives, problem = (
-                [],
-                f"JAX has no Taylor rule for {error}, which limits order to {_NESTED_UP_TO}",
-            )
+            derivatives, problem = ([], f"JAX has no Taylor rule for {error}, which limits order to {_NESTED_UP_TO}")
     if not _usable(derivatives) and order <= _NESTED_UP_TO:
         derivatives = jax.jit(lambda x: _nested(f, x, order))(about)
     if not _usable(derivatives):

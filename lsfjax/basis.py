@@ -66,9 +66,7 @@ def little_sinc_matrix(N: int, domain: Domain = (-1.0, 1.0), order: int = 2) -> 
         return to_jax(-((np.pi / (b - a)) ** 2) * _sines.kinetic(np, N, N))
     j, k = np.ogrid[1:N, 1:N]
     near = np.where(j == k, 0.0, 1 / np.tan(np.pi / (2 * N) * np.where(j == k, 1, j - k)))
-    return to_jax(
-        np.pi / (2 * (b - a)) * ((-1.0) ** (j - k) * (near - 1 / np.tan(np.pi / (2 * N) * (j + k))))
-    )
+    return to_jax(np.pi / (2 * (b - a)) * ((-1.0) ** (j - k) * (near - 1 / np.tan(np.pi / (2 * N) * (j + k)))))
 
 
 def sinc(N: int, x: Array, domain: Domain = (-1.0, 1.0)) -> jax.Array:
@@ -150,9 +148,7 @@ def _conformal_sinc(x: Array, h: Array, a: Array, b: Array, *, N: int) -> Array:
     return xp.where(outside[None], 0.0, _cardinal(xp.log((x - a) / (b - x)) / h, N=N))
 
 
-def conformal_matrix(
-    N: int, domain: Domain = (-1.0, 1.0), order: int = 2, h: Array | None = None
-) -> jax.Array:
+def conformal_matrix(N: int, domain: Domain = (-1.0, 1.0), order: int = 2, h: Array | None = None) -> jax.Array:
     """The first or second derivative in x on `conformal_grid(N, domain, h)`."""
     N, h, a, b = _conformal(N, h, domain)
     left = _fractions(N, h)[:, None]

@@ -1,6 +1,9 @@
 """The published problems and figures in tests/data, ready to use."""
 
 import json
+import os
+import subprocess
+import sys
 from pathlib import Path
 
 import jax.numpy as jnp
@@ -32,3 +35,16 @@ def problem(entry, general=False):
 
 def oscillator(g):
     return lsf.Schrodinger(lambda x: x**2 + g * x**4, mass=0.5)
+
+
+def slope(f, at, step=1e-3):
+    """A fourth-order finite difference."""
+    return np.asarray(8 * (f(at + step) - f(at - step)) - (f(at + 2 * step) - f(at - 2 * step))) / (12 * step)
+
+
+def run_python(*arguments, **variables):
+    """A fresh interpreter, for settings that JAX reads once."""
+    options = {"capture_output": True, "text": True, "timeout": 400, "env": os.environ | variables}
+    result = subprocess.run([sys.executable, *map(str, arguments)], **options)
+    assert result.returncode == 0, result.stderr[-3000:]
+    return result.stdout

@@ -1,12 +1,20 @@
 """Random wells whose levels are known in closed form, at random places and scales."""
 
+import functools
+
 import jax.numpy as jnp
+import mpmath
 import numpy as np
-from scipy import optimize, special
+from scipy import optimize
 
 import lsfjax as lsf
 
 n = np.arange(6)
+
+
+@functools.cache
+def airy_zeros(count, derivative=0):
+    return np.array([-float(mpmath.airyaizero(k + 1, derivative)) for k in range(count)])
 
 
 def harmonic(rng):
@@ -34,11 +42,11 @@ def radial_oscillator(rng):
 
 
 def bouncer(rng):
-    return lambda u: u, -special.ai_zeros(6)[0], (0, np.inf)
+    return lambda u: u, airy_zeros(6), (0, np.inf)
 
 
 def vee(rng):
-    return jnp.abs, np.sort(-np.concatenate(special.ai_zeros(3)[:2])), (-np.inf, np.inf)
+    return jnp.abs, np.sort([*airy_zeros(3), *airy_zeros(3, 1)]), (-np.inf, np.inf)
 
 
 def square_levels(depth, count):
@@ -70,8 +78,6 @@ def random_well(rng, kind, shift=1.0):
     unit, origin = 1 / (2 * mass * length**2), shift * length * rng.uniform(-1, 1)
     offset = unit * rng.uniform(-5, 5)
     problem = lsf.Schrodinger(
-        lambda x: unit * shape((x - origin) / length) + offset,
-        mass=mass,
-        domain=origin + length * np.array(domain),
+        lambda x: unit * shape((x - origin) / length) + offset, mass=mass, domain=origin + length * np.array(domain)
     )
     return problem, unit * levels + offset, length

@@ -30,9 +30,7 @@ class Tail:
         if steps.min() < 0 < steps.max():
             self.limit = U[distance > distance[-1] / 1e6].min() - 1e-2 * np.ptp(far)  # below any band
         elif diverges and steps.sum() < 0:
-            raise SolveError(
-                Status.UNBOUNDED, f"The potential falls without limit as x goes to {outwards * np.inf}."
-            )
+            raise SolveError(Status.UNBOUNDED, f"The potential falls without limit as x goes to {outwards * np.inf}.")
         elif not diverges:
             self.limit = U[-1]
             self.long_range = _long_range(distance, self.limit - U, K, abs(self.limit))

@@ -14,6 +14,7 @@ from .._errors import Status, flag
 _POINTS = 64
 _CELLS = (2 * np.arange(_POINTS) + 1 - _POINTS) / _POINTS
 _MOST_LOOKS, _MOST_ZOOMS = 32, 14
+_DEAD = 10  # a WKB exponent
 _UNSEEN = int(Status.NO_WELL)
 _TAIL = np.concatenate([[0], np.geomspace(0.02, 300, 31)])
 """Distances past a turning point, in widths of the classical region."""
@@ -30,18 +31,14 @@ def fitted_box(equation: Equation, N: Array, levels: int, center: Array | None) 
 
     # A narrow well may lie between the rungs of the ladder, so while none is seen, the rungs are moved.
     window, ceiling, status, _ = while_loop(
-        lambda state: (state[2] == _UNSEEN) & (state[3] < _MOST_LOOKS),
-        look,
-        (np.zeros(2), 0.0, np.int32(_UNSEEN), 0.0),
+        lambda state: (state[2] == _UNSEEN) & (state[3] < _MOST_LOOKS), look, (np.zeros(2), 0.0, np.int32(_UNSEEN), 0.0)
     )
 
     def zoom(state: tuple) -> tuple:
         x = _cells(state[0])
         return *_zoom(well, state[0], x, equation.frozen(x).q, ceiling, levels=levels), state[3] + 1
 
-    summary = while_loop(
-        lambda state: state[2] & (state[3] < _MOST_ZOOMS), zoom, (window, np.zeros(6), True, 0)
-    )[1]
+    summary = while_loop(lambda state: state[2] & (state[3] < _MOST_ZOOMS), zoom, (window, np.zeros(6), True, 0))[1]
     x = _tails(well, summary)
     return _balance(well, summary, x, equation.frozen(x).q, freeze(N), center, status)
 
@@ -162,5 +159,8 @@ def _balance(
     edges = walls(bisect(too_wide, 1.0, -np.log(eps()) / 2, 7))
     ends, close = xp.stack([low, high]), 0.05 * (summary[1] - summary[0]) if center is None else 0.0
     edges = xp.where(xp.abs(edges - ends) <= close + 4 * eps() * xp.abs(edges), ends, edges)
+    # NaN counts as a wall only where the state has died out before it, as when two terms overflow.
+    hit = undefined[:, 1:] & (before < _DEAD) & (x[:, 1:] != ends[:, None])
+    status = flag(~xp.any(hit), Status.NOT_FINITE, status)
     status = flag(xp.isfinite(edges[1] - edges[0]) & (edges[0] < edges[1]), Status.NO_WELL, status)
     return edges, status

@@ -28,9 +28,7 @@ def element_lengths(survey: Survey, energy: float, exponent: float) -> np.ndarra
             if depth * width**2 > 1e-12 * survey.K[index]:  # less is the tip of a pole
                 length[index] = min(length[index], 3 * width)
     if np.isinf(length).all():
-        length[(survey.U + 1e-3 * survey.centrifugal).argmin()] = np.sqrt(
-            survey.K.min() / (energy - survey.bottom)
-        )
+        length[(survey.U + 1e-3 * survey.centrifugal).argmin()] = np.sqrt(survey.K.min() / (energy - survey.bottom))
     # Two running minima limit the growth. They are taken about the shortest element, which keeps its digits.
     ramp = _GROWTH * (x - x[length.argmin()])
     rightwards = np.minimum.accumulate(length - ramp) + ramp
@@ -49,9 +47,7 @@ def lay_out(x: np.ndarray, lengths: np.ndarray, stops: np.ndarray, most: int) ->
     counts = np.maximum(np.ceil(shares - 0.1), 1)
     if counts.sum() > most:
         counts = 1 + np.floor(shares / shares.sum() * max(most - len(shares), 0))
-    inner = [
-        np.linspace(a, b, int(n) + 1)[1:-1] for a, b, n in zip(marks[:-1], marks[1:], counts, strict=True)
-    ]
+    inner = [np.linspace(a, b, int(n) + 1)[1:-1] for a, b, n in zip(marks[:-1], marks[1:], counts, strict=True)]
     return np.union1d(stops, np.interp(np.concatenate(inner), total, grid))
 
 
@@ -65,9 +61,7 @@ def mirrored(edges: np.ndarray, center: float | None, stops: np.ndarray) -> np.n
     return np.unique(both)
 
 
-def split(
-    edges: np.ndarray, chosen: np.ndarray, visits: dict[tuple[float, int], int], most: int
-) -> np.ndarray:
+def split(edges: np.ndarray, chosen: np.ndarray, visits: dict[tuple[float, int], int], most: int) -> np.ndarray:
     """Halve the `chosen` elements, in that order, while there is room.
 
     `visits` counts the splits on each side of each possibly singular point. Where halving did not help, the
@@ -91,11 +85,7 @@ def padded(edges: np.ndarray, count: int) -> np.ndarray:
     """`edges` with elements halved until there are `count`, an even number. Symmetry is kept."""
     while (missing := count + 1 - len(edges)) > 0:
         widths = np.diff(edges)
-        pairs = np.argsort(-np.minimum(widths, widths[::-1])[: len(widths) // 2], kind="stable")[
-            : missing // 2
-        ]
-        chosen = (
-            np.array([len(widths) // 2]) if missing % 2 else np.concatenate([pairs, len(widths) - 1 - pairs])
-        )
+        pairs = np.argsort(-np.minimum(widths, widths[::-1])[: len(widths) // 2], kind="stable")[: missing // 2]
+        chosen = np.array([len(widths) // 2]) if missing % 2 else np.concatenate([pairs, len(widths) - 1 - pairs])
         edges = np.sort(np.concatenate([edges, (edges[chosen] + edges[chosen + 1]) / 2]))
     return edges

@@ -43,9 +43,7 @@ class Placement:
     @property
     def longest(self) -> Array:
         """The largest L at which the box stays in the domain."""
-        return (
-            np.inf if self.side else namespace(self).minimum(self.anchor - self.low, self.high - self.anchor)
-        )
+        return np.inf if self.side else namespace(self).minimum(self.anchor - self.low, self.high - self.anchor)
 
     def edges(self, L: Array) -> tuple[Array, Array]:
         """The walls, and a status. A known box that crosses the domain's end is an error."""

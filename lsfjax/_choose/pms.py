@@ -33,9 +33,7 @@ class Trace:
 
         def term(s: Array, u: Array) -> Array:
             L = jnp.exp(s)
-            return equation.stiffness * curvature / L / L + weight * equation.potential_at(
-                place.anchor + L * u
-            )
+            return equation.stiffness * curvature / L / L + weight * equation.potential_at(place.anchor + L * u)
 
         self.place = place
         self._u, self.real = fractions(count, size) + place.side, np.arange(1, size) < N
@@ -82,9 +80,7 @@ def pms_length(trace: Trace) -> tuple[Array, Array]:
         s = low + (high - low) * np.linspace(0, 1, 25)
         root, status = _newton(trace, *_around_least(s, trace.frozen(s)), limit, status)
     if traced(freeze(status)) or (status == 0 and traced(trace(root))):
-        root = lax.custom_root(
-            trace.slope, root, lambda _, found: found, lambda g, y: y / g(jnp.ones_like(y))
-        )
+        root = lax.custom_root(trace.slope, root, lambda _, found: found, lambda g, y: y / g(jnp.ones_like(y)))
     return namespace(root).exp(root), status
 
 
@@ -136,9 +132,7 @@ def _verify(slopes: Array, real: Array, status: Array) -> Array:
     pull = xp.where(real, xp.abs(slopes - slopes[0]), 0.0)
     level = xp.abs(slopes[-1] - slopes[0]) + pull[xp.minimum(1, len(slopes) - 1)] < 1e-3 * pull.max()
     accident = level & ((pull > 0.1 * pull.max()).sum() <= 2)
-    return flag(
-        (rise > 0) & ~accident, Status.NO_PMS_MINIMUM, flag(~xp.isnan(rise), Status.NOT_FINITE, status)
-    )
+    return flag((rise > 0) & ~accident, Status.NO_PMS_MINIMUM, flag(~xp.isnan(rise), Status.NOT_FINITE, status))
 
 
 @staged

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .. import _checks
-from .._backend import eps, freeze, inside_jit, traced
+from .._backend import Array, eps, freeze, inside_jit, traced
 from .._discrete import Solution, solve_on
 from .._discrete.solution import Tolerance
 from .._equation import Equation
@@ -69,34 +69,23 @@ def standard_size(mesh: Mesh, *, spare: bool = False) -> Mesh:
     """`mesh` refined to one of `SIZES`, so that compiled code is reused, and if asked with room to spare."""
     uniform, edges = mesh.kind == "uniform", freeze(mesh.edges)
     fitting = [
-        size
-        for size in SIZES
-        if size >= mesh._size * (1.2 if spare else 1) and (uniform or size % (2 * DEGREE) == 0)
+        size for size in SIZES if size >= mesh._size * (1.2 if spare else 1) and (uniform or size % (2 * DEGREE) == 0)
     ]
     size = fitting[0] if fitting else SIZES[-1]
     if spare:  # a wall moves out only where no end of the domain is near
-        wider = edges[[0, -1]] + np.array([-0.1, 0.1]) * (
-            np.ptp(edges) / 2 if uniform else np.diff(edges)[[0, -1]]
-        )
+        wider = edges[[0, -1]] + np.array([-0.1, 0.1]) * (np.ptp(edges) / 2 if uniform else np.diff(edges)[[0, -1]])
         clear = [
             not np.any(np.abs(mesh._knots - old) <= 2 * abs(new - old))
             for old, new in zip(edges[[0, -1]], wider, strict=True)
         ]
         edges = edges.copy()
         edges[[0, -1]] = np.where(clear, wider, edges[[0, -1]])
-    return dataclasses.replace(
-        mesh, edges=edges if uniform else layout.padded(edges, size // DEGREE), _size=size
-    )
+    return dataclasses.replace(mesh, edges=edges if uniform else layout.padded(edges, size // DEGREE), _size=size)
 
 
 class _Search:
     def __init__(
-        self,
-        equation: Equation,
-        survey: Survey,
-        tolerance: Tolerance,
-        limit: int | None,
-        differentiated: bool,
+        self, equation: Equation, survey: Survey, tolerance: Tolerance, limit: int | None, differentiated: bool
     ) -> None:
         self.equation, self.survey, self.tolerance = equation, survey, tolerance
         self.given_limit, self.differentiated = limit, differentiated
@@ -111,9 +100,7 @@ class _Search:
         while (solution := self.run(count, survey.ceiling if survey.has_well else None)).bound.all():
             count += 2 + count // 2
         if np.ptp(survey.U) == 0 and not survey.springs():
-            warn(
-                "The potential was flat wherever it was sampled. If it has a narrow well, pass `center` near it."
-            )
+            warn("The potential was flat wherever it was sampled. If it has a narrow well, pass `center` near it.")
         return solution, int(solution.bound.sum())
 
     def run(self, levels: int, energy: float | None = None) -> Solution:
@@ -140,7 +127,7 @@ class _Search:
                 break
         return solution
 
-    def _excess(self, solution: Solution, errors: np.ndarray | None = None) -> np.ndarray:
+    def _excess(self, solution: Solution, errors: np.ndarray | None = None) -> Array:
         """The worst ratio, over the wanted levels that are bound, of an error to what it may be."""
         errors = solution.errors - solution.rounding if errors is None else errors
         room = np.maximum(self.tolerance.allowed(solution) - solution.rounding, solution.rounding / 4)
@@ -169,9 +156,7 @@ class _Search:
         if center is not None:
             reach = max(high - center, center - low)
             ends = np.isin([low, high], knots).any()
-            low, high = (
-                knots[[0, -1]] if ends and all(survey.geometry.finite) else (center - reach, center + reach)
-            )
+            low, high = knots[[0, -1]] if ends and all(survey.geometry.finite) else (center - reach, center + reach)
 
         elements_fit = most > len(stops) + 1 and DEGREE * most > self.levels + 2 * DEGREE
         solutions = []
@@ -188,19 +173,13 @@ class _Search:
             solutions.append(self._elements(edges, stops, center, energy))
         if not solutions:
             raise ValueError(f"max_N = {self.limit} is too small for this problem's elements: raise it.")
-        return min(
-            solutions, key=lambda solution: (-solution.bound[: self.levels].sum(), self._excess(solution))
-        )
+        return min(solutions, key=lambda solution: (-solution.bound[: self.levels].sum(), self._excess(solution)))
 
     def _enough(self, solution: Solution) -> bool:
         """Whether a uniform mesh ends the search. If rounding stops it, elements have less of that."""
-        return bool(
-            (solution.bound & (solution.errors <= self.tolerance.allowed(solution)))[: self.levels].all()
-        )
+        return bool((solution.bound & (solution.errors <= self.tolerance.allowed(solution)))[: self.levels].all())
 
-    def _uniform(
-        self, low: float, high: float, energy: float, worth: float, required: bool
-    ) -> list[Solution]:
+    def _uniform(self, low: float, high: float, energy: float, worth: float, required: bool) -> list[Solution]:
         """Solutions on ever finer uniform meshes, for as long as they converge quickly and stay small."""
         survey, solutions, excess = self.survey, [], np.inf
         momentum = np.sqrt((energy - survey.U.min()) / survey.K[0])
@@ -225,9 +204,7 @@ class _Search:
             )
         return solutions
 
-    def _elements(
-        self, edges: np.ndarray, stops: np.ndarray, center: float | None, energy: float
-    ) -> Solution:
+    def _elements(self, edges: np.ndarray, stops: np.ndarray, center: float | None, energy: float) -> Solution:
         most, bottom = self.limit // DEGREE, self.survey.bottom
         while DEGREE * (len(edges) - 1) < self.levels + DEGREE:
             edges = layout.padded(edges, len(edges) + 1 + (len(edges) + 1) % 2)
@@ -237,9 +214,7 @@ class _Search:
         best, least, waited = None, np.inf, 0
         while waited <= _PATIENCE:
             try:
-                solution = solve_on(
-                    self.equation, element_mesh(self.equation.geometry, edges, floor), self.levels
-                )
+                solution = solve_on(self.equation, element_mesh(self.equation.geometry, edges, floor), self.levels)
                 raise_if_known(solution.status)
             except SolveError:
                 if best is None:
@@ -249,9 +224,7 @@ class _Search:
             shares = self._excess(solution, solution.mesh_errors)
             excess = self._excess(solution, solution.mesh_errors.sum(axis=0))
             # Rounding widens the room that `_excess` measures against, so the best is judged without it.
-            miss = np.where(solution.bound, solution.errors / self.tolerance.allowed(solution), 0)[
-                : self.levels
-            ].max()
+            miss = np.where(solution.bound, solution.errors / self.tolerance.allowed(solution), 0)[: self.levels].max()
             waited = 0 if miss < least / 2 else waited + 1
             if best is None or miss <= least:
                 best, least = solution, miss
@@ -271,9 +244,7 @@ class _Search:
         """The likely cause of a missed tolerance, and its remedy."""
         errors, mesh = solution.errors, solution.mesh
         with np.errstate(all="ignore"):
-            worst = np.where(solution.bound, errors / self.tolerance.allowed(solution), 0)[
-                : self.levels
-            ].argmax()
+            worst = np.where(solution.bound, errors / self.tolerance.allowed(solution), 0)[: self.levels].argmax()
         if mesh._size > self.limit - (1 if mesh.kind == "uniform" else 2 * DEGREE):
             return f"The mesh has reached max_N = {self.limit}: raise it, and list any jump or kink in `breakpoints`."
         if solution.wall_errors[worst] > errors[worst] / 2:

@@ -21,9 +21,7 @@ def _distances(per_decade: int) -> np.ndarray:
     """Every scale from 1e-20 to 1e20, most densely from nuclear sizes in meters up to 1e8."""
     far = 12 if single_precision() else 20
     parts = [(-far, 3 - far, 24), (3 - far, 8, per_decade), (8, far, 24)]
-    return np.concatenate(
-        [np.logspace(a, b, (b - a) * min(n, per_decade), endpoint=False) for a, b, n in parts]
-    )
+    return np.concatenate([np.logspace(a, b, (b - a) * min(n, per_decade), endpoint=False) for a, b, n in parts])
 
 
 def _around(points: np.ndarray) -> np.ndarray:
@@ -118,9 +116,7 @@ class Survey:
             x, U = self.x, self.U
             width = x[i + 1] - x[i - 1]
             sharp = (U[i - 1] + U[i + 1] - 2 * U[i]) * width**2 > 0.01 * self.K[i]
-            chosen = (
-                (sharp | (attempt == 0)) & (width > 1e3 * eps() * np.abs(x[i])) & (x[i - 1] * x[i + 1] > 0)
-            )
+            chosen = (sharp | (attempt == 0)) & (width > 1e3 * eps() * np.abs(x[i])) & (x[i - 1] * x[i + 1] > 0)
             if not chosen.any():
                 return
             self._add((x[i - 1, None] + width[:, None] * _ZOOM)[chosen].ravel())
@@ -203,9 +199,7 @@ class Survey:
             reached = live[side] == outermost
             # A centrifugal barrier is better met at the end itself, where the state is a plain power.
             mild = self.U[outermost] - energy < 1e3 * self.centrifugal[outermost]
-            if geometry.finite[side] and (
-                reached or (mild and abs(walls[side] - end) < abs(core[side] - end) / 4)
-            ):
+            if geometry.finite[side] and (reached or (mild and abs(walls[side] - end) < abs(core[side] - end) / 4)):
                 walls[side] = stops[side] = end
             elif reached:
                 stops[side] = end

@@ -6,9 +6,7 @@ from .._backend import eps
 from .survey import Survey
 
 
-def find_center(
-    survey: Survey, stops: np.ndarray, energy: float, window: tuple[float, float]
-) -> float | None:
+def find_center(survey: Survey, stops: np.ndarray, energy: float, window: tuple[float, float]) -> float | None:
     """The center, to rounding, or None. `stops` are the inner points at which elements must end."""
     geometry = survey.geometry
     (a, b), (c, d) = geometry.conditions
@@ -17,14 +15,10 @@ def find_center(
     marks = np.union1d(geometry.knots, stops)
     center = (marks[0] + marks[-1]) / 2 if len(marks) else _between_turning_points(survey, energy)
     reach = min(center - window[0], window[1] - center)
-    if not reach > 0.4 * (window[1] - window[0]) or np.any(
-        np.abs(marks + marks[::-1] - 2 * center) > 1e-9 * reach
-    ):
+    if not reach > 0.4 * (window[1] - window[0]) or np.any(np.abs(marks + marks[::-1] - 2 * center) > 1e-9 * reach):
         return None
     offsets = survey.x - center
-    offsets = offsets[
-        (offsets > 1e-6 * np.sqrt(survey.K.min() / (energy - survey.bottom))) & (offsets < reach)
-    ]
+    offsets = offsets[(offsets > 1e-6 * np.sqrt(survey.K.min() / (energy - survey.bottom))) & (offsets < reach)]
     offsets = offsets[:: len(offsets) // 1024 + 1] * (1 - 1e-3 / np.pi)
     p, q, w = survey.sample(center + np.outer([-1, 1], offsets))
     for f, size in ((p, p), (w, w), (q, np.abs(q) + w * (energy - survey.bottom))):

@@ -80,9 +80,7 @@ def _follow_poles(edges: Array, x: Array, samples: Samples) -> tuple[Array, Arra
     pole = (power > -0.99) & (power < -0.01) & (spread < 0.01)
     ratio = (half * FROM_LEFT[None, :middle])[:, None, :] / actual
     factors = ratio[None] ** xp.where(pole, power, 0.0)[..., None]
-    factors = xp.concatenate(
-        [factors[:, :, 0], xp.ones_like(f[:, :, 0, :1]), factors[:, :, 1, ::-1]], axis=-1
-    )
+    factors = xp.concatenate([factors[:, :, 0], xp.ones_like(f[:, :, 0, :1]), factors[:, :, 1, ::-1]], axis=-1)
     # The power is uncertain, and the rule itself stops short of the end.
     left_out = (30 * spread + ratio[None, ..., 0] ** (1 + power)) / (1 + power) ** 2
     unexplained = xp.any(~pole & (power < -0.01), axis=0) | ~xp.any(pole, axis=0)
@@ -92,9 +90,7 @@ def _follow_poles(edges: Array, x: Array, samples: Samples) -> tuple[Array, Arra
 
 @staged
 def _kept(samples: Samples, factors: Array, keep: Array) -> Samples:
-    return Samples(
-        *(namespace(keep).where(keep, f * factor, 0.0) for f, factor in zip(samples, factors, strict=True))
-    )
+    return Samples(*(namespace(keep).where(keep, f * factor, 0.0) for f, factor in zip(samples, factors, strict=True)))
 
 
 @staged
@@ -118,15 +114,11 @@ def _levels(matrices: Elements, doubt: Array, *, count: int) -> tuple[Array, Arr
     # What rounding did to the eigenvalue in first order, it does to the quotient in second order.
     slip, gaps = xp.abs(energies - rough), xp.pad(xp.abs(xp.diff(energies)), 1, constant_values=np.inf)
     second_order = slip**2 / xp.maximum(xp.minimum(gaps[1:], gaps[:-1]), slip)
-    rounding = eps() * (16 * magnitude + energies[-1] - energies[0]) + 4 * xp.where(
-        slip > 0, second_order, 0.0
-    )
+    rounding = eps() * (16 * magnitude + energies[-1] - energies[0]) + 4 * xp.where(slip > 0, second_order, 0.0)
 
     # How far each spare function would lower the level, by second-order perturbation theory.
     force = q - energies[None, None, :] * w
-    residual = poly.SPARE_SLOPES.T @ (weights * p * slope / half) + poly.SPARE_VALUES.T @ (
-        weights * force * y
-    )
+    residual = poly.SPARE_SLOPES.T @ (weights * p * slope / half) + poly.SPARE_VALUES.T @ (weights * force * y)
     cost = (poly.SPARE_SLOPES**2).T @ (weights * p / half**2)
     cost = cost + (poly.SPARE_VALUES**2).T @ (weights * xp.maximum(force, 0.0))
     # The quadrature's own error, and the slivers at each end that it cannot reach.
@@ -136,15 +128,12 @@ def _levels(matrices: Elements, doubt: Array, *, count: int) -> tuple[Array, Arr
     errors = _SAFETY * (residual * (residual / cost)).sum(axis=1) + 3 * quadrature
 
     # An element far too long for a well inside it hides that well's states, and they may lie below these.
-    wavenumber = xp.sqrt(xp.where(p > 0, xp.maximum(-force[..., -1:], 0.0) / p, 0.0))
-    allowed = (weights * (wavenumber > 0)).sum(axis=1) + eps() * half[:, 0]
+    wavenumber = xp.sqrt(xp.where(p > 0, xp.maximum(-force, 0.0) / p, 0.0))
     phase = (weights * wavenumber).sum(axis=1)
-    bottom = energies[-1] - (phase / allowed) ** 2 * (weights * p).sum(axis=1) / (weights * w).sum(axis=1)
-    hides = (phase > 1) & (phase / allowed * half[:, 0] > poly.DEGREE)
-    errors = errors + xp.where(hides, xp.maximum(energies[None, :] - bottom, 0.0), 0.0)
+    typical = phase / ((weights * (wavenumber > 0)).sum(axis=1) + eps() * half[:, 0])
+    depth = typical**2 * (weights * p).sum(axis=1) / (weights * w).sum(axis=1)
+    errors = errors + xp.where((phase > 1) & (typical * half[:, 0] > 0.75 * poly.DEGREE), depth, 0.0)
 
-    at_walls = xp.stack(
-        [poly.END_SLOPES[0] @ local[0] / half[0, 0], poly.END_SLOPES[1] @ local[-1] / half[-1, 0]]
-    )
+    at_walls = xp.stack([poly.END_SLOPES[0] @ local[0] / half[0, 0], poly.END_SLOPES[1] @ local[-1] / half[-1, 0]])
     flux = xp.stack([p[0, 0], p[-1, -1]]) * at_walls**2
     return xp.sort(energies), vectors, errors, flux, rounding + slivers.sum(axis=0)

@@ -11,7 +11,8 @@ from .._mesh import Mesh
 class Discretization(Pencil, Protocol):
     """A problem's matrices on a mesh, and the way back from eigenvectors, as columns, to functions."""
 
-    edges: Array
+    @property
+    def edges(self) -> Array: ...
 
     @property
     def order(self) -> int:

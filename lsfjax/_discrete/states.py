@@ -10,9 +10,9 @@ from .._quadrature import composite_gauss
 from .solution import Discretization, States
 
 
-def settled(states: States, levels: int) -> Array:
-    """The eigenvectors of the lowest `levels`, with derivatives."""
-    return differentiable_vectors(states.matrices, states.values, _settle(freeze(states)))[:, :levels]
+def settled(states: States) -> Array:
+    """The eigenvectors, with derivatives."""
+    return differentiable_vectors(states.matrices, states.values, _settle(freeze(states)))
 
 
 @staged
@@ -48,6 +48,7 @@ def _leftmost_signs(values: Array) -> Array:
     elimination finds points at which it is large, and each pivot then gives the sign of one more state.
     """
     xp, count = namespace(values), values.shape[1]
+    rows: Array
     if traced(values):
         factors, _, rows = jax.lax.linalg.lu(values)
     else:

@@ -95,9 +95,7 @@ class Elements:
 
     def at_nodes(self, vectors: Array) -> Array:
         weight = (self.half * (self.samples.w @ WEIGHTS)) ** 0.5
-        return (weight[:, None, None] * (poly.NODE_VALUES @ self.local(vectors))).reshape(
-            -1, vectors.shape[1]
-        )
+        return (weight[:, None, None] * (poly.NODE_VALUES @ self.local(vectors))).reshape(-1, vectors.shape[1])
 
     def quadrature(self, vectors: Array) -> tuple[Array, Array, Array]:
         weights = self.half[:, None] * WEIGHTS[None, :] * self.samples.w
@@ -133,6 +131,4 @@ def assemble(edges: Array, samples: Samples, geometry: Geometry, floor: Array) -
     corners[0, 0, 0, 0] = corners[-1, 1, 1, 1] = 1
     stiffness = integrals(poly.SLOPES, p / half, poly.SLOPES) + integrals(poly.VALUES, q * half, poly.VALUES)
     mass = integrals(poly.VALUES, w * half, poly.VALUES)
-    return Elements(
-        edges, samples, stiffness + corners @ springs, mass, springs, 1.0 * free, floor, geometry.wrap
-    )
+    return Elements(edges, samples, stiffness + corners @ springs, mass, springs, 1.0 * free, floor, geometry.wrap)

@@ -23,8 +23,7 @@ def by_eigh(matrices: Array, diagonals: Array, count: int) -> tuple[Array, Array
 
 def by_tridiagonal(matrices: Array, diagonals: Array, count: int) -> tuple[Array, Array]:
     reflectors, main, off, taus = lax.map(
-        lambda index: lax.linalg.tridiagonal(dense(matrices, diagonals, index).T),
-        lax.iota(int, len(diagonals)),
+        lambda index: lax.linalg.tridiagonal(dense(matrices, diagonals, index).T), lax.iota(int, len(diagonals))
     )
     main, off, scale = sturm.normalized(main.T, off.T)
     values = sturm.lowest_values(main, off, count, unroll=False)

@@ -21,9 +21,7 @@ _row = functools.partial(lax.dynamic_index_in_dim, keepdims=False, allow_negativ
 
 def _total(terms: Array) -> Array:
     """The sum over the first axis, which is kept."""
-    return (jnp.ones((1, len(terms)), terms.dtype) @ terms.reshape(len(terms), -1)).reshape(
-        1, *terms.shape[1:]
-    )
+    return (jnp.ones((1, len(terms)), terms.dtype) @ terms.reshape(len(terms), -1)).reshape(1, *terms.shape[1:])
 
 
 def by_lanes(matrices: Array, diagonals: Array, count: int) -> tuple[Array, Array]:
@@ -31,9 +29,7 @@ def by_lanes(matrices: Array, diagonals: Array, count: int) -> tuple[Array, Arra
     scale = jnp.abs(matrices).max(axis=(0, 1)) + jnp.abs(diagonals).max(axis=0)
     scale = 1 / jnp.where(scale > 0, scale, 1.0)  # so that no square below can overflow
     on_diagonal = jnp.eye(len(diagonals), dtype=bool)[:, :, None]
-    main, off, reflectors = _reduce(
-        scale[None, None] * jnp.where(on_diagonal, matrices + diagonals[None], matrices)
-    )
+    main, off, reflectors = _reduce(scale[None, None] * jnp.where(on_diagonal, matrices + diagonals[None], matrices))
     main, off, norm = sturm.normalized(main, off)
     values = sturm.lowest_values(main, off, count, unroll=True)
     vectors = _orthonormal(_inverse_iteration(main, off, values))
@@ -58,7 +54,7 @@ def _reduce(matrix: Array) -> tuple[Array, Array, Array]:
     return jnp.concatenate([main, matrix[0] - 2 * u * w]), off, reflectors
 
 
-def _eliminate(state: tuple[Array, Array, Array], j: Array) -> tuple:
+def _eliminate(state: tuple[Array, Array, Array], j: Array) -> tuple[Array, Array]:
     """Apply the pending reflection, then find the one that clears row j."""
     matrix, u, w = state
     matrix = matrix - u[:, None] * w[None] - w[:, None] * u[None]

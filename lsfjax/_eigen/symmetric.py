@@ -25,10 +25,7 @@ def lowest(matrix: Array, diagonal: Array, count: int) -> tuple[Array, Array]:
     if not traced(matrix, diagonal):
         return on_host(matrix, diagonal, count)
     # On a GPU the tridiagonal reduction loops over the batch, while eigh is batched.
-    routes = {
-        "cpu": functools.partial(on_cpu, count=count),
-        "default": functools.partial(on_gpu, count=count),
-    }
+    routes = {"cpu": functools.partial(on_cpu, count=count), "default": functools.partial(on_gpu, count=count)}
     return lax.platform_dependent(matrix, diagonal, **routes)
 
 
@@ -82,12 +79,7 @@ def _for_stacks(count: int) -> Callable[[Array, Array], tuple[Array, Array]]:
         members, size = diagonals.shape[-2:]
         if batched[0] or len(matrices) > 1:
             matrices = jnp.broadcast_to(matrices, (extra, members, size, size)).reshape(-1, size, size)
-        values, vectors = solve(
-            matrices, jnp.broadcast_to(diagonals, (extra, members, size)).reshape(-1, size)
-        )
-        return (values.reshape(extra, members, count), vectors.reshape(extra, members, size, count)), (
-            True,
-            True,
-        )
+        values, vectors = solve(matrices, jnp.broadcast_to(diagonals, (extra, members, size)).reshape(-1, size))
+        return (values.reshape(extra, members, count), vectors.reshape(extra, members, size, count)), (True, True)
 
     return solve

@@ -63,20 +63,10 @@ def fit(
     4.0
     """
     model = Model(
-        family,
-        params,
-        Tolerance.of(rtol, atol),
-        observed=observed,
-        sigma=sigma,
-        observable=observable,
-        levels=levels,
+        family, params, Tolerance.of(rtol, atol), observed=observed, sigma=sigma, observable=observable, levels=levels
     )
     parameters = model.parameters
-    steps = (
-        (200 if optimizer is None else 5000)
-        if max_steps is None
-        else _checks.integer("max_steps", max_steps, 1)
-    )
+    steps = (200 if optimizer is None else 5000) if max_steps is None else _checks.integer("max_steps", max_steps, 1)
     if optimizer is None:
         vector, arrived = _trust_region(model, steps)
     elif hasattr(optimizer, "init") and hasattr(optimizer, "update"):
@@ -130,7 +120,7 @@ def _linearize(model: Model, vector: np.ndarray, always_check: bool = False) -> 
     if always_check or np.any((effect < 1e-5 * model.observations.size) & ~model.effective):
         change = np.linalg.norm(model.jittered_jacobian(vector) - jacobian, axis=0)
         real = model.effective = change < 0.01 * norms
-        jacobian, noise = jacobian * real, np.linalg.norm(change[real] / norms[real])
+        jacobian, noise = jacobian * real, float(np.linalg.norm(change[real] / norms[real]))
     norms = np.where(norms > 0, norms, 1)
     U, s, Vt = np.linalg.svd(jacobian / norms, full_matrices=False)
     rank = np.count_nonzero(s > 10 * noise + 1e3 * eps())
@@ -200,9 +190,7 @@ def _with_optax(model: Model, optimizer: Any, steps: int) -> tuple[np.ndarray, b
             return residuals @ residuals / 2, settled
 
         (value, settled), grad = jax.value_and_grad(loss, has_aux=True)(tree)
-        updates, state = optimizer.update(
-            grad, state, tree, value=value, grad=grad, value_fn=lambda t: loss(t)[0]
-        )
+        updates, state = optimizer.update(grad, state, tree, value=value, grad=grad, value_fn=lambda t: loss(t)[0])
         return optax.apply_updates(tree, updates), state, value, settled, flat(tree)
 
     tree = parameters.tree(best := parameters.start)
@@ -228,6 +216,4 @@ def _at_minimum(model: Model, vector: np.ndarray) -> bool:
     """Whether a Gauss-Newton step would remove next to nothing of the residuals, or of the data's size."""
     residuals = model(vector)
     removable = np.linalg.norm(_linearize(model, vector).U.T @ residuals)
-    return bool(
-        removable <= 1e-3 * np.linalg.norm(residuals) + max(1e-8, 100 * eps()) * model.observations.size
-    )
+    return bool(removable <= 1e-3 * np.linalg.norm(residuals) + max(1e-8, 100 * eps()) * model.observations.size)

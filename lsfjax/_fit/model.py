@@ -28,9 +28,7 @@ class Parameters:
 
     def __init__(self, params: Any) -> None:
         if traced(params):
-            raise ValueError(
-                "fit cannot run under jit, vmap or grad, since it searches for meshes as it goes."
-            )
+            raise ValueError("fit cannot run under jit, vmap or grad, since it searches for meshes as it goes.")
         named, self._structure = jax.tree.flatten_with_path(params)
         leaves = [np.asarray(leaf) for _, leaf in named]
         if not leaves or any(leaf.dtype.kind not in "iuf" or not np.isfinite(leaf).all() for leaf in leaves):
@@ -46,8 +44,8 @@ class Parameters:
     def tree(self, vector: Array) -> Any:
         parts = namespace(vector).split(vector, self._stops[:-1])
         return to_jax(
-            self._structure.unflatten(
-                [part.reshape(shape) for part, shape in zip(parts, self._shapes, strict=True)]
+            jax.tree.unflatten(
+                self._structure, [part.reshape(shape) for part, shape in zip(parts, self._shapes, strict=True)]
             )
         )
 
@@ -61,9 +59,7 @@ class _Levels(NamedTuple):
 
 def _levels(problem: Problem, count: int, tolerance: Tolerance, mesh: Mesh) -> _Levels:
     spectrum, settled, _ = attempt(problem, count, tolerance, mesh=mesh)
-    return _Levels(
-        spectrum.energies, spectrum.errors.max(), settled & (spectrum.status == 0), spectrum.converged.all()
-    )
+    return _Levels(spectrum.energies, spectrum.errors.max(), settled & (spectrum.status == 0), spectrum.converged.all())
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
@@ -80,9 +76,7 @@ def _with_slopes(
 class Model:
     """Call it on a vector for the residuals there. `jacobian` and `levels_converged` are then of that point."""
 
-    def __init__(
-        self, family: Callable[[Any], Any], params: Any, tolerance: Tolerance, **observations: Any
-    ) -> None:
+    def __init__(self, family: Callable[[Any], Any], params: Any, tolerance: Tolerance, **observations: Any) -> None:
         self.family, self.parameters, self.tolerance = (
             _checks.function("family", family),
             Parameters(params),
@@ -111,15 +105,13 @@ class Model:
 
     def _remade(self, index: int, vector: Array, numbers: list[Array]) -> Problem:
         leaves, structure = jax.tree.flatten(self._problems(vector)[0][index])
-        return structure.unflatten(
-            [new if isinstance(old, float) else old for old, new in zip(leaves, numbers, strict=True)]
+        return jax.tree.unflatten(
+            structure, [new if isinstance(old, float) else old for old, new in zip(leaves, numbers, strict=True)]
         )
 
     def _solve(self, index: int, vector: np.ndarray, mesh: Mesh) -> tuple[np.ndarray, _Levels]:
         count = self.observations.levels[index]
-        return freeze(
-            _with_slopes(self._makers[index], count, vector, self._numbers[index], self.tolerance, mesh)
-        )
+        return freeze(_with_slopes(self._makers[index], count, vector, self._numbers[index], self.tolerance, mesh))
 
     def _search(self, index: int, vector: np.ndarray) -> tuple[np.ndarray, _Levels]:
         found = attempt(self._problems(vector)[0][index], self.observations.levels[index], self.tolerance)
@@ -136,17 +128,12 @@ class Model:
         for i, (_, levels) in enumerate(results):
             if not (levels.settled if strict else self._serves(levels, rough)):
                 results[i] = self._search(i, vector)
-        self._slopes, self._energies = (
-            [slopes for slopes, _ in results],
-            [levels.energies for _, levels in results],
-        )
+        self._slopes, self._energies = ([slopes for slopes, _ in results], [levels.energies for _, levels in results])
         self.levels_converged = all(levels.converged for _, levels in results)
         return self.observations.residuals(self._energies)
 
     def _serves(self, levels: _Levels, residuals: Array) -> Array:
-        return levels.settled | (
-            levels.error < _GOOD_ENOUGH * self.observations.sigma.min() * abs(residuals).max()
-        )
+        return levels.settled | (levels.error < _GOOD_ENOUGH * self.observations.sigma.min() * abs(residuals).max())
 
     def jacobian(self) -> np.ndarray:
         return self.observations.jacobian(self._energies, self._slopes)
@@ -168,6 +155,4 @@ def _jittered(mesh: Mesh) -> Mesh:
     widths = np.pad(np.diff(mesh.edges), 1, mode="edge")
     moves = 0.003 * np.minimum(widths[1:], widths[:-1])
     moves[-1] *= -2  # both walls go inwards, which keeps them in the domain
-    return dataclasses.replace(
-        mesh, edges=np.where(np.isin(mesh.edges, mesh._knots), mesh.edges, mesh.edges + moves)
-    )
+    return dataclasses.replace(mesh, edges=np.where(np.isin(mesh.edges, mesh._knots), mesh.edges, mesh.edges + moves))

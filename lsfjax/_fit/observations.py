@@ -41,18 +41,12 @@ class Observations:
             self.levels = [1 + int(np.flatnonzero(~np.isnan(row)).max(initial=0)) for row in self._observed]
         else:
             if levels is None:
-                raise ValueError(
-                    "observable needs levels: how many of each problem's lowest levels it reads."
-                )
+                raise ValueError("observable needs levels: how many of each problem's lowest levels it reads.")
             self.levels = [_checks.integer("levels", levels, 1)] * structure.num_leaves
-            shapes, self._layout = jax.tree.flatten(
-                jax.eval_shape(self._predict, [jnp.zeros(n) for n in self.levels])
-            )
+            shapes, self._layout = jax.tree.flatten(jax.eval_shape(self._predict, [jnp.zeros(n) for n in self.levels]))
             self._observed = _like("observed", observed, self._layout)
             if [row.shape for row in self._observed] != [shape.shape for shape in shapes]:
-                raise ValueError(
-                    f"observed must have the shapes that observable gives, {[s.shape for s in shapes]}."
-                )
+                raise ValueError(f"observed must have the shapes that observable gives, {[s.shape for s in shapes]}.")
         self._table = hasattr(observed, "shape") and not jax.tree_util.treedef_is_leaf(self._layout)
         self._present = [np.flatnonzero(~np.isnan(row)) for row in self._observed]
         self.data = self._pick(self._observed)
@@ -68,24 +62,16 @@ class Observations:
         rows = _like("sigma", sigma, self._layout)
         if any(row.shape not in ((), like.shape) for row, like in zip(rows, self._observed, strict=True)):
             raise ValueError(f"sigma must be a number or have the shape of observed, got {sigma!r}.")
-        picked = self._pick(
-            [np.broadcast_to(row, like.shape) for row, like in zip(rows, self._observed, strict=True)]
-        )
+        picked = self._pick([np.broadcast_to(row, like.shape) for row, like in zip(rows, self._observed, strict=True)])
         if not np.all((picked > 0) & np.isfinite(picked)):
             raise ValueError(f"sigma must be positive and finite for every observation, got {sigma!r}.")
         return picked
 
     def _pick(self, rows: list[Array]) -> Array:
-        return namespace(rows).concatenate(
-            [row.ravel()[index] for row, index in zip(rows, self._present, strict=True)]
-        )
+        return namespace(rows).concatenate([row.ravel()[index] for row, index in zip(rows, self._present, strict=True)])
 
     def _predict(self, energies: list[Array]) -> Any:
-        return (
-            energies
-            if self._observable is None
-            else self._observable(self._structure.unflatten(to_jax(energies)))
-        )
+        return energies if self._observable is None else self._observable(self._structure.unflatten(to_jax(energies)))
 
     def residuals(self, energies: list[Array]) -> Array:
         """(calculated - observed) / sigma."""

@@ -31,12 +31,7 @@ class Rows(NamedTuple):
         spectrum = result.spectrum
         ok, mesh = namespace(spectrum).where(spectrum.status == 0, 1.0, np.nan), spectrum.mesh
         return cls(
-            spectrum.energies,
-            spectrum.errors,
-            spectrum.converged,
-            spectrum.status,
-            ok * mesh.L,
-            ok * mesh.center,
+            spectrum.energies, spectrum.errors, spectrum.converged, spectrum.status, ok * mesh.L, ok * mesh.center
         )
 
     @classmethod
@@ -44,14 +39,7 @@ class Rows(NamedTuple):
         def nan(*extra: int) -> np.ndarray:
             return np.full((*shape, *extra), np.nan, real_dtype())
 
-        return cls(
-            nan(levels),
-            nan(levels),
-            np.zeros((*shape, levels), bool),
-            np.zeros(shape, np.int32),
-            nan(),
-            nan(),
-        )
+        return cls(nan(levels), nan(levels), np.zeros((*shape, levels), bool), np.zeros(shape, np.int32), nan(), nan())
 
     def take(self, index: Any) -> "Rows":
         return Rows(*(field[index] for field in self))
@@ -110,9 +98,7 @@ class Batches:
         fitting = max((limit // 4 if limit else _CPU_BYTES) // each, 1)
         return self.devices.size * 2 ** int(np.log2(fitting))
 
-    def __call__(
-        self, index: np.ndarray, size: int, *, fixed: dict[str, Any], **shared: Any
-    ) -> tuple[Rows, Array]:
+    def __call__(self, index: np.ndarray, size: int, *, fixed: dict[str, Any], **shared: Any) -> tuple[Rows, Array]:
         """The rows of the members at `index`, and whether each is settled."""
         size += -size % self.devices.size
         # Elements call LAPACK, which gains nothing from a batch and can deadlock on one (see the eigen kernel).
@@ -130,9 +116,7 @@ class Batches:
     def _place(self, tree: Any, spec: PartitionSpec) -> Any:
         def place(leaf: np.ndarray) -> jax.Array:
             leaf = leaf.astype(jax.dtypes.canonicalize_dtype(leaf.dtype), copy=False)
-            return jax.make_array_from_callback(
-                leaf.shape, NamedSharding(self.devices, spec), leaf.__getitem__
-            )
+            return jax.make_array_from_callback(leaf.shape, NamedSharding(self.devices, spec), leaf.__getitem__)
 
         return jax.tree.map(place, tree)
 
@@ -148,14 +132,8 @@ def _device_list(devices: Any) -> list[Any]:
             )
         return jax.devices()[:devices]
     listed = list(devices) if isinstance(devices, Sequence | np.ndarray) else [devices]
-    if (
-        not listed
-        or not all(isinstance(device, jax.Device) for device in listed)
-        or len(set(listed)) < len(listed)
-    ):
-        raise TypeError(
-            f"devices must be a count or distinct devices, as from jax.devices(), got {devices!r}."
-        )
+    if not listed or not all(isinstance(device, jax.Device) for device in listed) or len(set(listed)) < len(listed):
+        raise TypeError(f"devices must be a count or distinct devices, as from jax.devices(), got {devices!r}.")
     if len({device.process_index for device in listed}) not in (1, jax.process_count()) or not any(
         device.process_index == jax.process_index() for device in listed
     ):

@@ -52,9 +52,7 @@ class Checkpoint:
         except (ValueError, KeyError, TypeError):
             raise self._refusal(f"has a damaged {_MANIFEST}") from None
         if version != FORMAT_VERSION:
-            raise self._refusal(
-                f"has format version {version}, and this lsfjax reads version {FORMAT_VERSION}"
-            )
+            raise self._refusal(f"has format version {version}, and this lsfjax reads version {FORMAT_VERSION}")
         if differing:
             raise self._refusal(f"is from a scan with other parameters or settings ({', '.join(differing)})")
         return chunk
@@ -73,15 +71,11 @@ class Checkpoint:
                     if archive.zip.testzip() is not None:
                         continue
                     rows, label = Rows(*(archive[name] for name in Rows._fields)), str(archive["label"])
-                    probes = [
-                        (int(i), archive[f"probe_x_{i}"], archive[f"probe_{i}"]) for i in archive["probed"]
-                    ]
+                    probes = [(int(i), archive[f"probe_x_{i}"], archive[f"probe_{i}"]) for i in archive["probed"]]
             except _DAMAGE:
                 continue
             expected = like.take(slice(start, start + self.chunk))
-            if label != self._label(start) or any(
-                a.shape != b.shape for a, b in zip(rows, expected, strict=True)
-            ):
+            if label != self._label(start) or any(a.shape != b.shape for a, b in zip(rows, expected, strict=True)):
                 continue
             if not all(_agree(self.family.probe(member, x), stored) for member, x, stored in probes):
                 raise self._refusal("is from a scan of another potential")
@@ -144,8 +138,6 @@ def _agree(new: np.ndarray, stored: np.ndarray) -> bool:
         scale = np.maximum(size, np.minimum(np.roll(size, 1), np.roll(size, -1)) + np.quantile(size, 0.1))
         return bool(
             np.all(
-                (np.abs(new - stored) <= 1000 * eps() * scale)
-                | (new == stored)
-                | (np.isnan(new) & np.isnan(stored))
+                (np.abs(new - stored) <= 1000 * eps() * scale) | (new == stored) | (np.isnan(new) & np.isnan(stored))
             )
         )

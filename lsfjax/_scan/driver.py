@@ -2,6 +2,7 @@
 
 import collections
 import dataclasses
+import functools
 import os
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -75,40 +76,36 @@ def scan(
     L = L if L is None or isinstance(L, str) else _checks.positive("L", L)
     batches = Batches(Family(family, members), levels, tolerance, devices)
     plan = GivenSizes(batches, sizes, L) if sizes else ToTolerance(batches)
-    if chunk is None:
-        chunk = min(batches.capacity(plan.typical_N), 1 << (len(members) - 1).bit_length())
-    chunk = min(_checks.integer("chunk", chunk, 1), 2 * len(members))
+    wanted = batches.capacity(plan.typical_N) if chunk is None else _checks.integer("chunk", chunk, 1)
+    chunk = size = min(wanted, 1 << (len(members) - 1).bit_length())
 
     hosts, results = Hosts(batches.devices), Rows.blank((len(members), max(len(sizes), 1)), levels)
     if hosts.several:
         hosts.require_same(members.digest())
-    store, done = None, np.zeros(-(-len(members) // chunk), bool)
+    store: Any = None
+    done = np.zeros(-(-len(members) // chunk), bool)
     if checkpoint is not None:
         settings = {"levels": levels, "N": sizes, "L": L, "rtol": tolerance.rtol, "atol": tolerance.atol}
         settings["dtype"] = real_dtype().name
-        store = hosts.on_first(lambda: Checkpoint(checkpoint, batches.family, settings, chunk))
+        store = hosts.on_first(lambda: Checkpoint(checkpoint, batches.family, settings, size))
         chunk, done = _resume(store, hosts, results)
 
     hidden = (None if progress is None else not progress) if hosts.first else True
     starts = chunk * np.flatnonzero(~done)
     left = int(np.minimum(chunk, len(members) - starts).sum())
     with tqdm(
-        total=len(members),
-        initial=len(members) - left,
-        unit=" members",
-        disable=hidden,
-        delay=0 if progress else 2,
+        total=len(members), initial=len(members) - left, unit=" members", disable=hidden, delay=0 if progress else 2
     ) as bar:
         for start in starts.tolist():
             index = np.arange(start, min(start + chunk, len(members)))
             rows = plan(index, chunk)
             results.put(index, rows)
             if checkpoint is not None:
-                hosts.on_first(lambda: store and store.save(start, rows))  # noqa: B023
+                hosts.on_first(functools.partial(Checkpoint.save, store, start, rows))
             bar.update(len(index))
 
     _summarize(results, wants_tolerance=not sizes or rtol is not None or atol is not None)
-    return Scan(*(results if np.ndim(N) else results.take((slice(None), 0))))
+    return Scan(*(results if np.ndim(np.asarray(N)) else results.take((slice(None), 0))))
 
 
 def _sizes(N: Any, L: Any) -> list[int]:

@@ -19,9 +19,7 @@ class Members:
 
     def __init__(self, params: Any) -> None:
         if traced(params):
-            raise ValueError(
-                "scan cannot run under jit, vmap or grad. Use jax.vmap over solve with N or mesh."
-            )
+            raise ValueError("scan cannot run under jit, vmap or grad. Use jax.vmap over solve with N or mesh.")
         # A plain list of numbers is one array, not a pytree of scalars.
         leaves, self.structure = jax.tree.flatten(
             params, is_leaf=lambda node: isinstance(node, list) and all(np.isscalar(item) for item in node)
@@ -29,19 +27,15 @@ class Members:
         self.leaves = [np.asarray(leaf) for leaf in leaves]
         shapes = [leaf.shape for leaf in self.leaves]
         if not shapes or () in shapes or len({shape[0] for shape in shapes}) > 1 or not shapes[0][0]:
-            raise ValueError(
-                f"params must be arrays that share a leading axis of members, got shapes {shapes}."
-            )
+            raise ValueError(f"params must be arrays that share a leading axis of members, got shapes {shapes}.")
         if any(leaf.dtype.kind not in "biufc" for leaf in self.leaves):
-            raise TypeError(
-                f"params must hold numbers, got dtypes {[str(leaf.dtype) for leaf in self.leaves]}."
-            )
+            raise TypeError(f"params must hold numbers, got dtypes {[str(leaf.dtype) for leaf in self.leaves]}.")
 
     def __len__(self) -> int:
         return len(self.leaves[0])
 
     def __getitem__(self, index: Any) -> Any:
-        return self.structure.unflatten([leaf[index] for leaf in self.leaves])
+        return jax.tree.unflatten(self.structure, [leaf[index] for leaf in self.leaves])
 
     def digest(self) -> str:
         """SHA-256 of each array's shape and of its values as little-endian doubles, in the pytree's order."""

@@ -28,16 +28,10 @@ class GivenSizes:
 
     def __call__(self, index: np.ndarray, chunk: int) -> Rows:
         rows = Rows.blank((len(index), len(self.sizes)), self.batches.levels)
-        fixed, shared = (
-            ({"L": self.L}, {}) if self.L is None or isinstance(self.L, str) else ({}, {"L": self.L})
-        )
+        fixed, shared = ({"L": self.L}, {}) if self.L is None or isinstance(self.L, str) else ({}, {"L": self.L})
         for column, N in enumerate(self.sizes):
             # Sizes within a factor of two share one kernel, in which N is traced.
-            alike = [
-                size
-                for size in self.sizes
-                if (max(size, 64) - 1).bit_length() == (max(N, 64) - 1).bit_length()
-            ]
+            alike = [size for size in self.sizes if (max(size, 64) - 1).bit_length() == (max(N, 64) - 1).bit_length()]
             if len(set(alike)) == 1:
                 result = self.batches(index, chunk, fixed=fixed | {"N": N}, **shared)
             else:
@@ -59,9 +53,7 @@ class ToTolerance:
             return result._replace(spectrum=freeze(result.spectrum))
         except SolveError as error:
             return error.status
-        except (
-            ValueError
-        ):  # the family has been traced already, so only this member's numbers can be at fault
+        except ValueError:  # the family has been traced already, so only this member's numbers can be at fault
             return Status.INVALID_INPUT
 
     @functools.cached_property

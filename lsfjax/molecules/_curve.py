@@ -17,9 +17,7 @@ class Pieces(NamedTuple):
     knots: np.ndarray
     coefficients: np.ndarray  # of r^2 V on each interval, highest power first
     wall: np.ndarray  # V, V' and the rate of the exponential, at the first point
-    tail: (
-        np.ndarray
-    )  # V at the last point, its limit, the power, and the r from which cubics replace the spline
+    tail: np.ndarray  # V at the last point, its limit, the power, and the r from which cubics replace the spline
 
 
 class Curve:
@@ -43,20 +41,14 @@ class Curve:
     def __init__(self, r: Any, V: Any, units: Any, *, degree: int = 5, tail_power: float = 6) -> None:
         length, energy = _units.unit_names(units)
         self.degree = _checks.integer("degree", degree, 1, 9)
-        self.tail_power = _checks.number(
-            "tail_power", tail_power, "a number above 2", lambda n: 2 < n < np.inf
-        )
+        self.tail_power = _checks.number("tail_power", tail_power, "a number above 2", lambda n: 2 < n < np.inf)
         r, V = np.asarray(r, float), np.asarray(V, float)
         if degree % 2 == 0:
             raise ValueError(f"degree must be odd, got {degree}.")
         if r.ndim != 1 or r.shape != V.shape or not np.isfinite(r + V).all():
-            raise ValueError(
-                f"r and V must be finite rows of one length, got shapes {r.shape} and {V.shape}."
-            )
+            raise ValueError(f"r and V must be finite rows of one length, got shapes {r.shape} and {V.shape}.")
         if len(r) <= max(degree, 3):
-            raise ValueError(
-                f"a spline of degree {degree} needs at least {max(degree, 3) + 1} points, got {len(r)}."
-            )
+            raise ValueError(f"a spline of degree {degree} needs at least {max(degree, 3) + 1} points, got {len(r)}.")
         order = np.argsort(r)
         self.r, self.V = r[order] * _units.LENGTHS[length], V[order] * _units.ENERGIES[energy]
         if self.r[0] <= 0 or np.any(np.diff(self.r) == 0):
@@ -70,9 +62,7 @@ class Curve:
     def _spline(self, degree: int) -> Pieces:
         r, V = self.r, self.V - self._zero
         spline = interpolate.make_interp_spline(r, r * r * V, k=degree)
-        coefficients = np.array(
-            [spline(r[:-1], n) / np.prod(np.arange(1.0, n + 1)) for n in range(degree, -1, -1)]
-        )
+        coefficients = np.array([spline(r[:-1], n) / np.prod(np.arange(1.0, n + 1)) for n in range(degree, -1, -1)])
         inner = _slope(spline, r[0])
         curvature = (spline(r[0], 2) - 2 * V[0] - 4 * r[0] * inner) / r[0] ** 2
         # A wall that does not rise inwards is held level. Its rate stays between those of 1/r and of r^-12.
@@ -114,9 +104,7 @@ def _calm_tail(
 
     first = int(np.argmax(level & rings))
     slopes = np.append(interpolate.PchipInterpolator(r, V)(r[:-1], 1), by_law)[first:]
-    if (
-        secants[first] and 0 < inner[first, 0] / secants[first] < 3
-    ):  # the spline's own slope keeps it monotone
+    if secants[first] and 0 < inner[first, 0] / secants[first] < 3:  # the spline's own slope keeps it monotone
         slopes[0] = inner[first, 0]
     cubics = interpolate.CubicHermiteSpline(r[first:], V[first:], slopes).c
     coefficients[:, first:] = 0

@@ -52,9 +52,7 @@ def diatomic(curve: Callable[[Array], Array], masses: Any, J: Array = 0) -> Schr
     `masses` is a pair of numbers in u or of isotope names, or one number, the reduced mass.
     """
     joints = curve.r[[0, -1]] if isinstance(curve, Curve) else ()
-    return Schrodinger(
-        curve, mass=reduced_mass(masses), hbar=HBAR, ell=J, domain=(0, np.inf), breakpoints=joints
-    )
+    return Schrodinger(curve, mass=reduced_mass(masses), hbar=HBAR, ell=J, domain=(0, np.inf), breakpoints=joints)
 
 
 def levels(curve: Curve, masses: Any, J: int | Sequence[int] = 0) -> Levels:
@@ -68,9 +66,7 @@ def levels(curve: Curve, masses: Any, J: int | Sequence[int] = 0) -> Levels:
     1503
     """
     if not isinstance(curve, Curve):
-        raise TypeError(
-            f"curve must be a Curve, as from read_curve, got {curve!r}. For a formula, use diatomic."
-        )
+        raise TypeError(f"curve must be a Curve, as from read_curve, got {curve!r}. For a formula, use diatomic.")
     mass, values = reduced_mass(masses), [_checks.integer("J", j, 0) for j in np.ravel(J)]
     if not values:
         raise ValueError(f"J must be an integer or a sequence of them, got {J!r}.")
@@ -88,18 +84,17 @@ def levels(curve: Curve, masses: Any, J: int | Sequence[int] = 0) -> Levels:
         )
         spectra[j] = solve(problem, "bound", rtol=rtol, atol=rtol * depth)
         columns.append(_columns(curve, mass, j, spectra[j]))
-    result = Levels(*map(np.concatenate, zip(*columns, strict=True)), _spectra=spectra)
+    fields: list[Any] = [*map(np.concatenate, zip(*columns, strict=True)), spectra]
+    result = Levels(*fields)
     if result.extrapolated.any():
         first = result.extrapolated.argmax()
         warn(
-            f"{result.extrapolated.sum()} of {len(result.v)} levels, from v = {result.v[first]} at J = {result.J[first]}, "
-            f"depend on the extrapolation outside the table's {curve.r[0]:.4g} to {curve.r[-1]:.4g} angstrom. "
-            "Their errors allow for it; extend the table to pin them down."
+            f"{result.extrapolated.sum()} of {len(result.v)} levels, from v = {result.v[first]} at "
+            f"J = {result.J[first]}, depend on the extrapolation outside the table's {curve.r[0]:.4g} to "
+            f"{curve.r[-1]:.4g} angstrom. Their errors allow for it; extend the table to pin them down."
         )
     elif curve.asymptote - curve.V[-1] > max(_NOTICEABLE, 1e-3 * depth) or curve.V[0] < curve.asymptote:
-        warn(
-            "The table ends below the extrapolated asymptote, so the number of levels depends on the extrapolation."
-        )
+        warn("The table ends below the extrapolated asymptote, so the number of levels depends on the extrapolation.")
     return result
 
 

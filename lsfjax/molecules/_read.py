@@ -39,9 +39,7 @@ def read_curve(
         content = file.read(MAX_FILE_BYTES + 1)
     try:
         if len(content) > MAX_FILE_BYTES:
-            raise ValueError(
-                f"it is larger than the limit of {MAX_FILE_BYTES // 2**20} MiB. Thin the table out."
-            )
+            raise ValueError(f"it is larger than the limit of {MAX_FILE_BYTES // 2**20} MiB. Thin the table out.")
         table = parse(decode(content))
         pairs = _pairs(table, columns)
         points, empty = _points(table, pairs)
@@ -52,23 +50,15 @@ def read_curve(
                 "of length and energy, as in units='angstrom,cm-1' or --units angstrom,cm-1."
             )
         curve = Curve(
-            list(points),
-            [V for V, _ in points.values()],
-            given or stated,
-            degree=degree,
-            tail_power=tail_power,
+            list(points), [V for V, _ in points.values()], given or stated, degree=degree, tail_power=tail_power
         )
     except ValueError as error:
         raise ValueError(f"{os.fspath(path)}: {error}") from None
     if empty:
         listed = ", ".join(map(str, empty[:10])) + ", ..." * (len(empty) > 10)
-        warnings.warn(
-            f"{os.fspath(path)}: left out {len(empty)} rows with no energy, on line {listed}.", stacklevel=2
-        )
+        warnings.warn(f"{os.fspath(path)}: left out {len(empty)} rows with no energy, on line {listed}.", stacklevel=2)
     if given and stated and given != stated:
-        warnings.warn(
-            f"{os.fspath(path)}: read in {given} as asked, but its header says {stated}.", stacklevel=2
-        )
+        warnings.warn(f"{os.fspath(path)}: read in {given} as asked, but its header says {stated}.", stacklevel=2)
     return curve
 
 
@@ -114,9 +104,7 @@ def _points(table: Table, pairs: list[tuple[int, int]]) -> tuple[dict[float, tup
             if r is None and V is None:
                 continue
             if r is None or r <= 0:
-                raise ValueError(
-                    f"line {line}: r in column {pair[0] + 1} must be positive, got {texts[0]!r}."
-                )
+                raise ValueError(f"line {line}: r in column {pair[0] + 1} must be positive, got {texts[0]!r}.")
             if V is None:
                 empty.append(line)
             elif points.setdefault(r, (V, line))[0] != V:
@@ -148,7 +136,5 @@ def _header_units(table: Table, pairs: list[tuple[int, int]]) -> tuple[str, str]
         raise ValueError(f"its header gives the chosen columns different units: {table.labels[0]!r}.")
     length, energy = found.pop()
     if not (stated := _units.resolve((length, energy))) and _units.resolve((energy, length)):
-        raise ValueError(
-            f"its header puts the energy before r: {table.labels[0]!r}. Choose columns, r first."
-        )
+        raise ValueError(f"its header puts the energy before r: {table.labels[0]!r}. Choose columns, r first.")
     return stated

@@ -101,16 +101,12 @@ def parse(text: str) -> Table:
         if cells == [str(len(sound))]:  # a count of the rows
             return False
         starts_as_number = re.match(r"[-+]?[\d.,]*\d", cells[0]) is not None
-        return len(cells) <= width and (
-            starts_as_number or (any(flags) and all(re.search(r"\d", c) for c in cells))
-        )
+        return len(cells) <= width and (starts_as_number or (any(flags) and all(re.search(r"\d", c) for c in cells)))
 
     first = next((i for i in range(first) if damaged(rows[i])), first)
     last = next((i for i in range(len(rows) - 1, last, -1) if damaged(rows[i])), last)
     titles = [row.cells for row in rows[:first]]
-    body = [
-        row for row in rows[first : last + 1] if row.cells not in titles
-    ]  # joined scans repeat their header
+    body = [row for row in rows[first : last + 1] if row.cells not in titles]  # joined scans repeat their header
     if separator == "\t" and len({len(numeric(row)) for row in body}) == 1:  # tabs that only line columns up
         body = [Row(row.line, [cell for cell in row.cells if cell]) for row in body]
     used = max(i + 1 for row in body for i, cell in enumerate(row.cells) if cell)

@@ -12,12 +12,7 @@ from .. import _checks
 
 _WAVENUMBER = constants.h * constants.c * 100  # joules in one cm^-1
 
-LENGTHS = {
-    "angstrom": 1.0,
-    "bohr": constants.value("Bohr radius") / constants.angstrom,
-    "nm": 10.0,
-    "pm": 0.01,
-}
+LENGTHS = {"angstrom": 1.0, "bohr": constants.value("Bohr radius") / constants.angstrom, "nm": 10.0, "pm": 0.01}
 ENERGIES = {
     "cm-1": 1.0,
     "hartree": constants.value("Hartree energy") / _WAVENUMBER,
@@ -46,9 +41,7 @@ _SPELLINGS = {
     "K": r"kelvin|" + _LETTER.format("K"),
     "atomic": r"a\.u\.?|(?-i:au)|atomic\sunits?",
 }
-_ANY_UNIT = re.compile(
-    rf"(?<![^\W_])(?:{'|'.join(f'({pattern})' for pattern in _SPELLINGS.values())})(?![^\W_])", re.I
-)
+_ANY_UNIT = re.compile(rf"(?<![^\W_])(?:{'|'.join(f'({pattern})' for pattern in _SPELLINGS.values())})(?![^\W_])", re.I)
 _ATOMIC = {"length": "bohr", "energy": "hartree"}
 
 
@@ -91,9 +84,7 @@ def units_in(label: str, width: int) -> list[str] | None:
 
 def resolve(names: tuple[str, str]) -> tuple[str, str] | None:
     """A header's units for r and V as standard names, or None unless they are a length and an energy."""
-    length, energy = (
-        name.replace("atomic", atomic) for name, atomic in zip(names, _ATOMIC.values(), strict=True)
-    )
+    length, energy = (name.replace("atomic", atomic) for name, atomic in zip(names, _ATOMIC.values(), strict=True))
     return (length, energy) if length in LENGTHS and energy in ENERGIES else None
 
 
@@ -112,9 +103,7 @@ def _mass(atom: Any) -> Any:
             return periodictable.elements.symbol(match["X"])[int(match["A"])].mass
     except (ValueError, KeyError, TypeError):
         pass
-    raise ValueError(
-        f"Each of masses must be a number in u or a known isotope, such as '1H' or '35Cl', got {atom!r}."
-    )
+    raise ValueError(f"Each of masses must be a number in u or a known isotope, such as '1H' or '35Cl', got {atom!r}.")
 
 
 def reduced_mass(masses: Any) -> Any:

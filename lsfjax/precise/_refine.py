@@ -55,14 +55,9 @@ def _refined(diagonal: Sequence[mpmath.mpf], count: int, digits: int) -> list[mp
         HV, transposed = (H * V).mid(), V.transpose()
         small = (transposed * V).mid().solve((transposed * HV).mid(), algorithm="approx")
         residual = np.array([float(entry) for entry in (HV - V * small).entries()]).reshape(N - 1, size)
-        step = (
-            rest @ (rest.T @ residual / distances)
-            + (1 - share) * residual / np.maximum(heights, wall)[:, None]
-        )
+        step = rest @ (rest.T @ residual / distances) + (1 - share) * residual / np.maximum(heights, wall)[:, None]
         if np.abs(step * np.sqrt(N * N + heights)[:, None]).max() < 10.0 ** (-digits / 2 - 1):
             found = acb_mat(small.mid()).eig(algorithm="approx")
             return sorted(mpmath.mpf(value.real.mid()) for value in found)[:count]
         V = (V - arb_mat(step.tolist())).mid()
-    raise SolveError(
-        Status.INVALID_INPUT, "The refinement stalled, as the box is far too wide: pass a smaller L."
-    )
+    raise SolveError(Status.INVALID_INPUT, "The refinement stalled, as the box is far too wide: pass a smaller L.")

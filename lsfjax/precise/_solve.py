@@ -98,9 +98,7 @@ class _Well:
         except ZeroDivisionError:
             return mpmath.nan
         except (TypeError, OverflowError) as error:
-            raise TypeError(
-                f"potential must work on mpmath numbers, but raised {error!r}. {_BINARY}"
-            ) from error
+            raise TypeError(f"potential must work on mpmath numbers, but raised {error!r}. {_BINARY}") from error
         if not isinstance(value, mpmath.mpf | mpmath.mpc | int):
             raise TypeError(f"potential must return an mpmath number, got {type(value).__name__}. {_BINARY}")
         return mpmath.nan if value.imag else mpmath.mpf(value.real)
@@ -111,13 +109,9 @@ class _Well:
         samples = [self.potential(point) for point in x]
         for point, value in zip(x, samples, strict=True):
             if not mpmath.isfinite(value):
-                raise SolveError(
-                    Status.NOT_FINITE, f"At x = {mpmath.nstr(point)} the potential is not a real number."
-                )
+                raise SolveError(Status.NOT_FINITE, f"At x = {mpmath.nstr(point)} the potential is not a real number.")
         floor, unit = min(samples), self.stiffness * (mpmath.pi / (2 * L)) ** 2
-        values = lowest(
-            [(value - floor) / unit for value in samples], min(self.count + 1, N - 1), self.digits + 6
-        )
+        values = lowest([(value - floor) / unit for value in samples], min(self.count + 1, N - 1), self.digits + 6)
         return [floor + unit * value for value in values]
 
     def levels(self, N: int, L: mpmath.mpf, center: mpmath.mpf) -> PreciseLevels:
@@ -138,8 +132,7 @@ class _Well:
         while True:
             result = self.levels(N, length, center)
             worst = max(
-                10 * error / (abs(E) + self.span / 100)
-                for E, error in zip(result.energies, result.errors, strict=True)
+                10 * error / (abs(E) + self.span / 100) for E, error in zip(result.energies, result.errors, strict=True)
             )
             reached = -float(mpmath.log10(worst))
             if reached >= self.digits:
@@ -148,8 +141,8 @@ class _Well:
             needed = N + 1.15 * (self.digits - reached) / rate + 4 if rate > 0 else math.inf
             if N >= _MAX_N or (last_N and needed > 1.5 * _MAX_N):
                 warn(
-                    f"Only {reached:.0f} of {self.digits} digits were reached at N = {N}, and N is limited to {_MAX_N}. "
-                    f"The potential must be analytic, and the box wide enough. {_BINARY}"
+                    f"Only {reached:.0f} of {self.digits} digits were reached at N = {N}, and N is limited to "
+                    f"{_MAX_N}. The potential must be analytic, and the box wide enough. {_BINARY}"
                 )
                 return result
             last_N, last_digits, N = N, reached, int(min(max(needed, 1.15 * N), 2 * N, _MAX_N))
@@ -166,13 +159,11 @@ class _Well:
         energy = survey.energy(self.count)
         if survey.threshold == np.inf:
             return energy
-        for share in 10.0 ** -np.arange(1, 7 * survey.has_well):
+        for share in 10.0 ** -np.arange(1, 5 * survey.has_well):
             trial = min(energy, survey.threshold - share * (survey.threshold - survey.bottom))
             N, L, center = self._box(survey, trial, 6)
             top = float(
-                dataclasses.replace(self, digits=6).energies(min(3 * N // 2, _MAX_N // 2), L, center)[
-                    self.count - 1
-                ]
+                dataclasses.replace(self, digits=6).energies(min(3 * N // 2, _MAX_N // 4), L, center)[self.count - 1]
             )
             if top < (trial + survey.threshold) / 2:
                 return top + 0.05 * (survey.threshold - top)

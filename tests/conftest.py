@@ -1,0 +1,14 @@
+import os
+
+# Two test processes share two cores, and small matrices gain nothing from threads.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("MPLBACKEND", "Agg")
+
+import jax
+from hypothesis import settings
+
+import lsfjax  # noqa: F401  (turns on float64 before any array is made)
+
+jax.config.update("jax_numpy_rank_promotion", "raise")
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
+settings.load_profile("seeded")

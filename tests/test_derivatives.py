@@ -1,0 +1,125 @@
+"""Derivatives against finite differences of ordinary calls, and against theory."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from reference import oscillator, slope
+from wells import square_levels
+
+import lsfjax as lsf
+
+X = np.array([0.3, 0.9])
+
+
+def differences(f, at):
+    return np.stack([slope(lambda t, axis=axis: f(at + t * axis), 0.0) for axis in np.eye(len(at))], axis=-1)
+
+
+@pytest.mark.quick
+def test_two_orders_through_a_coarse_pms_box():
+    """At N = 9 the movement of the PMS length is a large part of every derivative."""
+
+    def outputs(t):
+        problem = lsf.Schrodinger(lambda x: x**2 + t[0] * x**4, mass=t[1])
+        spectrum = lsf.solve(problem, 2, N=9, center=t[2])
+        return jnp.concatenate([spectrum.energies, spectrum.wavefunctions(X).ravel(), spectrum.mesh.L[None]])
+
+    at = np.array([1.0, 0.5, 0.2])
+    both = jax.jit(jax.jacfwd(lambda t: (jax.jacrev(outputs)(t),) * 2, has_aux=True))
+    second, first = both(at)
+    assert_allclose(first, differences(outputs, at), atol=1e-8)
+    assert_allclose(second, differences(lambda t: both(t)[1], at), atol=1e-7)
+
+
+def test_perturbation_series_to_third_order():
+    def ground(g):
+        return lsf.solve(oscillator(g), 1, N=40, L=7.0).energies[0]
+
+    second = jax.grad(jax.grad(ground))
+    assert_allclose(jax.jit(jax.value_and_grad(second))(0.0), [-2 * 21 / 16, 6 * 333 / 64], rtol=1e-8)
+
+
+def test_tied_levels():
+    def outputs(a):
+        spectrum = lsf.solve(lsf.Schrodinger(lambda x: x**4 - a * x * x, mass=0.5), 3, N=80, L="auto")
+        return jnp.concatenate([spectrum.energies, spectrum.wavefunctions(np.array([-4.0, 3.8])).ravel()])
+
+    assert outputs(32.0)[1] - outputs(32.0)[0] < 1e-12
+    both = jax.jit(jax.jacfwd(lambda a: (jax.jacrev(outputs)(a),) * 2, has_aux=True))
+    second, first = both(32.0)
+    assert_allclose(first, slope(outputs, 32.0, 1e-2), atol=1e-7)
+    assert_allclose(second, slope(lambda a: both(a)[1], 32.0, 1e-2), atol=1e-7)
+
+
+def test_grad_of_vmap_over_n_with_matrix_elements_and_overlaps():
+    fixed = lsf.solve(oscillator(0.0), 2, N=20)
+
+    def one(g, N):
+        spectrum = lsf.solve(oscillator(g), 2, N=N, L=2 + g, max_N=16)
+        return spectrum.energies[1] + spectrum.matrix_elements(lambda x: g * x)[0, 1] + spectrum.overlaps(fixed)[0, 0]
+
+    total = jax.jit(jax.grad(lambda g: jax.vmap(one, (None, 0))(g, jnp.array([7, 16])).sum()))
+    assert total(1.0) == pytest.approx(slope(lambda g: one(g, 7) + one(g, 16), 1.0), rel=1e-8)
+
+
+@pytest.mark.quick
+def test_a_searched_solve_under_grad():
+    def ground(t):
+        return lsf.solve(lsf.Schrodinger(lambda r: -t[0] / r, mass=t[1], ell=t[2]), 1).energies[0]
+
+    charge, mass, n = 1.5, 2.0, 2.0
+    exact = [-mass * charge / n**2, -(charge**2) / (2 * n**2), mass * charge**2 / n**3]
+    assert_allclose(jax.grad(ground)(jnp.array([charge, mass, n - 1])), exact, rtol=1e-8)
+
+
+def test_ends_breakpoints_and_robin_coefficients_to_second_order():
+    def problem(t):
+        return lsf.SturmLiouville(
+            lambda x: jnp.where(x < t[0], 1.0, 2 + x),
+            lambda x: t[3] * x,
+            lambda x: 1 + t[3] * x * x,
+            domain=(0.0, t[1]),
+            breakpoints=[t[0]],
+            boundary=(lsf.Robin(t[2], 1.0), "neumann"),
+        )
+
+    def outputs(t, mesh=None):
+        spectrum = lsf.solve(problem(t), 2, mesh=mesh)
+        return jnp.concatenate([spectrum.energies, spectrum.wavefunctions(X).ravel()])
+
+    at = np.array([0.5, 1.2, 0.7, 0.4])
+    mesh = lsf.solve(problem(at), 2).mesh
+    both = jax.jit(jax.jacfwd(lambda t: (jax.jacrev(outputs)(t, mesh),) * 2, has_aux=True))
+    second, first = both(at)
+    assert_allclose(first, differences(outputs, at), atol=1e-7)
+    assert_allclose(second, differences(lambda t: both(t)[1], at), atol=1e-6)
+
+
+def square_well(half_width, listed=True):
+    return lsf.Schrodinger(
+        lambda x: jnp.where(jnp.abs(x) < half_width, 0.0, 50.0),
+        mass=0.5,
+        breakpoints=(-half_width, half_width) if listed else (),
+    )
+
+
+def test_the_width_of_a_square_well():
+    def ground(half_width, listed=True):
+        return lsf.solve(square_well(half_width, listed), 1).energies[0]
+
+    exact = slope(lambda a: square_levels(50 * a * a, 1)[0] / a**2, 1.0)
+    assert jax.grad(ground)(1.0) == pytest.approx(exact, rel=1e-8)
+    with pytest.warns(lsf.ConvergenceWarning, match="jumps at x = -1, 1"):
+        jax.grad(ground)(1.0, False)
+
+
+def test_a_formula_that_breaks_down_at_the_end_keeps_a_finite_derivative():
+    def ground(screening):
+        def hulthen(r):
+            return -screening * jnp.exp(-screening * r) / (1 - jnp.exp(-screening * r))
+
+        return lsf.solve(lsf.Schrodinger(hulthen, domain=(0, np.inf)), 1).energies[0]
+
+    assert jax.grad(ground)(0.1) == pytest.approx((1 - 0.05) / 2, rel=1e-6)
