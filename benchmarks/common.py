@@ -1,6 +1,9 @@
 """Timing, the shared workload and the table format."""
 
+import json
+import os
 import resource
+import subprocess
 import sys
 import time
 
@@ -46,3 +49,19 @@ def table(header, rows):
     for row in (header, ["---"] * len(header), *rows):
         print("|", " | ".join(map(str, row)), "|")
     print(flush=True)
+
+
+def in_fresh_process(script, *arguments, cores=1):
+    """What `script` prints as JSON, when run with this many cores and as many CPU devices."""
+    available = [int(core) for core in os.environ.get("BENCHMARK_CORES", "").split(",") if core]
+    command, environment = (
+        [sys.executable, script, *map(str, arguments)],
+        os.environ | {"JAX_NUM_CPU_DEVICES": str(cores)},
+    )
+    if available:
+        os.sched_setaffinity(0, available[:cores])
+    try:
+        return json.loads(subprocess.run(command, env=environment, stdout=subprocess.PIPE, check=True).stdout)
+    finally:
+        if available:
+            os.sched_setaffinity(0, available[:1])

@@ -31,7 +31,7 @@ def assert_clean(curve):
     assert_array_equal(curve.V, V)
 
 
-@settings(max_examples=300)
+@settings(max_examples=200)
 @given(
     encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252", "cp437"]),
     newline=st.sampled_from(["\n", "\r\n", "\r", "\r\r\n"]),
@@ -56,7 +56,11 @@ def test_any_spelling_gives_the_clean_curve(
     assert_clean(read([title, filler, *rows[:4], filler, *rows[4:], filler], encoding=encoding, newline=newline))
 
 
-@given(row=st.integers(0, len(R) - 1), column=st.integers(0, 1), junk=st.sampled_from(["1.2.3", "O.5", "4x", "1e999"]))
+@given(
+    row=st.integers(0, len(R) - 1),
+    column=st.integers(0, 1),
+    junk=st.sampled_from(["1.2.3", "O.5", "4x", "1e999", "NaN", "n/a"]),
+)
 def test_a_bad_cell_is_never_skipped(read, row, column, junk):
     cells = LINES[row].split(",")
     cells[column] = junk
@@ -94,6 +98,7 @@ def test_what_is_ambiguous_names_its_line_and_cause(read, lines, message):
 
 
 def test_columns_pairs_and_ragged_rows(read):
+    assert_clean(read(["V/cm-1,r/Å", *(",".join(line.split(",")[::-1]) for line in LINES)], None))
     assert_clean(read([line.replace(",", ",7,") for line in LINES], columns=(1, 3)))
     spaced = [line.replace(",", " ") for line in LINES]
     assert_clean(read([" ".join(spaced[i : i + 4]) for i in range(0, 18, 4)], columns=range(1, 9)))

@@ -79,6 +79,13 @@ def _pairs(table: Table, columns: Any) -> list[tuple[int, int]]:
                 f"line {row.line} has {len(row.cells)} columns. Choose those of r and V, as in columns=(1, 2) or "
                 "--columns 1,2; if a line holds several (r, V) pairs, list them all, as in 1,2,3,4."
             )
+        names = _column_units(table)
+        if (
+            names
+            and not _units.resolve(*(names[i] for i in chosen))
+            and _units.resolve(*(names[i] for i in chosen[::-1]))
+        ):
+            chosen.reverse()  # the header shows that the energy comes first
     else:
         chosen = [_checks.integer("Each of columns", column, 1, _width(table)) - 1 for column in columns]
         if not chosen or len(chosen) % 2 or len(set(chosen)) < len(chosen):
@@ -125,16 +132,16 @@ def _cell(table: Table, line: int, column: int, text: str) -> float | None:
     return value
 
 
-def _header_units(table: Table, pairs: list[tuple[int, int]]) -> tuple[str, str] | None:
+def _column_units(table: Table) -> dict[int, str]:
+    """The unit of each column, if the line above the data names them all."""
     filled = _filled(table)
     names = _units.units_in(table.labels[0], len(filled)) if table.labels else None
-    if names is None:
-        return None
-    by_column = dict(zip(filled, names, strict=True))
-    found = {(by_column.get(r, ""), by_column.get(V, "")) for r, V in pairs}
+    return dict(zip(filled, names, strict=True)) if names else {}
+
+
+def _header_units(table: Table, pairs: list[tuple[int, int]]) -> tuple[str, str] | None:
+    names = _column_units(table)
+    found = {(names.get(r, ""), names.get(V, "")) for r, V in pairs}
     if len(found) > 1:
         raise ValueError(f"its header gives the chosen columns different units: {table.labels[0]!r}.")
-    length, energy = found.pop()
-    if not (stated := _units.resolve((length, energy))) and _units.resolve((energy, length)):
-        raise ValueError(f"its header puts the energy before r: {table.labels[0]!r}. Choose columns, r first.")
-    return stated
+    return _units.resolve(*found.pop())

@@ -97,11 +97,14 @@ def parse(text: str) -> Table:
 
     def damaged(row: Row) -> bool:
         """Whether a line just outside the sound rows is one of them, spoiled. It is then reported, not skipped."""
-        cells, flags = [cell for cell in row.cells if cell], numeric(row)
-        if cells == [str(len(sound))]:  # a count of the rows
+        cells = [cell for cell in row.cells if cell]
+        prose = len(re.findall(r"[^\W\d]{2,}", " ".join(cells))) > 2
+        if prose or len(cells) > width or cells == [str(len(sound))]:  # the last is a count of the rows
             return False
-        starts_as_number = re.match(r"[-+]?[\d.,]*\d", cells[0]) is not None
-        return len(cells) <= width and (starts_as_number or (any(flags) and all(re.search(r"\d", c) for c in cells)))
+        if re.match(r"[-+]?[\d.,]*\d", cells[0]):
+            return True
+        numbered_title = re.fullmatch(r"(?!nan|inf|na\b)[^\W\d]{2,}\.? \d{1,4}", " ".join(cells), re.I)
+        return any(numeric(row)) and not numbered_title
 
     first = next((i for i in range(first) if damaged(rows[i])), first)
     last = next((i for i in range(len(rows) - 1, last, -1) if damaged(rows[i])), last)

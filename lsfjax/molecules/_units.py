@@ -82,9 +82,9 @@ def units_in(label: str, width: int) -> list[str] | None:
     return found if len(found) == width else None
 
 
-def resolve(names: tuple[str, str]) -> tuple[str, str] | None:
+def resolve(length: str, energy: str) -> tuple[str, str] | None:
     """A header's units for r and V as standard names, or None unless they are a length and an energy."""
-    length, energy = (name.replace("atomic", atomic) for name, atomic in zip(names, _ATOMIC.values(), strict=True))
+    length, energy = length.replace("atomic", _ATOMIC["length"]), energy.replace("atomic", _ATOMIC["energy"])
     return (length, energy) if length in LENGTHS and energy in ENERGIES else None
 
 
