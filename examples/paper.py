@@ -40,7 +40,7 @@ def functions(ax):
     values = np.asarray(basis.little_sinc(20, x))
     for k in (-8, -4, 0, 4, 8):
         ax.plot(x, values[k + 9], label=f"k = {k}")
-    ax.set(title="1. Little sinc functions, N = 20", xlabel="x", ylim=(-0.3, 1.5))
+    ax.set(title="1. Little sinc functions, N = 20", xlabel="x", ylim=(-0.4, 1.5))
 
 
 def against_sinc(ax):
@@ -83,6 +83,8 @@ def bvp_errors(ax):
         found = np.asarray(u(1.5 + 2.5 * t))
         rows.append([2.5 * weights @ (exact - found) ** 2, 2.5 * weights @ (exact**2 - found**2), u(1.5) - 1])
     ax.loglog(sizes, np.abs(rows), "o-", label=["squared error", "difference of norms", "at x = 3/2"])
+    ax.set_xticks(sizes, map(str, sizes))
+    ax.minorticks_off()
     ax.set(title="4. Boundary-value problem: powers of N", xlabel="N", ylabel="error", ylim=(1e-7, 30))
 
 
@@ -96,7 +98,7 @@ def bvp_solutions(ax):
 
 def ground_state(ax):
     problem = lsf.Schrodinger(lambda x: x**2 + x**4, mass=0.5)
-    exact, lengths = lsf.solve(problem, 1).energies[0], np.linspace(1.5, 6, 300)
+    exact, lengths = lsf.precise.solve(lambda x: x**2 + x**4, 1, mass=0.5).energies[0], np.linspace(1.5, 6, 300)
 
     def error(N, L):
         return max(abs(np.linalg.eigvalsh(lsf.hamiltonian(problem, N, L))[0] - float(exact)), 1e-15)

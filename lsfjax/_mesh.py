@@ -25,6 +25,7 @@ class Mesh:
     kind: str = static()
     _size: int = static()
     _finite: tuple[bool, bool] = static()
+    _searched: bool = static()  # whether it was made to meet a tolerance
 
     @property
     def N(self) -> Array:
@@ -55,11 +56,11 @@ class Mesh:
 
 
 def uniform_mesh(geometry: Geometry, edges: Array, size: int, count: Array | None = None) -> Mesh:
-    return Mesh(edges, geometry.knots, count, None, "uniform", size, geometry.finite)
+    return Mesh(edges, geometry.knots, count, None, "uniform", size, geometry.finite, False)
 
 
 def element_mesh(geometry: Geometry, edges: Array, floor: Array) -> Mesh:
-    return Mesh(edges, geometry.knots, None, floor, "elements", DEGREE * (len(edges) - 1), geometry.finite)
+    return Mesh(edges, geometry.knots, None, floor, "elements", DEGREE * (len(edges) - 1), geometry.finite, True)
 
 
 def fractions(count: Array | None, size: int, *, middles: bool = False) -> Array:

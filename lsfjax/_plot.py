@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from scipy.interpolate import Akima1DInterpolator
 
 from ._backend import freeze
 from ._errors import import_extra, raise_if_known
@@ -22,7 +23,7 @@ def plot_spectrum(spectrum: Spectrum, ax: "Axes | None", zero: float = 0.0) -> "
     spectrum = freeze(spectrum)
     energies, (points, potential) = np.asarray(spectrum.energies), spectrum._matrices.curve()
     energies, potential = energies + zero, potential + zero
-    ax.plot(points, potential, color="black", linewidth=1.2)
+    ax.plot(*_smoothed(points, potential, spectrum.mesh.kind), color="black", linewidth=1.2)
     ax.set(xlabel="x", ylabel="energy")
     if not len(energies):
         return ax
@@ -37,6 +38,15 @@ def plot_spectrum(spectrum: Spectrum, ax: "Axes | None", zero: float = 0.0) -> "
     bottom = min(max(potential.min(), energies[0] - span / 2), energies[0] - height)
     ax.set(xlim=(x[0], x[-1]), ylim=(bottom - 0.05 * span, energies[-1] + height + 0.1 * span))
     return ax
+
+
+def _smoothed(points: np.ndarray, potential: np.ndarray, kind: str) -> tuple[np.ndarray, np.ndarray]:
+    """A uniform mesh has too few points to draw with straight lines. Akima's curve does not ring at a jump."""
+    points, first = np.unique(points, return_index=True)
+    if kind != "uniform" or len(points) < 3:
+        return points, potential[first]
+    x = np.linspace(points[0], points[-1], 8 * len(points))
+    return x, Akima1DInterpolator(points, potential[first], method="makima")(x)
 
 
 def _extent(spectrum: Spectrum, points: np.ndarray) -> tuple[float, float]:

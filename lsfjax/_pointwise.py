@@ -59,7 +59,7 @@ class Pointwise:
 
     def __init__(self, function: Callable[..., Any], arity: int = 1) -> None:
         self._mapped = jax.vmap(function)
-        self._arity = arity
+        self._arity, self._compiling = arity, inside_jit()
         self._records: dict[int, tuple[Callable[..., Any], list[Array]]] = {}
 
     def _recorded(self, size: int) -> tuple[Callable[..., Any], list[Array]]:
@@ -74,7 +74,7 @@ class Pointwise:
         return self._recorded(next(iter(self._records), _SMALL))[1]
 
     def __call__(self, *points: Array) -> Any:
-        if traced(points) or inside_jit() or self.closure:
+        if traced(points) or self._compiling or self.closure:
             return self._traced(points)
         return self.frozen(*points)
 
@@ -84,7 +84,7 @@ class Pointwise:
 
     def frozen(self, *points: Array) -> Any:
         """The values without their derivatives: NumPy arrays, unless under `jit` or `vmap`."""
-        if traced(points) or inside_jit() or traced(freeze(self.closure)):
+        if traced(points) or self._compiling or traced(freeze(self.closure)):
             return freeze(self._traced(points))
         shape, count = points[0].shape, points[0].size
         size = _SMALL if count <= 3 * _SMALL else _LARGE

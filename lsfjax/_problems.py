@@ -117,12 +117,13 @@ class Schrodinger(Problem):
         breakpoints: Sequence[Array] = (),
         boundary: Boundary = "dirichlet",
     ) -> None:
+        computed = isinstance(ell, jax.Array)  # it may be traced in one call and known in the next
         ell = _checks.number("ell", ell, "a finite number, -1/2 or more", lambda v: -0.5 <= v < math.inf)
         low, high = _checks.interval(domain, finite=False)
-        radial = traced(ell) or ell != 0
+        radial = computed or ell != 0
         if radial and _infinite(low) and _infinite(high):
             low = 0.0
-        elif not traced(ell, low, high) and radial and low < 0 < high:
+        elif not traced(ell, low, high) and ell != 0 and low < 0 < high:
             raise ValueError(f"With ell, x is a radius, so domain must not include 0, got {(low, high)}.")
         vars(self).update(
             potential=_checks.function("potential", potential),

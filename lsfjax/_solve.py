@@ -59,7 +59,7 @@ def solve(
     Array([1., 3., 5.], dtype=float64)
     """
     spectrum, _, advice = attempt(problem, levels, Tolerance.of(rtol, atol), N, L, center, max_N, mesh)
-    if N is None or rtol is not None or atol is not None:
+    if spectrum.mesh._searched or rtol is not None or atol is not None:
         _warn_if_missed(spectrum, advice)
     return spectrum
 

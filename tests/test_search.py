@@ -49,7 +49,7 @@ CLOSED_FORMS = {
         -constants.m_e * (COULOMB / constants.hbar) ** 2 / 2 / (n[:5] + 1) ** 2,
     ),
     "mirrored hydrogen": (Schrodinger(lambda x: 3 + 1 / (x + 2), domain=(-inf, -2)), 3 - 0.5 / (n[:5] + 1) ** 2),
-    "fractional ell": (Schrodinger(lambda r: -1 / r, ell=-0.2), -0.5 / (n[:4] + 0.8) ** 2),
+    "fractional ell": (Schrodinger(lambda r: -1 / r, ell=-0.3), -0.5 / (n[:4] + 0.7) ** 2),
     "flat hydrogen": (
         SturmLiouville(lambda r: r / 2, -1, lambda r: r, domain=HALF_LINE, boundary="neumann"),
         -0.5 / (n[:5] + 0.5) ** 2,
@@ -194,7 +194,7 @@ def test_a_missed_tolerance_warns(problem, options, cause):
     with pytest.warns(lsf.ConvergenceWarning, match=cause):
         spectrum = lsf.solve(problem, **options)
     assert not spectrum.converged.all()
-    assert spectrum.mesh.N <= options.get("max_N", inf)
+    assert options.get("max_N", inf) >= spectrum.mesh.N
 
 
 @pytest.mark.parametrize("mode", ["search", "auto", "pms", "number"])

@@ -51,16 +51,6 @@ def lay_out(x: np.ndarray, lengths: np.ndarray, stops: np.ndarray, most: int) ->
     return np.union1d(stops, np.interp(np.concatenate(inner), total, grid))
 
 
-def mirrored(edges: np.ndarray, center: float | None, stops: np.ndarray) -> np.ndarray:
-    """The right half of `edges` and its mirror image, with `stops` exactly in place."""
-    if center is None:
-        return edges
-    right = edges[edges > center]
-    both = np.concatenate([(2 * center - right)[::-1], [center], right])
-    both[np.abs(both[:, None] - stops[None, :]).argmin(axis=0)] = stops
-    return np.unique(both)
-
-
 def split(edges: np.ndarray, chosen: np.ndarray, visits: dict[tuple[float, int], int], most: int) -> np.ndarray:
     """Halve the `chosen` elements, in that order, while there is room.
 

@@ -153,8 +153,12 @@ class Survey:
 
     def energy(self, levels: int) -> float:
         """An energy a little above the lowest `levels`, or the ceiling if fewer seem to be bound."""
-        low, high = self.window(self._quantize(levels + 1), 1.0, checked=False)
-        self._add(np.linspace(low, high, 6 * self._per_decade))
+        energy = self._quantize(levels + 1)
+        low, high = self.window(energy, 1.0, checked=False)
+        inside = self.x[(self.x >= low) & (self.x <= high)]
+        if np.diff(inside).max(initial=0) < (high - low) / 100:
+            return energy
+        self._add(np.linspace(low, high, 3 * self._per_decade))
         return self._quantize(levels + 1)
 
     def _quantize(self, count: int) -> float:

@@ -19,7 +19,7 @@ def find_center(survey: Survey, stops: np.ndarray, energy: float, window: tuple[
         return None
     offsets = survey.x - center
     offsets = offsets[(offsets > 1e-6 * np.sqrt(survey.K.min() / (energy - survey.bottom))) & (offsets < reach)]
-    offsets = offsets[:: len(offsets) // 1024 + 1] * (1 - 1e-3 / np.pi)
+    offsets = offsets[:: len(offsets) // 512 + 1] * (1 - 1e-3 / np.pi)
     p, q, w = survey.sample(center + np.outer([-1, 1], offsets))
     for f, size in ((p, p), (w, w), (q, np.abs(q) + w * (energy - survey.bottom))):
         if np.any(np.abs(f[0] - f[1]) > eps() ** 0.5 * size[0]):
@@ -31,7 +31,7 @@ def _between_turning_points(survey: Survey, energy: float) -> float:
     """The point from which the potential is equally high at equal distances, about the turning points."""
     below = survey.x[max((energy + survey.bottom) / 2, survey.U.min()) >= survey.U]
     center, half = (below[0] + below[-1]) / 2, (below[-1] - below[0]) / 2
-    trials = center + half * np.linspace(-0.05, 0.05, 1024)
+    trials = center + half * np.linspace(-0.05, 0.05, 500)
     for _ in range(2):
         _, q, w = survey.sample(np.append(trials, 0.0) + np.array([[-half], [half]]))
         imbalance = q[1] / w[1] - q[0] / w[0]

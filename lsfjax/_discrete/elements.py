@@ -128,7 +128,8 @@ def _levels(matrices: Elements, doubt: Array, *, count: int) -> tuple[Array, Arr
     errors = _SAFETY * (residual * (residual / cost)).sum(axis=1) + 3 * quadrature
 
     # An element far too long for a well inside it hides that well's states, and they may lie below these.
-    wavenumber = xp.sqrt(xp.where(p > 0, xp.maximum(-force, 0.0) / p, 0.0))
+    inner = ((FROM_LEFT > 1e-3) & (FROM_LEFT[::-1] > 1e-3))[None, :, None]  # the tip of a pole is no well
+    wavenumber = xp.sqrt(xp.where(inner & (p > 0), xp.maximum(-force, 0.0) / p, 0.0))
     phase = (weights * wavenumber).sum(axis=1)
     typical = phase / ((weights * (wavenumber > 0)).sum(axis=1) + eps() * half[:, 0])
     depth = typical**2 * (weights * p).sum(axis=1) / (weights * w).sum(axis=1)

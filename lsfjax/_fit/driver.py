@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.optimize
 
 from .. import _checks
 from .._backend import Array, eps, freeze, to_jax
@@ -140,6 +139,8 @@ def _covariance(linear: _Linear, residuals: np.ndarray, rescale: bool) -> tuple[
 
 
 def _trust_region(model: Model, steps: int) -> tuple[np.ndarray, bool]:
+    import scipy.optimize  # slow to import, like optax
+
     start = model.parameters.start
     unit = np.linalg.norm(first := model(start)) or 1.0  # SciPy's tests are then free of the user's units
     scale = np.where(start == 0, 1, np.abs(start))

@@ -11,7 +11,7 @@ import numpy as np
 
 from .. import _checks
 from .._backend import Array, freeze, namespace, real_dtype, to_jax, traced
-from .._choose.search import standard_size
+from .._choose.sizes import standard_size
 from .._discrete.solution import Tolerance
 from .._keyed import Keyed
 from .._mesh import Mesh

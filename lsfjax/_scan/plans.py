@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._backend import freeze
-from .._choose.search import SIZES, standard_size
+from .._choose.sizes import SIZES, standard_size
 from .._errors import SolveError, Status
 from .._mesh import Mesh
 from .._solve import Attempt, attempt
