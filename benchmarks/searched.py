@@ -1,5 +1,6 @@
 """One problem at a time, ten levels to 1e-10: the search, beside peers that are handed a box and a tuned setting."""
 
+import itertools
 import json
 import math
 import sys
@@ -47,7 +48,7 @@ def differences(name, setting):
         diagonals = 2 / h**2 + potential(x[1:-1], np), np.full(len(x) - 3, -1 / h**2)
         rows.append(scipy.linalg.eigvalsh_tridiagonal(*diagonals, select="i", select_range=(0, LEVELS - 1)))
     for order in range(1, grids):
-        rows = [fine + (fine - coarse) / (4**order - 1) for coarse, fine in zip(rows, rows[1:], strict=False)]
+        rows = [fine + (fine - coarse) / (4**order - 1) for coarse, fine in itertools.pairwise(rows)]
     return rows[0]
 
 

@@ -4,8 +4,8 @@ import numpy as np
 
 from lsfjax import molecules
 
-r = np.concatenate([np.arange(0.7, 4, 0.04), np.arange(4, 15, 0.5), [20, 30, 50]])
-lower = 2.0 * (1 - np.exp(-1.9 * (r - 1.3))) ** 2
+r = np.concatenate([np.arange(0.7, 4, 0.04), np.arange(4, 15, 0.5)])
+lower = 2.0 * (1 - np.exp(-1.85 * (r - 1.3))) ** 2
 upper = 2.5 + 1.5 * (1 - np.exp(-1.8 * (r - 1.4))) ** 2
 header = "r (angstrom),lower (eV),upper (eV)"
 np.savetxt("morse.csv", np.transpose([r, lower, upper]), "%.10f", ",", header=header, comments="")

@@ -2,6 +2,8 @@ import os
 
 # Two test processes share two cores, and small matrices gain nothing from threads.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# Compiling takes most of the time. CI runs the quick tests with XLA_FLAGS empty, so fully optimized.
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
 os.environ.setdefault("MPLBACKEND", "Agg")
 
 import jax

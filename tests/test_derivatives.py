@@ -53,6 +53,14 @@ def test_tied_levels():
     assert_allclose(second, slope(lambda a: both(a)[1], 32.0, 1e-2), atol=1e-7)
 
 
+@pytest.mark.parametrize("options", [{"N": 80, "L": 6.5}, {}])
+def test_a_tilt_does_not_move_a_tied_pair_to_first_order(options):
+    def levels(tilt):
+        return lsf.solve(lsf.Schrodinger(lambda x: x**4 - 32 * x * x + tilt * x, mass=0.5), 3, **options).energies
+
+    assert_allclose(jax.jacfwd(levels)(0.0), 0, atol=1e-9)
+
+
 def test_grad_of_vmap_over_n_with_matrix_elements_and_overlaps():
     fixed = lsf.solve(oscillator(0.0), 2, N=20)
 

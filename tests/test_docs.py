@@ -25,7 +25,7 @@ EXAMPLES = {  # and something that each must print
     "paper": "1  0  40    1.6e-20  0.134",
     "fit_levels": "rate       1.760",
     "neural_potential": "e-03 after",
-    "molecule": "17 bound levels",
+    "molecule": "16 bound levels",
 }
 
 

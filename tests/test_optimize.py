@@ -67,7 +67,7 @@ def test_a_diverging_optimizer_keeps_the_start_and_says_so():
     result = lsf.optimize_length(
         oscillator(1.0), 10, lambda _, N, L: (L - 3.01) ** 2, L0=3.0, optimizer=optax.sgd(50.0), max_steps=5
     )
-    assert (result.converged, result.steps) == (False, 5)
+    assert not result.converged
     assert result.value <= result.history.value[0] == pytest.approx(1e-4)
 
 

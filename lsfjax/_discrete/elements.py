@@ -27,7 +27,7 @@ def solve_elements(equation: Equation, mesh: Mesh, count: int) -> Solution:
     status = flag(namespace(values).isfinite(values[0]), Status.UNBOUNDED, status)
     walls, threshold = beyond_walls(equation, known.edges, values, flux)
     states = States(matrices, values, vectors, rounding.max())
-    energies = differentiable_values(matrices, values, vectors)
+    energies = differentiable_values(matrices, values, vectors, states.resolution)
     return Solution(mesh, states, energies, status, threshold, errors, walls, rounding)
 
 

@@ -41,6 +41,11 @@ class Uniform:
     def order(self) -> int:
         return 2 * self.size + 16
 
+    @property
+    def resolution(self) -> Array:
+        """The rounding of the eigenvalues."""
+        return 2 * eps() * (self.N**2 + self.diagonal.max())
+
     def kinetic(self) -> Array:
         return _sines.kinetic(namespace(self), freeze(self.N), self.size)
 
@@ -94,10 +99,10 @@ def solve_uniform(equation: Equation, mesh: Mesh, count: int) -> Solution:
     matrices, energies = _with_derivatives(known, floor, values, vectors, mesh.edges, q, stiffness)
 
     middles = equation.frozen(uniform_points(known.edges, known.count, size=known.size, middles=True)).q
-    errors, flux, resolution = _estimate(known, values, vectors, middles, floor, unit)
+    errors, flux = _estimate(known, values, vectors, middles, floor, unit)
     walls, threshold = beyond_walls(equation, known.edges, freeze(energies), flux)
-    rounding = unit * resolution + 2 * eps() * abs(freeze(energies))
-    states = States(matrices, values, vectors, resolution)
+    rounding = unit * known.resolution + 2 * eps() * abs(freeze(energies))
+    states = States(matrices, values, vectors, known.resolution)
     return Solution(mesh, states, energies, status, threshold, errors[None], walls, rounding)
 
 
@@ -132,7 +137,7 @@ def _with_derivatives(
     in_use = (np.arange(1, known.size) < known.N) & (freeze(live) <= 1.001 * known.diagonal + 1)
     diagonal = known.diagonal + namespace(q).where(in_use, live - freeze(live), 0.0)
     matrices = dataclasses.replace(known, edges=edges, diagonal=diagonal)
-    return matrices, floor + unit * differentiable_values(matrices, values, vectors)
+    return matrices, floor + unit * differentiable_values(matrices, values, vectors, known.resolution)
 
 
 @staged
@@ -143,8 +148,8 @@ def _eigenpairs(matrices: Uniform, *, count: int) -> tuple[Array, Array]:
 @staged
 def _estimate(
     matrices: Uniform, values: Array, vectors: Array, middles: Array, floor: Array, unit: Array
-) -> tuple[Array, Array, Array]:
-    """The error from the spacing, p y'^2 at the walls, and the rounding of the eigenvalues.
+) -> tuple[Array, Array]:
+    """The error from the spacing, and p y'^2 at the walls.
 
     Collocation leaves no residual at the points, so the residual between them is all of it. The error is
     its overlap with the state, plus its square over the kinetic energy at which it oscillates.
@@ -165,4 +170,4 @@ def _estimate(
 
     slopes = _sines.wall_slopes(xp, N, size) @ vectors
     flux = unit * slopes**2 * N / (matrices.edges[1] - matrices.edges[0])
-    return xp.where(xp.isnan(errors), np.inf, errors), flux, 2 * eps() * (N * N + diagonal.max())
+    return xp.where(xp.isnan(errors), np.inf, errors), flux

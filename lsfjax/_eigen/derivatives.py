@@ -1,9 +1,11 @@
 """Derivatives of any order for a few eigenpairs that were computed without them.
 
 The first derivative of a level needs only its own vector (Hellmann and Feynman). That of a vector needs a
-linear solve, so it costs nothing until a second derivative or a wavefunction asks for it. Levels that tie
-to rounding do not rotate into one another, which keeps every derivative finite. That is exact for a change
-that preserves the tie, such as one that keeps a double well symmetric.
+linear solve, so it costs nothing until a second derivative or a wavefunction asks for it.
+
+Levels that tie to rounding have no preferred vectors. So they do not rotate into one another, which keeps every
+derivative finite, and they share their mean derivative. That is exact for a change that preserves the tie, such
+as one that keeps a double well symmetric. For one that splits a pair, it is what a central difference gives.
 """
 
 from typing import Protocol
@@ -27,9 +29,9 @@ class Pencil(Protocol):
         """(U, a, m) with U^T A U = diag(a) and U^T M U = diag(m), from the lowest level up."""
 
 
-def differentiable_values(pencil: Pencil, values: Array, vectors: Array) -> Array:
-    """`values`, as a function of `pencil`. The vectors must be M-orthonormal."""
-    return _compiled_values(pencil, values, vectors) if traced(pencil) else values
+def differentiable_values(pencil: Pencil, values: Array, vectors: Array, resolution: Array) -> Array:
+    """`values`, as a function of `pencil`. The vectors must be M-orthonormal, and `resolution` is their rounding."""
+    return _shared_in_ties(pencil, values, vectors, resolution) if traced(pencil) else values
 
 
 def differentiable_vectors(pencil: Pencil, values: Array, vectors: Array) -> Array:
@@ -47,7 +49,14 @@ def _vectors(pencil: Pencil, values: Array, vectors: Array) -> Array:
     return vectors
 
 
-_compiled_values, _compiled_vectors = jax.jit(_values), jax.jit(_vectors)
+_compiled_vectors = jax.jit(_vectors)
+
+
+@jax.jit
+def _shared_in_ties(pencil: Pencil, values: Array, vectors: Array, resolution: Array) -> Array:
+    change = _values(pencil, values, vectors) - values
+    tied = (jnp.abs(values[:, None] - values[None, :]) <= _TIE / 2 * resolution) | jnp.eye(len(values), dtype=bool)
+    return values + (tied * change[None, :]).sum(axis=1) / tied.sum(axis=1)
 
 
 def _perturb(primals: tuple, tangents: tuple) -> tuple[Array, Array, Array, Array]:

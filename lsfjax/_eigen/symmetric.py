@@ -59,7 +59,9 @@ def _for_stacks(count: int) -> Callable[[Array, Array], tuple[Array, Array]]:
     @custom_vmap
     def solve(matrices: Array, diagonals: Array) -> tuple[Array, Array]:
         members, size = diagonals.shape
-        if _most_are_wanted(count, size) or members == 0:
+        if members == 0:
+            return diagonals[:, :count], jnp.zeros_like(diagonals, shape=(0, size, count))
+        if _most_are_wanted(count, size):
             return one_by_one.by_eigh(matrices, diagonals, count)
         lanes = members >= _LANES_FROM and size <= _LANES_UP_TO
         route, block = side_by_side.by_lanes if lanes else one_by_one.by_tridiagonal, min(members, _BLOCK)
