@@ -83,9 +83,9 @@ def snug_box(abc, top, exponent):
     return np.interp([first - exponent, last + exponent], action, x)
 
 
-def matslise(setting, reference, count=None):
+def matslise(setting, reference):
     tolerance, exponent = setting
-    jobs = [(abc.tolist(), snug_box(abc, E[-1], exponent)) for abc, E in zip(WELLS[:count], reference, strict=False)]
+    jobs = [(abc.tolist(), snug_box(abc, E[-1], exponent)) for abc, E in zip(WELLS, reference, strict=True)]
 
     def one(a, b, c, box):
         solver = pyslise.Pyslise(lambda x: x * x * (a + x * (b + x * c)), *box, tolerance=tolerance)
@@ -104,12 +104,12 @@ def cheapest(make, settings, reference):
 
 
 def main():
-    first_call, _ = once(ours(50))
+    first_call, _ = once(ours(48))
     memory = peak_megabytes()
     reference = np.asarray(plain_jax(112)())  # another box and another eigensolver than ours
     N, solver = cheapest(ours, range(46, 80), reference)
     plain_N, plain = cheapest(plain_jax, range(60, 112, 2), reference)
-    settings = [(10.0**-digits, 12) for digits in range(4, 13)]
+    settings = [(float(f"{lead}e-{digits}"), 12) for digits in range(7, 13) for lead in (10, 5, 2)]
     setting, peer = cheapest(lambda setting: matslise(setting, reference), settings, reference)
     contenders = {
         f"lsfjax, N = {N}": solver,
@@ -121,7 +121,7 @@ def main():
     }
     results = [function() for function in contenders.values()]
     results[1:3] = results[1][1], results[2][0]
-    times = race(contenders)
+    times = race(contenders, 5)
     slowest = list(times.values())[-1]
     rows = [
         (name, f"{1e6 * time / len(WELLS):.0f}", f"{slowest / time:.1f}", f"{error(result, reference):.0e}")

@@ -4,16 +4,29 @@ Its identity would not do: a new lambda would compile again, and a changed globa
 """
 
 import hashlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 import numpy as np
+from jax.extend.core import Literal
 
 from ._backend import real_dtype
 from ._equation import Equation
 from ._pointwise import explained
 from ._problems import Problem
+
+
+def _constants(jaxpr: Any) -> Iterator[Any]:
+    """Every array and number that a program, or one nested in it, closes over."""
+    yield from getattr(jaxpr, "consts", ())
+    jaxpr = getattr(jaxpr, "jaxpr", jaxpr)
+    operands = [*jaxpr.outvars, *(operand for step in jaxpr.eqns for operand in step.invars)]
+    yield from (operand.val for operand in operands if isinstance(operand, Literal))
+    for step in jaxpr.eqns:
+        for inner in jax.tree.leaves(list(step.params.values())):
+            if hasattr(inner, "eqns"):
+                yield from _constants(inner)
 
 
 class Keyed:
@@ -29,9 +42,13 @@ class Keyed:
             return equation(x), equation.geometry, equation.status
 
         with explained("family"):
-            program = jax.jit(describe, keep_unused=True).lower(np.ones(1, real_dtype()), *example).as_text()
+            program = jax.jit(describe, keep_unused=True).trace(np.ones(1, real_dtype()), *example)
         self.uniform = not facts[0]
-        self._key = hashlib.sha256(f"{facts}{program}".encode()).digest()
+        digest = hashlib.sha256(f"{facts}{program.lower().as_text()}".encode())
+        for constant in _constants(program.jaxpr):  # newer JAX leaves their values out of the text
+            is_key = jax.dtypes.issubdtype(jax.typeof(constant).dtype, jax.dtypes.prng_key)
+            digest.update(np.asarray(jax.random.key_data(constant) if is_key else constant).tobytes())
+        self._key = digest.digest()
 
     def __hash__(self) -> int:
         return hash(self._key)

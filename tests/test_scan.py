@@ -94,17 +94,18 @@ def test_unbound_levels_are_marked():
     assert result.converged.tolist() == [[True, False], [True, True]]
 
 
+@pytest.mark.quick
 def test_compiled_code_is_shared_by_equal_families_only(caplog):
-    scale = [1.0]
+    table = np.full(5000, 2e-4)
 
     def family(k):
-        return spring(scale[0] * k)
+        return lsf.Schrodinger(lambda x: k * jax.jit(lambda x: jnp.sum(table * x * x))(x), mass=0.5)
 
     before = small_scan(family)
     with jax.log_compiles():
         small_scan(lambda k: family(k), STIFFNESS[:7])
     assert "Compiling jit(run)" not in caplog.text
-    scale[0] = 1.21
+    table = np.where(np.arange(5000) == 2500, table + 0.21, table)
     assert_allclose(small_scan(family).energies[0, 0], 1.1 * before.energies[0, 0], rtol=1e-8)
 
 

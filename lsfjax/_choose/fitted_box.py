@@ -2,7 +2,7 @@
 
 This is a heuristic, built to be traced and to cost far less than the eigenvalues. It finds the highest wanted
 level by WKB, then puts the walls where that state has decayed as far in x as it has in momentum at the
-mesh's limit pi / h. The decay in momentum is that of a harmonic well of the same depth and narrowest width.
+mesh's limit pi / h. The decay in momentum is that of a harmonic well of the same depth and width.
 """
 
 import numpy as np
@@ -14,6 +14,7 @@ from .._errors import Status, flag
 _POINTS = 64
 _CELLS = (2 * np.arange(_POINTS) + 1 - _POINTS) / _POINTS
 _MOST_LOOKS, _MOST_ZOOMS = 32, 14
+_LOPSIDED = 1.2  # the best for Morse and double wells; any value from 1 to 1.4 is within a digit of it
 _DEAD = 10  # a WKB exponent
 _UNSEEN = int(Status.NO_WELL)
 _TAIL = np.concatenate([[0], np.geomspace(0.02, 300, 31)])
@@ -114,10 +115,11 @@ def _zoom(well: tuple, window: Array, x: Array, V: Array, ceiling: Array, *, lev
 
     allowed = scaled <= height
     first, last = xp.where(allowed, x, np.inf).min(), xp.where(allowed, x, -np.inf).max()
-    # The narrowest half of the deepest well sets how fast the state decays in momentum.
+    # The steeper side of the deepest well sets the decay in momentum, and a wider other side helps a little.
     deepest = xp.where(scaled == 0, x, -np.inf).max()
     nearest = xp.where(allowed, width, xp.abs(x - deepest)).min() - h / 2
-    summary = xp.stack([first, last, h, energy, xp.sqrt(height) / h, xp.minimum(nearest, last - first + h)])
+    reach = xp.minimum(_LOPSIDED * nearest, (last - first + h) / 2)
+    summary = xp.stack([first, last, h, energy, xp.sqrt(height) / h, reach])
 
     first, last = _hull(x, V, energy)
     cut = xp.stack([(first <= x[0]) & (window[0] > low), (last >= x[-1]) & (window[1] < high)])

@@ -77,11 +77,8 @@ class Model:
     """Call it on a vector for the residuals there. `jacobian` and `levels_converged` are then of that point."""
 
     def __init__(self, family: Callable[[Any], Any], params: Any, tolerance: Tolerance, **observations: Any) -> None:
-        self.family, self.parameters, self.tolerance = (
-            _checks.function("family", family),
-            Parameters(params),
-            tolerance,
-        )
+        self.family, self.tolerance = _checks.function("family", family), tolerance
+        self.parameters = Parameters(params)
         start = self.parameters.start
         problems, structure = self._problems(start)
         if not problems or not all(isinstance(problem, Problem) for problem in problems):
@@ -92,7 +89,9 @@ class Model:
         self.meshes: list[Any] = [None] * len(problems)
         self.effective = np.zeros(len(start), bool)  # the parameters that are known to move a level
         # A problem's own numbers go in as arguments, so that all J values or isotopes share compiled code.
-        self._numbers = to_jax([jax.tree.leaves(problem) for problem in problems])
+        self._numbers = to_jax(
+            [[leaf if isinstance(leaf, float) else None for leaf in jax.tree.leaves(problem)] for problem in problems]
+        )
         self._makers = [
             Keyed(functools.partial(self._remade, i), start.astype(real_dtype()), numbers)
             for i, numbers in enumerate(self._numbers)
@@ -128,7 +127,8 @@ class Model:
         for i, (_, levels) in enumerate(results):
             if not (levels.settled if strict else self._serves(levels, rough)):
                 results[i] = self._search(i, vector)
-        self._slopes, self._energies = ([slopes for slopes, _ in results], [levels.energies for _, levels in results])
+        self._slopes = [slopes for slopes, _ in results]
+        self._energies = [levels.energies for _, levels in results]
         self.levels_converged = all(levels.converged for _, levels in results)
         return self.observations.residuals(self._energies)
 

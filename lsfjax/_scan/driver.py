@@ -4,6 +4,7 @@ import collections
 import dataclasses
 import functools
 import os
+import sys
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -14,7 +15,7 @@ from .._backend import real_dtype
 from .._discrete.solution import Tolerance
 from .._errors import Status, warn
 from .._problems import Problem
-from .._solve import DEFAULT_LEVELS, level_count
+from .._solve import level_count
 from .batches import Batches, Rows
 from .checkpoint import Checkpoint
 from .family import Family, Members
@@ -64,15 +65,11 @@ def scan(
     array([[1., 3.],
            [2., 6.]])
     """
-    from tqdm.auto import tqdm
-
     sizes, tolerance, members = _sizes(N, L), Tolerance.of(rtol, atol), Members(params)
     if isinstance(levels, str):
         raise ValueError(f"levels must be a number in a scan, since all members get as many, got {levels!r}.")
-    levels = DEFAULT_LEVELS if levels is None and not sizes else levels
-    levels = level_count(
-        None if levels is None else _checks.integer("levels", levels, 1), min(sizes or [_checks.MAX_N])
-    )
+    levels = None if levels is None else _checks.integer("levels", levels, 1)
+    levels = level_count(levels, min(sizes, default=_checks.MAX_N))
     L = L if L is None or isinstance(L, str) else _checks.positive("L", L)
     batches = Batches(Family(family, members), levels, tolerance, devices)
     plan = GivenSizes(batches, sizes, L) if sizes else ToTolerance(batches)
@@ -90,12 +87,9 @@ def scan(
         store = hosts.on_first(lambda: Checkpoint(checkpoint, batches.family, settings, size))
         chunk, done = _resume(store, hosts, results)
 
-    hidden = (None if progress is None else not progress) if hosts.first else True
     starts = chunk * np.flatnonzero(~done)
     left = int(np.minimum(chunk, len(members) - starts).sum())
-    with tqdm(
-        total=len(members), initial=len(members) - left, unit=" members", disable=hidden, delay=0 if progress else 2
-    ) as bar:
+    with _progress_bar(progress if hosts.first else False, len(members), len(members) - left) as bar:
         for start in starts.tolist():
             index = np.arange(start, min(start + chunk, len(members)))
             rows = plan(index, chunk)
@@ -106,6 +100,14 @@ def scan(
 
     _summarize(results, wants_tolerance=not sizes or rtol is not None or atol is not None)
     return Scan(*(results if np.ndim(np.asarray(N)) else results.take((slice(None), 0))))
+
+
+def _progress_bar(wanted: bool | None, total: int, done: int) -> Any:
+    from tqdm.auto import tqdm
+
+    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    shown = watched if wanted is None else wanted
+    return tqdm(total=total, initial=done, unit=" members", disable=not shown, delay=0 if wanted else 2)
 
 
 def _sizes(N: Any, L: Any) -> list[int]:
