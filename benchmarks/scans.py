@@ -1,6 +1,8 @@
 """`scan` over up to a million quartic wells, to the default tolerance, and beside a hand-written jit and vmap."""
 
+import contextlib
 import json
+import os
 import sys
 
 import jax
@@ -41,12 +43,37 @@ def against_hand_written():
     print(f"At N = 48, scan takes {times['scan'] / times['hand']:.2f} times as long as the hand-written loop.\n")
 
 
+def scaling():
+    """The gain from a second core, and the cost of ten times the members. The contenders take turns."""
+    wells, cores = quartics(160_000), sorted(os.sched_getaffinity(0))
+
+    def scan(count, devices=1):
+        for thread in os.listdir("/proc/self/task"):
+            with contextlib.suppress(ProcessLookupError):
+                os.sched_setaffinity(int(thread), cores[:devices])
+        return lsf.scan(quartic, wells[:count], devices=devices, progress=False)
+
+    scan(16_000), scan(16_000, 2)
+    times = race({devices: lambda devices=devices: scan(32_000, devices) for devices in (1, 2)}, 4)
+    small = [once(lambda: scan(16_000))[0] for _ in range(5)]
+    large = once(lambda: scan(160_000))[0]
+    small += [once(lambda: scan(16_000))[0] for _ in range(5)]
+    return times[1] / times[2], large / np.mean(small)
+
+
+def in_turns():
+    if sys.platform == "linux" and jax.default_backend() == "cpu":
+        gain, cost = in_fresh_process(__file__, "scaling", cores=2)
+        print(f"Two cores are {gain:.2f} times as fast as one. Ten times the members take {cost:.1f} times as long.\n")
+
+
 if __name__ == "__main__":
     if sys.argv[1:]:
-        print(json.dumps(measure(int(sys.argv[1]))))
+        print(json.dumps(scaling() if sys.argv[1] == "scaling" else measure(int(sys.argv[1]))))
     else:
         runs = [(10**5, 1), (10**6, 1), (10**6, 2)]
         rows = [(f"{count:,}", cores, *in_fresh_process(__file__, count, cores=cores)) for count, cores in runs]
         header = ["Wells", "Cores", "Seconds", "Peak MB", "MB beyond the results", "Worst error of 100", "Warm-up, s"]
         table(header, rows)
         against_hand_written()
+        in_turns()

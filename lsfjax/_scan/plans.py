@@ -84,7 +84,8 @@ class ToTolerance:
         chunks = len(self.family.members) / len(index)
 
         def worthwhile() -> bool:
-            return len(pending) * chunks > _WORTH_COMPILING
+            """Judged as if every chunk were like this one, but a lone straggler says little about the others."""
+            return (len(pending) - 1) * chunks > _WORTH_COMPILING
 
         for rung, N in enumerate(self.ladder if worthwhile() else []):
             if not worthwhile():
