@@ -6,24 +6,18 @@ Importing this package turns on JAX's float64, unless the variable JAX_ENABLE_X6
 import importlib
 from types import ModuleType
 
-from ._launch import is_command
-
-__version__ = "0.1.0"
-
-if not is_command():  # the command answers --help without waiting for JAX
-    from . import basis
-    from ._bvp import solve_bvp
-    from ._errors import ConvergenceWarning, SolveError, Status
-    from ._expansion import Expansion, interpolate
-    from ._fit import Fit, fit
-    from ._matrices import hamiltonian, pms_length, trace
-    from ._mesh import Mesh
-    from ._optimize import OptimizedLength, optimize_length
-    from ._problems import Robin, Schrodinger, SturmLiouville
-    from ._scan import Scan, scan
-    from ._solve import solve
-    from ._spectrum import Spectrum
-    from ._taylor import taylor
+from lsfjax import basis
+from lsfjax._base.errors import ConvergenceWarning, SolveError, Status
+from lsfjax._base.version import __version__ as __version__
+from lsfjax._discrete.mesh import Mesh
+from lsfjax._fit import Fit, fit
+from lsfjax._functions import Expansion, interpolate, solve_bvp, taylor
+from lsfjax._length import OptimizedLength, optimize_length
+from lsfjax._matrices import hamiltonian, pms_length, trace
+from lsfjax._problem.problems import Robin, Schrodinger, SturmLiouville
+from lsfjax._scan import Scan, scan
+from lsfjax._solve import solve
+from lsfjax._spectrum import Spectrum
 
 __all__ = [
     "ConvergenceWarning",

@@ -4,29 +4,24 @@ from typing import Any
 
 import jax
 
-from . import _checks
-from . import basis as _basis
-from ._backend import Array, freeze, namespace, to_jax
-from ._choose import pms
-from ._choose.placement import Placement
-from ._equation import Equation
-from ._errors import Status, first_failure, flag, nan_unless_ok
-from ._mesh import uniform_points
-from ._problems import Problem
+from lsfjax import basis as _basis
+from lsfjax._base import checks
+from lsfjax._base.arrays import Array, freeze, namespace, to_jax
+from lsfjax._base.errors import Status, first_failure, flag, nan_unless_ok
+from lsfjax._choose import pms
+from lsfjax._choose.placement import Placement
+from lsfjax._discrete.uniform.points import size_status, uniform_points
+from lsfjax._problem.equation import Equation
+from lsfjax._problem.problems import Problem
 
 _MATRICES = {"lsf": _basis.little_sinc_matrix, "sinc": _basis.sinc_matrix}
 
 
 def _prepare(problem: Problem, center: Any, basis: str) -> tuple[Equation, Placement]:
-    _checks.choice("basis", basis, list(_MATRICES))
+    checks.choice("basis", basis, list(_MATRICES))
     equation = Equation(problem)
     equation.require_uniform("Use solve without N.")
     return equation, Placement.of(equation.geometry, center)
-
-
-def count_status(size: int, count: Array | None, levels: int, earlier: Array) -> Array:
-    """The check of a traced N."""
-    return earlier if count is None else flag((count > levels) & (count <= size), Status.INVALID_INPUT, earlier)
 
 
 def _finite(value: Array, status: Array) -> jax.Array:
@@ -44,7 +39,7 @@ def hamiltonian(problem: Problem, N: int, L: Array, *, center: Array | None = 0.
     (9, 9)
     """
     equation, place = _prepare(problem, center, basis)
-    N, L = _checks.integer("N", N, 2, _checks.MAX_N), _checks.positive("L", L)
+    N, L = checks.integer("N", N, 2, checks.MAX_N), checks.positive("L", L)
     edges, status = place.edges(L)
     potential = equation(uniform_points(edges, None, size=N)).q
     kinetic = -equation.stiffness / L / L * freeze(_MATRICES[basis](N))
@@ -67,9 +62,9 @@ def trace(
     `modified` takes off (N - 2) / 2N of the potential's part, as the paper does. A traced `N` needs `max_N`.
     """
     equation, place = _prepare(problem, center, basis)
-    (size, count), L = _checks.mesh_size(N, max_N), _checks.positive("L", L)
-    status = count_status(size, count, 1, first_failure(equation.status, place.edges(L)[1]))
-    return _finite(pms.Trace(equation, place, size, count, modified, basis)(namespace(L).log(L)), status)
+    (size, traced_N), L = checks.mesh_size(N, max_N), checks.positive("L", L)
+    status = size_status(size, traced_N, 1, first_failure(equation.status, place.edges(L)[1]))
+    return _finite(pms.Trace(equation, place, size, traced_N, modified, basis)(namespace(L).log(L)), status)
 
 
 def pms_length(
@@ -90,7 +85,7 @@ def pms_length(
     8.93
     """
     equation, place = _prepare(problem, center, basis)
-    size, count = _checks.mesh_size(N, max_N)
-    L, status = pms.pms_length(pms.Trace(equation, place, size, count, modified, basis))
-    earlier = count_status(size, count, 1, equation.status)
+    size, traced_N = checks.mesh_size(N, max_N)
+    L, status = pms.pms_length(pms.Trace(equation, place, size, traced_N, modified, basis))
+    earlier = size_status(size, traced_N, 1, equation.status)
     return to_jax(nan_unless_ok(first_failure(earlier, status), L))

@@ -4,20 +4,20 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from . import _checks
-from ._backend import Array, freeze, namespace, traced
-from ._choose import pms
-from ._choose.fitted_box import fitted_box
-from ._choose.placement import Placement
-from ._choose.search import search
-from ._discrete import Solution, solve_on
-from ._discrete.solution import Tolerance
-from ._equation import Equation
-from ._errors import first_failure, raise_if_known, warn
-from ._matrices import count_status
-from ._mesh import Mesh, carried, uniform_mesh
-from ._problems import Problem
-from ._spectrum import Spectrum, spectrum_of
+from lsfjax._base import checks
+from lsfjax._base.arrays import Array, freeze, namespace, traced
+from lsfjax._base.errors import first_failure, raise_if_known, warn
+from lsfjax._choose import pms
+from lsfjax._choose.fitted_box import fitted_box
+from lsfjax._choose.placement import Placement
+from lsfjax._choose.search import search
+from lsfjax._discrete.interface import Grid, Solution
+from lsfjax._discrete.mesh import Mesh, grid_of
+from lsfjax._discrete.tolerance import Tolerance
+from lsfjax._discrete.uniform.grid import UniformGrid
+from lsfjax._problem.equation import Equation
+from lsfjax._problem.problems import Problem
+from lsfjax._spectrum import Spectrum, spectrum_of
 
 DEFAULT_LEVELS = 10
 
@@ -59,7 +59,7 @@ def solve(
     Array([1., 3., 5.], dtype=float64)
     """
     spectrum, _, advice = attempt(problem, levels, Tolerance.of(rtol, atol), N, L, center, max_N, mesh)
-    if spectrum.mesh._searched or rtol is not None or atol is not None:
+    if grid_of(spectrum.mesh).searched or rtol is not None or atol is not None:
         _warn_if_missed(spectrum, advice)
     return spectrum
 
@@ -83,9 +83,9 @@ def attempt(
     """`solve` without its warning, for callers that go on to try another mesh."""
     equation, status = Equation(problem), 0
     if isinstance(levels, str):
-        _checks.choice("levels, if not a number,", levels, ["bound"])
+        checks.choice("levels, if not a number,", levels, ["bound"])
     elif levels is not None:
-        levels = _checks.integer("levels", levels, 1, _checks.MAX_N - 1)
+        levels = checks.integer("levels", levels, 1, checks.MAX_N - 1)
 
     if N is None and mesh is None:
         if L is not None:
@@ -93,64 +93,59 @@ def attempt(
         solution, count, advice = search(equation, levels or DEFAULT_LEVELS, tolerance, center, max_N)
     else:
         if mesh is None:
-            size, traced_N = _checks.mesh_size(N, max_N)
-            count = level_count(levels, size)
-            mesh, status = _uniform(equation, size, traced_N, L, center, size if levels == "bound" else count)
+            size, traced_N = checks.mesh_size(N, max_N)
+            count = level_count(levels, size - 1)
+            grid, status = _uniform(equation, size, traced_N, L, center, size if levels == "bound" else count)
             advice = "Raise N, try L='auto', or leave out N to search for a mesh."
         else:
-            mesh = _reused(equation, mesh, N=N, L=L, center=center, max_N=max_N)
-            count = level_count(levels, mesh._size)
+            grid = _reused(equation, mesh, N=N, L=L, center=center, max_N=max_N)
+            count = level_count(levels, grid.unknowns)
             advice = "The problem has left this mesh behind: solve without mesh to find a new one."
-        status = count_status(mesh._size, mesh._count, count, first_failure(equation.status, status))
+        status = grid.status(count, first_failure(equation.status, status))
         raise_if_known(status)
-        solution = solve_on(equation, mesh, count)
+        solution = grid.solve(equation, count)
         if levels == "bound":
             solution, count = _all_bound(equation, solution, count)
     return Attempt(spectrum_of(solution, count, tolerance, status), tolerance.settled(solution, count), advice)
 
 
-def level_count(levels: Any, size: int) -> int:
+def level_count(levels: Any, unknowns: int) -> int:
     if levels in (None, "bound"):
-        return min(DEFAULT_LEVELS, size - 1)
-    if levels >= size:
-        raise ValueError(f"levels must be at most N - 1 = {size - 1}, the number of functions, got {levels}.")
+        return min(DEFAULT_LEVELS, unknowns)
+    if levels > unknowns:
+        raise ValueError(f"levels must be at most N - 1 = {unknowns}, the number of functions, got {levels}.")
     return levels
 
 
 def _uniform(
-    equation: Equation, size: int, count: Array | None, L: Any, center: Any, levels: int
-) -> tuple[Mesh, Array]:
+    equation: Equation, size: int, traced_N: Array | None, L: Any, center: Any, levels: int
+) -> tuple[Grid, Array]:
     equation.require_uniform("Leave out N, or under jit and vmap pass the mesh of an earlier result.")
     geometry, status = equation.geometry, 0
     place = Placement.of(geometry, center)
     if L is None and center is None and all(geometry.finite):
         edges = namespace(geometry).stack([geometry.low, geometry.high])
     elif L is not None and not isinstance(L, str):
-        edges, status = place.edges(_checks.positive("L", L))
-    elif L is not None and _checks.choice("L, if not a number,", L, ["pms", "modified", "auto"]) == "auto":
+        edges, status = place.edges(checks.positive("L", L))
+    elif L is not None and checks.choice("L, if not a number,", L, ["pms", "modified", "auto"]) == "auto":
         given = None if center is None else place.anchor
-        edges, status = fitted_box(equation, size if count is None else count, levels, given)
+        edges, status = fitted_box(equation, size if traced_N is None else traced_N, levels, given)
         # The box is held fixed, but a wall on an end of the domain moves with that end.
         xp = namespace(edges, geometry)
         ends = xp.stack([geometry.low, geometry.high])
         edges = xp.where(edges == ends, ends, edges)
     else:
-        L, status = pms.pms_length(pms.Trace(equation, place, size, count, L == "modified", "lsf"))
+        L, status = pms.pms_length(pms.Trace(equation, place, size, traced_N, L == "modified", "lsf"))
         raise_if_known(status)
         edges = place.edges(L)[0]
-    return uniform_mesh(geometry, edges, size, count), status
+    return UniformGrid.of(geometry, edges, size, traced_N), status
 
 
-def _reused(equation: Equation, mesh: Mesh, **excluded: Any) -> Mesh:
-    if not isinstance(mesh, Mesh):
-        raise TypeError(f"mesh must be the `mesh` of an earlier Spectrum, got {type(mesh).__name__}.")
-    if np.ndim(mesh.edges) != 1:
-        raise ValueError("mesh must be a single mesh, got a batch. Map over it with jax.vmap.")
+def _reused(equation: Equation, mesh: Mesh, **excluded: Any) -> Grid:
+    grid = grid_of(mesh)
     if given := [name for name, value in excluded.items() if value is not None]:
         raise ValueError(f"mesh already fixes {' and '.join(given)}: pass one or the other.")
-    if mesh.kind == "uniform":
-        equation.require_uniform("Solve this problem once without mesh, and reuse that result's mesh.")
-    return carried(freeze(mesh), equation.geometry)
+    return freeze(grid).carried(equation)
 
 
 def _all_bound(equation: Equation, solution: Solution, count: int) -> tuple[Solution, int]:
@@ -159,10 +154,10 @@ def _all_bound(equation: Equation, solution: Solution, count: int) -> tuple[Solu
         raise ValueError("levels='bound' fixes an array's shape, so under jit or vmap pass a number instead.")
     if solution.threshold == np.inf:
         raise ValueError("This problem has no continuum and infinitely many bound levels: pass a number.")
-    most = solution.mesh._size - 1
+    most = solution.grid.unknowns
     while solution.bound.all() and count < most:
         count = min(2 * count, most)
-        solution = solve_on(equation, solution.mesh, count)
+        solution = solution.grid.solve(equation, count)
     return solution, int(solution.bound.sum())
 
 

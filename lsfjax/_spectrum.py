@@ -1,19 +1,18 @@
 """The result of `solve`."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
 
-from . import _checks
-from ._backend import Array, freeze, namespace, record, staged, to_jax, traced
-from ._discrete import Solution, states
-from ._discrete.solution import Discretization, States, Tolerance
-from ._errors import Status, first_failure, nan_unless_ok
-from ._mesh import Mesh
-from ._pointwise import Pointwise, checked
+from lsfjax._base import checks
+from lsfjax._base.arrays import Array, freeze, namespace, record, staged, to_jax, traced
+from lsfjax._base.errors import Status, first_failure, nan_unless_ok, raise_if_known
+from lsfjax._discrete.interface import Solution, States
+from lsfjax._discrete.mesh import Mesh
+from lsfjax._discrete.tolerance import Tolerance
+from lsfjax._plot import Picture
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -36,7 +35,7 @@ class Spectrum:
     status: jax.Array
     """0, or the `Status` that says why the solve failed."""
     mesh: Mesh
-    _states: States
+    _states: States  # those of the levels and of any solved beyond them, so that there is always at least one
 
     def wavefunctions(self, x: Array) -> jax.Array:
         """The states at `x`, with shape `(levels, *x.shape)`.
@@ -44,18 +43,13 @@ class Spectrum:
         They are normalized with weight w and are zero outside the box. Each is positive in its leftmost lobe,
         so signs do not flip along a scan.
         """
-        x = _checks.points(x)
-        return _each(lambda one: states.evaluate(one._matrices, one._vectors(), x)[: one._count], self)
+        x = checks.points(x)
+        return _each(lambda one: one._states.at(x)[: one._count], self)
 
     def matrix_elements(self, f: Callable[[Array], Array]) -> jax.Array:
         """The integrals of psi_i f psi_j w, for a function f of one x that is smooth between breakpoints."""
-        function = Pointwise(checked("f", _checks.function("f", f)))
-
-        def integrate(one: Spectrum) -> Array:
-            x, weights, values = states.quadrature(one._matrices, one._vectors())
-            return states.sandwich(weights, function(x), values)[: one._count, : one._count]
-
-        return _each(integrate, self)
+        checks.function("f", f)
+        return _each(lambda one: one._states.matrix_elements(f)[: one._count, : one._count], self)
 
     def overlaps(self, other: "Spectrum") -> jax.Array:
         """The integrals of psi_i phi_j w, with psi and w from this spectrum and phi from `other`, on any mesh."""
@@ -63,28 +57,18 @@ class Spectrum:
             raise TypeError(f"other must be a Spectrum, got {type(other).__name__}.")
 
         def integrate(one: Spectrum, two: Spectrum) -> Array:
-            both = states.overlaps(one._matrices, one._vectors(), two._matrices, two._vectors())
+            both = one._states.overlaps(two._states)
             return both[: one._count, : two._count]
 
         return _each(integrate, self, other)
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw the potential with each state at its energy, and return the axes. Needs the `plot` extra."""
-        from ._plot import plot_spectrum
-
-        return plot_spectrum(self, ax)
+        return picture_of(self).draw(ax)
 
     @property
     def _count(self) -> int:
         return len(self.energies)
-
-    @property
-    def _matrices(self) -> Discretization:
-        return self._states.matrices
-
-    def _vectors(self) -> Array:
-        """Those of the levels and of any solved beyond them, so that there is always at least one."""
-        return states.settled(self._states)
 
     def __repr__(self) -> str:
         shown = freeze((self.energies, self.errors, self.converged, self.bound, self.status))
@@ -113,14 +97,26 @@ def _each(function: Callable[..., Array], *spectra: Spectrum) -> jax.Array:
     return jax.vmap(lambda *members: _each(function, *members), in_axes=axes)(*spectra)
 
 
+def states_of(spectrum: Spectrum) -> States:
+    return spectrum._states
+
+
+def picture_of(spectrum: Spectrum) -> Picture:
+    if np.ndim(spectrum.status):
+        raise ValueError("plot draws one spectrum: pick it with jax.tree.map(lambda a: a[i], batch).")
+    raise_if_known(spectrum.status)
+    spectrum = freeze(spectrum)
+    return spectrum._states.picture(spectrum.energies, spectrum.bound)
+
+
 def spectrum_of(solution: Solution, levels: int, tolerance: Tolerance, status: Array = 0) -> Spectrum:
     """The first `levels` of a solution. `status` is that of the steps before it."""
     status = first_failure(status, solution.status)
     known = freeze((solution.errors, tolerance.allowed(solution), solution.bound))
     energies = nan_unless_ok(status, solution.energies[:levels])
     errors, converged, bound = _verdicts(status, *known, levels=levels)
-    kept = dataclasses.replace(solution.states, vectors=nan_unless_ok(status, solution.states.vectors))
-    return to_jax(Spectrum(energies, errors, converged, bound, status, solution.mesh, kept))
+    kept = solution.states.unless_failed(status)
+    return to_jax(Spectrum(energies, errors, converged, bound, status, Mesh(solution.grid), kept))
 
 
 @staged

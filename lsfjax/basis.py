@@ -11,8 +11,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from . import _checks, _sines
-from ._backend import Array, namespace, staged, to_jax
+from lsfjax._base import checks
+from lsfjax._base.arrays import Array, namespace, staged, to_jax
+from lsfjax._discrete import sincs
+from lsfjax._discrete.uniform import sines
 
 __all__ = [
     "conformal_grid",
@@ -29,12 +31,12 @@ Domain = tuple[Array, Array]
 
 
 def _size(N: Any) -> int:
-    return _checks.integer("N", N, 2, _checks.MAX_N)
+    return checks.integer("N", N, 2, checks.MAX_N)
 
 
 def grid(N: int, domain: Domain = (-1.0, 1.0)) -> jax.Array:
     """The N - 1 inner points that cut `domain` into N equal intervals."""
-    N, (a, b) = _size(N), _checks.interval(domain)
+    N, (a, b) = _size(N), checks.interval(domain)
     return to_jax((a + b) / 2 + (b - a) * ((np.arange(1, N) - N / 2) / N))
 
 
@@ -47,7 +49,7 @@ def little_sinc(N: int, x: Array, domain: Domain = (-1.0, 1.0)) -> jax.Array:
     >>> little_sinc(4, 0.5).round(12) + 0
     Array([0., 0., 1.], dtype=float64)
     """
-    return to_jax(_little_sinc(_checks.points(x), *_checks.interval(domain), N=_size(N)))
+    return to_jax(_little_sinc(checks.points(x), *checks.interval(domain), N=_size(N)))
 
 
 @staged
@@ -55,15 +57,15 @@ def _little_sinc(x: Array, a: Array, b: Array, *, N: int) -> Array:
     xp, flat = namespace(x), x.ravel()
     outside = (flat < a) | (flat > b)
     theta = np.pi * xp.where(outside, 0.0, flat - a) / (b - a)
-    values = _sines.series(xp, math.sqrt(2 / N) * _sines.transform(xp, N, N), theta)
+    values = sines.series(xp, math.sqrt(2 / N) * sines.transform(xp, N, N), theta)
     return values.T.reshape(N - 1, *x.shape)
 
 
 def little_sinc_matrix(N: int, domain: Domain = (-1.0, 1.0), order: int = 2) -> jax.Array:
     """The first or second derivative on `grid(N, domain)`. The second is not the square of the first."""
-    N, (a, b) = _size(N), _checks.interval(domain)
-    if _checks.integer("order", order, 1, 2) == 2:
-        return to_jax(-((np.pi / (b - a)) ** 2) * _sines.kinetic(np, N, N))
+    N, (a, b) = _size(N), checks.interval(domain)
+    if checks.integer("order", order, 1, 2) == 2:
+        return to_jax(-((np.pi / (b - a)) ** 2) * sines.kinetic(np, N, N))
     j, k = np.ogrid[1:N, 1:N]
     near = np.where(j == k, 0.0, 1 / np.tan(np.pi / (2 * N) * np.where(j == k, 1, j - k)))
     return to_jax(np.pi / (2 * (b - a)) * ((-1.0) ** (j - k) * (near - 1 / np.tan(np.pi / (2 * N) * (j + k)))))
@@ -71,26 +73,13 @@ def little_sinc_matrix(N: int, domain: Domain = (-1.0, 1.0), order: int = 2) -> 
 
 def sinc(N: int, x: Array, domain: Domain = (-1.0, 1.0)) -> jax.Array:
     """The ordinary sinc functions centered on `grid(N, domain)`. They extend over the whole line."""
-    a, b = _checks.interval(domain)
-    return to_jax(_cardinal((_checks.points(x) - (a + b) / 2) * (_size(N) / (b - a)), N=_size(N)))
-
-
-@staged
-def _cardinal(steps: Array, *, N: int) -> Array:
-    """sinc(steps - k) for the N - 1 offsets k that lie evenly about zero."""
-    xp = namespace(steps)
-    z = np.pi * (steps[None] - (np.arange(1, N) - N / 2).reshape(-1, *[1] * steps.ndim))
-    near = xp.abs(z) < 1  # the derivatives of sin(z) / z cancel there, so its Taylor series takes over
-    small, large = xp.where(near, z, 0.0), xp.where(near, 1.0, z)
-    series = 0.0
-    for n in range(11, -1, -1):
-        series = 1 / math.factorial(2 * n + 1) - small**2 * series
-    return xp.where(near, series, xp.sin(large) / large)
+    a, b = checks.interval(domain)
+    return to_jax(sincs.cardinal((checks.points(x) - (a + b) / 2) * (_size(N) / (b - a)), N=_size(N)))
 
 
 def sinc_matrix(N: int, domain: Domain = (-1.0, 1.0), order: int = 2) -> jax.Array:
     """The derivative of any order of the sinc functions on `grid(N, domain)`."""
-    N, (a, b), order = _size(N), _checks.interval(domain), _checks.integer("order", order, 0)
+    N, (a, b), order = _size(N), checks.interval(domain), checks.integer("order", order, 0)
     return to_jax((N / (b - a)) ** order * _unit_sinc_matrix(N, order))
 
 
@@ -115,13 +104,8 @@ def _unit_sinc_matrix(N: int, order: int) -> np.ndarray:
     return band[np.abs(j - k)] * np.where(j < k, (-1.0) ** order, 1.0)
 
 
-def _step(N: int, h: Array | None) -> Array:
-    """The default balances the error of the step against that of the cut-off, for a simple zero at each end."""
-    return math.pi / math.sqrt(N) if h is None else _checks.positive("h", h)
-
-
 def _conformal(N: Any, h: Any, domain: Any) -> tuple[int, Array, Array, Array]:
-    return _size(N), _step(_size(N), h), *_checks.interval(domain)
+    return _size(N), sincs.conformal_step(_size(N), h), *checks.interval(domain)
 
 
 def _fractions(N: int, h: Array) -> Array:
@@ -137,15 +121,7 @@ def conformal_grid(N: int, domain: Domain = (-1.0, 1.0), h: Array | None = None)
 def conformal_sinc(N: int, x: Array, domain: Domain = (-1.0, 1.0), h: Array | None = None) -> jax.Array:
     """Sinc functions of log((x - a) / (b - x)), centered on `conformal_grid`. Zero at the ends and outside."""
     N, h, a, b = _conformal(N, h, domain)
-    return to_jax(_conformal_sinc(_checks.points(x), h, a, b, N=N))
-
-
-@staged
-def _conformal_sinc(x: Array, h: Array, a: Array, b: Array, *, N: int) -> Array:
-    xp = namespace(x)
-    outside = (x <= a) | (x >= b)
-    x = xp.where(outside, (a + b) / 2, x)
-    return xp.where(outside[None], 0.0, _cardinal(xp.log((x - a) / (b - x)) / h, N=N))
+    return to_jax(sincs.conformal(checks.points(x), h, a, b, N=N))
 
 
 def conformal_matrix(N: int, domain: Domain = (-1.0, 1.0), order: int = 2, h: Array | None = None) -> jax.Array:
@@ -154,6 +130,6 @@ def conformal_matrix(N: int, domain: Domain = (-1.0, 1.0), order: int = 2, h: Ar
     left = _fractions(N, h)[:, None]
     right = left[::-1]
     slope, first = 1 / ((b - a) * left * right), _unit_sinc_matrix(N, 1) / h
-    if _checks.integer("order", order, 1, 2) == 1:
+    if checks.integer("order", order, 1, 2) == 1:
         return to_jax(slope * first)
     return to_jax(slope**2 * (_unit_sinc_matrix(N, 2) / h**2 + (left - right) * first))

@@ -10,8 +10,8 @@ from numpy.testing import assert_allclose
 from reference import oscillator, run_python
 
 import lsfjax as lsf
-from lsfjax._discrete import uniform
-from lsfjax._discrete.solution import Tolerance
+from lsfjax._discrete.tolerance import Tolerance
+from lsfjax._discrete.uniform import collocation
 from lsfjax._eigen import symmetric
 from lsfjax._scan.batches import solve_batch
 
@@ -51,7 +51,7 @@ def test_the_cuda_route_run_on_the_cpu_agrees_with_the_cpu_route(monkeypatch):
         return spectrum.energies, spectrum.errors
 
     def run(route):
-        monkeypatch.setattr(uniform, "_eigenpairs", lambda H, count: route(H.kinetic(), H.diagonal, count))
+        monkeypatch.setattr(collocation, "eigenpairs", lambda H, count: route(H.kinetic(), H.diagonal, count))
         return jax.jit(jax.vmap(lambda g: jax.jvp(outputs, (g,), (1.0,))))(np.array([-1.0, 5.0, 20.0]))
 
     for cuda, cpu in zip(*(jax.tree.leaves(run(route)) for route in (symmetric.on_gpu, symmetric.on_cpu)), strict=True):
@@ -59,7 +59,9 @@ def test_the_cuda_route_run_on_the_cpu_agrees_with_the_cpu_route(monkeypatch):
 
 
 def test_float32_runs_everything_with_honest_errors():
-    result = json.loads(run_python("-W", "error", Path(__file__).parent / "float32_worker.py", JAX_ENABLE_X64="0"))
+    result = json.loads(
+        run_python("-W", "error", Path(__file__).parent / "support" / "float32_worker.py", JAX_ENABLE_X64="0")
+    )
     assert result.pop("dtype") == "float32"
     for name, (found, exact, errors) in result.items():
         assert np.all(np.abs(np.subtract(found, exact)) <= errors), name

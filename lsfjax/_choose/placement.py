@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from .. import _checks
-from .._backend import Array, eps, freeze, namespace, record, staged, static, traced
-from .._equation import Geometry
-from .._errors import Status, flag
+from lsfjax._base import checks
+from lsfjax._base.arrays import Array, eps, freeze, namespace, record, staged, static, traced
+from lsfjax._base.errors import Status, flag
+from lsfjax._problem.equation import Geometry
 
 
 @record
@@ -23,7 +23,7 @@ class Placement:
     def of(cls, geometry: Geometry, center: Any) -> "Placement":
         low, high = geometry.low, geometry.high
         if center is not None:
-            placement = cls(_checks.number("center", center), low, high, 0)
+            placement = cls(checks.number("center", center), low, high, 0)
             known = freeze(placement)
             if not traced(known) and not known.low < known.anchor < known.high:
                 raise ValueError(

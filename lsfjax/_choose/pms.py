@@ -1,17 +1,19 @@
 """The trace of the Hamiltonian, and the length at which it is least sensitive."""
 
 import math
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._backend import Array, eps, freeze, namespace, single_precision, staged, traced, while_loop
-from .._equation import Equation
-from .._errors import Status, flag
-from .._mesh import fractions
-from .._pointwise import Pointwise
+from lsfjax._base.arrays import Array, eps, freeze, namespace, single_precision, staged, traced, while_loop
+from lsfjax._base.errors import Status, flag
+from lsfjax._discrete.uniform.points import fractions
+from lsfjax._problem.equation import Equation
+from lsfjax._problem.pointwise import Pointwise
+
 from .placement import Placement
 
 # A minimum must stay the lowest over this many doublings of L. The trace of a shallow well may dip once,
@@ -24,9 +26,9 @@ class Trace:
     """The trace as a function of s = log L. It is a sum of one term a point, and needs no matrix."""
 
     def __init__(
-        self, equation: Equation, place: Placement, size: int, count: Array | None, modified: bool, basis: str
+        self, equation: Equation, place: Placement, size: int, traced_N: Array | None, modified: bool, basis: str
     ) -> None:
-        N = size if count is None else count
+        N = size if traced_N is None else traced_N
         # The mean diagonal entry of minus the second derivative, in units of 1 / L^2.
         curvature = np.pi**2 * N * (2 * N - 1) / 24 if basis == "lsf" else np.pi**2 * N * N / 12
         weight = 1 - (N - 2) / (2 * N) if modified else 1.0
@@ -36,7 +38,7 @@ class Trace:
             return equation.stiffness * curvature / L / L + weight * equation.potential_at(place.anchor + L * u)
 
         self.place = place
-        self._u, self.real = fractions(count, size) + place.side, np.arange(1, size) < N
+        self._u, self.real = fractions(traced_N, size) + place.side, np.arange(1, size) < N
         self._terms, self._slopes = Pointwise(term, 2), Pointwise(jax.grad(term), 2)
 
     def _grid(self, s: Array) -> list[Array]:
@@ -106,19 +108,25 @@ def _around_least(s: Array, values: Array) -> tuple[Array, Array]:
     return s[index - 1], s[index + 1]
 
 
+class _Newton(NamedTuple):
+    s: Array
+    low: Array  # the root lies between these two
+    high: Array
+    last_move: Array
+    steps: Array
+
+
 def _newton(trace: Trace, low: Array, high: Array, limit: Array, status: Array) -> tuple[Array, Array]:
     """Newton's method on the slope, falling back on bisection where it would leave the bracket."""
     nudge = eps() ** 0.5
 
-    def improve(state: tuple) -> tuple:
-        s = state[0]
-        return _newton_step(state, trace.frozen_slope(s - np.array([0, nudge])), nudge)
+    def improve(state: _Newton) -> _Newton:
+        return _newton_step(state, trace.frozen_slope(state.s - np.array([0, nudge])), nudge)
 
-    def unfinished(state: tuple) -> Array:
-        return (state[3] > 4 * eps() * (1 + abs(state[0]))) & (state[4] < _MOST_STEPS)
+    def unfinished(state: _Newton) -> Array:
+        return (state.last_move > 4 * eps() * (1 + abs(state.s))) & (state.steps < _MOST_STEPS)
 
-    start = ((low + high) / 2, low, high, high - low, 0 * low)
-    root = while_loop(unfinished, improve, start)[0]
+    root = while_loop(unfinished, improve, _Newton((low + high) / 2, low, high, high - low, 0 * low)).s
     after = namespace(root, limit).minimum(root + eps() ** 0.25, limit)
     return root, _verify(trace.frozen_slopes(after), trace.real, status)
 
@@ -136,9 +144,9 @@ def _verify(slopes: Array, real: Array, status: Array) -> Array:
 
 
 @staged
-def _newton_step(state: tuple, slopes: Array, nudge: Array) -> tuple:
+def _newton_step(state: _Newton, slopes: Array, nudge: Array) -> _Newton:
     xp, (s, low, high, _, steps) = namespace(slopes), state
     low, high = xp.where(slopes[0] < 0, s, low), xp.where(slopes[0] < 0, high, s)
     new = s - slopes[0] * nudge / (slopes[0] - slopes[1])
     new = xp.where((new >= low) & (new <= high), new, (low + high) / 2)
-    return new, low, high, xp.abs(new - s), steps + 1
+    return _Newton(new, low, high, xp.abs(new - s), steps + 1)

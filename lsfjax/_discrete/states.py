@@ -1,88 +1,127 @@
-"""Wavefunctions and their integrals, from eigenvectors whose signs and ties are first settled."""
+"""Real states of one coordinate, on either kind of mesh: their values and their integrals."""
 
-import jax
+import dataclasses
+from collections.abc import Callable
+from typing import Protocol, Self
+
 import numpy as np
-import scipy.linalg
 
-from .._backend import Array, eps, freeze, namespace, staged, traced
-from .._eigen import differentiable_vectors
-from .._quadrature import composite_gauss
-from .solution import Discretization, States
+from lsfjax._base.arrays import Array, freeze, namespace, record, staged
+from lsfjax._base.errors import nan_unless_ok
+from lsfjax._eigen import Pencil, differentiable_vectors
+from lsfjax._plot import LevelDiagram
+from lsfjax._problem.pointwise import Pointwise, checked
+
+from . import signs
+from .quadrature import composite_gauss
+
+_VISIBLE = 0.005  # of a state's peak
+_DRAWN_POINTS = 1500
 
 
-def settled(states: States) -> Array:
-    """The eigenvectors, with derivatives."""
-    return differentiable_vectors(states.matrices, states.values, _settle(freeze(states)))
+class Matrices(Pencil, Protocol):
+    """A problem's matrices on a mesh, and the way back from eigenvectors, as columns, to functions."""
+
+    @property
+    def edges(self) -> Array: ...
+
+    @property
+    def order(self) -> int:
+        """Gauss points between two edges that integrate the product of two states."""
+
+    @property
+    def periodic(self) -> bool: ...
+
+    def evaluate(self, vectors: Array, x: Array, *, weighted: bool = False) -> Array:
+        """The states, times w if `weighted`, with one row a point."""
+
+    def at_nodes(self, vectors: Array) -> Array:
+        """The states at the mesh's points, in order, up to a positive factor for each point."""
+
+    def quadrature(self, vectors: Array) -> tuple[Array, Array, Array]:
+        """Points, weights that include w, and the states at those points."""
+
+    def reflection(self, vectors: Array) -> tuple[Array, Array]:
+        """Whether the problem is symmetric about the center, and the overlaps with the mirrored states."""
+
+    def curve(self) -> tuple[Array, Array]:
+        """Rising x, and q / w there, dense enough to draw."""
+
+
+@record
+class LineStates:
+    """Eigenpairs of `matrices`, in its units and without derivatives."""
+
+    matrices: Matrices
+    values: Array
+    vectors: Array
+    resolution: Array  # values closer than this cannot be told apart
+
+    def settled_vectors(self) -> Array:
+        """The eigenvectors with their signs and ties settled, and with derivatives."""
+        return differentiable_vectors(self.matrices, self.values, _settle(freeze(self)))
+
+    def at(self, *x: Array) -> Array:
+        return _evaluate(self.matrices, self.settled_vectors(), *x)
+
+    def matrix_elements(self, f: Callable[..., Array]) -> Array:
+        x, weights, values = _quadrature(self.matrices, self.settled_vectors())
+        return _sandwich(weights, Pointwise(checked("f", f))(x), values)
+
+    def overlaps(self, other: Self) -> Array:
+        return _overlaps(self.matrices, self.settled_vectors(), other.matrices, other.settled_vectors())
+
+    def density(self) -> tuple[Array, Array]:
+        x, weights, values = _quadrature(*freeze((self.matrices, self.vectors)))
+        return x, (weights[:, None] * values**2).T
+
+    def picture(self, energies: Array, bound: Array) -> LevelDiagram:
+        points, potential = self.matrices.curve()
+        x = np.linspace(*self._extent(points, bound), _DRAWN_POINTS)
+        return LevelDiagram(points, potential, x, self.at(x)[: len(energies)], energies, bound)
+
+    def _extent(self, points: np.ndarray, bound: np.ndarray) -> tuple[float, float]:
+        """Where the bound states can be seen, which may be a tiny part of the box."""
+        low, high = self.matrices.edges[[0, -1]]
+        if not len(bound):
+            return low, high
+        size = np.abs(self.at(points))[: len(bound)][bound if bound.any() else slice(None)]
+        visible = points[(size >= _VISIBLE * size.max(axis=1, keepdims=True)).any(axis=0)]
+        margin = 0.1 * np.ptp(visible) or (high - low) / (len(points) + 1)
+        return max(visible[0] - margin, low), min(visible[-1] + margin, high)
+
+    def unless_failed(self, status: Array) -> Self:
+        return dataclasses.replace(self, vectors=nan_unless_ok(status, self.vectors))
 
 
 @staged
-def _settle(states: States) -> Array:
-    xp = namespace(states)
+def _settle(states: LineStates) -> Array:
+    xp, matrices = namespace(states), states.matrices
     failed = ~xp.all(xp.isfinite(states.vectors))
     vectors = xp.where(failed, 0.0, states.vectors)
-    vectors = vectors @ _parity_rotation(states, *states.matrices.reflection(vectors))
-    at_nodes = xp.nan_to_num(states.matrices.at_nodes(vectors))
-    signs = _first_lobe_signs(at_nodes) if states.matrices.periodic else _leftmost_signs(at_nodes)
-    return xp.where(failed, np.nan, vectors * signs[None, :])
-
-
-def _parity_rotation(states: States, symmetric: Array, mirrored: Array) -> Array:
-    """The rotation that makes every state of a symmetric problem even or odd, however small the splitting.
-
-    With c above the levels, (H - c) R has the eigenvectors of H. Its eigenvalues are E - c for even states
-    and c - E for odd ones, so that a pair that H cannot split lies far apart.
-    """
-    xp, values = namespace(states), states.values
-    index, depth = xp.arange(len(values)), values[-1] + 0.01 * states.resolution / eps() - values
-    split, rotation = xp.linalg.eigh(xp.where(symmetric, -mirrored * xp.sqrt(xp.outer(depth, depth)), 0.0))
-    # Within a tie, even and odd take turns, as Sturm's theorem has them do.
-    turn = xp.where(split < 0, 2 * index, 2 * index[::-1] + 1)
-    order = xp.argsort(8 * states.resolution * turn - xp.abs(split))
-    return xp.where(symmetric, rotation[:, order], xp.eye(len(values)))
-
-
-def _leftmost_signs(values: Array) -> Array:
-    """Signs that make each state's leftmost lobe positive, even where it is far below rounding.
-
-    The lowest states form a Chebyshev system: their determinant at any ordered points has one sign. Gaussian
-    elimination finds points at which it is large, and each pivot then gives the sign of one more state.
-    """
-    xp, count = namespace(values), values.shape[1]
-    rows: Array
-    if traced(values):
-        factors, _, rows = jax.lax.linalg.lu(values)
-    else:
-        places, _, factors = scipy.linalg.lu(values, p_indices=True, check_finite=False)
-        rows = np.argsort(places)
-    rows = rows[:count]
-    earlier_on_left = xp.tril(rows[None, :] < rows[:, None]).sum(axis=1)
-    return xp.where(xp.diagonal(factors) < 0, -1.0, 1.0) * (1 - 2 * (earlier_on_left % 2))
-
-
-def _first_lobe_signs(values: Array) -> Array:
-    """On a ring no lobe is leftmost, so the first sizable one after the start is made positive."""
-    xp = namespace(values)
-    first = xp.argmax(xp.abs(values) > 0.01 * xp.abs(values).max(axis=0, keepdims=True), axis=0)
-    return xp.where(xp.take_along_axis(values, first[None, :], axis=0)[0] < 0, -1.0, 1.0)
+    vectors = vectors @ signs.parity_rotation(states.values, states.resolution, *matrices.reflection(vectors))
+    at_nodes = xp.nan_to_num(matrices.at_nodes(vectors))
+    sign = signs.first_lobe_signs(at_nodes) if matrices.periodic else signs.leftmost_signs(at_nodes)
+    return xp.where(failed, np.nan, vectors * sign[None, :])
 
 
 @staged
-def evaluate(matrices: Discretization, vectors: Array, x: Array) -> Array:
+def _evaluate(matrices: Matrices, vectors: Array, x: Array) -> Array:
     return matrices.evaluate(vectors, x.ravel()).T.reshape(vectors.shape[1], *x.shape)
 
 
 @staged
-def quadrature(matrices: Discretization, vectors: Array) -> tuple[Array, Array, Array]:
+def _quadrature(matrices: Matrices, vectors: Array) -> tuple[Array, Array, Array]:
     return matrices.quadrature(vectors)
 
 
 @staged
-def sandwich(weights: Array, f: Array, values: Array) -> Array:
+def _sandwich(weights: Array, f: Array, values: Array) -> Array:
     return (values * namespace(f).where(weights == 0, 0.0, weights * f)[:, None]).T @ values
 
 
 @staged
-def overlaps(left: Discretization, left_vectors: Array, right: Discretization, right_vectors: Array) -> Array:
+def _overlaps(left: Matrices, left_vectors: Array, right: Matrices, right_vectors: Array) -> Array:
     # Both sets of states are smooth between the edges of the two meshes taken together.
     xp = namespace(left)
     edges = xp.sort(xp.concatenate([left.edges, right.edges]))

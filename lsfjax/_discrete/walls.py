@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from .._backend import Array, freeze, namespace, single_precision, staged
-from .._equation import Equation, Geometry, Samples, liouville_barrier
+from lsfjax._base.arrays import Array, freeze, namespace, single_precision, staged
+from lsfjax._problem.equation import Equation, Geometry, Samples, liouville_barrier
 
 
 def _reach() -> np.ndarray:

@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from .._backend import Array, eps, traced
+from lsfjax._base.arrays import Array, eps, traced
 
 _TIE = 64  # roundings of the matrix's norm
 

@@ -10,7 +10,8 @@ import jax.scipy.linalg
 import numpy as np
 import scipy.linalg
 
-from .._backend import Array, namespace, traced, while_loop
+from lsfjax._base.arrays import Array, namespace, traced, while_loop
+
 from .symmetric import lowest
 
 _MOST_TRIES = 40  # each quadruples the step, so this covers 24 orders of magnitude

@@ -3,7 +3,8 @@
 import jax.numpy as jnp
 from jax import lax
 
-from .._backend import Array
+from lsfjax._base.arrays import Array
+
 from . import sturm
 
 

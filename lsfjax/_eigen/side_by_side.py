@@ -11,7 +11,8 @@ import functools
 import jax.numpy as jnp
 from jax import lax
 
-from .._backend import Array
+from lsfjax._base.arrays import Array
+
 from . import sturm
 
 _STAGE = 12  # reflections between two trimmings of the matrix; each stage is compiled separately

@@ -9,7 +9,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import lax
 
-from .._backend import Array
+from lsfjax._base.arrays import Array
 
 
 def normalized(main: Array, off: Array) -> tuple[Array, Array, Array]:

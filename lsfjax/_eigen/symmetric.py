@@ -9,7 +9,8 @@ import scipy.linalg
 from jax import lax
 from jax.custom_batching import custom_vmap
 
-from .._backend import Array, traced
+from lsfjax._base.arrays import Array, traced
+
 from . import one_by_one, side_by_side
 
 _BLOCK = 32  # matrices at a time: enough to fill the vector unit, few enough to stay in cache

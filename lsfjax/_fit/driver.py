@@ -8,10 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .. import _checks
-from .._backend import Array, eps, freeze, to_jax
-from .._discrete.solution import Tolerance
-from .._errors import SolveError, warn
+from lsfjax._base import checks
+from lsfjax._base.arrays import Array, eps, freeze, to_jax
+from lsfjax._base.errors import SolveError, warn
+from lsfjax._discrete.tolerance import Tolerance
+
 from .model import Model
 
 _CHECK_EVERY = 50  # steps of an optax optimizer between tests for convergence
@@ -65,13 +66,11 @@ def fit(
         family, params, Tolerance.of(rtol, atol), observed=observed, sigma=sigma, observable=observable, levels=levels
     )
     parameters = model.parameters
-    steps = (200 if optimizer is None else 5000) if max_steps is None else _checks.integer("max_steps", max_steps, 1)
+    steps = (200 if optimizer is None else 5000) if max_steps is None else checks.integer("max_steps", max_steps, 1)
     if optimizer is None:
         vector, arrived = _trust_region(model, steps)
-    elif hasattr(optimizer, "init") and hasattr(optimizer, "update"):
-        vector, arrived = _with_optax(model, optimizer, steps)
     else:
-        raise TypeError(f"optimizer must be an optax optimizer, such as optax.adam(1e-2), got {optimizer!r}.")
+        vector, arrived = _with_optax(model, checks.optimizer(optimizer), steps)
 
     residuals = model(vector, strict=True)
     linear = _linearize(model, vector, always_check=True)

@@ -1,6 +1,5 @@
 """The residuals of a fit as a function of one vector, on meshes that follow the parameters."""
 
-import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -9,14 +8,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .. import _checks
-from .._backend import Array, freeze, namespace, real_dtype, to_jax, traced
-from .._choose.sizes import standard_size
-from .._discrete.solution import Tolerance
-from .._keyed import Keyed
-from .._mesh import Mesh
-from .._problems import Problem
-from .._solve import attempt
+from lsfjax._base import checks
+from lsfjax._base.arrays import Array, freeze, namespace, real_dtype, to_jax, traced
+from lsfjax._discrete.mesh import Mesh, grid_of
+from lsfjax._discrete.tolerance import Tolerance
+from lsfjax._problem.keyed import Keyed
+from lsfjax._problem.problems import Problem
+from lsfjax._solve import attempt
+
 from .observations import Observations
 
 # Far from the minimum, a mesh serves as long as its error is this small beside the residuals.
@@ -77,7 +76,7 @@ class Model:
     """Call it on a vector for the residuals there. `jacobian` and `levels_converged` are then of that point."""
 
     def __init__(self, family: Callable[[Any], Any], params: Any, tolerance: Tolerance, **observations: Any) -> None:
-        self.family, self.tolerance = _checks.function("family", family), tolerance
+        self.family, self.tolerance = checks.function("family", family), tolerance
         self.parameters = Parameters(params)
         start = self.parameters.start
         problems, structure = self._problems(start)
@@ -114,7 +113,7 @@ class Model:
 
     def _search(self, index: int, vector: np.ndarray) -> tuple[np.ndarray, _Levels]:
         found = attempt(self._problems(vector)[0][index], self.observations.levels[index], self.tolerance)
-        self.meshes[index] = standard_size(freeze(found.spectrum.mesh), spare=True)
+        self.meshes[index] = Mesh(grid_of(freeze(found.spectrum.mesh)).standardized(spare=True))
         return self._solve(index, vector, self.meshes[index])
 
     def __call__(self, vector: np.ndarray, *, strict: bool = False) -> np.ndarray:
@@ -140,7 +139,7 @@ class Model:
 
     def jittered_jacobian(self, vector: np.ndarray) -> np.ndarray:
         """On slightly different meshes, to show how much of the Jacobian is their noise."""
-        slopes = [self._solve(i, vector, _jittered(mesh))[0] for i, mesh in enumerate(self.meshes)]
+        slopes = [self._solve(i, vector, Mesh(grid_of(mesh).jittered()))[0] for i, mesh in enumerate(self.meshes)]
         return self.observations.jacobian(self._energies, slopes)
 
     def on(self, meshes: list[Mesh], vector: Array) -> tuple[Array, Array]:
@@ -149,10 +148,3 @@ class Model:
         results = [_levels(problem, count, self.tolerance, mesh) for problem, count, mesh in parts]
         residuals = self.observations.residuals([levels.energies for levels in results])
         return residuals, jnp.stack([self._serves(levels, residuals) for levels in results]).all()
-
-
-def _jittered(mesh: Mesh) -> Mesh:
-    widths = np.pad(np.diff(mesh.edges), 1, mode="edge")
-    moves = 0.003 * np.minimum(widths[1:], widths[:-1])
-    moves[-1] *= -2  # both walls go inwards, which keeps them in the domain
-    return dataclasses.replace(mesh, edges=np.where(np.isin(mesh.edges, mesh._knots), mesh.edges, mesh.edges + moves))

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .. import _checks
-from .._backend import Array, freeze, namespace, to_jax, traced
+from lsfjax._base import checks
+from lsfjax._base.arrays import Array, freeze, namespace, to_jax, traced
 
 
 def _like(name: str, value: Any, structure: Any) -> list[np.ndarray]:
@@ -42,7 +42,7 @@ class Observations:
         else:
             if levels is None:
                 raise ValueError("observable needs levels: how many of each problem's lowest levels it reads.")
-            self.levels = [_checks.integer("levels", levels, 1)] * structure.num_leaves
+            self.levels = [checks.integer("levels", levels, 1)] * structure.num_leaves
             shapes, self._layout = jax.tree.flatten(jax.eval_shape(self._predict, [jnp.zeros(n) for n in self.levels]))
             self._observed = _like("observed", observed, self._layout)
             if [row.shape for row in self._observed] != [shape.shape for shape in shapes]:
@@ -58,7 +58,7 @@ class Observations:
 
     def _checked_sigma(self, sigma: Any) -> np.ndarray:
         if sigma is None or np.isscalar(sigma) or getattr(sigma, "shape", None) == ():
-            return np.full(len(self.data), 1.0 if sigma is None else _checks.positive("sigma", sigma))
+            return np.full(len(self.data), 1.0 if sigma is None else checks.positive("sigma", sigma))
         rows = _like("sigma", sigma, self._layout)
         if any(row.shape not in ((), like.shape) for row, like in zip(rows, self._observed, strict=True)):
             raise ValueError(f"sigma must be a number or have the shape of observed, got {sigma!r}.")

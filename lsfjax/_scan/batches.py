@@ -8,9 +8,11 @@ import jax
 import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
 
-from .._backend import Array, freeze, namespace, real_dtype
-from .._discrete.solution import Tolerance
-from .._solve import Attempt, attempt
+from lsfjax._base.arrays import Array, freeze, namespace, real_dtype
+from lsfjax._discrete.mesh import grid_of
+from lsfjax._discrete.tolerance import Tolerance
+from lsfjax._solve import Attempt, attempt
+
 from .family import Family
 
 _CPU_BYTES = 2**26  # for the work arrays of one batch; more only spills the cache
@@ -101,8 +103,7 @@ class Batches:
     def __call__(self, index: np.ndarray, size: int, *, fixed: dict[str, Any], **shared: Any) -> tuple[Rows, Array]:
         """The rows of the members at `index`, and whether each is settled."""
         size += -size % self.devices.size
-        # Elements call LAPACK, which gains nothing from a batch and can deadlock on one (see the eigen kernel).
-        one_by_one = self._first.platform == "cpu" and "mesh" in shared and shared["mesh"].kind == "elements"
+        one_by_one = self._first.platform == "cpu" and "mesh" in shared and not grid_of(shared["mesh"]).batches_on_cpu
         shared = self._place(freeze(shared | {"tolerance": self.tolerance}), PartitionSpec())
         parts = []
         for start in range(0, len(index), size):

@@ -12,7 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from .._backend import eps
+from lsfjax._base.arrays import eps
+
 from .batches import Rows
 from .family import Family
 

@@ -10,12 +10,13 @@ from typing import Any
 
 import numpy as np
 
-from .. import _checks
-from .._backend import real_dtype
-from .._discrete.solution import Tolerance
-from .._errors import Status, warn
-from .._problems import Problem
-from .._solve import level_count
+from lsfjax._base import checks
+from lsfjax._base.arrays import real_dtype
+from lsfjax._base.errors import Status, warn
+from lsfjax._discrete.tolerance import Tolerance
+from lsfjax._problem.problems import Problem
+from lsfjax._solve import level_count
+
 from .batches import Batches, Rows
 from .checkpoint import Checkpoint
 from .family import Family, Members
@@ -68,12 +69,12 @@ def scan(
     sizes, tolerance, members = _sizes(N, L), Tolerance.of(rtol, atol), Members(params)
     if isinstance(levels, str):
         raise ValueError(f"levels must be a number in a scan, since all members get as many, got {levels!r}.")
-    levels = None if levels is None else _checks.integer("levels", levels, 1)
-    levels = level_count(levels, min(sizes, default=_checks.MAX_N))
-    L = L if L is None or isinstance(L, str) else _checks.positive("L", L)
+    levels = None if levels is None else checks.integer("levels", levels, 1)
+    levels = level_count(levels, min(sizes, default=checks.MAX_N) - 1)
+    L = L if L is None or isinstance(L, str) else checks.positive("L", L)
     batches = Batches(Family(family, members), levels, tolerance, devices)
     plan = GivenSizes(batches, sizes, L) if sizes else ToTolerance(batches)
-    wanted = batches.capacity(plan.typical_N) if chunk is None else _checks.integer("chunk", chunk, 1)
+    wanted = batches.capacity(plan.typical_N) if chunk is None else checks.integer("chunk", chunk, 1)
     chunk = size = min(wanted, 1 << (len(members) - 1).bit_length())
 
     hosts, results = Hosts(batches.devices), Rows.blank((len(members), max(len(sizes), 1)), levels)
@@ -117,7 +118,7 @@ def _sizes(N: Any, L: Any) -> list[int]:
         return []
     if np.ndim(N) > 1 or np.size(N) == 0:
         raise ValueError(f"N must be an integer or a sequence of them, got {N!r}.")
-    return [_checks.integer("N", size, 2, _checks.MAX_N) for size in np.ravel(N)]
+    return [checks.integer("N", size, 2, checks.MAX_N) for size in np.ravel(N)]
 
 
 def _resume(store: Checkpoint | None, hosts: Hosts, results: Rows) -> tuple[int, np.ndarray]:

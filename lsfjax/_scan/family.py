@@ -7,11 +7,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from .. import _checks
-from .._backend import freeze, to_jax, traced
-from .._equation import Equation
-from .._keyed import Keyed
-from .._problems import Problem
+from lsfjax._base import checks
+from lsfjax._base.arrays import freeze, to_jax, traced
+from lsfjax._problem.equation import Equation
+from lsfjax._problem.keyed import Keyed
+from lsfjax._problem.problems import Problem
 
 
 class Members:
@@ -50,7 +50,7 @@ class Members:
 
 class Family(Keyed):
     def __init__(self, function: Callable[[Any], Problem], members: Members) -> None:
-        super().__init__(_checks.function("family", function), to_jax(members[0]))
+        super().__init__(checks.function("family", function), to_jax(members[0]))
         self.members = members
 
     def problem(self, index: int) -> Problem:

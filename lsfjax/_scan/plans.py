@@ -8,11 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from .._backend import freeze
-from .._choose.sizes import SIZES, standard_size
-from .._errors import SolveError, Status
-from .._mesh import Mesh
-from .._solve import Attempt, attempt
+from lsfjax._base.arrays import freeze
+from lsfjax._base.errors import SolveError, Status
+from lsfjax._discrete.line import SIZES
+from lsfjax._discrete.mesh import Mesh, grid_of
+from lsfjax._solve import Attempt, attempt
+
 from .batches import Batches, Rows
 
 _WORTH_COMPILING = 64  # members; fewer are searched one by one sooner than a kernel compiles
@@ -104,16 +105,14 @@ class ToTolerance:
                 continue
             rows.put((pilot, 0), Rows.of(searched))
             if (wait := wait - 1) < 0 and searched.settled and worthwhile():
-                before, pending = (
-                    len(pending),
-                    self._share(standard_size(searched.spectrum.mesh, spare=True), index, pending, rows),
-                )
+                mesh, before = Mesh(grid_of(searched.spectrum.mesh).standardized(spare=True)), len(pending)
+                pending = self._share(mesh, index, pending, rows)
                 pause = wait = 0 if len(pending) < before else 2 * pause + 1
         return rows
 
     def _share(self, mesh: Mesh, index: np.ndarray, pending: np.ndarray, rows: Rows) -> np.ndarray:
         """Try one member's mesh on those after it, for as long as it serves. Returns who is still pending."""
-        size = min(self.batches.capacity(mesh._size), 8 * self.batches.devices.size)
+        size = min(self.batches.capacity(mesh.N), 8 * self.batches.devices.size)
         left = np.ones(len(pending), bool)
         for start in range(0, len(pending), size):
             batch = pending[start : start + size]

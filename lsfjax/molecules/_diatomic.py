@@ -2,21 +2,22 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .. import _checks
-from .._backend import Array, eps, freeze
-from .._discrete import states
-from .._errors import warn
-from .._problems import Schrodinger
-from .._solve import solve
-from .._spectrum import Spectrum
-from ._curve import Curve, evaluate
+from lsfjax._base import checks
+from lsfjax._base.arrays import Array, eps, freeze
+from lsfjax._base.errors import warn
+from lsfjax._problem.problems import Schrodinger
+from lsfjax._solve import solve
+from lsfjax._spectrum import Spectrum, states_of
+
+from ._curve import Curve, Interpolant, evaluate, interpolant_of
 from ._units import HBAR, reduced_mass
 
 _NOTICEABLE = 0.01  # cm^-1: a level that owes more than this to the extrapolation is flagged
+_NOTICEABLE_SHARE = 1e-3  # and so is one with this much of its weight outside the table
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -52,7 +53,11 @@ def diatomic(curve: Callable[[Array], Array], masses: Any, J: Array = 0) -> Schr
     `masses` is a pair of numbers in u or of isotope names, or one number, the reduced mass.
     """
     joints = curve.r[[0, -1]] if isinstance(curve, Curve) else ()
-    return Schrodinger(curve, mass=reduced_mass(masses), hbar=HBAR, ell=J, domain=(0, np.inf), breakpoints=joints)
+    return _radial_problem(curve, reduced_mass(masses), J, joints)
+
+
+def _radial_problem(potential: Callable[[Array], Array], mass: Array, J: Array, joints: Any) -> Schrodinger:
+    return Schrodinger(potential, mass=mass, hbar=HBAR, ell=J, domain=(0, np.inf), breakpoints=joints)
 
 
 def levels(curve: Curve, masses: Any, J: int | Sequence[int] = 0) -> Levels:
@@ -67,23 +72,17 @@ def levels(curve: Curve, masses: Any, J: int | Sequence[int] = 0) -> Levels:
     """
     if not isinstance(curve, Curve):
         raise TypeError(f"curve must be a Curve, as from read_curve, got {curve!r}. For a formula, use diatomic.")
-    mass, values = reduced_mass(masses), [_checks.integer("J", j, 0) for j in np.ravel(J)]
+    mass, values = reduced_mass(masses), [checks.integer("J", j, 0) for j in np.ravel(J)]
     if not values:
         raise ValueError(f"J must be an integer or a sequence of them, got {J!r}.")
     # Solved from the bottom of the well, since total energies would leave the tolerance no digits to work with.
-    depth = abs(curve.asymptote - curve._zero)
+    interpolant = interpolant_of(curve)
+    depth = abs(curve.asymptote - interpolant.zero)
     rtol, spectra, columns = max(1e-9, 1000 * eps()), {}, []
     for j in dict.fromkeys(values):
-        problem = Schrodinger(
-            lambda r: evaluate(r, curve._pieces),
-            mass=mass,
-            hbar=HBAR,
-            ell=j,
-            domain=(0, np.inf),
-            breakpoints=curve.r[[0, -1]],
-        )
+        problem = _radial_problem(lambda r: evaluate(r, interpolant.pieces), mass, j, curve.r[[0, -1]])
         spectra[j] = solve(problem, "bound", rtol=rtol, atol=rtol * depth)
-        columns.append(_columns(curve, mass, j, spectra[j]))
+        columns.append(_columns(interpolant, mass, j, spectra[j]))
     fields: list[Any] = [*map(np.concatenate, zip(*columns, strict=True)), spectra]
     result = Levels(*fields)
     if result.extrapolated.any():
@@ -93,39 +92,60 @@ def levels(curve: Curve, masses: Any, J: int | Sequence[int] = 0) -> Levels:
             f"J = {result.J[first]}, depend on the extrapolation outside the table's {curve.r[0]:.4g} to "
             f"{curve.r[-1]:.4g} angstrom. Their errors allow for it; extend the table to pin them down."
         )
-    elif curve.asymptote - curve.V[-1] > max(_NOTICEABLE, 1e-3 * depth) or curve.V[0] < curve.asymptote:
+    elif curve.asymptote - curve.V[-1] > max(_NOTICEABLE, _NOTICEABLE_SHARE * depth) or curve.V[0] < curve.asymptote:
         warn("The table ends below the extrapolated asymptote, so the number of levels depends on the extrapolation.")
     return result
 
 
-def _columns(curve: Curve, mass: float, J: int, spectrum: Spectrum) -> tuple[np.ndarray, ...]:
+class _Columns(NamedTuple):
+    """The arrays of `Levels`, for one J."""
+
+    v: np.ndarray
+    J: np.ndarray
+    energies: np.ndarray
+    errors: np.ndarray
+    B: np.ndarray
+    r_mean: np.ndarray
+    extrapolated: np.ndarray
+
+
+def _columns(interpolant: Interpolant, mass: float, J: int, spectrum: Spectrum) -> _Columns:
     spectrum = freeze(spectrum)
-    count = len(spectrum.energies)
-    matrices, vectors = spectrum._states.matrices, spectrum._states.vectors
-    r, weights, values = states.quadrature(matrices, vectors)
-    density = (weights[:, None] * values[:, :count] ** 2).T
-    V, inside = evaluate(r, curve._pieces), (r >= curve.r[0]) & (r <= curve.r[-1])
-    # First-order shifts: on taking a spline of another degree, and on holding the curve level outside the table.
-    interpolation = np.abs(density @ np.where(inside, evaluate(r, curve._rival) - V, 0))
-    last, *_, calm = curve._pieces.tail
-    interpolation += density @ np.where(inside & (r > calm), np.abs(V - last), 0)
-    extrapolation = density @ np.abs(V - evaluate(np.clip(r, curve.r[0], curve.r[-1]), curve._pieces))
-    errors = spectrum.errors + interpolation + extrapolation
-    B = HBAR**2 / (2 * mass) * density @ r**-2
-    energies = curve._zero + spectrum.energies
-    return (
-        np.arange(count),
-        np.full(count, J),
-        energies,
-        errors,
-        B,
-        density @ r,
-        (extrapolation > _NOTICEABLE) | (density @ ~inside > 1e-3),
+    count, (first, last) = len(spectrum.energies), interpolant.pieces.knots[[0, -1]]
+    r, density = states_of(spectrum).density()
+    density, inside = density[:count], (r >= first) & (r <= last)
+    interpolation, extrapolation = _table_errors(interpolant, r, density, inside)
+    return _Columns(
+        v=np.arange(count),
+        J=np.full(count, J),
+        energies=interpolant.zero + spectrum.energies,
+        errors=spectrum.errors + interpolation + extrapolation,
+        B=HBAR**2 / (2 * mass) * density @ r**-2,
+        r_mean=density @ r,
+        extrapolated=(extrapolation > _NOTICEABLE) | (density @ ~inside > _NOTICEABLE_SHARE),
     )
+
+
+def _table_errors(
+    interpolant: Interpolant, r: np.ndarray, density: np.ndarray, inside: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """First-order shifts: on taking a spline of another degree, and on holding the curve level outside the table."""
+    pieces = interpolant.pieces
+    V = evaluate(r, pieces)
+    interpolation = np.abs(density @ np.where(inside, evaluate(r, interpolant.other_degree) - V, 0))
+    # Both splines share the monotone cubics, so there the whole depth counts as unknown.
+    interpolation += density @ np.where(inside & (r > pieces.monotone_from), np.abs(V - pieces.tail.value), 0)
+    held_level = evaluate(np.clip(r, pieces.knots[0], pieces.knots[-1]), pieces)
+    return interpolation, density @ np.abs(V - held_level)
+
+
+def spectrum_at(found: Levels, J: int) -> Spectrum:
+    """The solver's result for one J, with the curve's lowest tabulated energy as its zero."""
+    return found._spectra[J]
 
 
 def franck_condon(lower: Curve, upper: Curve, masses: Any, J: int = 0) -> FranckCondon:
     """The factors between all bound levels of two curves at one J. What a row lacks of 1 lies in the continuum."""
-    J = _checks.integer("J", J, 0)
+    J = checks.integer("J", J, 0)
     below, above = levels(lower, masses, J), levels(upper, masses, J)
     return FranckCondon(freeze(above._spectra[J].overlaps(below._spectra[J])) ** 2, below, above)

@@ -6,7 +6,8 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
-from .. import _checks
+from lsfjax._base import checks
+
 from . import _units
 from ._curve import Curve
 from ._table import Table, decode, parse
@@ -87,7 +88,7 @@ def _pairs(table: Table, columns: Any) -> list[tuple[int, int]]:
         ):
             chosen.reverse()  # the header shows that the energy comes first
     else:
-        chosen = [_checks.integer("Each of columns", column, 1, _width(table)) - 1 for column in columns]
+        chosen = [checks.integer("Each of columns", column, 1, _width(table)) - 1 for column in columns]
         if not chosen or len(chosen) % 2 or len(set(chosen)) < len(chosen):
             raise ValueError(f"columns must be distinct and come in pairs (r, V), got {tuple(columns)}.")
     return list(zip(chosen[::2], chosen[1::2], strict=True))

@@ -8,7 +8,7 @@ import numpy as np
 import periodictable
 from scipy import constants
 
-from .. import _checks
+from lsfjax._base import checks
 
 _WAVENUMBER = constants.h * constants.c * 100  # joules in one cm^-1
 
@@ -57,7 +57,7 @@ def _name(match: re.Match[str]) -> str:
 
 def unit_names(units: Any) -> tuple[str, str]:
     """The standard names of a (length, energy) pair, which may also come as one string with a comma."""
-    given = _checks.pair("units", units.split(",") if isinstance(units, str) else units)
+    given = checks.pair("units", units.split(",") if isinstance(units, str) else units)
     names = []
     for unit, kind, known in zip(given, _ATOMIC, (LENGTHS, ENERGIES), strict=True):
         match = _ANY_UNIT.fullmatch(plain(str(unit)).strip())
@@ -90,10 +90,10 @@ def resolve(length: str, energy: str) -> tuple[str, str] | None:
 
 def _mass(atom: Any) -> Any:
     if not isinstance(atom, str):
-        return _checks.positive("Each of masses", atom)
+        return checks.positive("Each of masses", atom)
     name = plain(atom).strip()
     if re.fullmatch(r"[-+\d.eE]*\d\.?", name):
-        return _checks.positive("Each of masses", float(name))
+        return checks.positive("Each of masses", float(name))
     name = {"D": "2H", "T": "3H"}.get(name, name)
     match = re.fullmatch(r"(?P<A>\d+)-?(?P<X>[A-Z][a-z]?)", name) or re.fullmatch(
         r"(?P<X>[A-Z][a-z]?)-?(?P<A>\d+)", name
@@ -115,6 +115,6 @@ def reduced_mass(masses: Any) -> Any:
     if isinstance(masses, str):
         masses = masses.split(",")
     if not isinstance(masses, list | tuple) and np.ndim(masses) == 0:
-        return _checks.positive("The reduced mass", masses)
-    first, second = map(_mass, _checks.pair("masses", masses))
+        return checks.positive("The reduced mass", masses)
+    first, second = map(_mass, checks.pair("masses", masses))
     return first * second / (first + second)

@@ -1,9 +1,9 @@
 """Levels to any number of digits. Needs the `precise` extra. Nothing here is traced or differentiated."""
 
-from .._errors import import_extra
+from lsfjax._base.errors import import_extra
 
-import_extra("mpmath", "precise")
-import_extra("flint", "precise")
+import_extra("mpmath")
+import_extra("flint", "python-flint")
 
 from ._solve import MAX_DIGITS, PreciseLevels, solve  # noqa: E402
 

@@ -12,14 +12,14 @@ import mpmath
 import numpy as np
 from flint import acb_mat, arb, arb_mat
 
-from .. import _sines
-from .._errors import SolveError, Status
+from lsfjax._base.errors import SolveError, Status
+from lsfjax._discrete.uniform import sines
 
 _WALL = 1e6  # times the top kinetic energy; float64 sees the potential no higher than this
 
 
 def _kinetic_rows(N: int) -> list[list[arb]]:
-    """`_sines.kinetic` at flint's working precision."""
+    """`sines.kinetic` at flint's working precision."""
     band = [arb(2 * N * N + 1) / 6]
     band += [((-1) ** d / (2 * (arb(d) / (2 * N)).sin_pi() ** 2)).mid() for d in range(1, 2 * N - 1)]
     return [[band[abs(i - j)] - band[i + j] for j in range(1, N)] for i in range(1, N)]
@@ -40,7 +40,7 @@ def _refined(diagonal: Sequence[mpmath.mpf], count: int, digits: int) -> list[mp
     heights = np.array([float(value) for value in diagonal])
     wall = _WALL * (N * N + np.sort(heights)[count - 1])
     share = (wall / np.maximum(heights, wall))[:, None]  # how much less a state enters the true wall
-    values, vectors = np.linalg.eigh(_sines.kinetic(np, N, N) + np.diag(np.minimum(heights, wall)))
+    values, vectors = np.linalg.eigh(sines.kinetic(np, N, N) + np.diag(np.minimum(heights, wall)))
     # The subspace ends at a wide gap, on which the speed of convergence depends.
     gaps = np.diff(values, append=np.inf)[count - 1 :]
     size = count + int(np.argmax(gaps >= 0.05 * np.max(gaps[:16], where=gaps[:16] < np.inf, initial=0)))

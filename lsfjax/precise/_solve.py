@@ -9,10 +9,11 @@ import mpmath
 import numpy as np
 import scipy.optimize
 
-from .. import _checks
-from .._choose.survey import Survey
-from .._equation import Geometry, Samples
-from .._errors import SolveError, Status, warn
+from lsfjax._base import checks
+from lsfjax._base.errors import SolveError, Status, warn
+from lsfjax._choose.search.survey import Survey
+from lsfjax._problem.equation import Geometry, Samples
+
 from ._refine import lowest
 
 MAX_DIGITS = 500
@@ -59,12 +60,12 @@ def solve(
     >>> print(mpmath.nstr(solve(lambda x: x**4, 1, mass="0.5").energies[0], 30))
     1.06036209048418289964704601669
     """
-    digits = _checks.integer("digits", digits, 1, MAX_DIGITS)
-    size = None if N is None else _checks.integer("N", N, 2, _MAX_N)
-    levels = _checks.integer("levels", levels, 1, size - 1 if size else _MAX_N // 4)
+    digits = checks.integer("digits", digits, 1, MAX_DIGITS)
+    size = None if N is None else checks.integer("N", N, 2, _MAX_N)
+    levels = checks.integer("levels", levels, 1, size - 1 if size else _MAX_N // 4)
     with mpmath.workdps(digits + _GUARD_DIGITS), np.errstate(all="ignore"):
         stiffness = _number("hbar", hbar) ** 2 / (2 * _number("mass", mass))
-        well = _Well(_checks.function("potential", potential), stiffness, levels, digits)
+        well = _Well(checks.function("potential", potential), stiffness, levels, digits)
         middle = _number("center", center, positive=False)
         length = None if L is None else _number("L", L)
         if size is not None:

@@ -1,0 +1,1 @@
+"""What every layer stands on: arrays, the checks of arguments, and errors."""

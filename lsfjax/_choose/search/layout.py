@@ -1,0 +1,92 @@
+"""Lay out elements for a given energy, and split those that carry too much error."""
+
+import numpy as np
+
+from lsfjax._base.arrays import eps
+
+from .survey import Survey
+
+_RADIANS, _EFOLDS = 8.5, 11.0  # what one element is given of an oscillation, and of a decay
+_GROWTH = 1.3  # an element is at most exp(this) times as long as its neighbor
+_POWER_LAW = 30  # a barrier of up to this times K / x^2 makes a power of x that one element can follow
+_WELL_WIDTHS = 3  # of a shallow well, that its element may span
+_POLE_TIP = 1e-12  # a dip whose depth times its width squared is less than this times K is no well
+_SHORTEST = 1e3  # roundings of x
+_STRETCH = 0.1  # of an element: a remainder this small is shared out, and gets none of its own
+_GRADING = 0.2  # between the lengths of elements that close in on a singular point
+_MOST_LAYERS = 8  # of those, in one round
+
+
+def element_lengths(survey: Survey, energy: float, exponent: float) -> np.ndarray:
+    """How long an element may be at each of the survey's samples."""
+    length = _lengths_by_wavenumber(survey, energy, exponent)
+    for state in survey.surface_states():
+        length[state.sample] = min(length[state.sample], _EFOLDS / 2 / state.decay_rate)
+    for index in survey.minima():  # a shallow well is narrower than any wavelength
+        length[index] = min(length[index], _WELL_WIDTHS * _well_width(survey, energy, index))
+    if np.isinf(length).all():
+        deepest = (survey.U + 1e-3 * survey.centrifugal).argmin()
+        length[deepest] = np.sqrt(survey.K.min() / (energy - survey.bottom))
+    return _with_limited_growth(survey.x, length)
+
+
+def _lengths_by_wavenumber(survey: Survey, energy: float, exponent: float) -> np.ndarray:
+    kinetic = energy - survey.U
+    # Near an anchor, an inverse-square term makes a power of x, not a wave: refinement deals with that.
+    wave, decay = kinetic - survey.centrifugal / 4, -kinetic - _POWER_LAW * survey.centrifugal
+    demand = np.where(kinetic > 0, wave / _RADIANS**2, decay / _EFOLDS**2)
+    return np.where((demand > 0) & (survey.decay(energy) <= exponent), np.sqrt(survey.K / demand), np.inf)
+
+
+def _well_width(survey: Survey, energy: float, index: int) -> float:
+    """At half its depth below `energy`, for the minimum at this sample. Infinite if it is no well."""
+    depth = energy - survey.U[index]
+    above = survey.x[energy - depth / 2 < survey.U]
+    beside = np.searchsorted(above, survey.x[index])
+    if not (depth > 0 and 0 < beside < len(above)):
+        return np.inf
+    width = above[beside] - above[beside - 1]
+    return width if depth * width**2 > _POLE_TIP * survey.K[index] else np.inf
+
+
+def _with_limited_growth(x: np.ndarray, length: np.ndarray) -> np.ndarray:
+    """Two running minima do it. They are taken about the shortest element, which keeps its digits."""
+    ramp = _GROWTH * (x - x[length.argmin()])
+    rightwards = np.minimum.accumulate(length - ramp) + ramp
+    leftwards = np.minimum.accumulate((length + ramp)[::-1])[::-1] - ramp
+    return np.maximum(np.minimum(rightwards, leftwards), np.maximum(length.min(), _SHORTEST * eps() * np.abs(x)))
+
+
+def lay_out(x: np.ndarray, lengths: np.ndarray, stops: np.ndarray, most: int) -> np.ndarray:
+    """Edges that include `stops` and follow `lengths`, stretched if need be to `most` elements."""
+    inside = (x > stops[0]) & (x < stops[-1])
+    grid = np.union1d(x[inside], stops)
+    local = np.interp(grid, x, lengths)
+    total = np.concatenate([[0], np.cumsum(np.diff(grid) * 2 / (local[1:] + local[:-1]))])
+    marks = total[np.searchsorted(grid, stops)]
+    shares = np.diff(marks) * max(1, 2 / total[-1])
+    counts = np.maximum(np.ceil(shares - _STRETCH), 1)
+    if counts.sum() > most:
+        counts = 1 + np.floor(shares / shares.sum() * max(most - len(shares), 0))
+    inner = [np.linspace(a, b, int(n) + 1)[1:-1] for a, b, n in zip(marks[:-1], marks[1:], counts, strict=True)]
+    return np.union1d(stops, np.interp(np.concatenate(inner), total, grid))
+
+
+def split(edges: np.ndarray, chosen: np.ndarray, visits: dict[tuple[float, int], int], most: int) -> np.ndarray:
+    """Halve the `chosen` elements, in that order, while there is room.
+
+    `visits` counts the splits on each side of each possibly singular point. Where halving did not help, the
+    error sits on the point itself, and ever more layers are graded towards it.
+    """
+    cuts: list[float] = []
+    for index in chosen:
+        low, high = edges[index : index + 2]
+        new = [(low + high) / 2]
+        for end, side in ((low, 1), (high, -1)):
+            if (end, side) in visits:
+                layers = np.arange(1, min(2 * visits[end, side], _MOST_LAYERS) + 1)
+                new += list(end + side * (high - low) / 2 * _GRADING**layers)
+                visits[end, side] += 1
+        shortest = max(_SHORTEST * eps() * max(abs(low), abs(high)), eps() ** 3 * (edges[-1] - edges[0]))
+        cuts += [cut for cut in new if min(cut - low, high - cut) > shortest]
+    return np.union1d(edges, cuts[: max(most + 1 - len(edges), 0)])

@@ -1,0 +1,121 @@
+"""Find the jumps, kinks and narrow features that the user did not list as breakpoints."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from lsfjax._base.arrays import eps
+from lsfjax._problem.equation import Samples
+
+from .survey import Survey
+
+_ORDER = 8  # of the differences; on a smooth function, at these spacings, they vanish to rounding
+_NOISE = 2e3  # roundings of a sample: the differences add up 2^8 of them, and a formula makes several
+_HARMLESS = 1e-11  # a relative difference that cannot reach the default tolerance
+_FIRST_LOOK, _LEAST_A_ROW = 16384, 384  # points in all, and on each element
+_ZOOM_POINTS, _ZOOM_CELLS = 128, 5  # each zoom covers this many of the last cells to either side
+_MOST_ZOOMS = 16  # enough to exhaust a double
+_MOST_POINTS = 96  # that elements are made to end at
+# A feature gets an element's end if it stays rough through this many zooms, or is this strong at first sight.
+_SHARP_ZOOMS, _STRONG = 2, 1e-3
+# A kink's differences shrink with the spacing. Those of a jump keep this share of their size through this many zooms.
+_JUMP_ZOOMS, _JUMP_SHARE = 4, 0.1
+_SAME_PLACE = 1e-10  # relative
+
+
+class Roughness(NamedTuple):
+    smooth: bool
+    points: np.ndarray  # where an element should end
+    jumps: np.ndarray  # those of the points at which a coefficient jumps or is singular
+
+
+class _Peaks(NamedTuple):
+    """Local maxima of the differences."""
+
+    x: np.ndarray
+    spacing: np.ndarray  # of the samples that show each
+    height: np.ndarray
+
+
+def find_roughness(survey: Survey, edges: np.ndarray, energy: float, exponent: float) -> Roughness:
+    scale, live = energy - survey.bottom, survey.decay(energy) <= exponent
+
+    def reached(points: np.ndarray) -> np.ndarray:
+        return np.interp(points, survey.x, live) > 0
+
+    x = _rows(edges, survey.geometry.knots)
+    samples = survey.sample(x)
+    first = _peaks(x, _differences(x, samples, scale), reached)
+    # A faint feature that is wide for this spacing may still slip between the points of a uniform mesh.
+    sparse = np.s_[:, :: x.shape[1] // _LEAST_A_ROW]
+    faint = _peaks(x[sparse], _differences(x[sparse], Samples(*(f[sparse] for f in samples)), scale), reached)
+
+    last, zooms = _zoom(first, lambda x: _differences(x, survey.sample(x), scale))
+    kept = _distinct(last, (zooms > _SHARP_ZOOMS) | (first.height > _STRONG), survey.geometry.knots)
+    is_jump = (zooms > _JUMP_ZOOMS) & (last.height > _JUMP_SHARE * first.height)
+    return Roughness(len(first.x) + len(faint.x) == 0, np.sort(last.x[kept]), np.sort(last.x[kept][is_jump[kept]]))
+
+
+def _rows(edges: np.ndarray, knots: np.ndarray) -> np.ndarray:
+    """Even points on each element. Rows overlap, so that nothing hides at a joint, but they stop at knots."""
+    walls, count = np.concatenate([[-np.inf], knots, [np.inf]]), max(_FIRST_LOOK // (len(edges) - 1), _LEAST_A_ROW)
+    piece, cell = np.searchsorted(walls, edges[:-1], side="right"), np.diff(edges) / count
+    low = np.maximum(edges[:-1] - 2 * _ORDER * cell, walls[piece - 1] + cell / 2)
+    high = np.minimum(edges[1:] + 2 * _ORDER * cell, walls[piece] - cell / 2)
+    return np.linspace(low, high, count).T
+
+
+def _differences(x: np.ndarray, samples: Samples, scale: float) -> np.ndarray:
+    """High differences of the coefficients along rows of evenly spaced x, relative, and zero if negligible."""
+    p, q, w = samples
+    inner, spacing = slice(_ORDER // 2, -_ORDER // 2), x[:, 1:2] - x[:, :1]
+    result = np.zeros_like(x[:, inner])
+    for f, size in ((q, scale * w), (p, p), (w, w)):
+        if np.ptp(f) == 0:
+            continue
+        difference = np.abs(np.diff(f, _ORDER))
+        rounding = eps() * (np.abs(f) + np.abs(x * np.gradient(f, axis=1) / spacing))  # of f, and of x
+        noise = _NOISE * rounding + _HARMLESS * size
+        result = np.fmax(result, np.where(difference > noise[:, inner], difference / size[:, inner], 0))
+    return result
+
+
+def _peaks(x: np.ndarray, strength: np.ndarray, reached: Callable[[np.ndarray], np.ndarray]) -> _Peaks:
+    """The strongest that the states reach. The rise towards a singular knot has none."""
+    around = sliding_window_view(np.pad(strength, ((0, 0), (_ORDER, _ORDER))), 2 * _ORDER + 1, axis=1)
+    row, column = np.nonzero(np.pad(strength[:, 1:-1], ((0, 0), (1, 1))))
+    points, spacing, heights = x[row, column + _ORDER // 2], x[row, 1] - x[row, 0], strength[row, column]
+    matter = reached(points - _ORDER * spacing) | reached(points + _ORDER * spacing)
+    peaks = np.flatnonzero((around[row, column].argmax(axis=1) == _ORDER) & matter)
+    peaks = peaks[np.argsort(-heights[peaks])[: 2 * _MOST_POINTS]]
+    return _Peaks(points[peaks], spacing[peaks], heights[peaks])
+
+
+def _zoom(peaks: _Peaks, differences: Callable[[np.ndarray], np.ndarray]) -> tuple[_Peaks, np.ndarray]:
+    """Close in on each peak until it turns smooth. Returns where each was last seen, and after how many zooms."""
+    points, spacing, heights = (field.copy() for field in peaks)
+    zooms = np.zeros(len(points), int)
+    for zoom in range(_MOST_ZOOMS):
+        i = np.flatnonzero((zooms == zoom) & (spacing > 16 * eps() * np.abs(points)))
+        if not len(i):
+            break
+        x = points[i, None] + spacing[i, None] * np.linspace(-_ZOOM_CELLS, _ZOOM_CELLS, _ZOOM_POINTS)
+        strength = differences(x)
+        rough = strength.max(axis=1) > 0
+        i, x, strength = i[rough], x[rough], strength[rough]
+        points[i] = x[np.arange(len(i)), strength.argmax(axis=1) + _ORDER // 2]
+        spacing[i], heights[i], zooms[i] = x[:, 1] - x[:, 0], strength.max(axis=1), zoom + 1
+    points[np.abs(points) < _ORDER * spacing] = 0
+    return _Peaks(points, spacing, heights), zooms
+
+
+def _distinct(peaks: _Peaks, wanted: np.ndarray, knots: np.ndarray) -> list[int]:
+    """The indices of the `wanted` peaks that are neither at a knot nor a second sight of a stronger one."""
+    kept: list[int] = []
+    for index in np.flatnonzero(wanted):
+        x, taken = peaks.x[index], np.concatenate([[np.inf], knots, peaks.x[kept]])
+        if np.abs(taken - x).min() > 4 * _ORDER * peaks.spacing[index] + _SAME_PLACE * abs(x):
+            kept.append(int(index))
+    return kept[:_MOST_POINTS]

@@ -1,0 +1,247 @@
+"""A first look at a problem: where its wells are, how high a level lies, and how far that level reaches.
+
+These are WKB estimates on samples at every scale. They only have to be close enough to start from, since
+the search checks each mesh by the error estimate. This runs on known values, never under jit.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from lsfjax._base.arrays import eps, single_precision
+from lsfjax._base.errors import SolveError, Status
+from lsfjax._problem.equation import Geometry, Samples, liouville_barrier, usable
+
+from . import asymptotes
+
+_PER_DECADE = 310  # a well a thousandth as wide as its distance from 0 leaves a trace on these samples
+_SPARSE_PER_DECADE = 24  # at scales where only power laws are expected
+_LEAST_SAMPLES = 16
+_UNDERFLOWING = 1e-290  # p or w: a smaller one is about to lose its digits
+_MOST_WELLS = 64
+_ZOOM, _MOST_ZOOMS = np.linspace(0, 1, 65)[1:-1], 10
+_UNRESOLVED = 0.01  # a dip between three samples of this share of their kinetic energy may hide a deeper one
+_WEAKEST_BINDING = 1e-12  # of the well's depth: a level closer to the continuum cannot be told from it
+_POLE_SHARES = (0.5, 1e-3, 1e-6, 1e-12)  # of the kinetic energy beside an anchor, the later ones for shallow wells
+_ENERGY_PRECISION = 1e-3  # WKB is no better
+_HARD_WALL = 1e4  # the most that one step adds to a WKB exponent, which keeps the sum's digits
+_MILD_BARRIER = 1e3  # times K / x^2: the state is then a power of x up to about 30
+
+
+class SurfaceState(NamedTuple):
+    """The state that an attractive Robin condition can bind."""
+
+    sample: int  # the index of the one at that end
+    decay_rate: float
+
+
+def _distances(per_decade: int) -> np.ndarray:
+    """Every scale from 1e-20 to 1e20, most densely from nuclear sizes in meters up to 1e8."""
+    far = 12 if single_precision() else 20
+    parts = [(-far, 3 - far, _SPARSE_PER_DECADE), (3 - far, 8, per_decade), (8, far, _SPARSE_PER_DECADE)]
+    return np.concatenate([np.logspace(a, b, (b - a) * min(n, per_decade), endpoint=False) for a, b, n in parts])
+
+
+def _around(points: np.ndarray) -> np.ndarray:
+    return (points[:, None] + np.outer([-1, 1], _distances(max(3, _SPARSE_PER_DECADE - len(points)))).ravel()).ravel()
+
+
+class Survey:
+    """Samples of U = q / w and of the kinetic coefficient K = p / w, at increasing x."""
+
+    def __init__(
+        self,
+        sample: Callable[[np.ndarray], Samples],
+        geometry: Geometry,
+        *,
+        varying: bool = False,
+        hint: float | None = None,
+        per_decade: int = _PER_DECADE,
+    ) -> None:
+        self.sample, self.geometry, self._per_decade = sample, geometry, per_decade
+        self._barrier = varying and not all(geometry.finite)
+        self.anchors = np.union1d(geometry.knots, [0.0] if geometry.low < 0 < geometry.high else [])
+        """The points at which a coefficient may be singular: the knots, and 0 as the usual suspect."""
+        self.x, self._samples = np.empty(0), Samples(*np.empty((3, 0)))
+        self._gaps = np.empty(0)  # the points at which the coefficients are not usable
+
+        self._sample_every_scale(hint)
+
+        asymptotes.refuse_collapse(self.x, self._samples, self.anchors)
+        self._tails = [asymptotes.read_tail(self.x, self.U, self.K, self._gaps, geometry, side) for side in (0, 1)]
+        self.threshold = min(tail.limit for tail in self._tails)
+        self._zoom_on_minima()
+        self.bottom = self._bottom()
+        self.has_well = self._is_below_threshold(self.bottom)
+        margin = max(_WEAKEST_BINDING, 100 * eps()) * (self.threshold - self.bottom) + 16 * eps() * abs(self.threshold)
+        self.ceiling = self.threshold - margin if self.has_well and np.isfinite(margin) else np.inf
+        """The highest energy that counts as bound."""
+        if not self.has_well:  # any box will do to show that nothing is bound
+            self._keep_within(100 * max(1, *np.abs(self.anchors)))
+
+    def _sample_every_scale(self, hint: float | None) -> None:
+        dense, knots = _distances(self._per_decade), self.geometry.knots
+        origins = {np.clip(0.0, self.geometry.low, self.geometry.high), *([] if hint is None else [hint])}
+        points = [origin + side * dense for origin in origins for side in (-1, 1)]
+        even = np.linspace(0, 1, max(64, 8 * self._per_decade // max(len(knots) - 1, 1)))
+        self._add(*points, _around(knots), (knots[:-1, None] + np.diff(knots)[:, None] * even).ravel())
+        if len(self.x) < _LEAST_SAMPLES:
+            raise self._undefined(self._gaps[np.abs(np.log(np.abs(self._gaps))).argmin()])
+
+    def _keep_within(self, reach: float) -> None:
+        self._keep(np.abs(self.x) <= reach)
+        self._gaps = self._gaps[np.abs(self._gaps) <= reach]
+        self.bottom = self.U.min()
+
+    def _is_below_threshold(self, energy: float) -> bool:
+        return energy < self.threshold - 16 * eps() * abs(energy)
+
+    def look_around(self, points: np.ndarray) -> None:
+        self._add(_around(points))
+
+    def _add(self, *points: np.ndarray) -> None:
+        x = np.unique(np.concatenate(points))
+        x = x[(x > self.geometry.low) & (x < self.geometry.high)]
+        x = x[(self._from_anchors(x) > 4 * eps() * np.abs(x)) & ~np.isin(x, self.x)]
+        if not len(x):
+            return
+        samples = self.sample(x)
+        good = usable(samples) & (np.minimum(samples.p, samples.w) > _UNDERFLOWING)
+        self._gaps = np.union1d(self._gaps, x[~good])
+        self.x = np.concatenate([self.x, x[good]])
+        self._samples = Samples(*(np.append(old, new[good]) for old, new in zip(self._samples, samples, strict=True)))
+        self._keep(np.argsort(self.x, kind="stable"))
+
+    def _keep(self, index: np.ndarray) -> None:
+        self.x, self._samples = self.x[index], Samples(*(f[index] for f in self._samples))
+        p, q, w = self._samples
+        self.U, self.K = q / w, p / w
+        if self._barrier and len(self.x) > 2:
+            self.U += np.nan_to_num(liouville_barrier(self.x, self._samples))
+        self.centrifugal = self.K / self._from_anchors(self.x) ** 2
+        """The kinetic energy that it takes to sit this close to an anchor."""
+
+    def _from_anchors(self, x: np.ndarray) -> np.ndarray:
+        padded = np.concatenate([[-np.inf], self.anchors, [np.inf]])
+        index = np.searchsorted(self.anchors, x)
+        return np.minimum(x - padded[index], padded[index + 1] - x)
+
+    def minima(self) -> np.ndarray:
+        """The indices of the lowest local minima that stand out from rounding."""
+        U = self.U
+        steps = np.diff(U)
+        moving = np.flatnonzero(np.abs(steps) > 64 * eps() * np.abs(U[1:]))
+        turns = np.flatnonzero((steps[moving[:-1]] < 0) & (steps[moving[1:]] > 0))
+        index = (moving[turns] + 1 + moving[turns + 1]) // 2
+        return index[np.argsort(U[index], kind="stable")[:_MOST_WELLS]]
+
+    def _zoom_on_minima(self) -> None:
+        """Sample each dip until it is resolved. The first sign of a far, narrow well may be a trace."""
+        for attempt in range(_MOST_ZOOMS):
+            i = self.minima()
+            x, U = self.x, self.U
+            width = x[i + 1] - x[i - 1]
+            sharp = (U[i - 1] + U[i + 1] - 2 * U[i]) * width**2 > _UNRESOLVED * self.K[i]
+            chosen = (sharp | (attempt == 0)) & (width > 1e3 * eps() * np.abs(x[i])) & (x[i - 1] * x[i + 1] > 0)
+            if not chosen.any():
+                return
+            self._add((x[i - 1, None] + width[:, None] * _ZOOM)[chosen].ravel())
+
+    def surface_states(self) -> list[SurfaceState]:
+        found = []
+        for index, outwards, (a, b) in zip((0, -1), (-1, 1), self.geometry.conditions, strict=True):
+            if outwards * a * b < 0:
+                found.append(SurfaceState(index, abs(a / b) / self._samples.p[index]))
+        return found
+
+    def _bottom(self) -> float:
+        """Roughly the lowest level. A pole counts only as deep as a state can follow it."""
+        on_ends = [self.U[i] - self.K[i] * rate**2 for i, rate in self.surface_states()]
+        for share in _POLE_SHARES:
+            bottom = min([(self.U + share * self.centrifugal).min(), *on_ends])
+            if self._is_below_threshold(bottom):
+                break
+        return float(bottom)
+
+    @property
+    def infinitely_many(self) -> bool:
+        limits = [tail for tail in self._tails if tail.limit <= self.threshold + 1e-9 * abs(self.threshold)]
+        return self.threshold == np.inf or any(tail.long_range for tail in limits)
+
+    def _phase_terms(self) -> tuple[np.ndarray, np.ndarray]:
+        # Langer's term keeps the phase integral finite at an inverse-square pole.
+        return self.U + self.centrifugal / 4, np.gradient(self.x) / np.sqrt(self.K) / np.pi
+
+    def count_below(self, energy: float) -> float:
+        U, weights = self._phase_terms()
+        return float(np.sqrt(np.maximum(energy - U, 0)) @ weights)
+
+    def energy(self, levels: int) -> float:
+        """An energy a little above the lowest `levels`, or the ceiling if fewer seem to be bound."""
+        energy = self._quantize(levels + 1)
+        low, high = self.window(energy, 1.0, checked=False)
+        inside = self.x[(self.x >= low) & (self.x <= high)]
+        if np.diff(inside).max(initial=0) < (high - low) / 100:
+            return energy
+        self._add(np.linspace(low, high, 3 * self._per_decade))
+        return self._quantize(levels + 1)
+
+    def _quantize(self, count: int) -> float:
+        """The energy at which the phase integral holds `count` levels, or the ceiling."""
+        U, weights = self._phase_terms()
+        order = np.argsort(U)
+        U, weights = U[order], weights[order]
+
+        def enough(energy: float) -> bool:
+            below = np.searchsorted(U, energy)
+            return np.sqrt(energy - U[:below]) @ weights[:below] >= count
+
+        # Filled to any sample, the region below it holds `count` levels within this much more.
+        low, high = U[0], min((U + (count / np.cumsum(weights)) ** 2).min(), self.ceiling)
+        for _ in range(48):
+            middle = (low + high) / 2
+            if high - low < _ENERGY_PRECISION * min(high - U[0], self.threshold - high if self.has_well else np.inf):
+                break
+            low, high = (low, middle) if enough(middle) else (middle, high)
+        return float(high)
+
+    def decay(self, energy: float) -> np.ndarray:
+        """At each sample, the WKB exponent by which a state of this energy has fallen."""
+        allowed = energy >= self.U
+        allowed[[state.sample for state in self.surface_states()] or self.U.argmin()] = True
+        kappa = np.sqrt(np.maximum(self.U - energy, 0) / self.K)
+        gain = np.minimum((kappa[1:] + kappa[:-1]) / 2 * np.diff(self.x), _HARD_WALL)
+        action = np.concatenate([[0], np.cumsum(gain)])
+        behind = np.maximum.accumulate(np.where(allowed, action, -np.inf))
+        ahead = np.minimum.accumulate(np.where(allowed, action, np.inf)[::-1])[::-1]
+        return np.minimum(action - behind, ahead - action)
+
+    def window(self, energy: float, exponent: float, *, checked: bool = True) -> tuple[float, float]:
+        """Walls at which a state of this energy has fallen by exp(-exponent), or the ends of the domain."""
+        geometry, decay, last = self.geometry, self.decay(energy), len(self.x) - 1
+        if geometry.wrap:
+            decay = np.zeros_like(decay)
+        live, core = np.flatnonzero(decay <= exponent)[[0, -1]], self.x[np.flatnonzero(decay == 0)[[0, -1]]]
+        walls = self.x[np.clip(live + np.array([-1, 1]), 0, last)]
+        stops = walls.copy()
+        for side, (end, outermost) in enumerate([(geometry.low, 0), (geometry.high, last)]):
+            reached = live[side] == outermost
+            # A centrifugal barrier is better met at the end itself, where the state is a plain power.
+            mild = self.U[outermost] - energy < _MILD_BARRIER * self.centrifugal[outermost]
+            if geometry.finite[side] and (reached or (mild and abs(walls[side] - end) < abs(core[side] - end) / 4)):
+                walls[side] = stops[side] = end
+            elif reached:
+                stops[side] = end
+        if checked:
+            gaps = self._gaps[(self._gaps > stops[0]) & (self._gaps < stops[1])]
+            gaps = gaps[self._from_anchors(gaps) > eps() ** 0.5 * (walls[1] - walls[0])]
+            if len(gaps):
+                raise self._undefined(gaps[np.abs(gaps - core.mean()).argmin()])
+        return float(walls[0]), float(walls[1])
+
+    def _undefined(self, x: float) -> SolveError:
+        p, q, w = (float(value[0]) for value in self.sample(np.array([x])))
+        if np.isfinite(p + q + w) or p < 0:
+            return SolveError(Status.INVALID_INPUT, f"At x = {x:.6g}, p = {p:.3g} and w = {w:.3g}.")
+        return SolveError(Status.NOT_FINITE, f"The states reach x = {x:.6g}, where the potential is {q}.")

@@ -1,0 +1,1 @@
+"""Polynomial elements, for all that the uniform mesh cannot take."""

@@ -1,0 +1,81 @@
+"""The mesh of elements."""
+
+import dataclasses
+from typing import Self
+
+import numpy as np
+
+from lsfjax._base.arrays import Array, freeze, namespace, record, staged
+from lsfjax._base.errors import Status, flag, raise_if_known
+from lsfjax._discrete.interface import Solution
+from lsfjax._discrete.line import LineGrid
+from lsfjax._discrete.states import LineStates
+from lsfjax._discrete.walls import beyond_walls
+from lsfjax._eigen import differentiable_values
+from lsfjax._problem.equation import Equation, Geometry
+
+from .levels import lowest_levels
+from .polynomials import DEGREE, NODES
+from .sampling import sample
+from .weak_form import assemble
+
+
+@record
+class ElementGrid(LineGrid):
+    floor: Array  # an energy below the lowest level, and a step to lower it by
+
+    kind = "elements"
+    batches_on_cpu = False  # LAPACK gains nothing from a batch, and can deadlock on one: see the eigen kernel
+
+    @classmethod
+    def of(cls, geometry: Geometry, edges: Array, floor: Array) -> Self:
+        return cls(edges, geometry.knots, DEGREE * (len(edges) - 1), geometry.finite, searched=True, floor=floor)
+
+    @property
+    def x(self) -> Array:
+        return _points(self.edges)
+
+    def status(self, levels: int, earlier: Array) -> Array:
+        return earlier
+
+    def standardized(self, *, spare: bool = False) -> Self:
+        edges, size = self.standard_box(spare, multiple=2 * DEGREE)  # an even number of elements can be symmetric
+        return dataclasses.replace(self, edges=padded(edges, size // DEGREE), size=size)
+
+    def solve(self, equation: Equation, levels: int) -> Solution:
+        samples, slivers, status = sample(equation, self.edges)
+        raise_if_known(status)
+        matrices = assemble(self.edges, samples, equation.geometry, self.floor)
+        known = freeze(matrices)
+        found = lowest_levels(known, slivers, count=min(levels + 1, self.unknowns))
+        values = found.energies
+        wall_errors, threshold = beyond_walls(equation, known.edges, values, found.flux)
+        states = LineStates(matrices, values, found.vectors, found.rounding.max())
+        return Solution(
+            self,
+            states,
+            differentiable_values(matrices, values, found.vectors, states.resolution),
+            flag(namespace(values).isfinite(values[0]), Status.UNBOUNDED, status),
+            span=values[-1] - values[0],
+            threshold=threshold,
+            mesh_errors=found.errors,
+            wall_errors=wall_errors,
+            rounding=found.rounding,
+        )
+
+
+@staged
+def _points(edges: Array) -> Array:
+    half = (edges[..., 1:] - edges[..., :-1])[..., None] / 2
+    points = edges[..., :-1, None] + half * (1 + NODES).reshape(*[1] * edges.ndim, -1)
+    return points.reshape(*edges.shape[:-1], -1)[..., 1:]
+
+
+def padded(edges: np.ndarray, count: int) -> np.ndarray:
+    """`edges` with elements halved until there are `count`, an even number. Symmetry is kept."""
+    while (missing := count + 1 - len(edges)) > 0:
+        widths = np.diff(edges)
+        pairs = np.argsort(-np.minimum(widths, widths[::-1])[: len(widths) // 2], kind="stable")[: missing // 2]
+        chosen = np.array([len(widths) // 2]) if missing % 2 else np.concatenate([pairs, len(widths) - 1 - pairs])
+        edges = np.sort(np.concatenate([edges, (edges[chosen] + edges[chosen + 1]) / 2]))
+    return edges

@@ -1,0 +1,115 @@
+"""What the rest of the package may ask of a mesh and of its states.
+
+`solve`, `scan`, `fit` and `Spectrum` use these names and no others. So a new kind of mesh, or of state, is a new
+class with these methods. Nothing here assumes one axis or one real component: where a problem has several axes,
+`N`, `L`, `center` and `h` have one entry an axis, and positions come as one array an axis.
+"""
+
+from collections.abc import Callable
+from typing import Protocol, Self
+
+from lsfjax._base.arrays import Array, freeze, record
+from lsfjax._plot import Picture
+from lsfjax._problem.equation import Equation
+
+
+class Grid(Protocol):
+    """Where a problem is sampled: the pytree inside a public `Mesh`."""
+
+    @property
+    def kind(self) -> str: ...
+
+    @property
+    def edges(self) -> Array: ...
+
+    @property
+    def N(self) -> Array: ...
+
+    @property
+    def L(self) -> Array: ...
+
+    @property
+    def center(self) -> Array: ...
+
+    @property
+    def h(self) -> Array: ...
+
+    @property
+    def x(self) -> Array: ...
+
+    @property
+    def unknowns(self) -> int:
+        """The number of basis functions that arrays have room for, and so the most levels that it can give."""
+
+    @property
+    def searched(self) -> bool:
+        """Whether it was made to meet a tolerance."""
+
+    @property
+    def is_batch(self) -> bool:
+        """Whether it holds many meshes, as one that comes out of `vmap` does."""
+
+    @property
+    def batches_on_cpu(self) -> bool:
+        """Whether `vmap` is safe and worth while on a CPU. If not, members are solved one by one."""
+
+    def status(self, levels: int, earlier: Array) -> Array:
+        """The `earlier` status, or a failure if a traced size cannot hold `levels`."""
+
+    def solve(self, equation: Equation, levels: int) -> "Solution":
+        """The lowest `levels` and, if there is room, one more, which sets the scale of the tolerance."""
+
+    def carried(self, equation: Equation) -> Self:
+        """This mesh, made for another problem, moved onto the domain of `equation`. Refuses one that cannot be."""
+
+    def as_searched(self) -> Self: ...
+
+    def standardized(self, *, spare: bool = False) -> Self:
+        """Refined to one of a few sizes, so that compiled code is reused. `spare` adds room for nearby problems."""
+
+    def jittered(self) -> Self:
+        """A slightly different mesh that is just as good, to show which digits of a result are the mesh's own."""
+
+
+class States(Protocol):
+    """The states of a solution, as a pytree. Results have the level as their first axis, and carry derivatives."""
+
+    def at(self, *x: Array) -> Array:
+        """The wavefunctions, with any components before the axes of the positions."""
+
+    def matrix_elements(self, f: Callable[..., Array]) -> Array:
+        """The matrix of a user's function of position."""
+
+    def overlaps(self, other: Self) -> Array: ...
+
+    def density(self) -> tuple[Array, Array]:
+        """The points of a quadrature rule, and the probability of each state at each, without derivatives."""
+
+    def picture(self, energies: Array, bound: Array) -> Picture:
+        """What to draw for the lowest states, which have these energies."""
+
+    def unless_failed(self, status: Array) -> Self:
+        """These states, or NaN where a traced `status` is a failure."""
+
+
+@record
+class Solution:
+    """What a solve gives on any mesh. Only `energies` and `states` carry derivatives."""
+
+    grid: Grid
+    states: States
+    energies: Array
+    status: Array
+    span: Array  # from the lowest energy to the highest
+    threshold: Array  # where the continuum starts
+    mesh_errors: Array  # one row for each part of the mesh that can be refined alone
+    wall_errors: Array  # falls as the box grows
+    rounding: Array
+
+    @property
+    def errors(self) -> Array:
+        return self.mesh_errors.sum(axis=0) + self.wall_errors + self.rounding
+
+    @property
+    def bound(self) -> Array:
+        return freeze(self.energies) + self.rounding < self.threshold

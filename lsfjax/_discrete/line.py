@@ -1,0 +1,93 @@
+"""What the meshes of one coordinate share: a box with edges, which follow a domain that moves."""
+
+import dataclasses
+from typing import Self
+
+import numpy as np
+
+from lsfjax._base.arrays import Array, freeze, namespace, record, staged, static
+from lsfjax._problem.equation import Equation
+
+SIZES = [size * 2**power for power in range(4, 13) for size in (2, 3)][:-1]
+"""32, 48, 64, 96, ..., 8192: the standard N. They are few, so that code compiled for one mesh serves the next."""
+
+# A mesh for nearby problems has this many times the points, and walls that are further out by this share of the
+# outermost interval.
+_SPARE_POINTS, _SPARE_LENGTH = 1.2, 0.05
+_JITTER = 0.003  # of an interval: it changes the mesh's error entirely, but not its size
+
+
+@record
+class LineGrid:
+    edges: Array  # the walls and, between them, the joints of any elements
+    knots: Array  # the domain's finite ends and its breakpoints, when the mesh was made
+    size: int = static()  # N, or the largest value of a traced N
+    finite: tuple[bool, bool] = static()
+    searched: bool = static()
+
+    @property
+    def N(self) -> Array:
+        return self.size
+
+    @property
+    def L(self) -> Array:
+        return (self.edges[..., -1] - self.edges[..., 0]) / 2
+
+    @property
+    def center(self) -> Array:
+        return (self.edges[..., -1] + self.edges[..., 0]) / 2
+
+    @property
+    def h(self) -> Array:
+        return 2 * self.L / self.N
+
+    @property
+    def unknowns(self) -> int:
+        return self.size - 1
+
+    @property
+    def is_batch(self) -> bool:
+        return np.ndim(self.edges) != 1
+
+    def carried(self, equation: Equation) -> Self:
+        """Stretched so that the ends and joints stay on the domain's ends and breakpoints."""
+        geometry = equation.geometry
+        if self.finite != geometry.finite or self.knots.shape != geometry.knots.shape:
+            raise ValueError(
+                "mesh must come from one problem with the same finite ends and as many breakpoints as this one. "
+                "Solve this problem once without mesh, and reuse that result's mesh."
+            )
+        if not len(geometry.knots):
+            return self
+        return dataclasses.replace(self, edges=_stretch(self.edges, self.knots, geometry.knots), knots=geometry.knots)
+
+    def as_searched(self) -> Self:
+        return dataclasses.replace(self, searched=True)
+
+    def jittered(self) -> Self:
+        widths = np.pad(np.diff(self.edges), 1, mode="edge")
+        moves = _JITTER * np.minimum(widths[1:], widths[:-1])
+        moves[-1] *= -2  # both walls go inwards, which keeps them in the domain
+        return dataclasses.replace(
+            self, edges=np.where(np.isin(self.edges, self.knots), self.edges, self.edges + moves)
+        )
+
+    def standard_box(self, spare: bool, multiple: int = 1) -> tuple[np.ndarray, int]:
+        """The edges, with the walls moved out if `spare`, and the next of `SIZES` that is such a `multiple`."""
+        edges, least = freeze(self.edges).copy(), self.size * (_SPARE_POINTS if spare else 1)
+        size = next((size for size in SIZES if size >= least and size % multiple == 0), SIZES[-1])
+        if spare:
+            walls, moves = edges[[0, -1]], _SPARE_LENGTH * np.array([-1, 1]) * np.diff(edges)[[0, -1]]
+            clear_of_knots = np.all(np.abs(self.knots[:, None] - walls) > 2 * np.abs(moves), axis=0)
+            edges[[0, -1]] = walls + clear_of_knots * moves
+        return edges, size
+
+
+@staged
+def _stretch(edges: Array, old: Array, new: Array) -> Array:
+    # Each edge moves with its nearest knot, so that the tiny elements beside a singular point keep their shape.
+    xp = namespace(edges)
+    nearest = xp.argmin(xp.abs(edges[:, None] - old[None, :]), axis=1)
+    strain = xp.pad(xp.diff(new) / xp.diff(old) - 1, 1)[(edges[:, None] > old[None, :]).sum(axis=1)]
+    offset = edges - old[nearest]
+    return xp.where(offset == 0, new[nearest], edges + (new - old)[nearest] + offset * strain)

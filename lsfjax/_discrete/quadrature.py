@@ -1,0 +1,54 @@
+"""Quadrature rules on (-1, 1), and their points on a row of intervals."""
+
+import functools
+
+import numpy as np
+import scipy.special
+
+from lsfjax._base.arrays import Array, eps, namespace, staged
+
+# The tanh-sinh rule takes singular ends in its stride. This step integrates polynomials of degree 40 to
+# rounding with every other point alone, so the two halves of the rule check each other.
+_STEP = 1 / 32
+_U = _STEP * np.arange(-112, 113)
+FROM_LEFT = 2 / (1 + np.exp(-np.pi * np.sinh(_U)))
+"""1 + t at each point t of the tanh-sinh rule, to full relative precision."""
+FROM_RIGHT = FROM_LEFT[::-1]
+WEIGHTS = _STEP * np.pi / 2 * np.cosh(_U) * FROM_LEFT * FROM_RIGHT
+HALVES = (-1.0) ** np.arange(len(_U))
+"""Times the weights, gives half the difference between the two halves of the rule."""
+
+
+def negligible_points() -> np.ndarray:
+    """The points so close to an end that one which cannot be evaluated may be left out."""
+    return np.minimum(FROM_LEFT, FROM_RIGHT) < eps() ** 0.5
+
+
+def _margins(edges: Array) -> Array:
+    """How far points keep from the two ends of each interval, so that rounding puts none on an end."""
+    xp, width = namespace(edges), edges[1:] - edges[:-1]
+    ends = xp.stack([edges[:-1], edges[1:]], axis=1)
+    return xp.minimum(2 * eps() * (xp.abs(ends) + eps() * width[:, None]), width[:, None] / 4)
+
+
+@staged
+def tanh_sinh_points(edges: Array) -> Array:
+    """The rule's points on each interval between `edges`, one row an interval."""
+    xp, half, margin = namespace(edges), (edges[1:] - edges[:-1])[:, None] / 2, _margins(edges)
+    return xp.where(
+        (_U < 0)[None, :],
+        edges[:-1, None] + xp.maximum(half * FROM_LEFT[None, :], margin[:, :1]),
+        edges[1:, None] - xp.maximum(half * FROM_RIGHT[None, :], margin[:, 1:]),
+    )
+
+
+@functools.lru_cache(maxsize=16)
+def gauss(order: int) -> tuple[np.ndarray, np.ndarray]:
+    return scipy.special.roots_legendre(order)
+
+
+def composite_gauss(edges: Array, order: int) -> tuple[Array, Array]:
+    """Points and weights of a Gauss rule on every interval between `edges`."""
+    t, weights = gauss(order)
+    half = (edges[1:] - edges[:-1])[:, None] / 2
+    return (edges[:-1, None] + half * (1 + t)[None, :]).ravel(), (half * weights[None, :]).ravel()

@@ -1,0 +1,47 @@
+"""Fix what an eigensolver leaves open: the sign of each state, and the parity of states that tie."""
+
+import jax
+import numpy as np
+import scipy.linalg
+
+from lsfjax._base.arrays import Array, eps, namespace, traced
+
+
+def parity_rotation(values: Array, resolution: Array, symmetric: Array, mirrored: Array) -> Array:
+    """The rotation that makes every state of a symmetric problem even or odd, however small the splitting.
+
+    With c above the levels, (H - c) R has the eigenvectors of H. Its eigenvalues are E - c for even states
+    and c - E for odd ones, so that a pair that H cannot split lies far apart.
+    """
+    xp = namespace(values)
+    index, depth = xp.arange(len(values)), values[-1] + 0.01 * resolution / eps() - values
+    split, rotation = xp.linalg.eigh(xp.where(symmetric, -mirrored * xp.sqrt(xp.outer(depth, depth)), 0.0))
+    # Within a tie, even and odd take turns, as Sturm's theorem has them do.
+    turn = xp.where(split < 0, 2 * index, 2 * index[::-1] + 1)
+    order = xp.argsort(8 * resolution * turn - xp.abs(split))
+    return xp.where(symmetric, rotation[:, order], xp.eye(len(values)))
+
+
+def leftmost_signs(values: Array) -> Array:
+    """Signs that make each state's leftmost lobe positive, even where it is far below rounding.
+
+    The lowest states form a Chebyshev system: their determinant at any ordered points has one sign. Gaussian
+    elimination finds points at which it is large, and each pivot then gives the sign of one more state.
+    """
+    xp, count = namespace(values), values.shape[1]
+    rows: Array
+    if traced(values):
+        factors, _, rows = jax.lax.linalg.lu(values)
+    else:
+        places, _, factors = scipy.linalg.lu(values, p_indices=True, check_finite=False)
+        rows = np.argsort(places)
+    rows = rows[:count]
+    earlier_on_left = xp.tril(rows[None, :] < rows[:, None]).sum(axis=1)
+    return xp.where(xp.diagonal(factors) < 0, -1.0, 1.0) * (1 - 2 * (earlier_on_left % 2))
+
+
+def first_lobe_signs(values: Array) -> Array:
+    """On a ring no lobe is leftmost, so the first sizable one after the start is made positive."""
+    xp = namespace(values)
+    first = xp.argmax(xp.abs(values) > 0.01 * xp.abs(values).max(axis=0, keepdims=True), axis=0)
+    return xp.where(xp.take_along_axis(values, first[None, :], axis=0)[0] < 0, -1.0, 1.0)

@@ -1,0 +1,49 @@
+"""The accuracy that was asked for, and how a solution is judged against it."""
+
+from typing import Any
+
+from lsfjax._base import checks
+from lsfjax._base.arrays import Array, eps, freeze, namespace, record, staged, traced
+
+from .interface import Solution
+
+_ATTAINABLE = 1000  # roundings: no mesh is asked for more
+
+
+def default_rtol() -> float:
+    return max(1e-10, _ATTAINABLE * eps())
+
+
+@record
+class Tolerance:
+    rtol: Array
+    atol: Array | None
+
+    @classmethod
+    def of(cls, rtol: Any, atol: Any) -> "Tolerance":
+        rtol = default_rtol() if rtol is None else checks.not_negative("rtol", rtol)
+        atol = None if atol is None else checks.not_negative("atol", atol)
+        if not traced(rtol, atol) and not rtol and not atol:
+            raise ValueError("rtol or atol must be positive, got zero for both.")
+        return cls(rtol, atol)
+
+    def allowed(self, solution: Solution) -> Array:
+        """The error that each level may have."""
+        return _allowed(freeze(self), freeze(solution.energies), solution.span)
+
+    def settled(self, solution: Solution, levels: int) -> Array:
+        """Whether the lowest `levels` are within the tolerance, or as close to it as rounding lets them be."""
+        return _settled(solution.errors, self.allowed(solution), freeze(solution.energies), levels=levels)
+
+
+@staged
+def _allowed(tolerance: Tolerance, energies: Array, span: Array) -> Array:
+    atol = tolerance.rtol * span if tolerance.atol is None else tolerance.atol
+    return atol + tolerance.rtol * abs(energies)
+
+
+@staged
+def _settled(errors: Array, allowed: Array, energies: Array, *, levels: int) -> Array:
+    xp = namespace(errors)
+    attainable = _ATTAINABLE * eps() * (xp.abs(energies) + energies[-1] - energies[0])
+    return xp.all((errors <= xp.maximum(allowed, attainable))[:levels])

@@ -1,0 +1,1 @@
+"""The paper's mesh: little sinc functions on evenly spaced points."""

@@ -1,0 +1,139 @@
+"""Collocation with little sinc functions: the paper's matrix.
+
+The matrix is kept in units of the box's lowest kinetic energy, p (pi / 2L)^2, and counted from the lowest
+sample of the potential. Its kinetic part then depends on N alone, and the user's units cannot overflow it.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+from scipy.interpolate import Akima1DInterpolator
+
+from lsfjax._base.arrays import Array, eps, freeze, in_blocks, namespace, record, staged, static
+from lsfjax._base.errors import Status, flag
+from lsfjax._discrete.quadrature import composite_gauss, gauss
+from lsfjax._eigen import differentiable_values, lowest
+
+from . import sines
+from .points import uniform_points
+
+# A wall far above the top kinetic energy N^2 costs every level its digits. Once one passes the first
+# multiple, the potential is cut at the second, which moves a level by a thousandth of its mesh error.
+_STEEP, _CUT = 1e5, 1e3
+
+
+class Scale(NamedTuple):
+    """An eigenvalue of the matrix stands for the energy `floor + unit * value`."""
+
+    floor: Array
+    unit: Array
+
+
+@record
+class Uniform:
+    edges: Array
+    traced_N: Array | None
+    diagonal: Array
+    potential: Array  # at the points, in the user's units
+    size: int = static()
+
+    periodic = False
+
+    @property
+    def N(self) -> Array:
+        return self.size if self.traced_N is None else self.traced_N
+
+    @property
+    def order(self) -> int:
+        return 2 * self.size + 16
+
+    @property
+    def resolution(self) -> Array:
+        """The rounding of the eigenvalues."""
+        return 2 * eps() * (self.N**2 + self.diagonal.max())
+
+    def kinetic(self) -> Array:
+        return sines.kinetic(namespace(self), freeze(self.N), self.size)
+
+    def apply(self, vectors: Array) -> tuple[Array, Array]:
+        return self.kinetic() @ vectors + self.diagonal[:, None] * vectors, vectors
+
+    def diagonalize(self) -> tuple[Array, Array, Array]:
+        xp = namespace(self)
+        values, vectors = xp.linalg.eigh(self.kinetic() + xp.diag(self.diagonal))
+        return vectors, values, xp.ones_like(values)
+
+    def _coefficients(self, vectors: Array) -> Array:
+        xp = namespace(self, vectors)
+        scale = xp.sqrt(2 / (self.edges[1] - self.edges[0]))
+        return scale * (sines.transform(xp, freeze(self.N), self.size) @ vectors)
+
+    def evaluate(self, vectors: Array, x: Array, *, weighted: bool = False) -> Array:
+        xp, (low, high), coefficients = namespace(self, vectors, x), self.edges, self._coefficients(vectors)
+        theta = np.pi * xp.where((x < low) | (x > high), 0.0, x - low) / (high - low)
+        return in_blocks(lambda part: sines.series(xp, coefficients, part), theta, 2**22 // self.size, xp)
+
+    def at_nodes(self, vectors: Array) -> Array:
+        return vectors
+
+    def quadrature(self, vectors: Array) -> tuple[Array, Array, Array]:
+        xp = namespace(self, vectors)
+        values = sines.series(xp, self._coefficients(vectors), np.pi / 2 * (1 + gauss(self.order)[0]))
+        return *composite_gauss(self.edges, self.order), values
+
+    def reflection(self, vectors: Array) -> tuple[Array, Array]:
+        xp, j, q = namespace(self, vectors), np.arange(1, self.size), self.potential
+        mirror = xp.where(j < self.N, self.N - j, j).astype(int) - 1
+        # The samples are as uncertain as rounding makes them, that of x included.
+        steps = xp.pad(xp.abs(xp.diff(q)), 1)
+        reach = self.N * xp.abs(self.edges).max() / (self.edges[1] - self.edges[0])
+        noise = 16 * eps() * (xp.abs(q) + xp.abs(q.min()) + reach * (steps[1:] + steps[:-1]))
+        return xp.all(xp.abs(q - q[mirror]) <= noise), vectors.T @ vectors[mirror]
+
+    def curve(self) -> tuple[Array, Array]:
+        """The points are too few to draw with straight lines. Akima's curve does not ring at a jump."""
+        points, first = np.unique(uniform_points(self.edges, self.traced_N, size=self.size), return_index=True)
+        if len(points) < 3:
+            return points, self.potential[first]
+        x = np.linspace(points[0], points[-1], 8 * len(points))
+        return x, Akima1DInterpolator(points, self.potential[first], method="makima")(x)
+
+
+def _unit(edges: Array, stiffness: Array) -> Array:
+    return stiffness * (np.pi / (edges[1] - edges[0])) ** 2
+
+
+@staged
+def assemble(
+    edges: Array, traced_N: Array | None, q: Array, stiffness: Array, *, size: int, levels: int
+) -> tuple[Uniform, Scale, Array]:
+    xp, j = namespace(q), np.arange(1, size)
+    N = size if traced_N is None else traced_N
+    unit, floor = _unit(edges, stiffness), q.min()
+    diagonal = (q - floor) / unit
+    finite = xp.all(xp.isfinite(diagonal))
+    room = ((diagonal < _CUT / 10 * N * N) & (j < N)).sum() >= levels
+    cut = xp.where(room & (diagonal.max() > _STEEP * N * N), _CUT * N * N, np.inf)
+    diagonal = xp.where(finite, xp.where(diagonal > cut, cut, diagonal), 0.0)
+    if traced_N is not None:  # padding lies just above the true spectrum, and ties with nothing
+        diagonal = xp.where(j < N, diagonal, diagonal.max() + N * N + j)
+    return Uniform(edges, traced_N, diagonal, q, size), Scale(floor, unit), flag(finite, Status.NOT_FINITE)
+
+
+@staged
+def with_derivatives(
+    known: Uniform, scale: Scale, values: Array, vectors: Array, edges: Array, q: Array, stiffness: Array
+) -> tuple[Uniform, Array]:
+    """The matrices and energies as functions of the last three arguments. Padding and cut walls stay fixed."""
+    floor, unit = scale.floor, _unit(edges, stiffness)
+    live = (q - floor) / unit
+    in_use = (np.arange(1, known.size) < known.N) & (freeze(live) <= 1.001 * known.diagonal + 1)
+    diagonal = known.diagonal + namespace(q).where(in_use, live - freeze(live), 0.0)
+    matrices = dataclasses.replace(known, edges=edges, diagonal=diagonal)
+    return matrices, floor + unit * differentiable_values(matrices, values, vectors, known.resolution)
+
+
+@staged
+def eigenpairs(matrices: Uniform, *, count: int) -> tuple[Array, Array]:
+    return lowest(matrices.kinetic(), matrices.diagonal, count)

@@ -1,0 +1,77 @@
+"""The uniform mesh."""
+
+import dataclasses
+from typing import Self
+
+from lsfjax._base.arrays import Array, freeze, namespace, record, staged
+from lsfjax._base.errors import raise_if_known
+from lsfjax._discrete.interface import Solution
+from lsfjax._discrete.line import LineGrid
+from lsfjax._discrete.states import LineStates
+from lsfjax._discrete.walls import beyond_walls
+from lsfjax._problem.equation import Equation, Geometry
+
+from . import collocation, estimate
+from .points import size_status, uniform_points
+
+
+@record
+class UniformGrid(LineGrid):
+    traced_N: Array | None  # as a float; arrays are then padded to `size`
+
+    kind = "uniform"
+    batches_on_cpu = True
+
+    @classmethod
+    def of(cls, geometry: Geometry, edges: Array, size: int, traced_N: Array | None = None) -> Self:
+        return cls(edges, geometry.knots, size, geometry.finite, searched=False, traced_N=traced_N)
+
+    @property
+    def N(self) -> Array:
+        return self.size if self.traced_N is None else self.traced_N.astype(int)
+
+    @property
+    def x(self) -> Array:
+        return uniform_points(self.edges, self.traced_N, size=self.size)
+
+    def status(self, levels: int, earlier: Array) -> Array:
+        return size_status(self.size, self.traced_N, levels, earlier)
+
+    def carried(self, equation: Equation) -> Self:
+        equation.require_uniform("Solve this problem once without mesh, and reuse that result's mesh.")
+        return super().carried(equation)
+
+    def standardized(self, *, spare: bool = False) -> Self:
+        edges, size = self.standard_box(spare)
+        return dataclasses.replace(self, edges=edges, size=size)
+
+    def solve(self, equation: Equation, levels: int) -> Solution:
+        count = min(levels + 1, self.unknowns)
+        q, stiffness = equation(self.x).q, equation.stiffness
+        frozen = freeze((self.edges, self.traced_N, q, stiffness))
+        known, scale, status = collocation.assemble(*frozen, size=self.size, levels=count)
+        raise_if_known(status)
+        values, vectors = collocation.eigenpairs(known, count=count)
+        matrices, energies = collocation.with_derivatives(known, scale, values, vectors, self.edges, q, stiffness)
+
+        middles = equation.frozen(uniform_points(known.edges, known.traced_N, size=self.size, middles=True)).q
+        found = estimate.estimate(known, scale, values, vectors, middles, freeze(energies))
+        wall_errors, threshold = beyond_walls(equation, known.edges, freeze(energies), found.flux)
+        return Solution(
+            self,
+            LineStates(matrices, values, vectors, known.resolution),
+            energies,
+            status,
+            span=_span(freeze(energies), known.traced_N),
+            threshold=threshold,
+            mesh_errors=found.errors[None],
+            wall_errors=wall_errors,
+            rounding=found.rounding,
+        )
+
+
+@staged
+def _span(energies: Array, traced_N: Array | None) -> Array:
+    """Levels of the padding do not count."""
+    top = -1 if traced_N is None else namespace(energies).minimum(traced_N - 1, len(energies)).astype(int) - 1
+    return energies[top] - energies[0]

@@ -1,0 +1,1 @@
+"""Problems, and how their coefficients are sampled."""
