@@ -8,6 +8,7 @@ from lsfjax import basis as _basis
 from lsfjax._base import checks
 from lsfjax._base.arrays import Array, freeze, namespace, to_jax
 from lsfjax._base.errors import Status, first_failure, flag, nan_unless_ok
+from lsfjax._base.modes import standard_modes
 from lsfjax._choose import pms
 from lsfjax._choose.placement import Placement
 from lsfjax._discrete.uniform.points import size_status, uniform_points
@@ -19,7 +20,7 @@ _MATRICES = {"lsf": _basis.little_sinc_matrix, "sinc": _basis.sinc_matrix}
 
 def _prepare(problem: Problem, center: Any, basis: str) -> tuple[Equation, Placement]:
     checks.choice("basis", basis, list(_MATRICES))
-    equation = Equation(problem)
+    equation = Equation.of(problem)
     equation.require_uniform("Use solve without N.")
     return equation, Placement.of(equation.geometry, center)
 
@@ -30,6 +31,7 @@ def _finite(value: Array, status: Array) -> jax.Array:
     return to_jax(nan_unless_ok(flag(xp.all(xp.isfinite(known)), Status.NOT_FINITE, status), value))
 
 
+@standard_modes()
 def hamiltonian(problem: Problem, N: int, L: Array, *, center: Array | None = 0.0, basis: str = "lsf") -> jax.Array:
     """H = -(hbar^2 / 2 mass) D2 + diag(V), on the N - 1 points `center - L + 2 L j / N`.
 
@@ -47,6 +49,7 @@ def hamiltonian(problem: Problem, N: int, L: Array, *, center: Array | None = 0.
     return _finite(kinetic + namespace(potential).diag(potential), status)
 
 
+@standard_modes()
 def trace(
     problem: Problem,
     N: Array,
@@ -67,6 +70,7 @@ def trace(
     return _finite(pms.Trace(equation, place, size, traced_N, modified, basis)(namespace(L).log(L)), status)
 
 
+@standard_modes()
 def pms_length(
     problem: Problem,
     N: Array,

@@ -1,5 +1,6 @@
 """`solve`: check the arguments, choose a mesh, solve on it and report."""
 
+import dataclasses
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -7,16 +8,19 @@ import numpy as np
 from lsfjax._base import checks
 from lsfjax._base.arrays import Array, freeze, namespace, traced
 from lsfjax._base.errors import first_failure, raise_if_known, warn
+from lsfjax._base.modes import standard_modes
 from lsfjax._choose import pms
 from lsfjax._choose.fitted_box import fitted_box
 from lsfjax._choose.placement import Placement
 from lsfjax._choose.search import search
+from lsfjax._discrete.derivative_errors import DerivativeErrors
 from lsfjax._discrete.interface import Grid, Solution
 from lsfjax._discrete.mesh import Mesh, grid_of
 from lsfjax._discrete.tolerance import Tolerance
 from lsfjax._discrete.uniform.grid import UniformGrid
 from lsfjax._problem.equation import Equation
 from lsfjax._problem.problems import Problem
+from lsfjax._problem.variations import Differentiated, when_differentiated
 from lsfjax._spectrum import Spectrum, spectrum_of
 
 DEFAULT_LEVELS = 10
@@ -58,18 +62,20 @@ def solve(
     >>> solve(oscillator, 3).energies.round(9)
     Array([1., 3., 5.], dtype=float64)
     """
-    spectrum, _, advice = attempt(problem, levels, Tolerance.of(rtol, atol), N, L, center, max_N, mesh)
-    if grid_of(spectrum.mesh).searched or rtol is not None or atol is not None:
-        _warn_if_missed(spectrum, advice)
-    return spectrum
+    result = attempt(problem, levels, Tolerance.of(rtol, atol), N, L, center, max_N, mesh)
+    if grid_of(result.spectrum.mesh).searched or rtol is not None or atol is not None:
+        _warn_if_missed(result)
+    return result.spectrum
 
 
 class Attempt(NamedTuple):
     spectrum: Spectrum
     settled: Array  # whether no better mesh is called for, even if a level is unbound or limited by rounding
     advice: str  # what to do if a level has missed the tolerance
+    derivatives_resolved: Array  # for each level
 
 
+@standard_modes()
 def attempt(
     problem: Problem,
     levels: Any,
@@ -81,7 +87,7 @@ def attempt(
     mesh: Mesh | None = None,
 ) -> Attempt:
     """`solve` without its warning, for callers that go on to try another mesh."""
-    equation, status = Equation(problem), 0
+    equation, status = Equation.of(problem), 0
     if isinstance(levels, str):
         checks.choice("levels, if not a number,", levels, ["bound"])
     elif levels is not None:
@@ -98,7 +104,7 @@ def attempt(
             grid, status = _uniform(equation, size, traced_N, L, center, size if levels == "bound" else count)
             advice = "Raise N, try L='auto', or leave out N to search for a mesh."
         else:
-            grid = _reused(equation, mesh, N=N, L=L, center=center, max_N=max_N)
+            grid, equation = _reused(equation, mesh, N=N, L=L, center=center, max_N=max_N)
             count = level_count(levels, grid.unknowns)
             advice = "The problem has left this mesh behind: solve without mesh to find a new one."
         status = grid.status(count, first_failure(equation.status, status))
@@ -106,7 +112,10 @@ def attempt(
         solution = grid.solve(equation, count)
         if levels == "bound":
             solution, count = _all_bound(equation, solution, count)
-    return Attempt(spectrum_of(solution, count, tolerance, status), tolerance.settled(solution, count), advice)
+        if grid.searched:
+            solution = _with_derivative_errors(equation, solution)
+    spectrum, resolved = spectrum_of(solution, count, tolerance, status), tolerance.resolves_derivatives(solution)
+    return Attempt(spectrum, tolerance.settled(solution, count), advice, resolved[:count])
 
 
 def level_count(levels: Any, unknowns: int) -> int:
@@ -141,11 +150,25 @@ def _uniform(
     return UniformGrid.of(geometry, edges, size, traced_N), status
 
 
-def _reused(equation: Equation, mesh: Mesh, **excluded: Any) -> Grid:
+def _reused(equation: Equation, mesh: Mesh, **excluded: Any) -> tuple[Grid, Equation]:
     grid = grid_of(mesh)
     if given := [name for name, value in excluded.items() if value is not None]:
         raise ValueError(f"mesh already fixes {' and '.join(given)}: pass one or the other.")
-    return freeze(grid).carried(equation)
+    grid = freeze(grid)
+    equation = grid.continued(equation)
+    return grid.carried(equation), equation
+
+
+def _with_derivative_errors(equation: Equation, solution: Solution) -> Solution:
+    """A mesh that was made for a tolerance answers for the derivatives too, should any be taken."""
+    zero = DerivativeErrors.zero(*solution.mesh_errors.shape)
+    errors = when_differentiated(_derivative_errors, equation, (solution.grid, solution.states), zero)
+    return dataclasses.replace(solution, derivative_errors=freeze(errors))
+
+
+def _derivative_errors(differentiated: Differentiated, equation: Equation, solved: tuple) -> DerivativeErrors:
+    grid, states = solved
+    return grid.derivative_errors(equation, differentiated, states)
 
 
 def _all_bound(equation: Equation, solution: Solution, count: int) -> tuple[Solution, int]:
@@ -161,12 +184,18 @@ def _all_bound(equation: Equation, solution: Solution, count: int) -> tuple[Solu
     return solution, int(solution.bound.sum())
 
 
-def _warn_if_missed(spectrum: Spectrum, advice: str) -> None:
+def _warn_if_missed(result: Attempt) -> None:
+    spectrum, advice = result.spectrum, result.advice
     converged, bound, errors = freeze((spectrum.converged, spectrum.bound, spectrum.errors))
     if traced(converged) or converged.all():
         return
     parts = []
-    if (missed := bound & ~converged).any():
+    if (missed := bound & ~freeze(result.derivatives_resolved)).any():
+        parts.append(
+            f"The derivatives of {missed.sum()} of {len(missed)} levels are not resolved, the first being level "
+            f"{missed.argmax()}. {advice}"
+        )
+    elif (missed := bound & ~converged).any():
         parts.append(
             f"{missed.sum()} of {len(missed)} levels missed the tolerance, the first being level "
             f"{missed.argmax()}, with errors up to {errors[missed].max():.1e}. {advice}"

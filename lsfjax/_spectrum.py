@@ -9,8 +9,9 @@ import numpy as np
 from lsfjax._base import checks
 from lsfjax._base.arrays import Array, freeze, namespace, record, staged, to_jax, traced
 from lsfjax._base.errors import Status, first_failure, nan_unless_ok, raise_if_known
+from lsfjax._base.modes import standard_modes
 from lsfjax._discrete.interface import Solution, States
-from lsfjax._discrete.mesh import Mesh
+from lsfjax._discrete.mesh import Mesh, grid_of
 from lsfjax._discrete.tolerance import Tolerance
 from lsfjax._plot import Picture
 
@@ -29,7 +30,7 @@ class Spectrum:
     errors: jax.Array
     """An estimate of each level's distance from the exact one. It carries no derivative."""
     converged: jax.Array
-    """Whether each level is bound and within the tolerance."""
+    """Whether each level is bound and within the tolerance, and while it is differentiated, its derivatives too."""
     bound: jax.Array
     """Whether each level lies below the continuum. One that does not belongs to the box, not the problem."""
     status: jax.Array
@@ -47,9 +48,13 @@ class Spectrum:
         return _each(lambda one: one._states.at(x)[: one._count], self)
 
     def matrix_elements(self, f: Callable[[Array], Array]) -> jax.Array:
-        """The integrals of psi_i f psi_j w, for a function f of one x that is smooth between breakpoints."""
+        """The integrals of psi_i f psi_j w, for a function f of one x.
+
+        The quadrature finds the spikes, kinks, jumps and poles of f. Where it cannot resolve them, or f outgrows
+        the states, it warns; under `jit` or `vmap` those entries are NaN.
+        """
         checks.function("f", f)
-        return _each(lambda one: one._states.matrix_elements(f)[: one._count, : one._count], self)
+        return _each(lambda one: one._states.matrix_elements(f, one._count), self)
 
     def overlaps(self, other: "Spectrum") -> jax.Array:
         """The integrals of psi_i phi_j w, with psi and w from this spectrum and phi from `other`, on any mesh."""
@@ -78,8 +83,7 @@ class Spectrum:
             return f"Spectrum: failed. {Status(int(shown[-1])).message}"
         mesh = freeze(self.mesh)
         lines = [
-            f"Spectrum on {'a uniform mesh' if mesh.kind == 'uniform' else 'elements'}: "
-            f"N = {mesh.N}, L = {mesh.L:.6g}, center = {mesh.center:.6g}",
+            f"Spectrum on {grid_of(mesh).description}: N = {mesh.N}, L = {mesh.L:.6g}, center = {mesh.center:.6g}",
             f"{'level':>5}  {'energy':>20}  {'error':>7}",
         ]
         for n, (energy, error, converged, bound) in enumerate(zip(*shown[:-1], strict=True)):
@@ -88,6 +92,7 @@ class Spectrum:
         return "\n".join(lines)
 
 
+@standard_modes()
 def _each(function: Callable[..., Array], *spectra: Spectrum) -> jax.Array:
     """`function` of single spectra, mapped over whatever batch axes they have."""
     depth = max(np.ndim(spectrum.status) for spectrum in spectra)
@@ -112,7 +117,9 @@ def picture_of(spectrum: Spectrum) -> Picture:
 def spectrum_of(solution: Solution, levels: int, tolerance: Tolerance, status: Array = 0) -> Spectrum:
     """The first `levels` of a solution. `status` is that of the steps before it."""
     status = first_failure(status, solution.status)
-    known = freeze((solution.errors, tolerance.allowed(solution), solution.bound))
+    known = freeze(
+        (solution.errors, tolerance.allowed(solution), solution.bound, tolerance.resolves_derivatives(solution))
+    )
     energies = nan_unless_ok(status, solution.energies[:levels])
     errors, converged, bound = _verdicts(status, *known, levels=levels)
     kept = solution.states.unless_failed(status)
@@ -120,6 +127,6 @@ def spectrum_of(solution: Solution, levels: int, tolerance: Tolerance, status: A
 
 
 @staged
-def _verdicts(status: Array, errors: Array, allowed: Array, bound: Array, *, levels: int) -> tuple:
+def _verdicts(status: Array, errors: Array, allowed: Array, bound: Array, derivatives: Array, *, levels: int) -> tuple:
     errors, bound = namespace(status).where(status == 0, errors, np.nan), bound & (status == 0)
-    return errors[:levels], (bound & (errors <= allowed))[:levels], bound[:levels]
+    return errors[:levels], (bound & (errors <= allowed) & derivatives)[:levels], bound[:levels]

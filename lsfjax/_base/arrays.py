@@ -16,6 +16,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from .modes import standard_modes
+
 if "JAX_ENABLE_X64" not in os.environ:
     jax.config.update("jax_enable_x64", True)
 
@@ -83,10 +85,10 @@ def staged(function: F) -> F:
 
     @functools.wraps(function)
     def call(*args: Any, **options: Any) -> Any:
+        if traced(args):
+            with standard_modes():
+                return compiled(*args, **options)
         with np.errstate(all="ignore"):
-            if traced(args):
-                with jax.default_matmul_precision("highest"):  # a GPU would round float32 products to 10 bits
-                    return compiled(*args, **options)
             return function(*jax.tree.map(_known, args), **options)
 
     return cast(F, call)
@@ -125,6 +127,31 @@ def in_blocks(function: Callable[[Array], Array], x: Array, size: int, xp: Any) 
     blocks = xp.pad(x, (0, -len(x) % size), mode="edge").reshape(-1, size)
     rows = lax.map(function, blocks) if xp is jnp else np.stack([function(block) for block in blocks])
     return rows.reshape(-1, *rows.shape[2:])[: len(x)]
+
+
+def put(array: Array, index: Array, values: Array) -> Array:
+    """`array` with these rows replaced. A NumPy array is changed in place."""
+    if traced(array, index, values) or isinstance(array, jax.Array):
+        return jnp.asarray(array).at[index].set(values)
+    array[index] = values
+    return array
+
+
+def running_max(values: Array, *, reverse: bool = False) -> Array:
+    """Along the first axis."""
+    if traced(values):
+        return lax.cummax(values, reverse=reverse)
+    order = slice(None, None, -1 if reverse else 1)
+    return np.maximum.accumulate(values[order])[order]
+
+
+def over_rows(function: Callable[[Any], Any], rows: Any) -> Any:
+    """`jax.vmap(function)(rows)`, which for known values is a loop."""
+    if traced(rows):
+        return jax.vmap(function)(rows)
+    count = len(jax.tree.leaves(rows)[0])
+    results = [function(jax.tree.map(lambda leaf, row=row: leaf[row], rows)) for row in range(count)]
+    return jax.tree.map(lambda *leaves: namespace(leaves).stack(leaves), *results)
 
 
 def static() -> Any:

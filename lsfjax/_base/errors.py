@@ -1,5 +1,6 @@
 """How a solve reports that it failed, or that it missed its tolerance."""
 
+import contextlib
 import enum
 import importlib
 import os
@@ -20,6 +21,7 @@ class Status(enum.IntEnum):
     NO_WELL = 4
     UNBOUNDED = 5
     SINGULAR = 6
+    ILL_CONDITIONED = 7
 
     @property
     def message(self) -> str:
@@ -29,8 +31,8 @@ class Status(enum.IntEnum):
 _MESSAGES = {
     Status.OK: "The solve succeeded.",
     Status.INVALID_INPUT: (
-        "An input is out of range. Check that mass, hbar, L, p and w are positive, that the domain and its "
-        "breakpoints are in order, that the box lies inside the domain, and that levels < N <= max_N."
+        "An input is out of range. Check that mass, hbar, L and p are positive and w is not negative, that the "
+        "domain and its breakpoints are in order, that the box lies inside the domain, and that levels < N <= max_N."
     ),
     Status.NO_PMS_MINIMUM: (
         "The trace has no minimum in L, so there is no PMS length. That happens when the potential levels "
@@ -51,6 +53,10 @@ _MESSAGES = {
     Status.SINGULAR: (
         "The boundary-value problem is singular: the equation with f = 0 has a solution that vanishes at "
         "both ends. Change the coefficients or the domain."
+    ),
+    Status.ILL_CONDITIONED: (
+        "The coefficients change by so many decades within one element that rounding swamps its matrix. Solve "
+        "without `mesh` or with a larger max_N, or set `domain` to leave out a singularity that the states avoid."
     ),
 }
 
@@ -96,15 +102,16 @@ def nan_unless_ok(status: Array, value: Array) -> Array:
 def warn(message: str) -> None:
     """Issue a `ConvergenceWarning` that points at the first caller outside this package."""
     package, frame, level = os.path.dirname(os.path.dirname(__file__)) + os.sep, sys._getframe(), 1
-    while frame.f_back and frame.f_code.co_filename.startswith(package):
+    while frame.f_back and frame.f_code.co_filename.startswith((package, contextlib.__file__)):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, ConvergenceWarning, stacklevel=level)
 
 
-def import_extra(module: str, package: str | None = None) -> ModuleType:
-    """An optional module. `package` is what pip calls it, where that differs."""
+def import_extra(module: str, *requirements: str) -> ModuleType:
+    """An optional module. `requirements` are what pip must install for the feature, if more than this module."""
     try:
         return importlib.import_module(module)
     except ImportError as error:
-        package = package or module.partition(".")[0]
-        raise ImportError(f"This needs {package}. Install it with `pip install {package}`.") from error
+        package = module.partition(".")[0]
+        command = " ".join(["pip install", *(requirements or [package])])
+        raise ImportError(f"This needs {package}. Install it with `{command}`.") from error

@@ -127,11 +127,11 @@ def _locate(domain: _Domain, x: Array, V: Array, ladders: Array, *, levels: int,
     V = _walled(V)
 
     kinetic, higher = domain.stiffness / xp.diff(x) ** 2, xp.maximum(V[1:], V[:-1])
-    top = (higher + (np.pi * (levels + 1)) ** 2 * kinetic).min()  # the levels, even if confined to one cell
+    above_levels = (higher + (np.pi * (levels + 1)) ** 2 * kinetic).min()  # as if confined to one cell
     bottom = (higher + _POLE_KINETIC * kinetic).min()
     bottom = xp.where(bottom < threshold, bottom, V.min())
     ceiling = xp.where(xp.isfinite(threshold), threshold - _BELOW_CONTINUUM * (threshold - bottom), np.inf)
-    first, last = _hull(x, V, xp.minimum(top, ceiling))
+    first, last = _hull(x, V, xp.minimum(above_levels, ceiling))
     window = xp.stack([xp.where(x < first, x, x[0]).max(), xp.where(x > last, x, x[-1]).min()])
 
     status = flag(xp.isfinite(V.min()), Status.NOT_FINITE)
@@ -203,33 +203,57 @@ def _momentum_exponent(top: _TopLevel, wavenumber: Array) -> Array:
     return top.wavenumber * top.amplitude / 2 * (u * root - xp.log(u + root))
 
 
+class _Decay(NamedTuple):
+    """The top level's WKB exponent along the tails, with one row a side and one column a step."""
+
+    start: Array  # the turning points
+    steps: Array
+    before: Array  # the exponent at the start of each step
+    per_gain: Array  # one over what the step adds to it
+
+    def walls(self, exponent: Array) -> Array:
+        """Where the exponent reaches this value."""
+        taken = namespace(self).clip((exponent - self.before) * self.per_gain, 0.0, 1.0)
+        return self.start + (self.steps * taken).sum(axis=1)
+
+
+def _decay(domain: _Domain, top: _TopLevel, x: Array, V: Array) -> _Decay:
+    xp, steps = namespace(V), x[:, 1:] - x[:, :-1]
+    kappa = xp.sqrt(xp.maximum(xp.where(xp.isnan(V), np.inf, V) - top.energy, 0.0) / domain.stiffness)
+    gain = xp.where(steps == 0, 1.0, xp.clip((kappa[:, 1:] + kappa[:, :-1]) / 2 * xp.abs(steps), eps(), _HARD_WALL))
+    running_sum = np.triu(np.ones((len(_TAIL) - 1,) * 2), 1)  # as a product, which XLA does faster than cumsum
+    return _Decay(x[:, 0], steps, gain @ running_sum, 1 / gain)
+
+
 @staged
 def _balance(
     domain: _Domain, top: _TopLevel, x: Array, V: Array, N: Array, center: Array | None, status: Array
 ) -> tuple[Array, Array]:
-    xp = namespace(V)
-    undefined, steps = xp.isnan(V), xp.diff(x)
-    kappa = xp.sqrt(xp.maximum(xp.where(undefined, np.inf, V) - top.energy, 0.0) / domain.stiffness)
-    # What each step adds to the WKB exponent, and the exponent at its start.
-    gain = xp.where(steps == 0, 1.0, xp.clip((kappa[:, 1:] + kappa[:, :-1]) / 2 * xp.abs(steps), eps(), _HARD_WALL))
-    before, per_gain = gain @ np.triu(np.ones((len(_TAIL) - 1,) * 2), 1), 1 / gain
+    xp, decay = namespace(V), _decay(domain, top, x, V)
 
     def walls(exponent: Array) -> Array:
-        edges = x[:, 0] + (steps * xp.clip((exponent - before) * per_gain, 0.0, 1.0)).sum(axis=1)
-        if center is None:
-            return edges
-        L = xp.minimum(xp.abs(edges - center).max(), xp.minimum(center - domain.low, domain.high - center))
-        return center + np.array([-1, 1]) * L
+        return decay.walls(exponent) if center is None else _centered(domain, decay.walls(exponent), center)
 
     def too_wide(exponent: Array) -> Array:
         return exponent > _momentum_exponent(top, np.pi * N / xp.diff(walls(exponent))[0])
 
     # The energy's error is the square of the tail, so nothing is gained past half the digits.
     edges = walls(bisect(too_wide, 1.0, -np.log(eps()) / 2, _DECAY_BITS))
-    ends = xp.stack([domain.low, domain.high])
-    close = _SNAP_TO_END * (top.last - top.first) if center is None else 0.0
-    edges = xp.where(xp.abs(edges - ends) <= close + 4 * eps() * xp.abs(edges), ends, edges)
+    edges = _snapped(domain, edges, _SNAP_TO_END * (top.last - top.first) if center is None else 0.0)
     # NaN counts as a wall only where the state has died out before it, as when two terms overflow.
-    reached = undefined[:, 1:] & (before < _DIED_OUT) & (x[:, 1:] != ends[:, None])
-    status = flag(~xp.any(reached), Status.NOT_FINITE, status)
+    inside = x[:, 1:] != xp.stack([domain.low, domain.high])[:, None]
+    status = flag(~xp.any(xp.isnan(V[:, 1:]) & (decay.before < _DIED_OUT) & inside), Status.NOT_FINITE, status)
     return edges, flag(xp.isfinite(edges[1] - edges[0]) & (edges[0] < edges[1]), Status.NO_WELL, status)
+
+
+def _centered(domain: _Domain, edges: Array, center: Array) -> Array:
+    xp = namespace(edges, center)
+    L = xp.minimum(xp.abs(edges - center).max(), xp.minimum(center - domain.low, domain.high - center))
+    return center + np.array([-1, 1]) * L
+
+
+def _snapped(domain: _Domain, edges: Array, distance: Array) -> Array:
+    """A wall within this distance of an end of the domain is put on it."""
+    xp = namespace(edges)
+    ends = xp.stack([domain.low, domain.high])
+    return xp.where(xp.abs(edges - ends) <= distance + 4 * eps() * xp.abs(edges), ends, edges)

@@ -7,7 +7,7 @@ import numpy as np
 from lsfjax._base import checks
 from lsfjax._base.arrays import Array, eps, freeze, namespace, record, staged, static, traced
 from lsfjax._base.errors import Status, flag
-from lsfjax._problem.equation import Geometry
+from lsfjax._problem.geometry import Geometry
 
 
 @record

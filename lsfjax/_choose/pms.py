@@ -1,9 +1,9 @@
 """The trace of the Hamiltonian, and the length at which it is least sensitive."""
 
+import copy
 import math
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -12,7 +12,6 @@ from lsfjax._base.arrays import Array, eps, freeze, namespace, single_precision,
 from lsfjax._base.errors import Status, flag
 from lsfjax._discrete.uniform.points import fractions
 from lsfjax._problem.equation import Equation
-from lsfjax._problem.pointwise import Pointwise
 
 from .placement import Placement
 
@@ -20,6 +19,8 @@ from .placement import Placement
 # then rise and sink to its asymptote; that dip says nothing about the best box.
 _LOOK_AHEAD = 10
 _MOST_STEPS = 64
+_DIFFERENCE_STEP = 1e-2  # of a mesh spacing, for a potential that JAX cannot trace
+_DIFFERENCE_PRECISION = 1e-9  # of the root, then
 
 
 class Trace:
@@ -30,40 +31,35 @@ class Trace:
     ) -> None:
         N = size if traced_N is None else traced_N
         # The mean diagonal entry of minus the second derivative, in units of 1 / L^2.
-        curvature = np.pi**2 * N * (2 * N - 1) / 24 if basis == "lsf" else np.pi**2 * N * N / 12
-        weight = 1 - (N - 2) / (2 * N) if modified else 1.0
-
-        def term(s: Array, u: Array) -> Array:
-            L = jnp.exp(s)
-            return equation.stiffness * curvature / L / L + weight * equation.potential_at(place.anchor + L * u)
-
-        self.place = place
+        self._curvature = np.pi**2 * N * (2 * N - 1) / 24 if basis == "lsf" else np.pi**2 * N * N / 12
+        self._weight = 1 - (N - 2) / (2 * N) if modified else 1.0
+        self.equation, self.place = equation, place
         self._u, self.real = fractions(traced_N, size) + place.side, np.arange(1, size) < N
-        self._terms, self._slopes = Pointwise(term, 2), Pointwise(jax.grad(term), 2)
 
-    def _grid(self, s: Array) -> list[Array]:
-        xp = namespace(s, self._u)
-        return xp.broadcast_arrays(xp.asarray(s)[..., None], self._u.reshape(*[1] * np.ndim(s), -1))
+    def without_derivatives(self) -> "Trace":
+        frozen = copy.copy(self)
+        frozen.equation, frozen.place = self.equation.without_derivatives(), freeze(self.place)
+        return frozen
 
-    def _sum(self, terms: Array, s: Array) -> Array:
-        return _masked_sum(terms(*self._grid(s)), self.real)
+    def _terms(self, s: Array) -> tuple[Array, Array, Array]:
+        """L, the kinetic term, and the points' distances from the anchor, which lie along a new last axis."""
+        L = namespace(s).exp(s)[..., None]
+        offsets = L * self._u.reshape(*[1] * np.ndim(s), -1)
+        return L, self.equation.stiffness * self._curvature / L / L, offsets
 
     def __call__(self, s: Array) -> Array:
-        return self._sum(self._terms, s)
+        _, kinetic, offsets = self._terms(s)
+        return _masked_sum(kinetic + self._weight * self.equation(self.place.anchor + offsets).q, self.real)
+
+    def slopes(self, s: Array) -> Array:
+        """Each point's share of the slope."""
+        L, kinetic, offsets = self._terms(s)
+        force = self.equation.slopes(self.place.anchor + offsets, _DIFFERENCE_STEP * L / len(self._u)).q
+        return -2 * kinetic + self._weight * force * offsets
 
     def slope(self, s: Array) -> Array:
-        """The PMS condition: the derivative of the trace in s, by autodiff."""
-        return self._sum(self._slopes, s)
-
-    def frozen(self, s: Array) -> Array:
-        return self._sum(self._terms.frozen, s)
-
-    def frozen_slope(self, s: Array) -> Array:
-        return self._sum(self._slopes.frozen, s)
-
-    def frozen_slopes(self, s: Array) -> Array:
-        """Each point's share of the slope."""
-        return self._slopes.frozen(*self._grid(s))
+        """The PMS condition: the derivative of the trace in s, with that of the potential by autodiff."""
+        return _masked_sum(self.slopes(s), self.real)
 
 
 @staged
@@ -73,15 +69,16 @@ def _masked_sum(values: Array, mask: Array) -> Array:
 
 def pms_length(trace: Trace) -> tuple[Array, Array]:
     """L and a status. L has the derivatives that the implicit function theorem gives it."""
+    frozen = trace.without_derivatives()
     with np.errstate(all="ignore"):
-        limit = namespace(freeze(trace.place)).log(freeze(trace.place).longest)
+        limit = namespace(frozen.place).log(frozen.place.longest)
         doublings = 40 if single_precision() else 80
         s = math.log(2) * np.arange(-doublings, doublings + 1)
-        low, high, status = _first_minimum(s, trace.frozen(namespace(limit).minimum(s, limit)), limit)
+        low, high, status = _first_minimum(s, frozen(namespace(limit).minimum(s, limit)), limit)
         # A finer look first, so that the root is the deepest one where the potential oscillates.
         s = low + (high - low) * np.linspace(0, 1, 25)
-        root, status = _newton(trace, *_around_least(s, trace.frozen(s)), limit, status)
-    if traced(freeze(status)) or (status == 0 and traced(trace(root))):
+        root, status = _newton(frozen, *_around_least(s, frozen(s)), limit, status)
+    if traced(freeze(status)) or (status == 0 and traced(trace.equation, trace.place)):
         root = lax.custom_root(trace.slope, root, lambda _, found: found, lambda g, y: y / g(jnp.ones_like(y)))
     return namespace(root).exp(root), status
 
@@ -118,17 +115,17 @@ class _Newton(NamedTuple):
 
 def _newton(trace: Trace, low: Array, high: Array, limit: Array, status: Array) -> tuple[Array, Array]:
     """Newton's method on the slope, falling back on bisection where it would leave the bracket."""
-    nudge = eps() ** 0.5
+    nudge, precision = eps() ** 0.5, max(4 * eps(), _DIFFERENCE_PRECISION * trace.equation.is_opaque)
 
     def improve(state: _Newton) -> _Newton:
-        return _newton_step(state, trace.frozen_slope(state.s - np.array([0, nudge])), nudge)
+        return _newton_step(state, trace.slope(state.s - np.array([0, nudge])), nudge)
 
     def unfinished(state: _Newton) -> Array:
-        return (state.last_move > 4 * eps() * (1 + abs(state.s))) & (state.steps < _MOST_STEPS)
+        return (state.last_move > precision * (1 + abs(state.s))) & (state.steps < _MOST_STEPS)
 
     root = while_loop(unfinished, improve, _Newton((low + high) / 2, low, high, high - low, 0 * low)).s
     after = namespace(root, limit).minimum(root + eps() ** 0.25, limit)
-    return root, _verify(trace.frozen_slopes(after), trace.real, status)
+    return root, _verify(trace.slopes(after), trace.real, status)
 
 
 @staged

@@ -6,11 +6,14 @@ class with these methods. Nothing here assumes one axis or one real component: w
 """
 
 from collections.abc import Callable
-from typing import Protocol, Self
+from typing import Any, Protocol, Self
 
 from lsfjax._base.arrays import Array, freeze, record
 from lsfjax._plot import Picture
 from lsfjax._problem.equation import Equation
+from lsfjax._problem.variations import Differentiated
+
+from .derivative_errors import DerivativeErrors
 
 
 class Grid(Protocol):
@@ -18,6 +21,10 @@ class Grid(Protocol):
 
     @property
     def kind(self) -> str: ...
+
+    @property
+    def description(self) -> str:
+        """What a printed spectrum says that it is on."""
 
     @property
     def edges(self) -> Array: ...
@@ -56,13 +63,23 @@ class Grid(Protocol):
     def status(self, levels: int, earlier: Array) -> Array:
         """The `earlier` status, or a failure if a traced size cannot hold `levels`."""
 
-    def solve(self, equation: Equation, levels: int) -> "Solution":
-        """The lowest `levels` and, if there is room, one more, which sets the scale of the tolerance."""
+    def solve(self, equation: Equation, levels: int, *, surveyed: bool = False) -> "Solution":
+        """The lowest `levels` and, if there is room, one more, which sets the scale of the tolerance.
+
+        The errors include a close look between the points, unless the caller has `surveyed` the problem itself.
+        """
+
+    def derivative_errors(self, equation: Equation, differentiated: Differentiated, states: Any) -> DerivativeErrors:
+        """For the states that `solve` gave. Nothing that is passed carries derivatives."""
+
+    def continued(self, equation: Equation) -> Equation:
+        """`equation`, with its tails continued as they were for the problem that this mesh was made for."""
 
     def carried(self, equation: Equation) -> Self:
         """This mesh, made for another problem, moved onto the domain of `equation`. Refuses one that cannot be."""
 
-    def as_searched(self) -> Self: ...
+    def as_searched(self, equation: Equation) -> Self:
+        """Marked as made by a search for this equation."""
 
     def standardized(self, *, spare: bool = False) -> Self:
         """Refined to one of a few sizes, so that compiled code is reused. `spare` adds room for nearby problems."""
@@ -77,8 +94,8 @@ class States(Protocol):
     def at(self, *x: Array) -> Array:
         """The wavefunctions, with any components before the axes of the positions."""
 
-    def matrix_elements(self, f: Callable[..., Array]) -> Array:
-        """The matrix of a user's function of position."""
+    def matrix_elements(self, f: Callable[..., Array], levels: int) -> Array:
+        """The matrix of a user's function of position, between the lowest `levels`."""
 
     def overlaps(self, other: Self) -> Array: ...
 
@@ -105,6 +122,7 @@ class Solution:
     mesh_errors: Array  # one row for each part of the mesh that can be refined alone
     wall_errors: Array  # falls as the box grows
     rounding: Array
+    derivative_errors: DerivativeErrors | None = None  # where derivatives are held to the tolerance
 
     @property
     def errors(self) -> Array:

@@ -6,7 +6,9 @@ from typing import Self
 import numpy as np
 
 from lsfjax._base.arrays import Array, freeze, namespace, record, staged, static
+from lsfjax._problem.continuation import Continuation
 from lsfjax._problem.equation import Equation
+from lsfjax._problem.geometry import Geometry
 
 SIZES = [size * 2**power for power in range(4, 13) for size in (2, 3)][:-1]
 """32, 48, 64, 96, ..., 8192: the standard N. They are few, so that code compiled for one mesh serves the next."""
@@ -21,6 +23,7 @@ _JITTER = 0.003  # of an interval: it changes the mesh's error entirely, but not
 class LineGrid:
     edges: Array  # the walls and, between them, the joints of any elements
     knots: Array  # the domain's finite ends and its breakpoints, when the mesh was made
+    tails: tuple[Continuation, ...]
     size: int = static()  # N, or the largest value of a traced N
     finite: tuple[bool, bool] = static()
     searched: bool = static()
@@ -61,8 +64,16 @@ class LineGrid:
             return self
         return dataclasses.replace(self, edges=_stretch(self.edges, self.knots, geometry.knots), knots=geometry.knots)
 
-    def as_searched(self) -> Self:
-        return dataclasses.replace(self, searched=True)
+    def as_searched(self, equation: Equation) -> Self:
+        return dataclasses.replace(self, searched=True, tails=equation.tails)
+
+    def continued(self, equation: Equation) -> Equation:
+        return equation.with_tails(self.tails) if self.tails else equation
+
+    def open_walls(self, geometry: Geometry) -> Array:
+        """Whether each wall lies inside the domain, so that it cuts the states off."""
+        edges, low, high = freeze((self.edges, geometry.low, geometry.high))
+        return namespace(edges, low, high).stack([edges[0] != low, edges[-1] != high])
 
     def jittered(self) -> Self:
         widths = np.pad(np.diff(self.edges), 1, mode="edge")

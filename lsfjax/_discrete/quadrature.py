@@ -10,8 +10,23 @@ from lsfjax._base.arrays import Array, eps, namespace, staged
 # The tanh-sinh rule takes singular ends in its stride. This step integrates polynomials of degree 40 to
 # rounding with every other point alone, so the two halves of the rule check each other.
 _STEP = 1 / 32
-_U = _STEP * np.arange(-112, 113)
-FROM_LEFT = 2 / (1 + np.exp(-np.pi * np.sinh(_U)))
+_MIDDLE = 112
+_U = _STEP * np.arange(-_MIDDLE, _MIDDLE + 1)
+
+
+def from_left_at(position: np.ndarray) -> np.ndarray:
+    """1 + t at a position in the row of the rule's points, which need not be a whole number."""
+    return 2 / (1 + np.exp(-np.pi * np.sinh(_STEP * (position - _MIDDLE))))
+
+
+def position_of(from_left: Array, from_right: Array) -> Array:
+    """The inverse of `from_left_at`, held within the row."""
+    xp, least = namespace(from_left, from_right), FROM_LEFT[0]
+    logit = xp.log(xp.maximum(from_left, least)) - xp.log(xp.maximum(from_right, least))
+    return _MIDDLE + xp.arcsinh(logit / np.pi) / _STEP
+
+
+FROM_LEFT = from_left_at(np.arange(len(_U)))
 """1 + t at each point t of the tanh-sinh rule, to full relative precision."""
 FROM_RIGHT = FROM_LEFT[::-1]
 WEIGHTS = _STEP * np.pi / 2 * np.cosh(_U) * FROM_LEFT * FROM_RIGHT

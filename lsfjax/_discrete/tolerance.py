@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import numpy as np
+
 from lsfjax._base import checks
 from lsfjax._base.arrays import Array, eps, freeze, namespace, record, staged, traced
 
@@ -33,7 +35,18 @@ class Tolerance:
 
     def settled(self, solution: Solution, levels: int) -> Array:
         """Whether the lowest `levels` are within the tolerance, or as close to it as rounding lets them be."""
-        return _settled(solution.errors, self.allowed(solution), freeze(solution.energies), levels=levels)
+        known = solution.errors, self.allowed(solution), freeze(solution.energies), self.resolves_derivatives(solution)
+        return _settled(*known, levels=levels)
+
+    @property
+    def derivative_rtol(self) -> Array:
+        """A derivative is an integral over a state, whose error is the square root of that of its energy."""
+        rtol = freeze(self.rtol)
+        return namespace(rtol).where(rtol > 0, rtol + eps(), default_rtol()) ** 0.5
+
+    def resolves_derivatives(self, solution: Solution) -> Array:
+        errors = solution.derivative_errors
+        return np.ones(len(solution.energies), bool) if errors is None else errors.total <= self.derivative_rtol
 
 
 @staged
@@ -43,7 +56,7 @@ def _allowed(tolerance: Tolerance, energies: Array, span: Array) -> Array:
 
 
 @staged
-def _settled(errors: Array, allowed: Array, energies: Array, *, levels: int) -> Array:
+def _settled(errors: Array, allowed: Array, energies: Array, derivatives: Array, *, levels: int) -> Array:
     xp = namespace(errors)
     attainable = _ATTAINABLE * eps() * (xp.abs(energies) + energies[-1] - energies[0])
-    return xp.all((errors <= xp.maximum(allowed, attainable))[:levels])
+    return xp.all(((errors <= xp.maximum(allowed, attainable)) & derivatives)[:levels])

@@ -3,7 +3,9 @@
 import numpy as np
 
 from lsfjax._base.arrays import Array, freeze, namespace, single_precision, staged
-from lsfjax._problem.equation import Equation, Geometry, Samples, liouville_barrier
+from lsfjax._problem.equation import Equation
+from lsfjax._problem.geometry import Geometry
+from lsfjax._problem.samples import Samples, liouville_barrier, with_some_weight
 
 
 def _reach() -> np.ndarray:
@@ -33,6 +35,7 @@ def _judge(
     x: Array, samples: Samples, gaps: Array, edges: Array, energies: Array, flux: Array, *, varying: bool
 ) -> tuple[Array, Array]:
     xp = namespace(x)
+    samples = with_some_weight(samples) if varying else samples
     potential = samples.q / samples.w + (liouville_barrier(x, samples) if varying else 0.0)
     defined = ~xp.isnan(potential)
     lowest = xp.where(defined, potential, np.inf).min(axis=1)

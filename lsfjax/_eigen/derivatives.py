@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from lsfjax._base.arrays import Array, eps, traced
+from lsfjax._base.modes import standard_modes
 
 _TIE = 64  # roundings of the matrix's norm
 
@@ -67,12 +68,14 @@ def _perturb(primals: tuple, tangents: tuple) -> tuple[Array, Array, Array, Arra
 
 
 @_values.defjvp
+@standard_modes()
 def _values_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     E, V, force, _ = _perturb(primals, tangents)
     return E, (V * force).sum(axis=0)
 
 
 @_vectors.defjvp
+@standard_modes()
 def _vectors_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     pencil = primals[0]
     E, V, force, dM = _perturb(primals, tangents)

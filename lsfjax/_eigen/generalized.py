@@ -4,7 +4,7 @@ With a shift s below the spectrum, A - s M has a Cholesky factor C, and the want
 eigenvalues 1 / (E - s) of C^-1 M C^-T. Rounding is then relative to those levels, not to the largest entry.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.scipy.linalg
 import numpy as np
@@ -15,6 +15,19 @@ from lsfjax._base.arrays import Array, namespace, traced, while_loop
 from .symmetric import lowest
 
 _MOST_TRIES = 40  # each quadruples the step, so this covers 24 orders of magnitude
+
+
+class Floor(NamedTuple):
+    """A guess at a shift below the lowest level, and the step by which to lower it if it is not."""
+
+    shift: Array
+    step: Array
+
+
+class _Descent(NamedTuple):
+    shift: Array
+    step: Array
+    tries: Array
 
 
 def _cholesky(matrix: Array) -> Array:
@@ -30,21 +43,23 @@ def _solve(factor: Array, right: Array, trans: int = 0) -> Array:
     return linalg.solve_triangular(factor, right, trans=trans, lower=True, check_finite=False)
 
 
-def _reduce(A: Array, M: Array, floor: Array) -> tuple[Array, Array, Array]:
-    """The shift, the factor and the reduced matrix. `floor` is a first shift and a step to lower it by."""
+def _reduce(A: Array, M: Array, floor: Floor) -> tuple[Array, Array, Array]:
+    """The shift, the factor and the reduced matrix."""
     xp = namespace(A)
 
-    def too_high(state: tuple[Array, Array, Array]) -> Array:
-        return (state[2] < _MOST_TRIES) & xp.isnan(_cholesky(A - state[0] * M)[-1, -1])
+    def too_high(state: _Descent) -> Array:
+        return (state.tries < _MOST_TRIES) & xp.isnan(_cholesky(A - state.shift * M)[-1, -1])
 
-    start = (floor[0], floor[1], xp.zeros_like(floor[0]))
-    shift, step, _ = while_loop(too_high, lambda s: (s[0] - s[1], 4 * s[1], s[2] + 1), start)
+    def lower(state: _Descent) -> _Descent:
+        return _Descent(state.shift - state.step, 4 * state.step, state.tries + 1)
+
+    shift, step, _ = while_loop(too_high, lower, _Descent(floor.shift, floor.step, xp.zeros_like(floor.shift)))
     shift = shift - step  # a shift that only just works would cost the other levels their digits
     factor = _cholesky(A - shift * M)
     return shift, factor, _solve(factor, _solve(factor, M).T)
 
 
-def lowest_of_pair(A: Array, M: Array, floor: Array, count: int) -> tuple[Array, Array]:
+def lowest_of_pair(A: Array, M: Array, floor: Floor, count: int) -> tuple[Array, Array]:
     """The lowest eigenvalues, and eigenvectors with v^T M v = 1. NaN if no shift lies below them."""
     xp = namespace(A)
     shift, factor, reduced = _reduce(A, M, floor)
@@ -55,7 +70,7 @@ def lowest_of_pair(A: Array, M: Array, floor: Array, count: int) -> tuple[Array,
     return shift + 1 / inverse, _solve(factor, vectors, trans=1) / xp.sqrt(inverse)[None, :]
 
 
-def diagonalize_pair(A: Array, M: Array, floor: Array) -> tuple[Array, Array, Array]:
+def diagonalize_pair(A: Array, M: Array, floor: Floor) -> tuple[Array, Array, Array]:
     """(U, a, m) with U^T A U = diag(a) and U^T M U = diag(m), from the lowest level up."""
     shift, factor, reduced = _reduce(A, M, floor)
     values, vectors = namespace(A).linalg.eigh(-reduced)

@@ -57,7 +57,7 @@ class _Levels(NamedTuple):
 
 
 def _levels(problem: Problem, count: int, tolerance: Tolerance, mesh: Mesh) -> _Levels:
-    spectrum, settled, _ = attempt(problem, count, tolerance, mesh=mesh)
+    spectrum, settled, *_ = attempt(problem, count, tolerance, mesh=mesh)
     return _Levels(spectrum.energies, spectrum.errors.max(), settled & (spectrum.status == 0), spectrum.converged.all())
 
 

@@ -9,13 +9,16 @@ import numpy as np
 from lsfjax._base import checks
 from lsfjax._base.arrays import Array, eps, freeze, namespace, staged, to_jax, traced
 from lsfjax._base.errors import Status, first_failure, flag, raise_if_known, warn
+from lsfjax._base.modes import standard_modes
 from lsfjax._choose.search import layout
 from lsfjax._discrete.elements import polynomials as poly
 from lsfjax._discrete.elements.weak_form import assemble, integrals
 from lsfjax._discrete.quadrature import WEIGHTS, negligible_points, tanh_sinh_points
 from lsfjax._discrete.tolerance import default_rtol
-from lsfjax._problem.equation import Geometry, Samples
-from lsfjax._problem.pointwise import Pointwise, checked
+from lsfjax._eigen import Floor
+from lsfjax._problem.functions import pointwise
+from lsfjax._problem.geometry import Geometry
+from lsfjax._problem.samples import Samples
 
 from .expansion import Cardinals, Expansion, as_vector, line, unless_failed
 
@@ -31,6 +34,7 @@ class _Attempt(NamedTuple):
     inner: Array = None  # on elements, the coefficients of each one's inner functions
 
 
+@standard_modes()
 def solve_bvp(
     f: Coefficient,
     domain: tuple[Array, Array],
@@ -46,7 +50,7 @@ def solve_bvp(
 ) -> Expansion:
     """Solve d2 u'' + d1 u' + d0 u = f on `domain`, with u equal to `values` at its two ends.
 
-    `f` and the coefficients are numbers, or functions of one x written with `jax.numpy`.
+    `f` and the coefficients are numbers, or functions of one x, as for `Schrodinger`.
 
     Without `N`, the mesh is refined until the error is below `rtol` (1e-10) times the largest |u|; that works
     under `jax.grad`. With `N` it is the paper's collocation in `basis`, as for `interpolate`, which also works
@@ -61,17 +65,16 @@ def solve_bvp(
     """
     parts = {"f": f, "d2": d2, "d1": d1, "d0": d0}
     numbers = {name: checks.number(name, part) for name, part in parts.items() if not callable(part)}
-    functions = {name: checked(name, part) for name, part in parts.items() if callable(part)}
-    pointwise = Pointwise(lambda x: {name: function(x) for name, function in functions.items()})
+    functions = {name: pointwise(name, part) for name, part in parts.items() if callable(part)}
     ends = as_vector(*(checks.number("Each of values", value) for value in checks.pair("values", values)))
     limits = as_vector(*checks.interval(domain))
     tolerance = default_rtol() if rtol is None else float(checks.positive("rtol", rtol))
 
     def sample(x: Array) -> dict[str, Array]:
-        return numbers | pointwise(x)
+        return numbers | {name: function(x) for name, function in functions.items()}
 
     def frozen(x: Array) -> dict[str, Array]:
-        return freeze(numbers) | pointwise.frozen(x)
+        return freeze(numbers) | {name: function.frozen(x) for name, function in functions.items()}
 
     if N is None:
         if basis != "lsf" or h is not None:
@@ -164,7 +167,7 @@ def _projected(edges: Array, x: Array, parts: dict, ends: Array) -> _Attempt:
         domain[0], domain[1], knots=domain, conditions=np.array([[1.0, 0.0]] * 2), finite=(True, True), wrap=0
     )
     one = xp.ones_like(x)
-    space = assemble(edges, Samples(one, -c, one), walls, np.zeros(2))
+    space = assemble(edges, Samples(one, -c, one), walls, Floor(0.0, 0.0))
     space = dataclasses.replace(space, stiffness=space.stiffness - integrals(poly.VALUES, b, poly.SLOPES))
     load = space.gather(poly.VALUES.T @ (space.half[:, None, None] * WEIGHTS[None, :, None] * g))
     solution = _solve(space.dense()[0], -load)

@@ -12,10 +12,11 @@ from lsfjax import basis as _basis
 from lsfjax._base import checks
 from lsfjax._base.arrays import Array, eps, freeze, in_blocks, namespace, record, staged, static, to_jax
 from lsfjax._base.errors import Status, flag, nan_unless_ok
+from lsfjax._base.modes import standard_modes
 from lsfjax._discrete import sincs
 from lsfjax._discrete.elements.weak_form import Elements
 from lsfjax._discrete.uniform import sines
-from lsfjax._problem.pointwise import Pointwise, checked
+from lsfjax._problem.functions import pointwise
 
 
 @record
@@ -102,6 +103,7 @@ def as_vector(*numbers: Array) -> Array:
     return namespace(numbers).asarray(numbers, dtype=float)
 
 
+@standard_modes()
 def interpolate(
     f: Callable[[Array], Array], domain: tuple[Array, Array], N: int, *, basis: str = "lsf", h: Array | None = None
 ) -> Expansion:
@@ -113,7 +115,7 @@ def interpolate(
     >>> float(interpolate(jnp.sin, (0.0, jnp.pi), 8)(jnp.pi / 6).round(12))
     0.5
     """
-    grid, sample = Cardinals.of(domain, N, basis, h), Pointwise(checked("f", checks.function("f", f)))
+    grid, sample = Cardinals.of(domain, N, basis, h), pointwise("f", checks.function("f", f))
     limits, x = as_vector(grid.low, grid.high), grid.x
     # An undefined end is not evaluated, or its NaN would return through a derivative.
     at_ends = sample.frozen(freeze(limits))

@@ -10,7 +10,7 @@ from jax.experimental import jet
 
 from lsfjax._base import checks
 from lsfjax._base.arrays import Array, freeze, real_dtype, traced
-from lsfjax._problem.pointwise import checked
+from lsfjax._problem.functions import checked
 
 _NESTED_UP_TO = 6  # nested derivatives work on any function, but double in cost with each order
 

@@ -89,7 +89,7 @@ def ritz_energies(problem: Problem, N: int, L: Array, center: Array, count: int)
     is integrated, to rounding for a smooth potential. The bound includes the eigensolver's own rounding, so
     that a search is not drawn to boxes whose steep walls only make noise.
     """
-    equation = Equation(problem)
+    equation = Equation.of(problem)
     t, weights = composite_gauss(np.linspace(-1, 1, 2 * (N // 4) + 9), 32)
     waves = sines.series(np, np.eye(N - 1), np.pi / 2 * (1 + t))
     unit = equation.stiffness * (np.pi / 2 / L) ** 2

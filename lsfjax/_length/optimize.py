@@ -15,6 +15,7 @@ from jax import lax
 from lsfjax._base import checks
 from lsfjax._base.arrays import Array, eps, freeze, namespace, record, traced
 from lsfjax._base.errors import SolveError, Status, first_failure, flag, nan_unless_ok, raise_if_known
+from lsfjax._base.modes import standard_modes
 from lsfjax._choose import pms
 from lsfjax._choose.fitted_box import fitted_box
 from lsfjax._choose.placement import Placement
@@ -52,6 +53,7 @@ class OptimizedLength:
     history: History
 
 
+@standard_modes()
 def optimize_length(
     problem: Problem,
     N: int,
@@ -81,7 +83,7 @@ def optimize_length(
     >>> round(float(optimize_length(well, N=20).L), 4)
     3.9254
     """
-    equation = Equation(problem)
+    equation = Equation.of(problem)
     equation.require_uniform("Use solve without N.")
     N, max_steps = checks.integer("N", N, 2, checks.MAX_N), checks.integer("max_steps", max_steps, 0)
     place = Placement.of(equation.geometry, checks.number("center", center))

@@ -1,88 +1,123 @@
 """Any problem in the one form that the solver works with: -(p y')' + q y = E w y."""
 
-import copy
-from collections.abc import Callable
-from typing import Any, NamedTuple
+import dataclasses
+import functools
+from typing import Any, Self
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
-from lsfjax._base.arrays import Array, eps, freeze, namespace, record, staged, static, traced
+from lsfjax._base.arrays import Array, freeze, inside_jit, namespace, record, staged, static, traced
 from lsfjax._base.errors import Status, flag
 
-from .pointwise import Pointwise, checked
-from .problems import Problem, Robin, Schrodinger, coefficients_of, finite_ends
+from .continuation import Continuation, continued
+from .functions import Opaque, Pointwise, Traced, pointwise, rewrite_error
+from .geometry import Geometry, geometry_of
+from .problems import Problem, Robin, Schrodinger, coefficients_of
+from .samples import Samples
 
-_CONDITIONS = {"dirichlet": (1.0, 0.0), "neumann": (0.0, 1.0)}
-_WRAPS = {"periodic": 1, "antiperiodic": -1}
-
-
-class Samples(NamedTuple):
-    p: Array
-    q: Array
-    w: Array
+_CENTRAL_DIFFERENCE = {-2: 1 / 12, -1: -8 / 12, 1: 8 / 12, 2: -1 / 12}
 
 
 @record
-class Geometry:
-    """The domain and what holds at its ends."""
-
-    low: Array
-    high: Array
-    knots: Array  # the finite ends and the breakpoints, in order
-    conditions: Array  # one row (a, b) an end, for a y + b p y' = 0
-    finite: tuple[bool, bool] = static()
-    wrap: int = static()  # 1 if periodic, -1 if antiperiodic, else 0
-
-
 class Equation:
-    """A problem made ready for one call: its geometry, and its coefficients at any points."""
+    """A problem made ready for one call. Call it on points of any shape for its coefficients there."""
 
-    def __init__(self, problem: Problem) -> None:
+    functions: dict[str, Pointwise]
+    numbers: dict[str, Array]
+    geometry: Geometry
+    tails: tuple[Continuation, ...]
+    beyond_uniform: str = static()  # the feature, if any, that the uniform mesh cannot take
+
+    @classmethod
+    def of(cls, problem: Problem) -> Self:
         parts = coefficients_of(problem)
-        functions = {name: checked(name, f, problem.args) for name, f in parts.items() if callable(f)}
-        self._numbers = {name: part for name, part in parts.items() if not callable(part)}
-        self._functions: Callable[[Array], dict[str, Array]] = lambda x: {
-            name: function(x) for name, function in functions.items()
-        }
-        self._pointwise = Pointwise(self._functions)
-        self._evaluate: Callable[[Array], dict[str, Array]] = self._pointwise
-        self.geometry = _geometry(problem)
-        self.varying = bool(functions.keys() & {"mass", "p", "w"})
-        self.beyond_uniform = _beyond_uniform(problem)
-        self.status = _status(freeze(self._numbers), freeze(self.geometry))
+        functions = {name: pointwise(name, f, problem.args) for name, f in parts.items() if callable(f)}
+        numbers = {name: part for name, part in parts.items() if not callable(part)}
+        equation = cls(functions, numbers, geometry_of(problem), (), _beyond_uniform(problem))
+        for function in functions.values():
+            if isinstance(function, Opaque) and (traced(equation) or inside_jit()):
+                raise rewrite_error(function.name)
+        return equation
 
     def __call__(self, x: Array) -> Samples:
-        return _samples(x, self._numbers | self._evaluate(x))
+        return continued(self._by_formula, self.tails, x)
+
+    def _by_formula(self, x: Array) -> Samples:
+        return _samples(x, self.numbers | {name: function(x) for name, function in self.functions.items()})
 
     def frozen(self, x: Array) -> Samples:
         """The coefficients without their derivatives."""
-        return _samples(x, freeze(self._numbers) | self._pointwise.frozen(x))
+        return self.without_derivatives()(freeze(x)) if traced(self, x) else self(x)
+
+    def without_derivatives(self) -> Self:
+        functions = {name: function.without_derivatives() for name, function in self.functions.items()}
+        numbers, geometry, tails = freeze((self.numbers, self.geometry, self.tails))
+        return type(self)(functions, numbers, geometry, tails, self.beyond_uniform)
+
+    def with_tails(self, tails: tuple[Continuation, ...]) -> Self:
+        return dataclasses.replace(self, tails=tails)
+
+    def slopes(self, x: Array, step: Array) -> Samples:
+        """The derivatives in x, by autodiff. Where JAX cannot trace a function, by differences with this `step`."""
+        if not self.is_opaque:
+            return self._slopes(x)
+        terms = [weight / step * np.array(self(x + shift * step)) for shift, weight in _CENTRAL_DIFFERENCE.items()]
+        return Samples(*np.sum(terms, axis=0))
+
+    @functools.cached_property
+    def _slopes(self) -> Traced:
+        return Traced.of(lambda x: jax.jvp(self, (x,), (jnp.ones_like(x),))[1])
+
+    @functools.cached_property
+    def cache(self) -> dict[Any, Any]:
+        """For what is traced from this equation, and needed again in the same call."""
+        return {}
+
+    def misrounded(self, x: np.ndarray, dice: np.random.Generator) -> Samples:
+        """The coefficients at known points, with other rounding errors than they have by themselves."""
+
+        def by_formula(x: np.ndarray) -> Samples:
+            return _samples(x, self.numbers | {name: f.misrounded(x, dice) for name, f in self.functions.items()})
+
+        return continued(by_formula, self.tails, x)
+
+    def overflows(self, x: float) -> bool:
+        return any(function.overflows(x) for function in self.functions.values())
 
     @property
-    def differentiated(self) -> bool:
-        return traced(self._numbers, self.geometry, self._pointwise.closure)
+    def switching(self) -> list[Traced]:
+        """The functions whose formulas have several branches."""
+        return [f for f in self.functions.values() if isinstance(f, Traced) and f.has_switches]
 
-    def known(self, otherwise: str) -> "Equation":
-        """This equation without derivatives. Under `jit` or `vmap` its values are unknown, which is an error."""
+    def indicators(self, x: Array) -> Array:
+        """Values along a last axis, of which one changes sign wherever a formula changes its branch."""
+        rows = [function.indicators(x) for function in self.switching]
+        return namespace(rows).concatenate(rows, axis=-1)
 
-        def require(values: Any) -> Any:
-            if traced(values):
-                raise ValueError(otherwise)
-            return values
+    @property
+    def complaint(self) -> str:
+        """The last error that a function raised, if any."""
+        return " ".join(f.complaint for f in self.functions.values() if isinstance(f, Opaque) and f.complaint)
 
-        known = copy.copy(self)
-        known._numbers, known.geometry = require(freeze((self._numbers, self.geometry)))
-        known._evaluate = lambda x: require(self._pointwise.frozen(x))
-        return known
+    @property
+    def is_opaque(self) -> bool:
+        return any(isinstance(function, Opaque) for function in self.functions.values())
 
-    def potential_at(self, x: Array) -> Array:
-        """q at one traced point."""
-        return _coefficients(x, self._numbers | self._functions(x))[1]
+    @property
+    def varying(self) -> bool:
+        """Whether p or w is a function."""
+        return bool(self.functions.keys() & {"mass", "p", "w"})
+
+    @property
+    def status(self) -> Array:
+        return _status(*freeze((self.numbers, self.geometry)))
 
     @property
     def stiffness(self) -> Array:
         """p, for a problem that the uniform mesh can take."""
-        return _stiffness(self._numbers)
+        return _stiffness(self.numbers)
 
     def require_uniform(self, remedy: str) -> None:
         if self.beyond_uniform:
@@ -103,22 +138,6 @@ def _coefficients(x: Array, parts: dict[str, Any]) -> tuple[Array, Array, Array]
 @staged
 def _samples(x: Array, parts: dict[str, Any]) -> Samples:
     return Samples(*(namespace(x).broadcast_to(value, x.shape) for value in _coefficients(x, parts)))
-
-
-def _geometry(problem: Problem) -> Geometry:
-    low, high = finite_ends(problem)
-    ends = ("neumann", "neumann") if isinstance(problem.boundary, str) else problem.boundary
-    conditions = [(end.a, end.b) if isinstance(end, Robin) else _CONDITIONS[end] for end in ends]
-    inner = namespace(problem.breakpoints).asarray(problem.breakpoints, dtype=float)
-    xp = namespace(low, high, inner)
-    outer = [xp.asarray([] if end is None else [end], dtype=float) for end in (low, high)]
-    return Geometry(
-        *problem.domain,
-        knots=xp.concatenate([outer[0], namespace(inner).sort(inner), outer[1]]),
-        conditions=namespace(conditions).asarray(conditions, dtype=float),
-        finite=(low is not None, high is not None),
-        wrap=_WRAPS[problem.boundary] if isinstance(problem.boundary, str) else 0,
-    )
 
 
 @staged
@@ -147,26 +166,3 @@ def _beyond_uniform(problem: Problem) -> str:
         end == "dirichlet" or (isinstance(end, Robin) and not traced(end) and end.b == 0) for end in problem.boundary
     )
     return "" if walls else f"boundary={problem.boundary!r}"
-
-
-def liouville_barrier(x: Array, samples: Samples) -> Array:
-    """The repulsive part of what the Liouville transformation adds to q / w, along the last axis.
-
-    That is m''/m with m = (p w)^(1/4), in the variable that makes p = w. It is what confines the solutions of
-    Hermite's or Laguerre's equation, whose q is zero. Differences on the given points are good enough for
-    that; those that rounding swamps count as zero.
-    """
-    xp = namespace(x, samples)
-    log_m, speed = (xp.log(samples.p) + xp.log(samples.w)) / 4, xp.sqrt(samples.p / samples.w)
-    rise, run = xp.diff(log_m), xp.diff(x) * 2 / (speed[..., 1:] + speed[..., :-1])
-    slope = xp.where(xp.abs(rise) > eps() ** 0.5, rise / run, 0.0)
-    before, after = slope[..., :-1], slope[..., 1:]
-    inner = 2 * (after - before) / (run[..., 1:] + run[..., :-1]) + before * after
-    inner = xp.where(before * after <= 0, 0.0, xp.maximum(inner, 0.0))
-    return xp.concatenate([inner[..., :1], inner, inner[..., -1:]], axis=-1)
-
-
-def usable(samples: Samples) -> Array:
-    """Where the coefficients are finite, with p and w positive."""
-    xp, (p, q, w) = namespace(samples), samples
-    return xp.isfinite(q) & (p > 0) & (p < np.inf) & (w > 0) & (w < np.inf)

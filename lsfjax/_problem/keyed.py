@@ -14,7 +14,7 @@ from jax.extend.core import Literal
 from lsfjax._base.arrays import real_dtype
 
 from .equation import Equation
-from .pointwise import explained
+from .functions import explained
 from .problems import Problem
 
 
@@ -38,7 +38,7 @@ class Keyed:
         facts: list[Any] = []
 
         def describe(x: Any, *arguments: Any) -> Any:
-            equation = Equation(function(*arguments))
+            equation = Equation.of(function(*arguments))
             facts.extend([equation.beyond_uniform, equation.geometry.finite, equation.geometry.wrap, equation.varying])
             return equation(x), equation.geometry, equation.status
 

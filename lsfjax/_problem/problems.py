@@ -87,7 +87,8 @@ class Schrodinger(Problem):
     """-(hbar^2 / 2) (psi' / mass)' + (potential + hbar^2 ell (ell + 1) / (2 mass x^2)) psi = E psi.
 
     Any consistent units will do. `potential`, and `mass` if it is a function, take one x and return one
-    number, written with `jax.numpy`; with `args` they are called as `f(x, args)`.
+    number; with `args` they are called as `f(x, args)`. To be differentiated, batched or fitted they must be
+    written with `jax.numpy`. An ordinary call also takes NumPy, SciPy, `math` and Python's `if`.
 
     Args:
         ell: Angular momentum. If it is not a plain 0, x is a radius and the default domain is (0, inf).
@@ -139,7 +140,7 @@ class Schrodinger(Problem):
 
 
 class SturmLiouville(Problem):
-    """-(p y')' + q y = E w y, with p and w positive inside the domain.
+    """-(p y')' + q y = E w y, with p positive inside the domain, and w positive or in places zero.
 
     `p`, `q` and `w` are functions of one x, as for `Schrodinger`, or plain numbers. At an end where p
     vanishes, "neumann" selects the bounded solution.

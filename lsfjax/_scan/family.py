@@ -59,7 +59,7 @@ class Family(Keyed):
     def probe(self, index: int, x: np.ndarray) -> np.ndarray:
         """A member's coefficients at x, then its knots and end conditions. NaN alone if it is invalid."""
         try:
-            equation = Equation(self.problem(index))
+            equation = Equation.of(self.problem(index))
         except ValueError:
             return np.full(1, np.nan)
         geometry = freeze(equation.geometry)

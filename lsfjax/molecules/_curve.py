@@ -139,11 +139,14 @@ def _first_ripple(r: np.ndarray, V: np.ndarray, slopes: np.ndarray, power_law_sl
     Points far out are sparse or rounded, and a ripple through them would bind levels that do not exist.
     """
     secants = np.diff(V) / np.diff(r)
-    levelled_off = np.minimum.accumulate(np.abs(V[:-1] - V[-1])[::-1] < _LEVELLED_OFF * V[-1])[::-1]
-    before, after = np.roll(secants, 1), np.append(secants[1:], secants[-1])
-    table_is_monotone = (secants * before >= 0) & (secants * after >= 0)
-    rings = table_is_monotone & ((slopes * secants[:, None]).min(axis=1) <= 0)
-    rings[-1] |= not abs(slopes[-1, -1] - power_law_slope) <= abs(power_law_slope) / 2
+    far_from_last = np.flatnonzero(~(np.abs(V[:-1] - V[-1]) < _LEVELLED_OFF * V[-1]))
+    levelled_off = np.arange(len(secants)) > far_from_last.max(initial=-1)
+    neighbors = np.pad(secants, 1, mode="edge")
+    table_is_monotone = (secants * neighbors[:-2] >= 0) & (secants * neighbors[2:] >= 0)
+    spline_turns_back = (slopes * secants[:, None]).min(axis=1) <= 0
+    rings = table_is_monotone & spline_turns_back
+    ends_on_power_law = abs(slopes[-1, -1] - power_law_slope) <= abs(power_law_slope) / 2
+    rings[-1] |= not ends_on_power_law
     return int(np.argmax(levelled_off & rings)) if (levelled_off & rings).any() else None
 
 

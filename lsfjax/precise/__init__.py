@@ -2,8 +2,8 @@
 
 from lsfjax._base.errors import import_extra
 
-import_extra("mpmath")
-import_extra("flint", "python-flint")
+for _module in ("mpmath", "flint"):
+    import_extra(_module, "mpmath", "python-flint")
 
 from ._solve import MAX_DIGITS, PreciseLevels, solve  # noqa: E402
 

@@ -12,7 +12,8 @@ import scipy.optimize
 from lsfjax._base import checks
 from lsfjax._base.errors import SolveError, Status, warn
 from lsfjax._choose.search.survey import Survey
-from lsfjax._problem.equation import Geometry, Samples
+from lsfjax._problem.geometry import Geometry
+from lsfjax._problem.samples import Samples
 
 from ._refine import lowest
 

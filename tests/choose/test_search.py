@@ -136,6 +136,7 @@ BOUND = {
     "a very shallow well": (Schrodinger(sech(1e-5), mass=0.5), [-1e-10]),
     "a far well": (Schrodinger(sech(3, 777), mass=0.5), [-9, -4, -1]),
     "two wells": (Schrodinger(lambda x: sech(2)(x) + sech(1.5, 120)(x), mass=0.5), [-4, -2.25, -1, -0.25]),
+    "a breakpoint far from the well": (Schrodinger(sech(2), mass=0.5, breakpoints=[4000]), [-4, -1]),
     "a Robin end": (Schrodinger(lambda x: 0.0, mass=0.5, domain=HALF_LINE, boundary=Robin(2, 1)), [-4]),
     "a barrier": (Schrodinger(lambda x: jnp.exp(-x * x)), []),
     "a weak Yukawa well": (Schrodinger(lambda r: -jnp.exp(-1.2 * r) / r, domain=HALF_LINE), []),

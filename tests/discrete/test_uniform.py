@@ -162,8 +162,8 @@ def test_a_changed_global_is_not_read_stale_and_nothing_compiles(caplog):
     assert lsf.solve(problem, 1, N=30).energies[0] == pytest.approx(1)
     stiffness["k"] = 4.0
     with jax.log_compiles():
-        assert lsf.solve(problem, 2, N=31).energies[0] == pytest.approx(2)
-        assert lsf.solve(lsf.Schrodinger(lambda x: 9.0 * x * x, mass=0.5), 1, N=40).energies[0] == pytest.approx(3)
+        assert lsf.solve(problem, 2, N=31).energies.item(0) == pytest.approx(2)
+        assert lsf.solve(lsf.Schrodinger(lambda x: 9.0 * x * x, mass=0.5), 1, N=40).energies.item(0) == pytest.approx(3)
     assert "Compiling" not in caplog.text
 
 

@@ -66,9 +66,11 @@ def test_arguments(error, message, call):
 @pytest.mark.parametrize(
     ("error", "message", "potential"),
     [
-        (TypeError, "use jax.numpy", lambda x: np.exp(x)),
-        (TypeError, "use jax.numpy", lambda x: math.exp(x)),
-        (TypeError, "jax.numpy.where", lambda x: x if x > 0 else -x),
+        (TypeError, "complex", lambda x: 1j * np.cos(x)),
+        (TypeError, "NoneType", lambda x: None if x > 0 else 1.0),
+        (ValueError, r"shape \(2,\)", lambda x: [math.cos(x), 1.0]),
+        (NameError, "undefined", lambda x: undefined * x),  # noqa: F821
+        (lsf.SolveError, "NaN", lambda x: x * x + math.sqrt(x)),
         (TypeError, "complex", lambda x: 1j * x),
         (TypeError, "NoneType", lambda x: None),
         (ValueError, r"shape \(2,\)", lambda x: jnp.stack([x, x])),

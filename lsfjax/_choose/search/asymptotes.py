@@ -6,13 +6,18 @@ import numpy as np
 
 from lsfjax._base.arrays import eps
 from lsfjax._base.errors import SolveError, Status
-from lsfjax._problem.equation import Geometry, Samples
+from lsfjax._problem.geometry import Geometry
+from lsfjax._problem.samples import Samples
 
 _FAR = np.geomspace(0.25, 0.999, 9)  # the last two doublings of the distance
 _ROUNDINGS = 64  # a smaller change of U is noise
 _STILL_GROWING = 0.7  # a change over the last doubling of this share of the one before does not add up to a limit
 _OVERFLOWING = 1e25  # samples that end at such a value end by overflow
 _CLEARLY_SEEN = 1e4  # roundings of the limit
+_LATTICE_DECADES, _TURNS_A_DECADE = 5, 2
+_FEW_PERIODS = 4
+_BELOW_BANDS = 1e-2  # of an oscillation's height, since samples miss its very bottom
+_IF_RADIAL = " If x is a radius, pass domain=(0, inf)."
 _HARDY = 0.25  # an attraction stronger than this times K / x^2 binds infinitely many levels
 _POLE_SAMPLES = 25  # about a decade of them
 _HARDY_MARGIN = 1e-3
@@ -24,33 +29,79 @@ class Tail(NamedTuple):
 
     limit: float = np.inf  # of U
     long_range: bool = False  # whether it is approached slowly enough to bind infinitely many levels
+    noise: float = 0.0  # of the limit
+    few_periods: float = np.inf  # the distance that holds a few, if U keeps oscillating as a lattice does
+
+    @property
+    def oscillates(self) -> bool:
+        return self.few_periods < np.inf
 
 
-def read_tail(x: np.ndarray, U: np.ndarray, K: np.ndarray, gaps: np.ndarray, geometry: Geometry, side: int) -> Tail:
-    """The left end for `side` 0, and the right for 1. `gaps` are the points at which sampling failed."""
-    if geometry.finite[side]:
-        return Tail()
+class Profile(NamedTuple):
+    x: np.ndarray
+    U: np.ndarray
+    K: np.ndarray
+    noise: np.ndarray  # of U, as far as it has been measured
+
+
+def read_tail(profile: Profile, gaps: np.ndarray, geometry: Geometry, side: int) -> Tail:
+    """An infinite end: the left for `side` 0, and the right for 1. `gaps` are the points at which sampling failed."""
     outwards = 2 * side - 1
-    x, U, K = x[::outwards], U[::outwards], K[::outwards]
+    x, U, K, noise = (values[::outwards] for values in profile)
+    noise = noise + eps() * np.abs(U)
     distance = outwards * (x - np.clip(0, geometry.low, geometry.high))
-    far = U[np.searchsorted(distance, distance[-1] * _FAR).clip(max=len(x) - 1)]
-    steps = np.where(np.abs(np.diff(far)) > _ROUNDINGS * eps() * np.abs(far[1:]), np.diff(far), 0)
+    index = np.searchsorted(distance, distance[-1] * _FAR).clip(max=len(x) - 1)
+    far, steps = U[index], _steps(U[index], noise[index])
     nearer, farther = np.split(steps, 2)
     diverges = farther.any() and abs(farther.sum()) > _STILL_GROWING * abs(nearer.sum())
     # Samples that stop early, other than by overflow, mean NaN. That matters only if the states get there.
     undefined = np.any(outwards * (gaps - x[-1]) > 0) and abs(U[-1]) < _OVERFLOWING
+    monotone = not steps.min() < 0 < steps.max()
     if distance[-1] <= 0 or (undefined and diverges):
         return Tail()
-    if steps.min() < 0 < steps.max():  # it oscillates, so the limit is put below any band
-        return Tail(U[distance > distance[-1] / 1e6].min() - 1e-2 * np.ptp(far))
+    if not (diverges and monotone and steps.all()) and (lattice := _lattice(distance, U, noise)):
+        return lattice
+    clear = np.flatnonzero(np.abs(U) > _CLEARLY_SEEN * noise)
+    if len(clear) and noise[-1] > max(abs(U[-1]), abs(U[clear[-1]])):  # the noise outgrows all that was seen
+        raise SolveError(
+            Status.NOT_FINITE,
+            f"Beyond x = {x[clear[-1]]:.3g} the potential loses its digits to terms that cancel, so what it does far "
+            "out is unknown. Rewrite it without them, or set `domain` to end there.",
+        )
+    if not monotone:  # the limit is put below any band
+        return Tail(U[distance > distance[-1] / 1e6].min() - _BELOW_BANDS * np.ptp(far))
     if diverges and steps.sum() < 0:
-        raise SolveError(Status.UNBOUNDED, f"The potential falls without limit as x goes to {outwards * np.inf}.")
-    return Tail() if diverges else Tail(U[-1], _long_range(distance, U[-1] - U, K, abs(U[-1])))
+        detail = f"The potential falls without limit as x goes to {outwards * np.inf}."
+        raise SolveError(Status.UNBOUNDED, detail + (_IF_RADIAL if side == 0 else ""))
+    return (
+        Tail() if diverges else Tail(U[-1], _long_range(distance, U[-1] - U, K, noise + eps() * abs(U[-1])), noise[-1])
+    )
 
 
-def _long_range(distance: np.ndarray, depth: np.ndarray, K: np.ndarray, offset: float) -> bool:
+def _steps(U: np.ndarray, noise: np.ndarray) -> np.ndarray:
+    return np.where(np.abs(np.diff(U)) > _ROUNDINGS * noise[1:], np.diff(U), 0)
+
+
+def _lattice(distance: np.ndarray, U: np.ndarray, noise: np.ndarray) -> Tail | None:
+    """If U goes up and down by about as much in many decades of distance. The farthest may be too coarse."""
+    steps = _steps(U, noise) * (distance[:-1] > 0)
+    moving = np.flatnonzero(steps)
+    turns = moving[1:][steps[moving[1:]] * steps[moving[:-1]] < 0]
+    decades, counts = np.unique(np.floor(np.log10(distance[turns])), return_counts=True)
+    decades = decades[counts >= _TURNS_A_DECADE]
+    if len(decades) < _LATTICE_DECADES:
+        return None
+    within = [U[(distance >= 10**decade) & (distance < 10 ** (decade + 1))] for decade in decades[-_LATTICE_DECADES:]]
+    heights = [np.ptp(values) for values in within]
+    if min(heights) < max(heights) / 2:
+        return None
+    limit = min(values.min() for values in within) - _BELOW_BANDS * max(heights)
+    return Tail(limit, few_periods=distance[turns[2 * _FEW_PERIODS - 1 : 2 * _FEW_PERIODS + 1]].mean())
+
+
+def _long_range(distance: np.ndarray, depth: np.ndarray, K: np.ndarray, noise: np.ndarray) -> bool:
     """Whether the depth below the limit outlasts K / 4x^2, as far out as rounding lets it be seen."""
-    seen = np.flatnonzero((depth > _CLEARLY_SEEN * eps() * offset) & (distance > 0) & (distance < distance[-1] / 1e3))
+    seen = np.flatnonzero((depth > _CLEARLY_SEEN * noise) & (distance > 0) & (distance < distance[-1] / 1e3))
     if not len(seen):
         return False
     last = seen[-1]
@@ -60,7 +111,26 @@ def _long_range(distance: np.ndarray, depth: np.ndarray, K: np.ndarray, offset: 
     return bool(fades and strength[last] > _HARDY and strength[last] > 0.9 * strength[nearer])
 
 
-def refuse_collapse(x: np.ndarray, samples: Samples, anchors: np.ndarray) -> None:
+def collapse(place: float, geometry: Geometry) -> SolveError:
+    detail = f"The singularity at x = {place:.6g} attracts more strongly than -hbar^2 / (8 mass x^2), "
+    detail += "so states fall into it."
+    return SolveError(
+        Status.UNBOUNDED, detail + (_IF_RADIAL if place == 0 and geometry.low < 0 < geometry.high else "")
+    )
+
+
+def with_advice_on_poles(error: SolveError, x: np.ndarray, samples: Samples, geometry: Geometry) -> SolveError:
+    """A pole at 0 that no state can cross is, as a rule, that of a radial problem that was given no domain."""
+    near = np.flatnonzero(x > 0)[:_POLE_SAMPLES]
+    if not geometry.low < 0 < geometry.high or len(near) < _POLE_SAMPLES:
+        return error
+    inner, outer = (samples.q * x**2 / samples.p)[near[[0, -1]]]
+    if inner > 1 and inner > _STEADY * outer and x[near[-1]] > 2 * x[near[0]]:
+        return SolveError(error.status, f"No state can cross the pole at x = 0.{_IF_RADIAL} {error.detail}".strip())
+    return error
+
+
+def refuse_collapse(x: np.ndarray, samples: Samples, anchors: np.ndarray, geometry: Geometry) -> None:
     """Raise if a pole attracts more strongly than Hardy's inequality allows: states then fall into it."""
     for anchor in anchors:
         for side in (-1, 1):
@@ -72,8 +142,4 @@ def refuse_collapse(x: np.ndarray, samples: Samples, anchors: np.ndarray) -> Non
             inner, outer = -samples.q[near] * distance**2 / p
             power = np.log(p[1] / p[0]) / np.log(distance[1] / distance[0])
             if inner > _HARDY * (power - 1) ** 2 + _HARDY_MARGIN and inner > _STEADY * outer:
-                raise SolveError(
-                    Status.UNBOUNDED,
-                    f"The singularity at x = {anchor:.6g} attracts more strongly than -hbar^2 / (8 mass x^2), "
-                    "so states fall into it.",
-                )
+                raise collapse(anchor, geometry)

@@ -8,25 +8,35 @@ the error estimate points. If the levels turn out to lie higher, all is done aga
 import dataclasses
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from lsfjax._base import checks
 from lsfjax._base.arrays import eps, freeze, inside_jit, traced
-from lsfjax._base.errors import raise_if_known, warn
+from lsfjax._base.errors import SolveError, raise_if_known, warn
 from lsfjax._choose.placement import Placement
 from lsfjax._discrete.elements.polynomials import DEGREE
-from lsfjax._discrete.interface import Solution
+from lsfjax._discrete.interface import Grid, Solution
 from lsfjax._discrete.tolerance import Tolerance, default_rtol
 from lsfjax._problem.equation import Equation
+from lsfjax._problem.variations import how_differentiated, variations_of
 
+from . import far_field
 from .goal import Goal
+from .jumps import warn_of_moving_jumps
 from .refine import largest_uniform, refine_elements, refine_uniform
 from .region import Region
+from .singular_ends import singular_ends
 from .survey import Survey
 
 _NOT_TRACEABLE = (
-    "The search for a mesh cannot run under jit or vmap. Pass N, or pass the mesh of a solve made outside, "
-    "as in solve(problem, mesh=earlier.mesh). For many problems at once, use lsfjax.scan."
+    "The search for a mesh needs the problem's values, which are not known under jit, vmap, jax.checkpoint or a "
+    "lax loop. Pass N, or pass the mesh of a solve made outside, as in solve(problem, mesh=earlier.mesh). For many "
+    "problems at once, use lsfjax.scan."
+)
+_BANDS = (
+    "The potential keeps oscillating far out, so above {:.6g} the spectrum may be bands, and no level there counts as "
+    'bound. For the edges of the bands, solve one period with boundary="periodic" and with "antiperiodic".'
 )
 # The default limit on N: a second's work, or more where there are many levels or breakpoints.
 _DEFAULT_MAX_N, _POINTS_A_LEVEL, _ELEMENTS_A_KNOT = 2048, 16, 3
@@ -43,36 +53,60 @@ class Found(NamedTuple):
     advice: str  # what to do if a level has missed the tolerance
 
 
+class _Outcome(NamedTuple):
+    goal: Goal
+    solution: Solution
+    region: Region
+
+
 def search(equation: Equation, levels: int | str, tolerance: Tolerance, center: Any, max_N: Any) -> Found:
-    known = equation.known(otherwise=_NOT_TRACEABLE)
-    if inside_jit() or traced(freeze((tolerance, center))):
+    """The levels on the mesh that it finds, with derivatives if the equation has any."""
+    goal, solution, region = _find(equation, levels, tolerance, center, max_N)
+    count = levels if isinstance(levels, int) else int(solution.bound.sum())
+    grid = solution.grid.as_searched(goal.equation)
+    if goal.band_bottom < np.inf and not solution.bound[: goal.levels].all():
+        warn(_BANDS.format(goal.band_bottom))
+    if goal.differentiated is None:
+        return Found(dataclasses.replace(solution, grid=grid), count, goal.advice(solution))
+
+    warn_of_moving_jumps(goal.equation, goal.differentiated, region.roughness.jumps)
+    grid, equation = grid if max_N else grid.standardized(), grid.continued(equation)
+    live = goal.with_bands(grid.carried(equation).solve(equation, max(count, 1), surveyed=True))
+    errors = jax.tree.map(lambda part: part[..., : len(live.energies)], solution.derivative_errors)
+    return Found(dataclasses.replace(live, derivative_errors=errors), count, goal.advice(solution))
+
+
+def search_mesh(equation: Equation, levels: int, tolerance: Tolerance) -> Grid:
+    """The mesh alone, for a caller that goes on to solve on it in compiled code."""
+    found = _find(equation, levels, tolerance, None, None)
+    return found.solution.grid.as_searched(found.goal.equation)
+
+
+def _find(equation: Equation, levels: int | str, tolerance: Tolerance, center: Any, max_N: Any) -> _Outcome:
+    known, tolerance, center = freeze((equation, tolerance, center))
+    if inside_jit() or traced(known, tolerance, center):
         raise ValueError(_NOT_TRACEABLE)
     raise_if_known(known.status)
-    hint = None if center is None else float(freeze(Placement.of(known.geometry, center).anchor))
+    hint = None if center is None else float(Placement.of(known.geometry, center).anchor)
     limit = None if max_N is None else checks.integer("max_N", max_N, 2, checks.MAX_N)
 
-    with np.errstate(all="ignore"):
-        survey = Survey(known, known.geometry, varying=known.varying, hint=hint)
-        count = levels if isinstance(levels, int) else _more_than_are_bound(survey)
-        while True:
-            goal = Goal(known, freeze(tolerance), count, limit or _default_max_N(known, count))
-            solution, region = _solve_in_growing_regions(goal, survey, levels == "bound", equation.differentiated)
-            if levels != "bound" or not solution.bound.all():
-                break
-            count += 2 + count // 2
-        advice = goal.advice(solution)
-
-    count = levels if isinstance(levels, int) else int(solution.bound.sum())
-    grid = solution.grid.as_searched()
-    if not equation.differentiated:
-        return Found(dataclasses.replace(solution, grid=grid), count, advice)
-    if len(jumps := region.roughness.jumps):
-        warn(
-            f"A coefficient jumps at x = {', '.join(f'{x:.9g}' for x in jumps)}. The levels allow for that, but "
-            "their derivatives take it to stay in place. List it in `breakpoints`."
-        )
-    grid = grid if limit else grid.standardized()
-    return Found(grid.carried(equation).solve(equation, max(count, 1)), count, advice)
+    ladders = far_field.ladders(known, hint)
+    if tails := far_field.continuations(known, ladders):
+        known = known.with_tails(tails)
+        ladders = far_field.ladders(known, hint)
+    survey = Survey(known, known.geometry, varying=known.varying, hint=hint, ladders=ladders.values())
+    differentiated, ends = how_differentiated(equation.with_tails(tails)), singular_ends(known, survey)
+    count = levels if isinstance(levels, int) else _more_than_are_bound(survey)
+    while True:
+        most = limit or _default_max_N(known, count)
+        goal = Goal(known, tolerance, count, most, differentiated, ends, survey.band_bottom)
+        try:
+            solution, region = _solve_in_growing_regions(goal, survey, levels == "bound")
+        except SolveError as error:
+            raise survey.explained(error) from None
+        if levels != "bound" or not solution.bound.all():
+            return _Outcome(goal, solution, region)
+        count += 2 + count // 2
 
 
 def _default_max_N(equation: Equation, levels: int) -> int:
@@ -89,9 +123,7 @@ def _more_than_are_bound(survey: Survey) -> int:
     return 2 + (int(survey.count_below(survey.ceiling)) if survey.has_well else 0)
 
 
-def _solve_in_growing_regions(
-    goal: Goal, survey: Survey, to_threshold: bool, differentiated: bool
-) -> tuple[Solution, Region]:
+def _solve_in_growing_regions(goal: Goal, survey: Survey, to_threshold: bool) -> tuple[Solution, Region]:
     """Raise the energy, or move the walls out, until the region holds the wanted levels."""
     if goal.levels >= goal.max_N:
         raise ValueError(f"levels must be below max_N = {goal.max_N}, got {goal.levels}.")
@@ -100,26 +132,27 @@ def _solve_in_growing_regions(
         energy = survey.ceiling
     # The energy's error is the square of the tail.
     exponent = _SPARE_EFOLDS - np.log(np.clip(goal.tolerance.rtol, eps(), default_rtol())) / 2
+    variations = goal.differentiated and variations_of(goal.equation, goal.differentiated)
     for _ in range(_MOST_REGIONS):
-        region = Region(survey, energy, exponent, goal.max_N // DEGREE)
-        solution = _solve_in(goal, region, differentiated)
+        region = Region(survey, energy, exponent, goal.max_N // DEGREE, variations)
+        solution = _solve_in(goal, region)
         top = min(solution.energies[goal.levels - 1], survey.ceiling)
         if goal.max_N <= solution.grid.N and not to_threshold:
             break
         if top > energy and survey.has_well:
             energy = min(top + _OVERSHOOT * (top - energy), (top + survey.ceiling) / 2)
-        elif goal.misses(solution).max() > 1 and goal.excess(solution, solution.wall_errors) > _WALL_SHARE:
+        elif goal.misses(solution).max() > 1 and goal.from_walls(solution) > _WALL_SHARE:
             exponent *= _WALL_GROWTH
         else:
             break
     return solution, region
 
 
-def _solve_in(goal: Goal, region: Region, differentiated: bool) -> Solution:
+def _solve_in(goal: Goal, region: Region) -> Solution:
     uniform, most = not goal.equation.beyond_uniform, goal.max_N // DEGREE
     # Between the domain's own walls the uniform mesh converges quickly only if the potential is even about them.
     # Its derivative need not be.
-    suits_uniform = uniform and region.roughness.smooth and not (differentiated and region.touches_an_end)
+    suits_uniform = uniform and region.smooth and not (goal.differentiated and region.touches_an_end)
     if suits_uniform and (solution := refine_uniform(goal, region)):
         return solution
     elements_fit = most >= len(region.stops) and DEGREE * most > goal.levels + 2 * DEGREE
@@ -128,4 +161,4 @@ def _solve_in(goal: Goal, region: Region, differentiated: bool) -> Solution:
     solutions = [refine_elements(goal, region)] if elements_fit else []
     if uniform and most <= _FEW_ELEMENTS and not (solutions and goal.met(solutions[0])):
         solutions.append(largest_uniform(goal))
-    return min(solutions, key=lambda one: (-one.bound[: goal.levels].sum(), goal.misses(one).max()))
+    return min(solutions, key=goal.rank)

@@ -1,4 +1,7 @@
-"""Lay out elements for a given energy, and split those that carry too much error."""
+"""Lay out elements for a given energy, and split those that carry too much error.
+
+As in the survey, U is the potential q / w, and K is the kinetic coefficient p / w.
+"""
 
 import numpy as np
 
@@ -7,6 +10,7 @@ from lsfjax._base.arrays import eps
 from .survey import Survey
 
 _RADIANS, _EFOLDS = 8.5, 11.0  # what one element is given of an oscillation, and of a decay
+_WEIGHT_EFOLDS = 10.0  # of p or w in one element. Three times as many make its matrix singular to rounding
 _GROWTH = 1.3  # an element is at most exp(this) times as long as its neighbor
 _POWER_LAW = 30  # a barrier of up to this times K / x^2 makes a power of x that one element can follow
 _WELL_WIDTHS = 3  # of a shallow well, that its element may span
@@ -20,6 +24,7 @@ _MOST_LAYERS = 8  # of those, in one round
 def element_lengths(survey: Survey, energy: float, exponent: float) -> np.ndarray:
     """How long an element may be at each of the survey's samples."""
     length = _lengths_by_wavenumber(survey, energy, exponent)
+    length = np.minimum(length, _lengths_by_weights(survey, energy, exponent))
     for state in survey.surface_states():
         length[state.sample] = min(length[state.sample], _EFOLDS / 2 / state.decay_rate)
     for index in survey.minima():  # a shallow well is narrower than any wavelength
@@ -36,6 +41,16 @@ def _lengths_by_wavenumber(survey: Survey, energy: float, exponent: float) -> np
     wave, decay = kinetic - survey.centrifugal / 4, -kinetic - _POWER_LAW * survey.centrifugal
     demand = np.where(kinetic > 0, wave / _RADIANS**2, decay / _EFOLDS**2)
     return np.where((demand > 0) & (survey.decay(energy) <= exponent), np.sqrt(survey.K / demand), np.inf)
+
+
+def _lengths_by_weights(survey: Survey, energy: float, exponent: float) -> np.ndarray | float:
+    """Where p or w changes exponentially, the states change as its square root, whatever the potential."""
+    rate = survey.steepness
+    return (
+        np.where((rate > 0) & (survey.decay(energy) <= exponent), _WEIGHT_EFOLDS / rate, np.inf)
+        if rate.any()
+        else np.inf
+    )
 
 
 def _well_width(survey: Survey, energy: float, index: int) -> float:

@@ -11,6 +11,7 @@ from lsfjax._discrete.elements.polynomials import DEGREE
 from lsfjax._discrete.interface import Solution
 from lsfjax._discrete.line import SIZES
 from lsfjax._discrete.uniform.grid import UniformGrid
+from lsfjax._eigen import Floor
 
 from . import layout
 from .goal import Goal
@@ -29,6 +30,7 @@ _EXPONENTIAL_GAIN = 1e3  # from one size to the next. Less means that the error 
 _WITHIN_REACH, _WITHIN_REACH_AT_AN_END = 1e6, 1e2
 
 _PATIENCE = 3  # rounds of splitting that may pass without halving the error
+_REFUTED = 10  # times an error estimate
 _NEGLIGIBLE_SHARE = 0.1  # of the tolerance: the elements that are not split hold at most this together
 _OUTWEIGHED = 1e-6  # an error this far below the worst element's may be a side effect of that one
 
@@ -42,10 +44,10 @@ def refine_uniform(goal: Goal, region: Region) -> Solution | None:
     within_reach = _WITHIN_REACH_AT_AN_END if region.touches_an_end else _WITHIN_REACH
     with contextlib.suppress(SolveError):  # a point may hit a removable singularity
         for size in [size for size in SIZES if least <= size <= most][:_UNIFORM_TRIES]:
-            solution = goal.solve(UniformGrid.of(goal.equation.geometry, np.array(region.walls), size))
+            solution = goal.solve(UniformGrid.of(goal.equation.geometry, np.array(region.walls), size), smooth=True)
             if goal.met(solution):
                 return solution
-            excess = goal.excess(solution, solution.mesh_errors[0])
+            excess = goal.from_mesh(solution)
             if not _MESH_SHARE < excess < min(last / _EXPONENTIAL_GAIN, within_reach):
                 break
             last = excess
@@ -65,27 +67,40 @@ def refine_elements(goal: Goal, region: Region) -> Solution:
     may_be_singular = [stop for stop in region.stops if stop not in region.walls or stop in region.survey.anchors]
     visits = {(stop, side): 0 for stop in may_be_singular for side in (-1, 1)}
     step = (region.energy - bottom) / 2
-    best = solution = goal.solve(ElementGrid.of(geometry, edges, np.array([bottom, step])))
+    best = solution = goal.solve(
+        ElementGrid.of(geometry, edges, Floor(bottom, step), goal.singular_ends), smooth=region.smooth
+    )
     waited = 0
-    while waited <= _PATIENCE and goal.excess(solution, solution.mesh_errors.sum(axis=0)) > _MESH_SHARE:
+    while waited <= _PATIENCE and goal.from_mesh(solution) > _MESH_SHARE:
         finer = region.mirrored(layout.split(edges, _worst_elements(goal, region, solution), visits, most))
         if not len(edges) < len(finer) <= most + 1:
             break
-        edges, floor = finer, np.array([solution.energies[0] - step / 2, step])
+        edges, floor = finer, Floor(solution.energies[0] - step / 2, step)
         try:
-            solution = goal.solve(ElementGrid.of(geometry, edges, floor))
+            solution = goal.solve(ElementGrid.of(geometry, edges, floor, goal.singular_ends), smooth=region.smooth)
         except SolveError:  # the elements have grown too small for rounding
             break
-        gain = goal.misses(best).max() / goal.misses(solution).max()
-        waited = 0 if gain > 2 else waited + 1
-        best = best if gain < 1 and best.bound.sum() >= solution.bound.sum() else solution
+        if _refutes(solution, best):
+            best, waited = solution, 0
+            continue
+        before, after = goal.misses(best), goal.misses(solution)
+        waited = 0 if np.any((before > 2 * after) & (before > _MESH_SHARE)) else waited + 1
+        best = min(solution, best, key=goal.rank)
     return best
 
 
+def _refutes(finer: Solution, coarser: Solution) -> bool:
+    """Whether the finer mesh has found something that the coarser one's error estimate missed."""
+    count = len(coarser.energies)
+    moved = np.abs(finer.energies[:count] - coarser.energies) - finer.rounding[:count]
+    return bool(np.any(coarser.bound & (moved > _REFUTED * coarser.errors)))
+
+
 def _worst_elements(goal: Goal, region: Region, solution: Solution) -> np.ndarray:
-    """The elements to split, the worst first."""
-    shares = goal.excess(solution, solution.mesh_errors)
+    """The elements to split, for the levels or for their derivatives, the worst first."""
+    shares = goal.by_part(solution).max(axis=2)
     if region.center is not None:
-        shares = np.maximum(shares, shares[::-1])
-    chosen = np.flatnonzero(shares > max(_NEGLIGIBLE_SHARE / len(shares), _OUTWEIGHED * shares.max()))
-    return chosen[np.argsort(-shares[chosen], kind="stable")]
+        shares = np.maximum(shares, shares[:, ::-1])
+    least = np.maximum(_NEGLIGIBLE_SHARE / shares.shape[1], _OUTWEIGHED * shares.max(axis=1, keepdims=True))
+    chosen = np.flatnonzero(np.any(shares > least, axis=0))
+    return chosen[np.argsort(-shares.max(axis=0)[chosen], kind="stable")]

@@ -2,18 +2,25 @@
 
 import numpy as np
 
+from lsfjax._problem.variations import Variations
+
 from . import layout
 from .roughness import find_roughness
 from .survey import Survey
 from .symmetry import SAME_PLACE, find_center
 
 _LEAST_ROWS = 64  # elements on which roughness is sought, however small max_N is
+_APART = 1e-6  # of the shortest element: a feature closer to a stop than this is that stop
 
 
 class Region:
     """`stops` are the walls and the points between them at which an element must end."""
 
-    def __init__(self, survey: Survey, energy: float, exponent: float, most_elements: int) -> None:
+    stops: np.ndarray
+
+    def __init__(
+        self, survey: Survey, energy: float, exponent: float, most_elements: int, variations: Variations | None
+    ) -> None:
         self.survey, self.energy, knots = survey, energy, survey.geometry.knots
         self.center: float | None = None
         self._measure(exponent, knots)
@@ -26,6 +33,21 @@ class Region:
         self.center = find_center(survey, self.stops[1:-1], energy, self.walls)
         if self.center is not None:
             self._symmetrize(self.center)
+        self.smooth = self.roughness.smooth
+        if variations is not None:
+            found = find_roughness(survey, self.edges(max(most_elements, _LEAST_ROWS)), energy, exponent, variations)
+            self.smooth &= found.smooth
+            self._add_stops(found.points, most_elements)
+
+    def _add_stops(self, points: np.ndarray, most_elements: int) -> None:
+        """Those that are new, with their mirror images, so that the states keep their parity."""
+        center, stops = self.center, self.stops
+        size = np.diff(self.edges(most_elements)).min()
+        for point in points:
+            if stops[0] < point < stops[-1] and np.abs(stops - point).min() > _APART * size + SAME_PLACE * abs(point):
+                stops = np.union1d(stops, [point] if center is None else [point, 2 * center - point])
+        if len(stops) < most_elements:
+            self.stops = stops
 
     def _measure(self, exponent: float, marks: np.ndarray) -> None:
         low, high = self.survey.window(self.energy, exponent)

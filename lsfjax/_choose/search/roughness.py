@@ -7,7 +7,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from lsfjax._base.arrays import eps
-from lsfjax._problem.equation import Samples
+from lsfjax._problem.variations import Variations
 
 from .survey import Survey
 
@@ -23,6 +23,8 @@ _SHARP_ZOOMS, _STRONG = 2, 1e-3
 # A kink's differences shrink with the spacing. Those of a jump keep this share of their size through this many zooms.
 _JUMP_ZOOMS, _JUMP_SHARE = 4, 0.1
 _SAME_PLACE = 1e-10  # relative
+_OCCUPIED = 2  # a WKB exponent
+_OWN_SHARE = 0.1
 
 
 class Roughness(NamedTuple):
@@ -39,23 +41,55 @@ class _Peaks(NamedTuple):
     height: np.ndarray
 
 
-def find_roughness(survey: Survey, edges: np.ndarray, energy: float, exponent: float) -> Roughness:
-    scale, live = energy - survey.bottom, survey.decay(energy) <= exponent
+class _Profile(NamedTuple):
+    """A function at some points, and the size that its features are measured by."""
+
+    values: np.ndarray
+    size: np.ndarray
+
+
+def find_roughness(
+    survey: Survey, edges: np.ndarray, energy: float, exponent: float, variations: Variations | None = None
+) -> Roughness:
+    """That of the coefficients or, if `variations` are given, of those instead."""
+    scale, decay, x = energy - survey.bottom, survey.decay(energy), _rows(edges, survey.geometry.knots)
 
     def reached(points: np.ndarray) -> np.ndarray:
-        return np.interp(points, survey.x, live) > 0
+        return np.interp(points, survey.x, decay <= exponent) > 0
 
-    x = _rows(edges, survey.geometry.knots)
-    samples = survey.sample(x)
-    first = _peaks(x, _differences(x, samples, scale), reached)
+    def coefficients(x: np.ndarray) -> list[_Profile]:
+        p, q, w = survey.sample(x)
+        return [_Profile(p, p), _Profile(q, scale * w + (w == 0) * np.abs(q)), _Profile(w, w)]
+
+    profiles: Callable[[np.ndarray], list[_Profile]] = coefficients
+    if variations is not None:
+        profiles = _of_variations(variations, coefficients, x[np.interp(x, survey.x, decay) <= _OCCUPIED])
+    seen = profiles(x)
+    first = _peaks(x, _differences(x, seen), reached)
     # A faint feature that is wide for this spacing may still slip between the points of a uniform mesh.
     sparse = np.s_[:, :: x.shape[1] // _LEAST_A_ROW]
-    faint = _peaks(x[sparse], _differences(x[sparse], Samples(*(f[sparse] for f in samples)), scale), reached)
+    faint = _peaks(x[sparse], _differences(x[sparse], [_Profile(f[sparse], size[sparse]) for f, size in seen]), reached)
 
-    last, zooms = _zoom(first, lambda x: _differences(x, survey.sample(x), scale))
+    last, zooms = _zoom(first, lambda x: _differences(x, profiles(x)))
     kept = _distinct(last, (zooms > _SHARP_ZOOMS) | (first.height > _STRONG), survey.geometry.knots)
     is_jump = (zooms > _JUMP_ZOOMS) & (last.height > _JUMP_SHARE * first.height)
     return Roughness(len(first.x) + len(faint.x) == 0, np.sort(last.x[kept]), np.sort(last.x[kept][is_jump[kept]]))
+
+
+def _of_variations(
+    variations: Variations, coefficients: Callable[[np.ndarray], list[_Profile]], occupied: np.ndarray
+) -> Callable[[np.ndarray], list[_Profile]]:
+    """Each is measured by its mean where the states are, plus enough of its coefficient to hide rounding."""
+    means = np.nan_to_num(np.abs(np.array(variations(occupied)))).sum(axis=-1) / max(len(occupied), 1)
+
+    def profiles(x: np.ndarray) -> list[_Profile]:
+        return [
+            _Profile(values, mean + _OWN_SHARE * (own.size + np.abs(own.values)))
+            for own, by_direction, its_means in zip(coefficients(x), variations(x), means, strict=True)
+            for values, mean in zip(by_direction, its_means, strict=True)
+        ]
+
+    return profiles
 
 
 def _rows(edges: np.ndarray, knots: np.ndarray) -> np.ndarray:
@@ -67,15 +101,16 @@ def _rows(edges: np.ndarray, knots: np.ndarray) -> np.ndarray:
     return np.linspace(low, high, count).T
 
 
-def _differences(x: np.ndarray, samples: Samples, scale: float) -> np.ndarray:
-    """High differences of the coefficients along rows of evenly spaced x, relative, and zero if negligible."""
-    p, q, w = samples
+def _differences(x: np.ndarray, profiles: list[_Profile]) -> np.ndarray:
+    """High differences along rows of evenly spaced x, relative, and zero if negligible."""
     inner, spacing = slice(_ORDER // 2, -_ORDER // 2), x[:, 1:2] - x[:, :1]
     result = np.zeros_like(x[:, inner])
-    for f, size in ((q, scale * w), (p, p), (w, w)):
+    for f, size in profiles:
         if np.ptp(f) == 0:
             continue
         difference = np.abs(np.diff(f, _ORDER))
+        if not size.all():  # beside a stretch where w is zero
+            size = np.where(size > 0, size, size.max(axis=1, keepdims=True))
         rounding = eps() * (np.abs(f) + np.abs(x * np.gradient(f, axis=1) / spacing))  # of f, and of x
         noise = _NOISE * rounding + _HARMLESS * size
         result = np.fmax(result, np.where(difference > noise[:, inner], difference / size[:, inner], 0))

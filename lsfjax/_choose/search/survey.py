@@ -4,25 +4,28 @@ These are WKB estimates on samples at every scale. They only have to be close en
 the search checks each mesh by the error estimate. This runs on known values, never under jit.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import numpy as np
 
 from lsfjax._base.arrays import eps, single_precision
 from lsfjax._base.errors import SolveError, Status
-from lsfjax._problem.equation import Geometry, Samples, liouville_barrier, usable
+from lsfjax._problem.geometry import Geometry
+from lsfjax._problem.samples import Samples, liouville_barrier, underflowing, usable, with_some_weight
 
 from . import asymptotes
+from .far_field import Ladder
 
 _PER_DECADE = 310  # a well a thousandth as wide as its distance from 0 leaves a trace on these samples
 _SPARSE_PER_DECADE = 24  # at scales where only power laws are expected
 _LEAST_SAMPLES = 16
-_UNDERFLOWING = 1e-290  # p or w: a smaller one is about to lose its digits
+_STEEPEST_POWER = 16  # of the distance from an anchor, that one element can follow in p or w
 _MOST_WELLS = 64
 _ZOOM, _MOST_ZOOMS = np.linspace(0, 1, 65)[1:-1], 10
 _UNRESOLVED = 0.01  # a dip between three samples of this share of their kinetic energy may hide a deeper one
 _WEAKEST_BINDING = 1e-12  # of the well's depth: a level closer to the continuum cannot be told from it
+_NOISE_MARGIN = 100  # nor can one within this many times the noise of the tail
 _POLE_SHARES = (0.5, 1e-3, 1e-6, 1e-12)  # of the kinetic energy beside an anchor, the later ones for shallow wells
 _ENERGY_PRECISION = 1e-3  # WKB is no better
 _HARD_WALL = 1e4  # the most that one step adds to a WKB exponent, which keeps the sum's digits
@@ -58,9 +61,11 @@ class Survey:
         varying: bool = False,
         hint: float | None = None,
         per_decade: int = _PER_DECADE,
+        ladders: Iterable[Ladder] = (),
     ) -> None:
         self.sample, self.geometry, self._per_decade = sample, geometry, per_decade
-        self._barrier = varying and not all(geometry.finite)
+        self._varying, self._reach = varying, np.inf
+        self._noisy = [ladder for ladder in ladders if ladder.is_noisy]
         self.anchors = np.union1d(geometry.knots, [0.0] if geometry.low < 0 < geometry.high else [])
         """The points at which a coefficient may be singular: the knots, and 0 as the usual suspect."""
         self.x, self._samples = np.empty(0), Samples(*np.empty((3, 0)))
@@ -68,17 +73,26 @@ class Survey:
 
         self._sample_every_scale(hint)
 
-        asymptotes.refuse_collapse(self.x, self._samples, self.anchors)
-        self._tails = [asymptotes.read_tail(self.x, self.U, self.K, self._gaps, geometry, side) for side in (0, 1)]
+        asymptotes.refuse_collapse(self.x, self._samples, self.anchors, geometry)
+        self._tails = [self._read_tail(side) for side in (0, 1)]
+        self.band_bottom = min((tail.limit for tail in self._tails if tail.oscillates), default=np.inf)
         self.threshold = min(tail.limit for tail in self._tails)
         self._zoom_on_minima()
         self.bottom = self._bottom()
         self.has_well = self._is_below_threshold(self.bottom)
         margin = max(_WEAKEST_BINDING, 100 * eps()) * (self.threshold - self.bottom) + 16 * eps() * abs(self.threshold)
+        margin += _NOISE_MARGIN * max(tail.noise for tail in self._tails if tail.limit == self.threshold)
         self.ceiling = self.threshold - margin if self.has_well and np.isfinite(margin) else np.inf
         """The highest energy that counts as bound."""
         if not self.has_well:  # any box will do to show that nothing is bound
-            self._keep_within(100 * max(1, *np.abs(self.anchors)))
+            self._keep_within(min(100 * max(1, *np.abs(self.anchors)), *(tail.few_periods for tail in self._tails)))
+
+    def _read_tail(self, side: int) -> asymptotes.Tail:
+        if self.geometry.finite[side] or self._samples.w[-side] < underflowing():
+            return asymptotes.Tail()
+        return asymptotes.read_tail(
+            asymptotes.Profile(self.x, self.U, self.K, self._noise), self._gaps, self.geometry, side
+        )
 
     def _sample_every_scale(self, hint: float | None) -> None:
         dense, knots = _distances(self._per_decade), self.geometry.knots
@@ -90,6 +104,7 @@ class Survey:
             raise self._undefined(self._gaps[np.abs(np.log(np.abs(self._gaps))).argmin()])
 
     def _keep_within(self, reach: float) -> None:
+        self._reach = reach
         self._keep(np.abs(self.x) <= reach)
         self._gaps = self._gaps[np.abs(self._gaps) <= reach]
         self.bottom = self.U.min()
@@ -97,17 +112,20 @@ class Survey:
     def _is_below_threshold(self, energy: float) -> bool:
         return energy < self.threshold - 16 * eps() * abs(energy)
 
+    def explained(self, error: SolveError) -> SolveError:
+        return asymptotes.with_advice_on_poles(error, self.x, self._samples, self.geometry)
+
     def look_around(self, points: np.ndarray) -> None:
         self._add(_around(points))
 
     def _add(self, *points: np.ndarray) -> None:
         x = np.unique(np.concatenate(points))
-        x = x[(x > self.geometry.low) & (x < self.geometry.high)]
+        x = x[(x > self.geometry.low) & (x < self.geometry.high) & (np.abs(x) <= self._reach)]
         x = x[(self._from_anchors(x) > 4 * eps() * np.abs(x)) & ~np.isin(x, self.x)]
         if not len(x):
             return
         samples = self.sample(x)
-        good = usable(samples) & (np.minimum(samples.p, samples.w) > _UNDERFLOWING)
+        good = usable(samples) & (np.minimum(samples.p, with_some_weight(samples).w) > underflowing())
         self._gaps = np.union1d(self._gaps, x[~good])
         self.x = np.concatenate([self.x, x[good]])
         self._samples = Samples(*(np.append(old, new[good]) for old, new in zip(self._samples, samples, strict=True)))
@@ -115,10 +133,18 @@ class Survey:
 
     def _keep(self, index: np.ndarray) -> None:
         self.x, self._samples = self.x[index], Samples(*(f[index] for f in self._samples))
-        p, q, w = self._samples
+        p, q, w = samples = with_some_weight(self._samples)
         self.U, self.K = q / w, p / w
-        if self._barrier and len(self.x) > 2:
-            self.U += np.nan_to_num(liouville_barrier(self.x, self._samples))
+        self._noise = np.zeros_like(self.x)  # of U, where a formula's terms cancel
+        for ladder in self._noisy:
+            distance = ladder.outwards * (self.x - ladder.origin)
+            self._noise = np.where(distance > 0, ladder.noise_at(distance)[1] / w, self._noise)
+        self.steepness = self._steepness() if self._varying and len(self.x) > 2 else np.zeros_like(self.x)
+        """How fast p or w grows or decays, beyond a modest power of the distance from an anchor."""
+        if self._varying and len(self.x) > 2:
+            # On a finite domain elements reach the ends, unless p or w vanishes too steeply there.
+            counts = (self.steepness > 0) | (not all(self.geometry.finite))
+            self.U += np.where(counts, np.nan_to_num(liouville_barrier(self.x, samples)), 0.0)
         self.centrifugal = self.K / self._from_anchors(self.x) ** 2
         """The kinetic energy that it takes to sit this close to an anchor."""
 
@@ -127,11 +153,24 @@ class Survey:
         index = np.searchsorted(self.anchors, x)
         return np.minimum(x - padded[index], padded[index + 1] - x)
 
+    def _steepness(self) -> np.ndarray:
+        """A jump does not count."""
+        rate, distance = np.zeros_like(self.x), self._from_anchors(self.x)
+        middles, steps = (distance[1:] + distance[:-1]) / 2, np.diff(self.x)
+        for f in (self._samples.p, self._samples.w):
+            if np.ptp(f) > 0:
+                rise = np.diff(np.log(f))
+                slope = np.where(np.abs(rise) > eps() ** 0.5, rise / steps, 0.0)
+                beyond_power = np.abs(slope) - np.nan_to_num(_STEEPEST_POWER / middles)
+                steady = np.where(slope[1:] * slope[:-1] > 0, np.minimum(beyond_power[1:], beyond_power[:-1]), 0)
+                rate = np.maximum(rate, np.pad(np.nan_to_num(steady, posinf=0), 1, mode="edge"))
+        return rate
+
     def minima(self) -> np.ndarray:
         """The indices of the lowest local minima that stand out from rounding."""
         U = self.U
         steps = np.diff(U)
-        moving = np.flatnonzero(np.abs(steps) > 64 * eps() * np.abs(U[1:]))
+        moving = np.flatnonzero(np.abs(steps) > 64 * (eps() * np.abs(U[1:]) + self._noise[1:]))
         turns = np.flatnonzero((steps[moving[:-1]] < 0) & (steps[moving[1:]] > 0))
         index = (moving[turns] + 1 + moving[turns + 1]) // 2
         return index[np.argsort(U[index], kind="stable")[:_MOST_WELLS]]
@@ -159,7 +198,7 @@ class Survey:
         """Roughly the lowest level. A pole counts only as deep as a state can follow it."""
         on_ends = [self.U[i] - self.K[i] * rate**2 for i, rate in self.surface_states()]
         for share in _POLE_SHARES:
-            bottom = min([(self.U + share * self.centrifugal).min(), *on_ends])
+            bottom = min([(self.U + _NOISE_MARGIN * self._noise + share * self.centrifugal).min(), *on_ends])
             if self._is_below_threshold(bottom):
                 break
         return float(bottom)
@@ -179,15 +218,15 @@ class Survey:
 
     def energy(self, levels: int) -> float:
         """An energy a little above the lowest `levels`, or the ceiling if fewer seem to be bound."""
-        energy = self._quantize(levels + 1)
+        energy = self.quantized(levels + 1)
         low, high = self.window(energy, 1.0, checked=False)
         inside = self.x[(self.x >= low) & (self.x <= high)]
         if np.diff(inside).max(initial=0) < (high - low) / 100:
             return energy
         self._add(np.linspace(low, high, 3 * self._per_decade))
-        return self._quantize(levels + 1)
+        return self.quantized(levels + 1)
 
-    def _quantize(self, count: int) -> float:
+    def quantized(self, count: int) -> float:
         """The energy at which the phase integral holds `count` levels, or the ceiling."""
         U, weights = self._phase_terms()
         order = np.argsort(U)
@@ -229,6 +268,7 @@ class Survey:
             reached = live[side] == outermost
             # A centrifugal barrier is better met at the end itself, where the state is a plain power.
             mild = self.U[outermost] - energy < _MILD_BARRIER * self.centrifugal[outermost]
+            mild &= self.steepness[outermost] == 0
             if geometry.finite[side] and (reached or (mild and abs(walls[side] - end) < abs(core[side] - end) / 4)):
                 walls[side] = stops[side] = end
             elif reached:
@@ -242,6 +282,9 @@ class Survey:
 
     def _undefined(self, x: float) -> SolveError:
         p, q, w = (float(value[0]) for value in self.sample(np.array([x])))
+        complaint = getattr(self.sample, "complaint", "")
         if np.isfinite(p + q + w) or p < 0:
             return SolveError(Status.INVALID_INPUT, f"At x = {x:.6g}, p = {p:.3g} and w = {w:.3g}.")
-        return SolveError(Status.NOT_FINITE, f"The states reach x = {x:.6g}, where the potential is {q}.")
+        return SolveError(
+            Status.NOT_FINITE, f"The states reach x = {x:.6g}, where the potential is {q}. {complaint}".strip()
+        )

@@ -9,8 +9,8 @@ from .survey import Survey
 SAME_PLACE = 1e-9
 """Points closer than this share of the region's half-length count as one."""
 _NEAR_THE_MIDDLE = 0.4  # of the window: a center must be this far from both its walls
-_MOST_PAIRS = 512  # of mirrored samples that are compared
-_OFF_ROUND_NUMBERS = 1 - 1e-3 / np.pi  # so that no sample falls on a jump, where rounding would pick its side
+_MOST_PAIRS = 2048  # of mirrored samples that are compared
+_OFF_ROUND_NUMBERS = 1e-6 / np.pi  # of a wavelength: no sample should fall on a jump, where rounding picks its side
 _TRIALS = np.linspace(-0.05, 0.05, 500)  # centers, in half-widths of the well: the survey's samples are this good
 
 
@@ -27,10 +27,11 @@ def find_center(survey: Survey, stops: np.ndarray, energy: float, window: tuple[
         np.abs(marks + marks[::-1] - 2 * center) > SAME_PLACE * reach
     ):
         return None
-    offsets = survey.x - center
+    # Every dip is among the pairs: a narrow well with no mirror image would otherwise be mirrored away.
+    chosen = np.union1d(np.arange(0, len(survey.x), len(survey.x) // _MOST_PAIRS + 1), survey.minima())
+    offsets = np.concatenate([np.abs(survey.x[chosen] - center), reach * np.linspace(0, 1, _MOST_PAIRS)])
     wavelength = np.sqrt(survey.K.min() / (energy - survey.bottom))
-    offsets = offsets[(offsets > 1e-6 * wavelength) & (offsets < reach)]
-    offsets = offsets[:: len(offsets) // _MOST_PAIRS + 1] * _OFF_ROUND_NUMBERS
+    offsets = offsets[(offsets > 1e-6 * wavelength) & (offsets < reach)] - _OFF_ROUND_NUMBERS * wavelength
     p, q, w = survey.sample(center + np.outer([-1, 1], offsets))
     for f, size in ((p, p), (w, w), (q, np.abs(q) + w * (energy - survey.bottom))):
         if np.any(np.abs(f[0] - f[1]) > eps() ** 0.5 * size[0]):

@@ -4,7 +4,7 @@ from typing import NamedTuple, Self
 
 from lsfjax._base.arrays import Array
 from lsfjax._discrete.quadrature import WEIGHTS
-from lsfjax._problem.equation import Samples
+from lsfjax._problem.samples import Samples
 
 from . import polynomials as poly
 from .weak_form import Elements
@@ -26,6 +26,9 @@ class Fields(NamedTuple):
         half, local = matrices.half[:, None, None], matrices.local(vectors)
         coefficients = Samples(*(values[:, :, None] for values in matrices.samples))
         return cls(*coefficients, poly.VALUES @ local, poly.SLOPES @ local / half, half, half * WEIGHTS[None, :, None])
+
+    def with_coefficients(self, samples: Samples) -> Self:
+        return self._replace(**{name: values[:, :, None] for name, values in samples._asdict().items()})
 
     def by_element(self, density: Array) -> Array:
         return (self.weights * density).sum(axis=1)

@@ -1,19 +1,27 @@
 """The mesh of elements."""
 
 import dataclasses
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
 from lsfjax._base.arrays import Array, freeze, namespace, record, staged
 from lsfjax._base.errors import Status, flag, raise_if_known
+from lsfjax._discrete.derivative_errors import DerivativeErrors
 from lsfjax._discrete.interface import Solution
 from lsfjax._discrete.line import LineGrid
+from lsfjax._discrete.quadrature import tanh_sinh_points
 from lsfjax._discrete.states import LineStates
 from lsfjax._discrete.walls import beyond_walls
-from lsfjax._eigen import differentiable_values
-from lsfjax._problem.equation import Equation, Geometry
+from lsfjax._eigen import Floor, differentiable_values
+from lsfjax._problem.equation import Equation
+from lsfjax._problem.frobenius import Factored, SingularEnd
+from lsfjax._problem.geometry import Geometry
+from lsfjax._problem.variations import Differentiated, variations_of
 
+from .between import close_points
+from .derivatives import derivative_errors
+from .following import following_switches
 from .levels import lowest_levels
 from .polynomials import DEGREE, NODES
 from .sampling import sample
@@ -22,14 +30,16 @@ from .weak_form import assemble
 
 @record
 class ElementGrid(LineGrid):
-    floor: Array  # an energy below the lowest level, and a step to lower it by
+    floor: Floor
+    singular_ends: tuple[SingularEnd, ...]  # those at which the solutions' power is factored out
 
-    kind = "elements"
+    kind = description = "elements"
     batches_on_cpu = False  # LAPACK gains nothing from a batch, and can deadlock on one: see the eigen kernel
 
     @classmethod
-    def of(cls, geometry: Geometry, edges: Array, floor: Array) -> Self:
-        return cls(edges, geometry.knots, DEGREE * (len(edges) - 1), geometry.finite, searched=True, floor=floor)
+    def of(cls, geometry: Geometry, edges: Array, floor: Floor, singular_ends: tuple[SingularEnd, ...]) -> Self:
+        size = DEGREE * (len(edges) - 1)
+        return cls(edges, geometry.knots, (), size, geometry.finite, True, floor, singular_ends)
 
     @property
     def x(self) -> Array:
@@ -42,12 +52,20 @@ class ElementGrid(LineGrid):
         edges, size = self.standard_box(spare, multiple=2 * DEGREE)  # an even number of elements can be symmetric
         return dataclasses.replace(self, edges=padded(edges, size // DEGREE), size=size)
 
-    def solve(self, equation: Equation, levels: int) -> Solution:
-        samples, slivers, status = sample(equation, self.edges)
+    def carried(self, equation: Equation) -> Self:
+        grid = super().carried(equation)
+        return dataclasses.replace(grid, edges=following_switches(equation, grid.edges))
+
+    def solve(self, equation: Equation, levels: int, *, surveyed: bool = False) -> Solution:
+        factored = Factored.of(equation, self.singular_ends)
+        samples, slivers, status = sample(factored, self.edges)
         raise_if_known(status)
-        matrices = assemble(self.edges, samples, equation.geometry, self.floor)
+        matrices = assemble(self.edges, samples, factored.geometry, self.floor, factored.factor)
         known = freeze(matrices)
-        found = lowest_levels(known, slivers, count=min(levels + 1, self.unknowns))
+        close = None if surveyed else factored.frozen(close_points(known.edges))
+        if close is not None and not (equation.varying or self.singular_ends):
+            close = close._replace(p=None, w=None)
+        found = lowest_levels(known, slivers, close, count=min(levels + 1, self.unknowns))
         values = found.energies
         wall_errors, threshold = beyond_walls(equation, known.edges, values, found.flux)
         states = LineStates(matrices, values, found.vectors, found.rounding.max())
@@ -55,13 +73,21 @@ class ElementGrid(LineGrid):
             self,
             states,
             differentiable_values(matrices, values, found.vectors, states.resolution),
-            flag(namespace(values).isfinite(values[0]), Status.UNBOUNDED, status),
+            flag(namespace(values).isfinite(values[0]), Status.ILL_CONDITIONED, status),
             span=values[-1] - values[0],
             threshold=threshold,
             mesh_errors=found.errors,
             wall_errors=wall_errors,
             rounding=found.rounding,
         )
+
+    def derivative_errors(self, equation: Equation, differentiated: Differentiated, states: Any) -> DerivativeErrors:
+        variations = variations_of(equation, differentiated, self.singular_ends)
+        if variations is None:
+            return DerivativeErrors.zero(len(self.edges) - 1, len(states.values))
+        changes, close = variations(tanh_sinh_points(self.edges)), variations(close_points(self.edges))
+        moving_knots = equation.geometry.knots if differentiated.marks(equation).geometry.knots else None
+        return derivative_errors(states.matrices, states.values, states.vectors, changes, close, moving_knots)
 
 
 @staged

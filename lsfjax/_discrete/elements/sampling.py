@@ -7,7 +7,8 @@ import numpy as np
 from lsfjax._base.arrays import Array, eps, freeze, namespace, staged, traced
 from lsfjax._base.errors import Status, flag
 from lsfjax._discrete.quadrature import FROM_LEFT, WEIGHTS, negligible_points, tanh_sinh_points
-from lsfjax._problem.equation import Equation, Samples
+from lsfjax._problem.frobenius import Factored
+from lsfjax._problem.samples import Samples
 
 _MIDDLE = len(WEIGHTS) // 2
 _POWER_PRECISION = 0.01  # two measures of a pole's power must agree this well, and keep this far from 0 and -1
@@ -21,18 +22,24 @@ class Sampled(NamedTuple):
     status: Array
 
 
-def sample(equation: Equation, edges: Array) -> Sampled:
+def sample(equation: Factored, edges: Array) -> Sampled:
     """The rule comes within 1e-22 of an end, where a formula such as 1 / (1 - exp(-x)) breaks down.
 
-    Such points weigh nothing and are dropped. They are also moved, or their NaN would return through a derivative.
+    Such points weigh nothing and are dropped. They are also moved, or their NaN could return through a derivative.
     """
     x = tanh_sinh_points(edges)
-    samples = equation(x)
-    keep, status = _screen(freeze(samples))
-    factors, slivers = _follow_poles(*freeze((edges, x, samples)))
-    if traced(samples):
+    samples = equation.frozen(x)
+    keep, status = _screen(samples)
+    factors, slivers = _follow_poles(freeze(edges), freeze(x), samples)
+    if traced(equation, x):
         samples = equation(_moved(x, keep))
     return Sampled(_kept(samples, factors, keep), slivers, status)
+
+
+def integrable(edges: Array, samples: Samples) -> Samples:
+    """Samples of other functions than the coefficients, corrected in the same way."""
+    keep = namespace(samples).isfinite(sum(samples)) | ~negligible_points()[None, :]
+    return _kept(samples, _follow_poles(edges, tanh_sinh_points(edges), samples)[0], keep)
 
 
 @staged
@@ -42,7 +49,7 @@ def _screen(samples: Samples) -> tuple[Array, Array]:
     finite, positive = xp.isfinite(p + q + w), (p >= 0) & (w >= 0)
     negligible = negligible_points()[None, :]
     status = flag(xp.all(finite | negligible), Status.NOT_FINITE)
-    present = xp.all(xp.any(p > 0, axis=1) & xp.any(w > 0, axis=1))
+    present = xp.all(xp.any(p > 0, axis=1)) & xp.any(w > 0)
     return finite & positive, flag(xp.all(positive | negligible) & present, Status.INVALID_INPUT, status)
 
 

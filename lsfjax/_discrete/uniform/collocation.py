@@ -12,6 +12,7 @@ from scipy.interpolate import Akima1DInterpolator
 
 from lsfjax._base.arrays import Array, eps, freeze, in_blocks, namespace, record, staged, static
 from lsfjax._base.errors import Status, flag
+from lsfjax._discrete.matrices import Rule
 from lsfjax._discrete.quadrature import composite_gauss, gauss
 from lsfjax._eigen import differentiable_values, lowest
 
@@ -21,6 +22,7 @@ from .points import uniform_points
 # A wall far above the top kinetic energy N^2 costs every level its digits. Once one passes the first
 # multiple, the potential is cut at the second, which moves a level by a thousandth of its mesh error.
 _STEEP, _CUT = 1e5, 1e3
+_FRINGE = 1.5  # spacings from a wall, which takes in one point
 
 
 class Scale(NamedTuple):
@@ -36,6 +38,8 @@ class Uniform:
     traced_N: Array | None
     diagonal: Array
     potential: Array  # at the points, in the user's units
+    scale: Scale
+    open_walls: Array
     size: int = static()
 
     periodic = False
@@ -47,6 +51,18 @@ class Uniform:
     @property
     def order(self) -> int:
         return 2 * self.size + 16
+
+    @property
+    def points(self) -> Array:
+        return uniform_points(self.edges, self.traced_N, size=self.size)
+
+    @property
+    def smooth_between(self) -> Array:
+        return self.edges
+
+    @property
+    def spare_degree(self) -> int:
+        return self.size // 2  # the rule is exact to degree 4N, and two states take a little over pi N
 
     @property
     def resolution(self) -> Array:
@@ -77,10 +93,18 @@ class Uniform:
     def at_nodes(self, vectors: Array) -> Array:
         return vectors
 
-    def quadrature(self, vectors: Array) -> tuple[Array, Array, Array]:
+    def quadrature(self, vectors: Array) -> Rule:
         xp = namespace(self, vectors)
         values = sines.series(xp, self._coefficients(vectors), np.pi / 2 * (1 + gauss(self.order)[0]))
-        return *composite_gauss(self.edges, self.order), values
+        return Rule(*composite_gauss(self.edges, self.order), values)
+
+    def weighted_states(self, vectors: Array, x: Array) -> tuple[Array, Array]:
+        return namespace(x).ones_like(x), self.evaluate(vectors, x)
+
+    def fringe(self, vectors: Array, x: Array) -> Array:
+        low, high = self.edges
+        width = _FRINGE * (high - low) / self.N
+        return ((self.open_walls[0] & (x < low + width)) | (self.open_walls[1] & (x > high - width)))[:, None]
 
     def reflection(self, vectors: Array) -> tuple[Array, Array]:
         xp, j, q = namespace(self, vectors), np.arange(1, self.size), self.potential
@@ -93,7 +117,7 @@ class Uniform:
 
     def curve(self) -> tuple[Array, Array]:
         """The points are too few to draw with straight lines. Akima's curve does not ring at a jump."""
-        points, first = np.unique(uniform_points(self.edges, self.traced_N, size=self.size), return_index=True)
+        points, first = np.unique(self.points, return_index=True)
         if len(points) < 3:
             return points, self.potential[first]
         x = np.linspace(points[0], points[-1], 8 * len(points))
@@ -106,8 +130,8 @@ def _unit(edges: Array, stiffness: Array) -> Array:
 
 @staged
 def assemble(
-    edges: Array, traced_N: Array | None, q: Array, stiffness: Array, *, size: int, levels: int
-) -> tuple[Uniform, Scale, Array]:
+    edges: Array, traced_N: Array | None, q: Array, stiffness: Array, open_walls: Array, *, size: int, levels: int
+) -> tuple[Uniform, Array]:
     xp, j = namespace(q), np.arange(1, size)
     N = size if traced_N is None else traced_N
     unit, floor = _unit(edges, stiffness), q.min()
@@ -118,15 +142,15 @@ def assemble(
     diagonal = xp.where(finite, xp.where(diagonal > cut, cut, diagonal), 0.0)
     if traced_N is not None:  # padding lies just above the true spectrum, and ties with nothing
         diagonal = xp.where(j < N, diagonal, diagonal.max() + N * N + j)
-    return Uniform(edges, traced_N, diagonal, q, size), Scale(floor, unit), flag(finite, Status.NOT_FINITE)
+    return Uniform(edges, traced_N, diagonal, q, Scale(floor, unit), open_walls, size), flag(finite, Status.NOT_FINITE)
 
 
 @staged
 def with_derivatives(
-    known: Uniform, scale: Scale, values: Array, vectors: Array, edges: Array, q: Array, stiffness: Array
+    known: Uniform, values: Array, vectors: Array, edges: Array, q: Array, stiffness: Array
 ) -> tuple[Uniform, Array]:
     """The matrices and energies as functions of the last three arguments. Padding and cut walls stay fixed."""
-    floor, unit = scale.floor, _unit(edges, stiffness)
+    floor, unit = known.scale.floor, _unit(edges, stiffness)
     live = (q - floor) / unit
     in_use = (np.arange(1, known.size) < known.N) & (freeze(live) <= 1.001 * known.diagonal + 1)
     diagonal = known.diagonal + namespace(q).where(in_use, live - freeze(live), 0.0)

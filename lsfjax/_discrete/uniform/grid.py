@@ -1,17 +1,22 @@
 """The uniform mesh."""
 
 import dataclasses
-from typing import Self
+from collections.abc import Callable
+from typing import Any, Self
 
 from lsfjax._base.arrays import Array, freeze, namespace, record, staged
 from lsfjax._base.errors import raise_if_known
+from lsfjax._discrete.derivative_errors import DerivativeErrors
 from lsfjax._discrete.interface import Solution
 from lsfjax._discrete.line import LineGrid
 from lsfjax._discrete.states import LineStates
 from lsfjax._discrete.walls import beyond_walls
-from lsfjax._problem.equation import Equation, Geometry
+from lsfjax._problem.equation import Equation
+from lsfjax._problem.geometry import Geometry
+from lsfjax._problem.variations import Differentiated, variations_of
 
 from . import collocation, estimate
+from .between import CLOSE_LOOK, Sampled
 from .points import size_status, uniform_points
 
 
@@ -19,12 +24,12 @@ from .points import size_status, uniform_points
 class UniformGrid(LineGrid):
     traced_N: Array | None  # as a float; arrays are then padded to `size`
 
-    kind = "uniform"
+    kind, description = "uniform", "a uniform mesh"
     batches_on_cpu = True
 
     @classmethod
     def of(cls, geometry: Geometry, edges: Array, size: int, traced_N: Array | None = None) -> Self:
-        return cls(edges, geometry.knots, size, geometry.finite, searched=False, traced_N=traced_N)
+        return cls(edges, geometry.knots, (), size, geometry.finite, searched=False, traced_N=traced_N)
 
     @property
     def N(self) -> Array:
@@ -45,17 +50,17 @@ class UniformGrid(LineGrid):
         edges, size = self.standard_box(spare)
         return dataclasses.replace(self, edges=edges, size=size)
 
-    def solve(self, equation: Equation, levels: int) -> Solution:
+    def solve(self, equation: Equation, levels: int, *, surveyed: bool = False) -> Solution:
         count = min(levels + 1, self.unknowns)
         q, stiffness = equation(self.x).q, equation.stiffness
-        frozen = freeze((self.edges, self.traced_N, q, stiffness))
-        known, scale, status = collocation.assemble(*frozen, size=self.size, levels=count)
+        frozen = freeze((self.edges, self.traced_N, q, stiffness, self.open_walls(equation.geometry)))
+        known, status = collocation.assemble(*frozen, size=self.size, levels=count)
         raise_if_known(status)
         values, vectors = collocation.eigenpairs(known, count=count)
-        matrices, energies = collocation.with_derivatives(known, scale, values, vectors, self.edges, q, stiffness)
+        matrices, energies = collocation.with_derivatives(known, values, vectors, self.edges, q, stiffness)
 
-        middles = equation.frozen(uniform_points(known.edges, known.traced_N, size=self.size, middles=True)).q
-        found = estimate.estimate(known, scale, values, vectors, middles, freeze(energies))
+        potential = self._sampled(lambda x: equation.frozen(x).q, known.potential, closely=not surveyed)
+        found = estimate.estimate(known, values, vectors, potential, freeze(energies))
         wall_errors, threshold = beyond_walls(equation, known.edges, freeze(energies), found.flux)
         return Solution(
             self,
@@ -68,6 +73,21 @@ class UniformGrid(LineGrid):
             wall_errors=wall_errors,
             rounding=found.rounding,
         )
+
+    def derivative_errors(self, equation: Equation, differentiated: Differentiated, states: Any) -> DerivativeErrors:
+        variations = variations_of(equation, differentiated)
+        if variations is None:
+            return DerivativeErrors.zero(1, len(states.values))
+        potential = self._sampled(lambda x: equation.frozen(x).q, equation.frozen(self.x).q)
+        changes = self._sampled(lambda x: variations(x).q, variations(self.x).q)
+        return estimate.derivative_errors(states.matrices, states.values, states.vectors, potential, changes)
+
+    def _sampled(self, f: Callable[[Array], Array], at_points: Array, closely: bool = True) -> Sampled:
+        edges, traced_N = freeze((self.edges, self.traced_N))
+        middles = f(uniform_points(edges, traced_N, size=self.size, middles=True))
+        if not closely or 2 * self.size > CLOSE_LOOK:
+            return Sampled(at_points, middles, None)
+        return Sampled(at_points, middles, f(uniform_points(edges, None, size=CLOSE_LOOK, middles=True)))
 
 
 @staged

@@ -62,6 +62,13 @@ def to_midpoints(xp: Any, N: Array, j: Array) -> Array:
 
 
 @_table
+def cosines(xp: Any, N: Array, j: Array) -> Array:
+    """Sums a cosine series of 2N terms at the middles and the points, which take turns from the first middle on."""
+    place, k = xp.arange(1, 2 * len(j) + 2)[:, None], xp.arange(2 * len(j) + 2)[None, :]
+    return xp.where(k < 2 * N, xp.where(k == 0, 0.5, _sine(xp, N, place * k + N)), 0.0)
+
+
+@_table
 def wall_slopes(xp: Any, N: Array, j: Array) -> Array:
     """Takes values to the derivative in theta at theta = 0 and at theta = pi, each up to its sign."""
     tangent, sign = xp.tan(np.pi / (2 * N) * j), 1 - 2 * (j % 2)

@@ -1,0 +1,165 @@
+"""Where a formula stops making sense far out, and how to continue it from there.
+
+e^x / (1 + e^x)^2 is NaN beyond x = 710, and sqrt(x^2 + x) - x drowns in its own rounding, long after either has
+levelled off. Such a tail is replaced by a short series in 1 / x, if one agrees with the formula wherever that can
+be trusted.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+
+from lsfjax._base.arrays import Array, eps, single_precision
+from lsfjax._problem.continuation import Continuation
+from lsfjax._problem.equation import Equation
+
+_RUNGS_AN_OCTAVE = 4
+_CANCELLATION = 1e4  # roundings: an exponential about to underflow has a tenth of that
+_NOISE_SAFETY = 30
+_NOISY, _SWAMPED = 0.4, 0.15  # noise is, as these powers of the precision
+_ROUNDINGS = 1e4  # within which a series must agree with an exponential, which magnifies those of x 700 times
+_NOISE_GROWTH = 2  # by each term of a series
+_MOST_TERMS = 5  # up to the 1 / r^4 of an ion and an atom
+_CHECKED_POINTS = 2048
+_SPANS = 2.0 ** -np.arange(1, 8)  # of the distance to an overflow. The shorter serve a well far from the origin
+_LEVEL_ENOUGH = 1e6  # a tail that grows by more over its last two octaves is a wall
+_FAR = 1e-6  # noise counts as far out where the kinetic energy K / x^2 is this small beside the well
+
+
+class Ladder(NamedTuple):
+    """Samples at geometric distances from `origin`, towards one infinite end."""
+
+    origin: float
+    outwards: int
+    distance: np.ndarray
+    samples: np.ndarray  # p, q and w
+    noise: np.ndarray  # the rounding errors of each, as measured
+
+    @property
+    def sound(self) -> np.ndarray:
+        return np.isfinite(self.samples).all(axis=0)
+
+    @property
+    def is_noisy(self) -> bool:
+        """Whether q loses digits to cancellation."""
+        return bool(np.any(self.noise[1] > _CANCELLATION * eps() * np.abs(self.samples[1])))
+
+    def x(self, distance: Array) -> Array:
+        return self.origin + self.outwards * distance
+
+    def noise_at(self, distance: np.ndarray) -> np.ndarray:
+        """The largest within two octaves, since a single measure may be zero by chance."""
+        reach = 2 * _RUNGS_AN_OCTAVE
+        padded = np.pad(np.nan_to_num(self.noise, nan=0, posinf=0), ((0, 0), (reach, reach)))
+        nearby = np.lib.stride_tricks.sliding_window_view(padded, 2 * reach + 1, axis=1).max(axis=2)
+        return nearby[:, np.searchsorted(self.distance, distance).clip(max=len(self.distance) - 1)]
+
+
+def ladder(equation: Equation, origin: float, outwards: int) -> Ladder:
+    octaves = 40 if single_precision() else 67
+    distance = 2.0 ** np.arange(-octaves, octaves, 1 / _RUNGS_AN_OCTAVE) * (1 + 1 / np.pi**4)  # no round numbers
+    x = origin + outwards * distance
+    # Third differences over so short a step leave nothing of a formula but its rounding errors.
+    jittered = x * (1 + np.arange(4)[:, None] * np.round(eps() ** -0.3) * eps())
+    dice = np.random.default_rng(0)
+    samples = np.stack([equation.misrounded(row, dice) for row in jittered], axis=1)
+    return Ladder(origin, outwards, distance, samples[:, 0], np.abs(np.diff(samples, 3, axis=1)[:, 0]) / 4)
+
+
+def ladders(equation: Equation, hint: float | None) -> dict[int, Ladder]:
+    """One for each infinite side, from a point at which the formula can be evaluated."""
+    geometry = equation.geometry
+    origin = float(np.clip(0.0, geometry.low, geometry.high))
+    found = {side: ladder(equation, origin, 2 * side - 1) for side in (0, 1) if not geometry.finite[side]}
+    if len(found) == 2 and not all(one.sound.any() for one in found.values()):  # a well far to one side
+        sound = np.concatenate([one.x(one.distance[one.sound]) for one in found.values()])
+        if hint is not None or len(sound):
+            origin = float(np.median(sound)) if hint is None else hint
+            return {side: ladder(equation, origin, 2 * side - 1) for side in (0, 1)}
+    return found
+
+
+def continuations(equation: Equation, found: dict[int, Ladder]) -> tuple[Continuation, ...]:
+    depth_from = min((_effective(one).min() for one in found.values()), default=np.inf)
+    tails = (_before_noise(equation, one, depth_from) or _before_overflow(equation, one) for one in found.values())
+    return tuple(tail for tail in tails if tail is not None)
+
+
+def _effective(rungs: Ladder) -> np.ndarray:
+    """U with the kinetic energy that keeps a state out of a pole, where it stands out from its noise."""
+    p, q, w = rungs.samples
+    U = (q + p / 2 / rungs.distance**2) / w
+    clean = np.logical_and.accumulate(~(rungs.noise[1] > eps() ** 0.25 * np.abs(q)) | (rungs.distance < 1))
+    return np.where(np.isfinite(U) & clean, U, np.inf)
+
+
+def _before_overflow(equation: Equation, rungs: Ladder) -> Continuation | None:
+    breaks = np.flatnonzero(rungs.sound[:-1] & ~rungs.sound[1:])
+    if not len(breaks):
+        return None
+    last = breaks[-1] if len(breaks) == 1 else breaks[np.argmax(np.cumsum(rungs.sound)[breaks] > rungs.sound.sum() / 2)]
+    closer = np.linspace(rungs.distance[last], rungs.distance[last + 1], 256)
+    horizon = closer[np.isfinite(equation(rungs.x(closer))).all(axis=0).argmin()]
+    if rungs.sound[-1] or not equation.overflows(rungs.x(rungs.distance[last + 1])):
+        return None
+    sizes = np.abs(rungs.samples[:, max(last - 10 * _RUNGS_AN_OCTAVE, 0) : last + 1])
+    if np.any(sizes[:, -1] > _LEVEL_ENOUGH * np.nanmax(sizes[:, : -2 * _RUNGS_AN_OCTAVE], axis=1, initial=0)):
+        return None
+    for span in horizon * _SPANS:
+        inner, start = horizon - 1.5 * span, horizon - span
+        end = horizon - span / 8  # just short of a NaN, one term of a ratio may have overflowed already
+        scale = np.nanmax(np.abs(equation(rungs.x(np.linspace(horizon / 1e3, inner, _CHECKED_POINTS)))), axis=1)
+        trials = _series(equation, rungs, inner, start, np.linspace(inner, end, _CHECKED_POINTS), scale)
+        if best := _best(trials, _ROUNDINGS * eps()):
+            return best
+    return None
+
+
+def _before_noise(equation: Equation, rungs: Ladder, depth_from: float) -> Continuation | None:
+    p, q, w = rungs.samples
+    scale = np.stack([p, np.abs(q) + np.maximum(q - depth_from * w, 0), w])
+    far = p / rungs.distance**2 < _FAR * scale[1]
+    noisy = np.any(rungs.noise > eps() ** _NOISY * scale, axis=0) & far
+    if not noisy.any():
+        return None
+    onset = noisy.argmax()
+    scale = scale[:, onset]
+    swamped = np.any(rungs.noise > eps() ** _SWAMPED * scale[:, None], axis=0) & far | ~rungs.sound
+    swamped[:onset] = False
+    end = rungs.distance[swamped.argmax() if swamped.any() else onset] / 2
+    trials = []
+    for start in rungs.distance[onset] / 4.0 ** np.arange(1, 13):
+        checked = np.geomspace(start / 4, max(end, 2 * start), _CHECKED_POINTS)
+        trials += _series(equation, rungs, start / 4, start, checked, scale)
+    return _best(trials, eps() ** _NOISY)
+
+
+class _Trial(NamedTuple):
+    tail: Continuation
+    error: float  # relative to the coefficients' scale
+
+
+def _series(
+    equation: Equation, rungs: Ladder, inner: float, start: float, checked: np.ndarray, scale: np.ndarray
+) -> list[_Trial]:
+    """With ever more terms, about the point that a centrifugal term would have. Arguments are distances."""
+    origin = np.clip(0.0, equation.geometry.low, equation.geometry.high)
+    x, noise = rungs.x(checked), rungs.noise_at(checked)
+    formula, trials = np.array(equation(x)), []
+    for terms in range(1, 1 + (_MOST_TERMS if rungs.outwards * (rungs.x(inner) - origin) > 0 else 1)):
+        nodes = np.geomspace(start, inner, terms)
+        tail = Continuation(rungs.x(nodes), origin, 0.0, rungs.outwards)
+        samples = equation(tail.nodes)
+        series = np.array([tail(at_nodes, x) + 0 * x for at_nodes in samples])
+        misfit = np.maximum(np.abs(series - formula) - _NOISE_SAFETY * noise, 0).max(axis=1)
+        error = misfit + rungs.noise_at(nodes).max(axis=1) * _NOISE_GROWTH ** (terms - 1)
+        relative = np.where(error == 0, 0, error / scale).max()
+        trials.append(_Trial(dataclasses.replace(tail, uncertainty=error[1] / samples.w[0]), relative))
+    return trials
+
+
+def _best(trials: list[_Trial], allowed: float) -> Continuation | None:
+    """Each further term must pay for itself, or it could make up a long-range tail."""
+    passed = [trial for trial in trials if trial.error <= allowed]
+    return min(passed, key=lambda one: max(one.error, eps()) * 10 ** len(one.tail.nodes)).tail if passed else None

@@ -1,0 +1,63 @@
+"""Find the ends at which elements alone would converge too slowly, so that the solutions' power is factored out."""
+
+import numpy as np
+
+from lsfjax._base.errors import warn
+from lsfjax._problem.equation import Equation
+from lsfjax._problem.frobenius import Indicial, SingularEnd, indicial
+
+from .asymptotes import collapse
+from .survey import Survey
+
+# Between the two Frobenius powers. Elements get no shorter than 1e-13 of x, and converge as their length to this power.
+_NARROW_GAP = 0.9
+_LENGTHS = 10.0 ** -np.arange(4)  # of the first guess, tried until the power law holds within one
+_NO_POWER = 1e-6
+_LOGARITHMIC = 1.3  # where p vanishes as a power from 1 to this, y = 0 can be mistaken for a condition
+
+
+def singular_ends(equation: Equation, survey: Survey) -> tuple[SingularEnd, ...]:
+    found = (_singular_end(equation, survey, side) for side in (0, 1) if equation.geometry.finite[side])
+    return () if equation.geometry.wrap else tuple(end for end in found if end is not None)
+
+
+def _singular_end(equation: Equation, survey: Survey, side: int) -> SingularEnd | None:
+    a, b = equation.geometry.conditions[side]
+    measured = None if a != 0 and b != 0 else _measured(equation, survey, side)
+    if measured is None:
+        return None
+    end, (alpha, c, discriminant, uncertainty) = measured
+    place, p_vanishes = end.place(equation.geometry), alpha > 1 - _NO_POWER
+    if discriminant < -uncertainty:
+        raise collapse(place, equation.geometry)
+    # Where the integral of 1 / p diverges, only the larger power has finite energy, and both conditions select it.
+    if b != 0 and (not p_vanishes or abs(c) <= uncertainty):
+        return None
+    if p_vanishes and alpha < _LOGARITHMIC and abs(c) <= uncertainty:
+        warn(
+            f"p vanishes at x = {place:.6g}, so y = 0 cannot be imposed there. These are the levels of the solutions "
+            f'that stay bounded: pass "neumann" as the boundary condition at that end to say so.'
+        )
+    return end
+
+
+def _measured(equation: Equation, survey: Survey, side: int) -> tuple[SingularEnd, Indicial] | None:
+    """The end and its indicial equation, if that can be measured and has its roots close together."""
+    trials = [SingularEnd(length, side, analytic=True) for length in _first_length(survey) * _LENGTHS]
+    if trials[0].place(equation.geometry) == 0:
+        trials.append(SingularEnd(trials[0].length, side, analytic=False))
+    for end in trials:
+        found = indicial(equation, end)
+        if not found.discriminant < (_NARROW_GAP / 2) ** 2:
+            return None
+        again = indicial(equation, SingularEnd(end.length / 2, side, end.analytic))
+        if abs(found.discriminant - again.discriminant) + abs(found.alpha - again.alpha) <= again.uncertainty:
+            return end, found
+    return None
+
+
+def _first_length(survey: Survey) -> float:
+    """About the size of the lowest state, but within the shortest stretch between knots."""
+    deepest = (survey.U + survey.centrifugal / 2).argmin()
+    size = np.sqrt(survey.K[deepest] / abs(survey.quantized(2) - survey.bottom))
+    return float(np.fmin(size, np.diff(survey.geometry.knots).min(initial=np.inf) / 4))

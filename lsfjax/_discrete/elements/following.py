@@ -1,0 +1,44 @@
+"""Let the edges that lie on an unlisted jump or kink move with it, as listed breakpoints do."""
+
+import jax.numpy as jnp
+import numpy as np
+
+from lsfjax._base.arrays import Array, eps, freeze, namespace, running_max, traced
+from lsfjax._problem.equation import Equation
+from lsfjax._problem.functions import switches
+
+_NEAR = 1e-4  # of the shorter neighboring element: the search puts an edge closer than this to its switch
+_NEAR_ROUNDINGS = 1e3
+
+
+def switches_at(equation: Equation, edges: Array) -> Array:
+    """For each inner edge, which of the equation's indicators change sign there."""
+    xp, widths = namespace(edges), edges[1:] - edges[:-1]
+    near = _NEAR * xp.minimum(widths[1:], widths[:-1]) + _NEAR_ROUNDINGS * eps() * xp.abs(edges[1:-1])
+    before, after = equation.without_derivatives().indicators(xp.stack([edges[1:-1] - near, edges[1:-1] + near]))
+    return switches.crossed(before, after)
+
+
+def following_switches(equation: Equation, edges: Array) -> Array:
+    """The same edges, with the derivatives of that movement."""
+    if not (equation.switching and traced(equation.switching, equation.geometry)):
+        return edges
+    known, knots = freeze((edges, equation.geometry.knots))
+    xp, crossing = namespace(known, knots), freeze(switches_at(equation, known))
+    listed = xp.any(known[:, None] == knots[None, :], axis=1)
+    on_switch = namespace(crossing).pad(crossing.any(axis=1), 1) & ~listed
+    if not traced(on_switch) and not on_switch.any():
+        return edges
+    moved = jnp.pad(switches.following(equation.indicators, known[1:-1], crossing.argmax(axis=1)) - known[1:-1], 1)
+    extra = jnp.where(on_switch, moved - (edges - known), 0.0)
+    return edges + _spread(known, extra, on_switch | listed)
+
+
+def _spread(x: Array, values: Array, given: Array) -> Array:
+    """Interpolate between the `given` entries, so that the tiny elements beside one keep their shape."""
+    xp, index = namespace(x, given), np.arange(len(x))
+    before = running_max(xp.where(given, index, 0))
+    after = -running_max(xp.where(given, -index, -index[-1]), reverse=True)
+    x = xp.asarray(x)
+    share = (x - x[before]) / xp.where(after > before, x[after] - x[before], 1.0)
+    return values[before] + share * (values[after] - values[before])

@@ -1,0 +1,186 @@
+"""The matrix of a user's function between states, to the accuracy of the states.
+
+The mesh was made for the potential, and knows nothing of this function. So each piece of the mesh takes a close
+look at it. Where it is a polynomial of modest degree, the mesh's own rule serves. The other pieces get `panels`.
+"""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.custom_batching import custom_vmap
+
+from lsfjax._base.arrays import Array, eps, freeze, namespace, over_rows, real_dtype, staged, traced
+from lsfjax._base.errors import warn
+from lsfjax._problem.functions import Pointwise, Traced, switches
+from lsfjax._problem.variations import Differentiated, Variations, how_differentiated
+
+from . import panels
+from .derivative_errors import cut_off
+from .matrices import Matrices, Rule
+
+# Chebyshev points on each piece: no feature of a thousandth of its length slips through. An ordinary call looks
+# as closely as the search does.
+_CLOSE_LOOK, _CLOSE_LOOK_IN_ALL = 2048, 32768
+_OUT_OF_REACH = 1e-3  # a function that a state hardly reaches is judged by this share of its typical size
+_DIED_OUT = 1e-10  # the probability in the fringe, where the box was not chosen too small on purpose
+_SHARE_OF_FRINGE = 0.1  # the fringe holds about this much of what the box cuts off or blurs
+
+
+def matrix_of(f: Pointwise, matrices: Matrices, vectors: Array, levels: int) -> Array:
+    """It warns if the lowest `levels` are not resolved. Under `jit` or `vmap` their entries are then NaN."""
+    (fixed, fixed_vectors), rows = freeze((matrices, vectors)), _with_variations(f)
+    own = _own_rule(fixed, fixed_vectors)
+    at_own = rows(own.x)
+    compiled = traced(own, at_own)
+    look = _CLOSE_LOOK if compiled else max(_CLOSE_LOOK, _CLOSE_LOOK_IN_ALL // (len(fixed.edges) - 1))
+    close = rows(_chebyshev_points(fixed.edges, count=max(look, 2 * fixed.spare_degree)))
+    sizes = _sizes(own, at_own, own)
+    switches_may_move = isinstance(f, Traced) and f.has_switches and traced(f, matrices.edges)
+    resolved = _resolved(own, close, sizes, degree=fixed.spare_degree) & (not switches_may_move)
+
+    def by_own_rule() -> tuple[Array, Array]:
+        rule = _on_pieces(_own_rule(matrices, vectors), resolved)
+        return _sandwich(rule, f(rule.x)), np.zeros(sizes.shape, real_dtype())
+
+    def with_panels() -> tuple[Array, Array]:
+        elsewhere = _sizes(_on_pieces(own, resolved), at_own, own)
+        found = panels.refined(rows, fixed, fixed_vectors, ~resolved, elsewhere, points=look)
+        rule = panels.rule_on(matrices, vectors, _following(f, matrices.edges, found.ends, switches_may_move))
+        return by_own_rule()[0] + _sandwich(rule, f(rule.x)), found.errors.astype(real_dtype())
+
+    if compiled and not switches_may_move:
+        matrix, errors = lax.cond(_in_any_member(~resolved.all()), with_panels, by_own_rule)
+    else:
+        matrix, errors = with_panels() if switches_may_move or not resolved.all() else by_own_rule()
+    lost = _cut_off(fixed, fixed_vectors, own, at_own, sizes)
+    return _reported(matrix[:levels, :levels], errors[:, :levels], lost[:, :levels])
+
+
+def _with_variations(f: Pointwise) -> Callable[[Array], Array]:
+    """f and its derivatives in its traced parameters, along a first axis, all without derivatives."""
+    known, variations = freeze(f), None
+    if traced(f):
+        floats = tuple(leaf.dtype.kind == "f" for leaf in jax.tree.leaves(known) if isinstance(leaf.dtype, np.dtype))
+        differentiated = Differentiated(floats, 1) if traced(known) else how_differentiated(f)
+        if differentiated is not None and len(differentiated.leaves) == len(jax.tree.leaves(known)):
+            variations = Variations.of(lambda function, x: function(x), known, differentiated)
+
+    def rows(x: Array) -> Array:
+        parts = [f.frozen(x)[None], *([] if variations is None else [variations(x)])]
+        return namespace(parts).concatenate(parts)
+
+    return rows
+
+
+@staged
+def _own_rule(matrices: Matrices, vectors: Array) -> Rule:
+    return matrices.quadrature(vectors)
+
+
+@staged
+def _on_pieces(rule: Rule, wanted: Array) -> Rule:
+    return rule._replace(weights=(rule.weights.reshape(len(wanted), -1) * wanted[:, None]).ravel())
+
+
+@staged
+def _chebyshev_points(edges: Array, *, count: int) -> Array:
+    from_left = np.sin(np.pi / (2 * count) * (np.arange(count) + 0.5)) ** 2
+    return edges[:-1, None] + (edges[1:] - edges[:-1])[:, None] * from_left[None, :]
+
+
+def _finite(values: Array) -> Array:
+    xp = namespace(values)
+    return xp.where(xp.isfinite(values), values, 0.0)
+
+
+@staged
+def _sizes(rule: Rule, f: Array, whole: Rule) -> Array:
+    """What the errors are relative to, with the axes (row of f, level). `rule` may be a part of `whole`."""
+    xp = namespace(rule, f)
+    size = xp.abs(_finite(f)) * rule.weights[None, :]
+    typical = size @ xp.abs(rule.values) / (whole.weights @ xp.abs(whole.values))[None, :]
+    return size @ rule.values**2 + _OUT_OF_REACH * typical
+
+
+@staged
+def _resolved(own: Rule, close: Array, sizes: Array, *, degree: int) -> Array:
+    """For each piece, whether the Chebyshev coefficients beyond `degree` are too small to matter to any state."""
+    xp, count = namespace(own, close), close.shape[-1]
+    waves = xp.fft.rfft(xp.concatenate([close, close[..., ::-1]], axis=-1))
+    tail = xp.abs(waves[..., degree:]).max(axis=-1) / count
+    probability = (own.weights[:, None] * own.values**2).reshape(close.shape[1], -1, sizes.shape[1]).sum(axis=1)
+    harmless = tail[:, :, None] * probability[None] <= panels.aim() / 100 * sizes[:, None, :]
+    rounding = tail <= eps() * xp.abs(close).max(axis=-1)
+    return xp.all(xp.all(harmless, axis=2) | (rounding & xp.isfinite(tail)), axis=0) | xp.all(probability == 0, axis=1)
+
+
+@custom_vmap
+def _in_any_member(wanted: Array) -> Array:
+    """One answer for a whole batch. With one a member, `vmap` would compute both branches of a `cond`."""
+    return wanted
+
+
+_in_any_member.def_vmap(lambda _, batched, wanted: (_in_any_member(wanted.any()), False))
+
+
+def _following(f: Pointwise, edges: Array, ends: Array, switches_may_move: bool) -> Array:
+    """The panels' ends, with derivatives: they move with the mesh, but those beside a switch of f move with that."""
+    moved = ends + jnp.interp(ends, freeze(edges), edges - freeze(edges)) if traced(edges) else ends
+    if not switches_may_move:
+        return moved
+    assert isinstance(f, Traced)
+    indicators = freeze(f.without_derivatives().indicators(ends))
+    xp = namespace(indicators)
+    crossing = switches.crossed(indicators[:, 0], indicators[:, 1])
+    # The panels are in order, and share their ends. The walls stay with the mesh.
+    at_joints = xp.pad(crossing, ((1, 0), (0, 0))) | xp.pad(crossing, ((0, 1), (0, 0)))
+    low, high = freeze(edges[0]), freeze(edges[-1])
+    inside = (ends > low) & (ends < high) & (ends[:, :1] < ends[:, 1:])
+    beside = xp.stack([at_joints[:-1], at_joints[1:]], axis=1) & inside[:, :, None]
+    followed = switches.following(f.indicators, ends.ravel(), beside.argmax(axis=2).ravel())
+    return jnp.where(beside.any(axis=2), followed.reshape(ends.shape), moved)
+
+
+@staged
+def _sandwich(rule: Rule, f: Array) -> Array:
+    """A sample that is not finite spoils only the states that are there."""
+    xp = namespace(rule, f)
+    present = freeze(rule.weights[:, None] * rule.values**2 > eps()) & ~xp.isfinite(f)[:, None]
+    spoiled = (1.0 * present).T @ (1.0 * present) > 0
+    matrix = (rule.values * (rule.weights * _finite(f))[:, None]).T @ rule.values
+    return matrix * xp.where(spoiled, np.nan, 1.0)
+
+
+@staged
+def _cut_off(matrices: Matrices, vectors: Array, own: Rule, f: Array, sizes: Array) -> Array:
+    """The share of each integral that lies where the state is lost to the walls or to rounding."""
+    xp = namespace(own, f)
+    fringe, probability = matrices.fringe(vectors, own.x), own.weights[:, None] * own.values**2
+    share = over_rows(lambda row: cut_off(xp.abs(row[0])[:, None], probability, fringe, row[1]), (_finite(f), sizes))
+    return xp.where((fringe * probability).sum(axis=0)[None, :] < _DIED_OUT, share / _SHARE_OF_FRINGE, 0.0)
+
+
+def _reported(matrix: Array, errors: Array, lost: Array) -> Array:
+    """`errors` and `lost` are relative, with the axes (row of f, level)."""
+    acceptable = panels.aim() ** 0.5
+    if traced(freeze((matrix, errors, lost))):
+        sound = jnp.where(errors[0] + lost[0] <= acceptable, 1.0, np.nan)
+        return matrix * sound[:, None] * sound[None, :]
+    errors, lost = freeze((errors, lost))
+    if not np.isfinite(freeze(matrix)).all():
+        warn("f is NaN or infinite where the states live, so some of its matrix elements are NaN.")
+    elif not np.all(errors <= acceptable):
+        what = "The derivative of f" if np.all(errors[0] <= acceptable) else "f"
+        warn(
+            f"{what} is too singular or too rough to integrate over level {errors.max(axis=0).argmax()}: "
+            f"the relative error may be {np.nan_to_num(errors, nan=np.inf).max():.0e}, and the integral may diverge."
+        )
+    elif np.any(lost > acceptable):
+        warn(
+            f"f matters where level {lost.max(axis=0).argmax()} has all but died out, so its integral may be off "
+            f"by {lost.max():.0e} of itself or diverge. More levels, or a smaller rtol, widen the box."
+        )
+    return matrix

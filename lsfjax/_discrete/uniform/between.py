@@ -1,0 +1,80 @@
+"""What a function does between the points of a uniform mesh, as far as it matters to the states."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from lsfjax._base.arrays import Array, namespace
+
+from . import sines
+
+CLOSE_LOOK = 1024
+"""Evenly spaced samples of the box: no feature of a thousandth of its width slips between them."""
+
+_WINDOWS = 4  # smooth ones, which keep the overlaps at two jumps of the potential from cancelling
+_UNRESOLVED_DIP = 0.05  # its depth times h^2. The bottom of a well that the mesh resolves has a tenth of that
+
+
+class Sampled(NamedTuple):
+    """A function of x. Its `close` samples may be left out where the mesh is that fine itself."""
+
+    points: Array
+    middles: Array
+    close: Array | None
+
+
+class Defects(NamedTuple):
+    """What collocation misses of a term in the Hamiltonian, for each state, in the units of the matrix."""
+
+    first_order: Array
+    second_order: Array
+
+
+def defects(f: Sampled, vectors: Array, N: Array, at_middles: Array) -> Defects:
+    """`at_middles` is the function there as each state feels it, with one column a state or one for all."""
+    xp, size = namespace(f, vectors), len(vectors) + 1
+    between = sines.to_midpoints(xp, N, size)
+    state = between @ vectors
+    residual = at_middles * state - between @ (f.points[:, None] * vectors)
+    first_order = xp.abs(_windows(N, np.arange(size) + 0.5) @ (state * residual)).max(axis=0)
+    return Defects(first_order, (residual**2).sum(axis=0) / N / N)
+
+
+def unseen(f: Sampled, vectors: Array, N: Array) -> Array:
+    """For each state, the part of the integral of f that both the points and the middles miss.
+
+    A state's square has no waves shorter than the spacing. So its integral with f needs only the longer waves of f,
+    and the points and middles together integrate those exactly. They differ from f where something lies between.
+    """
+    xp, size = namespace(f, vectors), len(vectors) + 1
+    if f.close is None:
+        return xp.zeros(vectors.shape[1])
+    smoothed = sines.cosines(xp, N, size) @ _cosine_coefficients(f.close, 2 * size)
+    state = sines.to_midpoints(xp, N, size) @ vectors
+    at_points = _windows(N, np.arange(1, size)) @ ((smoothed[1::2] - f.points)[:, None] * vectors**2)
+    at_middles = _windows(N, np.arange(size) + 0.5) @ ((smoothed[::2] - f.middles)[:, None] * state**2)
+    return xp.abs(at_points + at_middles).max(axis=0) / 2
+
+
+def lowest_hidden_level(V: Sampled, N: Array) -> Array:
+    """The lowest energy at which a narrow well between two points may bind a state that the mesh knows nothing of."""
+    xp = namespace(V)
+    if V.close is None:
+        return xp.asarray(np.inf)
+    h, size = np.pi / N, len(V.points) + 1
+    beside = xp.concatenate([V.close[:1], xp.where(np.arange(1, size) < N, V.points, V.close[-1]), V.close[-1:]])
+    cell = xp.asarray((np.arange(CLOSE_LOOK) + 0.5) * N / CLOSE_LOOK).astype(int)
+    rim = xp.minimum(beside[:-1], beside[1:])[cell]
+    depth = rim - V.close
+    binding = xp.minimum(depth, (depth * h) ** 2 / 4)  # that of a delta function, were the well a whole cell wide
+    return xp.where(depth * h * h > _UNRESOLVED_DIP, rim - binding, np.inf).min()
+
+
+def _windows(N: Array, j: np.ndarray) -> Array:
+    return namespace(N).cos(np.pi / N * np.outer(np.arange(_WINDOWS), j))
+
+
+def _cosine_coefficients(close: Array, count: int) -> Array:
+    xp = namespace(close)
+    waves = xp.fft.rfft(xp.concatenate([close, close[::-1]]))[:count]
+    return (waves * np.exp(-0.5j * np.pi / CLOSE_LOOK * np.arange(count))).real / CLOSE_LOOK

@@ -1,0 +1,51 @@
+"""A tail continued past the point at which its formula stops making sense."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from lsfjax._base.arrays import Array, namespace, record, static
+
+from .samples import Samples
+
+
+@record
+class Continuation:
+    """Beyond the first of `nodes`, each coefficient is the polynomial in 1 / (x - origin) through all of them.
+
+    One node holds it level. More follow a Coulomb, centrifugal or polarization tail. The result is linear in the
+    samples at the nodes, so it changes with the problem's parameters and has their derivatives.
+    """
+
+    nodes: Array  # from the outermost inwards
+    origin: Array
+    uncertainty: Array  # of q / w, as far as the formula could show it
+    outwards: int = static()  # -1 on the left, and 1 on the right
+
+    def covers(self, x: Array) -> Array:
+        return self.outwards * (x - self.nodes[0]) > 0
+
+    def __call__(self, at_nodes: Array, x: Array) -> Array:
+        """One coefficient at x, by Newton's divided differences, which keep a constant exact."""
+        if len(self.nodes) == 1:
+            return at_nodes[0]
+        unit = self.nodes[0] - self.origin
+        t, nodes = unit / (x - self.origin), unit / (self.nodes - self.origin)
+        value, product, differences = at_nodes[0], 1.0, at_nodes
+        for order in range(1, len(nodes)):
+            differences = (differences[1:] - differences[:-1]) / (nodes[order:] - nodes[:-order])
+            product = product * (t - nodes[order - 1])
+            value = value + differences[0] * product
+        return value
+
+
+def continued(sample: Callable[[Array], Samples], tails: Sequence[Continuation], x: Array) -> Samples:
+    """`sample(x)`, but for the points that one of the `tails` covers. The formula never sees those."""
+    if not tails:
+        return sample(x)
+    tail, xp = tails[0], namespace(x, tails)
+    covered = tail.covers(x)
+    near = continued(sample, tails[1:], xp.where(covered, tail.nodes[0], x))
+    with np.errstate(all="ignore"):
+        far = [tail(at_nodes, xp.where(covered, x, tail.nodes[0])) for at_nodes in sample(tail.nodes)]
+    return Samples(*map(namespace(near, far, covered).where, [covered] * len(far), far, near))

@@ -1,0 +1,170 @@
+"""Factor out the power that solutions follow at a regular singular end.
+
+At a distance s from such an end, p goes as s^alpha and q as c p / s^2. Frobenius's solutions are then s^nu times a
+series, where nu (nu - 1 + alpha) = c. Elements that close in on the end converge as their length to the power of
+the gap between the two roots, which is hopeless where the roots meet, as they do for ell = -1/2.
+
+With y = g u and g = s^nu for the larger root, u is smooth, and solves an equation of the same form:
+
+    -(p g^2 u')' + g^2 (q - (p g')' / g) u = E w g^2 u
+
+Its natural boundary condition is the right one, and the inverse square has cancelled out of its q.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+
+from lsfjax._base.arrays import Array, eps, freeze, namespace, record, static
+
+from .equation import Equation
+from .geometry import Geometry
+from .samples import Samples
+
+_DISTANCES = np.arange(1.0, 5.0)
+_TO_ZERO = np.array([4.0, -6.0, 4.0, -1.0])  # extrapolates a cubic from those distances
+_ROUNDINGS = 100  # of c: a smaller difference from the critical value is taken to be none
+_STEP = 1e-3  # of the distance from the end, where p is differentiated by differences
+
+
+@record
+class SingularEnd:
+    length: Array  # within which the power law holds
+    side: int = static()  # 0 for the left end, and 1 for the right
+    analytic: bool = static()  # whether s^2 q / p is a power series. If not, the end must be at x = 0
+
+    @property
+    def inwards(self) -> int:
+        return 1 - 2 * self.side
+
+    def place(self, geometry: Geometry) -> Array:
+        return (geometry.low, geometry.high)[self.side]
+
+    def _distance(self, geometry: Geometry, least: float, root: int) -> Array:
+        """One that balances the rounding of x against the series' terms of this order."""
+        place, length = freeze((self.place(geometry), self.length))
+        rounding = eps() * abs(place) / length
+        return length * namespace(rounding).maximum(eps() ** (least if self.analytic else 2), rounding ** (1 / root))
+
+    def spacing(self, geometry: Geometry) -> Array:
+        """Of the points at which alpha and c are measured."""
+        return self._distance(geometry, 0.3, 4)
+
+    def nearest(self, geometry: Geometry) -> Array:
+        """How close to the end the inverse squares still cancel. Closer in, what remains is scaled as p / s."""
+        return self._distance(geometry, 0.45, 3)
+
+
+class Indicial(NamedTuple):
+    """The indicial equation at one end."""
+
+    alpha: Array
+    c: Array
+    discriminant: Array  # the square of half the gap between the roots
+    uncertainty: Array  # of that
+
+
+def indicial(equation: Equation, end: SingularEnd) -> Indicial:
+    place, spacing = end.place(equation.geometry), end.spacing(equation.geometry)
+    x = place + end.inwards * spacing * _DISTANCES
+    s, (p, q, _) = x - place, equation(x)
+    alpha, c = (s * _p_slope(equation, x, s) / p) @ _TO_ZERO, (s * s * q / p) @ _TO_ZERO
+    precision = eps() * (1 + abs(freeze(place)) / spacing)
+    if equation.is_opaque and equation.varying:
+        precision = precision / _STEP + _STEP**4
+    return Indicial(alpha, c, (1 - alpha) ** 2 / 4 + c, _ROUNDINGS * precision)
+
+
+def _p_slope(equation: Equation, x: Array, s: Array) -> Array:
+    return equation.slopes(x, _STEP * s).p if equation.varying else 0.0
+
+
+def _larger_root(equation: Equation, end: SingularEnd) -> Array:
+    alpha, _, discriminant, uncertainty = indicial(equation, end)
+    xp, ell = namespace(discriminant, equation), equation.numbers.get("ell")
+    # The square root would halve the digits of a discriminant near zero, so the part of it that ell gives is exact.
+    from_ell = 0.0 if ell is None else xp.where(end.place(equation.geometry) == 0, ell + 0.5, 0.0)
+    rest = discriminant - from_ell**2
+    rest = xp.where(abs(rest) < uncertainty, rest - freeze(rest), rest)
+    critical = (rest == 0) & (from_ell < eps() ** 0.25)
+    # At the critical strength the slope in that strength is infinite. It comes out as merely huge.
+    at_critical = from_ell + rest / (2 * eps() ** 0.25)
+    return (1 - alpha) / 2 + xp.where(critical, at_critical, xp.sqrt(xp.where(critical, 1.0, from_ell**2 + rest)))
+
+
+@record
+class Factor:
+    """g, the product over the singular ends of |x - place|^power."""
+
+    places: tuple[Array, ...]
+    powers: tuple[Array, ...]
+
+    def __call__(self, x: Array) -> Array:
+        xp, g = namespace(self, x), 1.0
+        for place, power in zip(self.places, self.powers, strict=True):
+            at_end = x == place
+            g = g * xp.where(at_end, 0.0 ** freeze(power), xp.where(at_end, 1.0, abs(x - place)) ** power)
+        return g
+
+    def log_slopes(self, x: Array) -> tuple[Array, Array]:
+        """g' / g and g'' / g."""
+        first = sum(power / (x - place) for place, power in zip(self.places, self.powers, strict=True))
+        change = sum(power / (x - place) ** 2 for place, power in zip(self.places, self.powers, strict=True))
+        return first, first**2 - change
+
+
+NO_FACTOR = Factor((), ())
+
+
+@record
+class Factored:
+    """The equation for u. With no singular ends it is the equation for y."""
+
+    original: Equation
+    ends: tuple[SingularEnd, ...]
+    factor: Factor
+
+    @classmethod
+    def of(cls, equation: Equation, ends: tuple[SingularEnd, ...]) -> "Factored":
+        places = tuple(end.place(equation.geometry) for end in ends)
+        return cls(equation, ends, Factor(places, tuple(_larger_root(equation, end) for end in ends)))
+
+    def __call__(self, x: Array) -> Samples:
+        samples = self.original(x)
+        if not self.ends:
+            return samples
+        g2 = self.factor(x) ** 2
+        return Samples(samples.p * g2, self._remainder(x, samples.p) * g2, samples.w * g2)
+
+    def frozen(self, x: Array) -> Samples:
+        return Factored(self.original.without_derivatives(), *freeze((self.ends, self.factor)))(freeze(x))
+
+    def _remainder(self, x: Array, p: Array) -> Array:
+        """q - (p g')' / g."""
+        xp, geometry, held, scale, distance = namespace(self, x), self.original.geometry, x, 1.0, np.inf
+        for end in self.ends:
+            place, nearest = end.place(geometry), end.nearest(geometry)
+            held = xp.where(abs(x - place) < nearest, place + end.inwards * nearest, held)
+            scale = scale * xp.where(abs(x - place) < nearest, (held - place) / (x - place), 1.0)
+            distance = xp.minimum(distance, abs(held - place))
+        there, (first, second) = self.original(held), self.factor.log_slopes(held)
+        remainder = there.q - _p_slope(self.original, held, distance) * first - there.p * second
+        return remainder * scale * (p / there.p)
+
+    @property
+    def geometry(self) -> Geometry:
+        """A singular end is natural for u. At any other, a y + b p y' = 0 becomes a condition on u."""
+        geometry, singular = self.original.geometry, {end.side for end in self.ends}
+        if not singular:
+            return geometry
+        xp, conditions = namespace(self), []
+        for side, place in enumerate((geometry.low, geometry.high)):
+            a, b = (0.0, 1.0) if side in singular else geometry.conditions[side]
+            if side not in singular and geometry.finite[side]:
+                x = xp.asarray(place, dtype=float)
+                p = self.original(x).p
+                p = xp.where(xp.isfinite(p), p, 0.0)
+                a = (a + b * p * self.factor.log_slopes(x)[0]) * self.factor(x) ** 2
+            conditions.append(xp.stack([xp.asarray(a, dtype=float), xp.asarray(b, dtype=float)]))
+        return dataclasses.replace(geometry, conditions=xp.stack(conditions))

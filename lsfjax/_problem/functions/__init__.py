@@ -1,0 +1,7 @@
+"""A user's function of one point, evaluated on many."""
+
+from . import switches
+from .opaque import Opaque, rewrite_error
+from .pointwise import Pointwise, Traced, checked, explained, pointwise
+
+__all__ = ["Opaque", "Pointwise", "Traced", "checked", "explained", "pointwise", "rewrite_error", "switches"]

@@ -1,0 +1,119 @@
+"""Run a traced program on known points with NumPy, which needs no compiling and no dispatch."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+import scipy.special
+
+from lsfjax._base.arrays import Array, eps, real_dtype
+
+from .program import Listing, Step
+
+# A step that NumPy lacks goes to JAX, which compiles it once for each shape. So points go in blocks of just two
+# sizes: a small one for a mesh, and for a survey one so large that dispatch does not dominate.
+_SMALL, _LARGE = 1024, 8192
+
+
+def _integer_power(x: np.ndarray, y: int) -> np.ndarray:
+    """By squaring, as XLA does. NumPy's general power is twenty times slower."""
+    if y < 0:
+        return 1 / _integer_power(x, -y)
+    if y < 2:
+        return x if y else np.ones_like(x)
+    return _integer_power(x * x, y // 2) * x if y % 2 else _integer_power(x * x, y // 2)
+
+
+def _same(x: np.ndarray) -> np.ndarray:
+    return x
+
+
+_SAME_NAME = (
+    "abs add cbrt ceil conj cos cosh exp exp2 expm1 floor imag log log1p real sign sin sinh sqrt square tan tanh"
+)
+ELEMENTWISE: dict[str, Callable[..., Any]] = {
+    **{name: getattr(np, name) for name in _SAME_NAME.split()},
+    **{name: getattr(np, name) for name in ("acos", "acosh", "asin", "asinh", "atan", "atan2", "atanh", "pow")},
+    **{"add_any": np.add, "sub": np.subtract, "mul": np.multiply, "div": np.divide, "neg": np.negative},
+    **{"rem": np.fmod, "max": np.maximum, "min": np.minimum, "is_finite": np.isfinite},
+    **{"lt": np.less, "le": np.less_equal, "gt": np.greater, "ge": np.greater_equal},
+    **{"eq": np.equal, "ne": np.not_equal, "and": np.bitwise_and, "or": np.bitwise_or, "not": np.invert},
+    **{"erf": scipy.special.erf, "erfc": scipy.special.erfc, "logistic": scipy.special.expit},
+    **{"convert_element_type": _same, "copy": _same, "stop_gradient": _same},
+    "rsqrt": lambda x: 1 / np.sqrt(x),
+    "clamp": lambda low, x, high: np.minimum(np.maximum(x, low), high),
+    "select_n": lambda which, no, yes: np.where(which, yes, no),
+    "integer_pow": _integer_power,
+}
+_EXACT = {"abs", "neg", "sign", "ceil", "floor", "rem", "max", "min", "clamp", "select_n", "convert_element_type"}
+_DIFFERS_ON_INTEGERS = {"div", "pow", "convert_element_type"}  # in rounding, or in what happens out of range
+
+
+def run_on_host(
+    listing: Listing, x: np.ndarray, parameters: Sequence[Array], dice: np.random.Generator | None = None
+) -> list[np.ndarray]:
+    """The program's outputs, with the axes of x in front. With `dice`, each step rounds up or down at random."""
+    flat = x.astype(real_dtype(), copy=False).ravel()
+    parameters = [np.asarray(p, jax.dtypes.canonicalize_dtype(np.asarray(p).dtype)) for p in parameters]
+    blocks = [_run(listing, flat[at : at + _LARGE], parameters, dice) for at in range(0, max(len(flat), 1), _LARGE)]
+    return [np.concatenate(parts).reshape(x.shape + parts[0].shape[1:]) for parts in zip(*blocks, strict=True)]
+
+
+def _run(
+    listing: Listing, x: np.ndarray, parameters: Sequence[Array], dice: np.random.Generator | None
+) -> list[np.ndarray]:
+    """A value that depends on x has the points as its first axis."""
+    values = listing.start(x, parameters)
+    for step in listing.steps:
+        operands = [values[index] for index in step.inputs]
+        results = _by_numpy(step, operands) or _by_jax(step, operands, len(x))
+        if dice is not None and _rounds(step):
+            results = [
+                results[0] * (1 + step.result.dtype.type(eps()) * dice.integers(-1, 2, results[0].shape, np.int8))
+            ]
+        for index, value in zip(step.outputs, results, strict=True):
+            values[index] = value
+    return [
+        values[index] if index in listing.varying else np.broadcast_to(values[index], x.shape + np.shape(values[index]))
+        for index in listing.outputs
+    ]
+
+
+def _rounds(step: Step) -> bool:
+    inexact = step.name in ELEMENTWISE and step.name not in _EXACT
+    return inexact and any(step.varying) and step.result.dtype == real_dtype()
+
+
+def _by_numpy(step: Step, operands: list[Any]) -> list[np.ndarray] | None:
+    options, lead = step.equation.params, any(step.varying)
+    if not step.outputs or not isinstance(step.result.dtype, np.dtype):
+        return None
+    if step.name == "squeeze":
+        return [np.squeeze(np.asarray(operands[0]), tuple(axis + lead for axis in options["dimensions"]))]
+    if step.name == "slice":
+        starts, strides = options["start_indices"], options["strides"]
+        index: Any = (..., *map(slice, starts, options["limit_indices"], strides or [1] * len(starts)))
+        return [np.asarray(operands[0])[index]]
+    if step.name not in ELEMENTWISE or (step.name == "select_n" and len(operands) != 3):
+        return None
+    if step.name in _DIFFERS_ON_INTEGERS and step.result.dtype.kind in "iu":
+        return None
+    # An operand is a scalar or has the result's rank.
+    rank = 1 + step.result.ndim
+    operands = [
+        a.reshape(a.shape + (1,) * (rank - a.ndim)) if varies else np.asarray(a)
+        for a, varies in zip(operands, step.varying, strict=True)
+    ]
+    power = [options["y"]] if step.name == "integer_pow" else []
+    return [np.asarray(ELEMENTWISE[step.name](*operands, *power), step.result.dtype)]
+
+
+def _by_jax(step: Step, operands: list[Any], count: int) -> list[Any]:
+    with jax.core.eval_context():  # the values are known, even if some caller is being traced
+        if not any(step.varying):
+            return step.bind(*operands)
+        size = _SMALL if count <= _SMALL else _LARGE
+        padded = [np.resize(a, (size, *a.shape[1:])) if v else a for a, v in zip(operands, step.varying, strict=True)]
+        results = jax.vmap(step.bind, tuple(0 if varies else None for varies in step.varying))(*padded)
+    return [np.asarray(result)[:count] for result in results]

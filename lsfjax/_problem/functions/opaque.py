@@ -1,0 +1,116 @@
+"""A function that JAX cannot trace: one written with NumPy, SciPy or `math`, or with a Python `if`."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from lsfjax._base.arrays import Array, freeze, real_dtype, traced
+
+TRACING_ERRORS = (
+    jax.errors.TracerArrayConversionError,
+    jax.errors.ConcretizationTypeError,
+    jax.errors.TracerIntegerConversionError,
+)
+_UNDEFINED = (ArithmeticError, ValueError)  # what `math` and SciPy raise where NumPy gives NaN or inf
+_SPOT_CHECKS = 7  # points at which a call on a whole array is compared with a call on one number
+_AGREEMENT = 1e-9
+
+
+def rewrite_error(name: str) -> TypeError:
+    return TypeError(
+        f"To be differentiated, batched, compiled or fitted, {name} must be written with jax.numpy: use jax.numpy "
+        "in place of numpy and math, jax.scipy in place of scipy, and jax.numpy.where in place of `if`."
+    )
+
+
+@jax.tree_util.register_static
+class Opaque:
+    """It is called on whole arrays if that gives the same as one point at a time, which is a hundred times slower.
+
+    A point at which it raises an arithmetic error is NaN. The solver treats that as it does an overflow in JAX:
+    harmless where the states have died out or the tail has levelled off, and an error elsewhere.
+    """
+
+    def __init__(self, name: str, function: Callable[[Any], Any]) -> None:
+        self.name, self._function = name, function
+        self._takes_arrays = True
+        self.complaint = ""  # the last error that it raised
+
+    def __call__(self, x: Array) -> np.ndarray:
+        if traced(x):
+            raise rewrite_error(self.name)
+        flat = np.array(x, float).ravel()
+        with np.errstate(all="ignore"):
+            values = self._all_at_once(flat) if self._takes_arrays else None
+            values = np.array([self._at(point) for point in flat]) if values is None else values
+        return values.reshape(np.shape(x))
+
+    def frozen(self, x: Array) -> np.ndarray:
+        return self(freeze(x))
+
+    def without_derivatives(self) -> "Opaque":
+        return self
+
+    def misrounded(self, x: np.ndarray, dice: np.random.Generator) -> np.ndarray:
+        """Its steps cannot be reached, so its rounding changes only with x."""
+        return self(x)
+
+    def overflows(self, x: float) -> bool:
+        try:
+            with np.errstate(all="ignore", over="raise"):
+                return self._may_hide_overflow(self._call_on(np.float64(x)))
+        except (FloatingPointError, OverflowError):
+            return True
+        except _UNDEFINED:
+            return False
+
+    @staticmethod
+    def _may_hide_overflow(value: Any) -> bool:
+        """JAX's own functions give no sign of it."""
+        return isinstance(value, jax.Array) and bool(np.isnan(value))
+
+    def _all_at_once(self, x: np.ndarray) -> np.ndarray | None:
+        try:
+            values = np.asarray(self._function(x.copy()))
+        except Exception:  # whatever it was, a call on one number will show it again if it matters
+            return None
+        if values.shape != x.shape or values.dtype.kind not in "biuf" or not len(x):
+            return None
+        spots = np.linspace(0, len(x) - 1, _SPOT_CHECKS).astype(int)
+        singly, together = np.array([self._at(point) for point in x[spots]]), values[spots].astype(float)
+        agreement = max(_AGREEMENT, 100 * float(np.finfo(real_dtype()).eps))
+        self._takes_arrays = np.allclose(singly, together, rtol=agreement, atol=0, equal_nan=True)
+        return values.astype(float) if self._takes_arrays else None
+
+    def _call_on(self, x: np.float64) -> Any:
+        try:
+            return self._function(x)
+        except TRACING_ERRORS as error:
+            raise rewrite_error(self.name) from error
+        except (TypeError, IndexError) as error:  # it may be written for arrays only
+            try:
+                return self._function(np.array([x]))
+            except (TypeError, IndexError):
+                raise error from None
+
+    def _at(self, x: np.float64) -> float:
+        try:
+            value = self._call_on(x)
+        except _UNDEFINED as error:
+            self.complaint = f"{self.name} raised {error!r}."
+            return np.nan
+        return value if isinstance(value, float) else self._as_float(value)
+
+    def _as_float(self, value: Any) -> float:
+        if traced(value):
+            raise rewrite_error(self.name)
+        if np.size(value) != 1:
+            raise ValueError(f"{self.name} must return one number for one x, got shape {np.shape(value)}.")
+        number = np.ravel(value)[0]
+        if np.iscomplexobj(number):
+            raise TypeError(f"{self.name} must return a real number, got a complex one.")
+        if isinstance(number, str) or not hasattr(number, "__float__"):
+            raise TypeError(f"{self.name} must return one real number, got {type(value).__name__}.")
+        return float(number)

@@ -1,0 +1,119 @@
+"""A function of one point, traced once and laid out as a flat list of JAX's primitive steps.
+
+The other modules of this folder each run those steps in their own way.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.extend.core import Literal
+
+from lsfjax._base.arrays import Array, inside_jit, real_dtype, traced
+
+_CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr"}
+_CALLS_WITH_RULES = {"custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr", "checkpoint": "jaxpr"}
+_KEPT_WHOLE = {"searchsorted"}  # JAX implements it by a loop, which would hide what it compares
+
+
+class Step(NamedTuple):
+    """Values are named by their index in one list, which starts with x."""
+
+    name: str
+    equation: Any  # of the jaxpr
+    inputs: tuple[int, ...]
+    outputs: tuple[int, ...]
+    varying: tuple[bool, ...]  # which of the inputs depend on x
+
+    @property
+    def result(self) -> Any:
+        """The shape and type of the first output, for one point."""
+        return self.equation.outvars[0].aval
+
+    def bind(self, *operands: Array) -> list[Array]:
+        primitive = self.equation.primitive
+        result = primitive.bind(*operands, **primitive.get_bind_params(self.equation.params))
+        return result if primitive.multiple_results else [result]
+
+
+class Listing:
+    """The steps of a jaxpr whose inputs are x and then the parameters, with the `calls` in it written out."""
+
+    def __init__(self, jaxpr: Any, constants: Sequence[Any], calls: dict[str, str]) -> None:
+        self.steps: list[Step] = []
+        self.varying = {0}
+        self._calls = calls
+        self._parameters = sum(constant is None for constant in constants) + len(jaxpr.invars) - 1
+        self._values: list[Any] = [None] * (1 + self._parameters)
+        parameters = iter(range(1, len(self._values)))
+        closed_over = [next(parameters) if constant is None else self._new(constant) for constant in constants]
+        self.outputs = self._write_out(jaxpr, closed_over, [0, *parameters])
+
+    def start(self, x: Array, parameters: Sequence[Array]) -> list[Any]:
+        """The list of values before the first step."""
+        return [x, *parameters, *self._values[1 + self._parameters :]]
+
+    def _new(self, value: Any = None) -> int:
+        self._values.append(value)
+        return len(self._values) - 1
+
+    def _write_out(self, jaxpr: Any, constants: Sequence[int], arguments: Sequence[int]) -> list[int]:
+        places = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *arguments], strict=True))
+
+        def place(variable: Any) -> int:
+            if isinstance(variable, Literal):
+                return self._new(np.asarray(variable.val, getattr(variable.aval, "dtype", None)))
+            return places[variable]
+
+        for equation in jaxpr.eqns:
+            name, inputs = equation.primitive.name, tuple(map(place, equation.invars))
+            if name == "jit" and equation.params["name"] in _KEPT_WHOLE:
+                name = equation.params["name"]
+            if (inner := equation.params.get(self._calls.get(name))) is not None:
+                closed_over = [self._new(constant) for constant in getattr(inner, "consts", ())]
+                outputs = self._write_out(getattr(inner, "jaxpr", inner), closed_over, inputs)
+            else:
+                outputs = [self._new() for _ in equation.outvars]
+                varying = tuple(index in self.varying for index in inputs)
+                self.steps.append(Step(name, equation, inputs, tuple(outputs), varying))
+                self.varying.update(outputs if any(varying) else ())
+            places.update(zip(equation.outvars, outputs, strict=True))
+        return list(map(place, jaxpr.outvars))
+
+
+class Program:
+    """What a function computes from x and its parameters. Those are the traced values that it closes over."""
+
+    def __init__(self, closed: Any, structure: Any) -> None:
+        self.structure = structure  # of the pytree that it returns
+        self.compiling = inside_jit()
+        self._jaxpr = getattr(closed, "jaxpr", closed)
+        self._constants = [None if traced(constant) else constant for constant in closed.consts]
+
+    @functools.cached_property
+    def with_rules(self) -> Listing:
+        """Steps that keep any derivative rules of the user's."""
+        return Listing(self._jaxpr, self._constants, _CALLS)
+
+    @functools.cached_property
+    def plain(self) -> Listing:
+        """Steps that give the same values, and show all that goes into them."""
+        return Listing(self._jaxpr, self._constants, _CALLS | _CALLS_WITH_RULES)
+
+
+def trace(function: Callable[..., Any], *arguments: Array) -> tuple[Program, list[Array]]:
+    """The program of `function(x, *arguments)`, and its parameters, which end with the `arguments`."""
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)(np.zeros((), real_dtype()), *arguments)
+    closed_over = [constant for constant in closed.consts if traced(constant)]
+    return Program(closed, jax.tree.structure(shapes)), [*closed_over, *arguments]
+
+
+def run(listing: Listing, x: Array, parameters: Sequence[Array]) -> list[Array]:
+    """Every value of the program at one point, computed by JAX."""
+    values = listing.start(x, parameters)
+    for step in listing.steps:
+        for index, value in zip(step.outputs, step.bind(*(values[i] for i in step.inputs)), strict=True):
+            values[index] = value
+    return values

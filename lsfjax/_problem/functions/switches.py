@@ -1,0 +1,65 @@
+"""Where a formula changes from one branch to another, and how that place moves with the parameters.
+
+Autodiff differentiates each branch, and so misses the delta function that a moving jump adds to the first
+derivative, and a moving kink to the second. An integral gets that term back if its intervals end on the switch and
+move with it. Each switch is a zero of some value of the program, such as a - b for `a < b`.
+"""
+
+from collections.abc import Callable, Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from lsfjax._base.arrays import Array, real_dtype
+
+from .guarded import guarded_values
+from .program import Listing, Step
+
+_NEWTON_STEPS = 3  # each makes one more derivative of the place exact
+
+_CHANGES_SIGN: dict[str, Callable[..., Array]] = {
+    **dict.fromkeys(("lt", "le", "gt", "ge", "max", "min", "searchsorted"), lambda a, b: a - b),
+    **dict.fromkeys(("abs", "sign"), lambda a: a),
+    **dict.fromkeys(("floor", "ceil"), lambda a: jnp.sin(np.pi * a)),
+    "round": lambda a: jnp.cos(np.pi * a),
+    "rem": lambda a, b: jnp.sin(np.pi * a / b),
+    "clamp": lambda low, a, high: (a - low) * (high - a),
+}
+
+
+def switching_steps(listing: Listing) -> list[Step]:
+    return [
+        step
+        for step in listing.steps
+        if step.name in _CHANGES_SIGN and any(step.varying) and step.equation.invars[0].aval.dtype == real_dtype()
+    ]
+
+
+def indicators(listing: Listing, x: Array, parameters: Sequence[Array]) -> Array:
+    """At one point, a row of values of which one changes sign at each switch."""
+    values = guarded_values(listing, x, parameters)
+    with jax.numpy_rank_promotion("allow"):
+        rows = [_CHANGES_SIGN[step.name](*(values[i] for i in step.inputs)) for step in switching_steps(listing)]
+    return jnp.concatenate([jnp.ravel(row) for row in rows])
+
+
+def crossed(before: Array, after: Array) -> Array:
+    """Which indicators pass through zero between two points."""
+    return (before != after) & (((before <= 0) & (after >= 0)) | ((before >= 0) & (after <= 0)))
+
+
+def following(indicate: Callable[[Array], Array], x: Array, which: Array) -> Array:
+    """The points x, with the derivatives that keep the indicator numbered `which` constant at each."""
+
+    def chosen(at: Array) -> Array:
+        return jnp.take_along_axis(indicate(at), which[:, None], axis=1)[:, 0]
+
+    x = jnp.asarray(x, real_dtype())
+    slope = lax.stop_gradient(jax.jvp(chosen, (x,), (jnp.ones_like(x),))[1])
+    usable = jnp.isfinite(slope) & (slope != 0)
+    for _ in range(_NEWTON_STEPS):
+        value = jnp.where(usable, chosen(x), 0.0)
+        x = x - (value - lax.stop_gradient(value)) / jnp.where(usable, slope, 1.0)
+    return x

@@ -1,0 +1,153 @@
+"""The derivatives of coefficients in whichever parameters are being differentiated, as functions of x.
+
+A level's derivative is an integral over these functions, so a mesh must resolve them too. The tangents themselves
+are not known in reverse mode. So each parameter is varied alone, or where there are many, in a few mixtures.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.custom_derivatives import SymbolicZero
+
+from lsfjax._base.arrays import Array, freeze, namespace, over_rows, record, static, traced
+from lsfjax._base.modes import standard_modes
+
+from .equation import Equation
+from .frobenius import Factored, SingularEnd
+from .functions import Traced
+
+_MOST_ALONE, _MIXTURES = 8, 4
+
+
+class Differentiated(NamedTuple):
+    """Which leaves of a pytree are being differentiated, and how many times over."""
+
+    leaves: tuple[bool, ...]
+    order: int
+
+    def marks(self, tree: Any) -> Any:
+        """The tree with True or False for each leaf."""
+        return jax.tree.unflatten(jax.tree.structure(tree), self.leaves)
+
+
+def when_differentiated(measure: Callable[..., Any], tree: Any, data: Any, otherwise: Any) -> Any:
+    """`measure(differentiated, tree, data)` if any leaf of `tree` is being differentiated, and else `otherwise`.
+
+    Under `jit` a traced leaf may or may not be differentiated later on, and only a derivative rule is told.
+    So the measure is taken inside one. It gets frozen values, and must close over no array.
+    """
+    if not traced(tree):
+        return otherwise
+    nothing = Differentiated((False,) * len(jax.tree.leaves(tree)), 0)
+    return _measured(measure, nothing, tree, freeze(data), freeze(otherwise))
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _measured(measure: Callable[..., Any], seen: Differentiated, tree: Any, data: Any, otherwise: Any) -> Any:
+    if not seen.order:
+        return otherwise
+    with standard_modes():
+        return jax.tree.map(_like, measure(seen, *freeze((tree, data))), otherwise)
+
+
+def _like(value: Array, pattern: Array) -> Array:
+    return namespace(value).asarray(value, jax.dtypes.canonicalize_dtype(pattern.dtype))
+
+
+def _measured_jvp(measure: Callable[..., Any], seen: Differentiated, primals: tuple, tangents: tuple) -> tuple:
+    moving = [not isinstance(tangent, SymbolicZero) for tangent in jax.tree.leaves(tangents[0])]
+    seen = Differentiated(tuple(map(max, seen.leaves, moving)), seen.order + any(moving))
+    result = _measured(measure, seen, *primals)
+    return result, jax.tree.map(lambda leaf: SymbolicZero(jax.typeof(leaf).to_tangent_aval()), result)
+
+
+_measured.defjvp(_measured_jvp, symbolic_zeros=True)
+
+
+def how_differentiated(tree: Any) -> Differentiated | None:
+    """For a tree whose values are known, as they are under `grad` alone."""
+    found: list[Differentiated] = []
+
+    def note(differentiated: Differentiated, *_: Any) -> Array:
+        found.append(differentiated)
+        return np.zeros(())
+
+    when_differentiated(note, tree, None, np.zeros(()))
+    return found[-1] if found else None
+
+
+@record
+class Variations:
+    """Call it on x for the derivatives of a function, with the direction in the parameters as a first axis."""
+
+    first: Traced
+    second: Traced | None  # along one mixture of all the parameters
+    directions: list[Array]  # for each varied leaf, one row a direction. The last is the mixture
+    count: int = static()  # of the directions of `first`
+
+    @classmethod
+    def of(cls, function: Callable[[Any, Array], Any], tree: Any, differentiated: Differentiated) -> Self | None:
+        """`function(tree, x)` takes one point, and `tree` is frozen. None if nothing in it is varied."""
+        leaves, structure = jax.tree.flatten(tree)
+        varied = [index for index, moving in enumerate(differentiated.leaves) if moving]
+        if not sum(np.size(leaves[index]) for index in varied):
+            return None
+        directions, count = _directions([leaves[index] for index in varied])
+
+        def value(values: list[Array], x: Array) -> Any:
+            replaced = dict(zip(varied, values, strict=True))
+            return function(jax.tree.unflatten(structure, [replaced.get(i, leaf) for i, leaf in enumerate(leaves)]), x)
+
+        def along(f: Callable[..., Any], direction: tuple[Array, ...]) -> Callable[..., Any]:
+            return lambda values, x: jax.jvp(lambda values: f(values, x), (values,), (list(direction),))[1]
+
+        at, example = [jnp.asarray(leaves[index]) for index in varied], [rows[0] for rows in directions]
+        first = Traced.of(lambda x, *direction: along(value, direction)(at, x), *example)
+        if differentiated.order < 2:
+            return cls(first, None, directions, count)
+        second = Traced.of(lambda x, *direction: along(along(value, direction), direction)(at, x), *example)
+        return cls(first, second, directions, count)
+
+    def __call__(self, x: Array) -> Any:
+        def towards(function: Traced, direction: list[Array]) -> Any:
+            return function.with_arguments(direction)(x)
+
+        parts = [over_rows(functools.partial(towards, self.first), [d[: self.count] for d in self.directions])]
+        if self.second is not None:
+            mixed = towards(self.second, [d[-1] for d in self.directions])
+            parts.append(jax.tree.map(lambda values: values[None], mixed))
+        return jax.tree.map(lambda *values: namespace(values).concatenate(values), *parts)
+
+
+def variations_of(
+    equation: Equation, differentiated: Differentiated, ends: tuple[SingularEnd, ...] = ()
+) -> Variations | None:
+    """Those of the coefficients, with the powers at `ends` factored out. The domain is held still."""
+    key = differentiated, tuple(map(id, ends))
+    if key not in equation.cache:
+        marks = differentiated.marks(equation)
+        marks = dataclasses.replace(marks, geometry=jax.tree.map(lambda _: False, marks.geometry))
+        varied = differentiated._replace(leaves=tuple(jax.tree.leaves(marks)))
+        equation.cache[key] = ends, Variations.of(lambda tree, x: Factored.of(tree, ends)(x), equation, varied)
+    return equation.cache[key][1]
+
+
+def _directions(leaves: list[Array]) -> tuple[list[Array], int]:
+    """Each parameter moves in proportion to its size, or by one if it is zero."""
+    sizes = [int(np.size(leaf)) for leaf in leaves]
+    total = sum(sizes)
+    mixtures = np.random.default_rng(0).uniform(0.5, 1.5, (_MIXTURES, total))
+    mixtures *= np.random.default_rng(1).choice([-1, 1], mixtures.shape)
+    rows = np.vstack([np.eye(total), mixtures[:1]]) if total <= _MOST_ALONE else mixtures
+    directions = []
+    for leaf, part in zip(leaves, np.split(rows, np.cumsum(sizes)[:-1], axis=1), strict=True):
+        xp = namespace(leaf)
+        size = xp.where(leaf == 0, 1.0, xp.abs(leaf))
+        dtype = jax.dtypes.canonicalize_dtype(leaf.dtype)
+        directions.append(xp.asarray(part.reshape(len(rows), *np.shape(leaf)) * size[None], dtype))
+    return directions, total if total <= _MOST_ALONE else _MIXTURES
