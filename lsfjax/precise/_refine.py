@@ -7,7 +7,6 @@ split need no care, since the whole subspace is refined and only its small matri
 
 from collections.abc import Sequence
 
-import flint
 import mpmath
 import numpy as np
 from flint import acb_mat, arb, arb_mat
@@ -26,15 +25,10 @@ def _kinetic_rows(N: int) -> list[list[arb]]:
 
 
 def lowest(diagonal: Sequence[mpmath.mpf], count: int, digits: int) -> list[mpmath.mpf]:
-    """The lowest eigenvalues of the kinetic matrix plus a `diagonal` that is nowhere negative."""
-    before, flint.ctx.prec = flint.ctx.prec, mpmath.mp.prec
-    try:
-        return _refined(diagonal, count, digits)
-    finally:
-        flint.ctx.prec = before
+    """The lowest eigenvalues of the kinetic matrix plus a `diagonal` that is nowhere negative.
 
-
-def _refined(diagonal: Sequence[mpmath.mpf], count: int, digits: int) -> list[mpmath.mpf]:
+    It works at the precision that `working_digits` has set.
+    """
     N = len(diagonal) + 1
     diagonal = [min(value, mpmath.mpf(10) ** 250) for value in diagonal]
     heights = np.array([float(value) for value in diagonal])

@@ -15,6 +15,7 @@ from lsfjax._choose.search.survey import Survey
 from lsfjax._problem.geometry import Geometry
 from lsfjax._problem.samples import Samples
 
+from ._precision import require_digits, working_digits
 from ._refine import lowest
 
 MAX_DIGITS = 500
@@ -58,13 +59,15 @@ def solve(
     levels' span if that is more.
     Without `L` too, the box is fitted to the levels. With `N` alone, L is the PMS length about `center`.
 
+    mpmath has one precision for the whole process, so calls from several threads take turns.
+
     >>> print(mpmath.nstr(solve(lambda x: x**4, 1, mass="0.5").energies[0], 30))
     1.06036209048418289964704601669
     """
     digits = checks.integer("digits", digits, 1, MAX_DIGITS)
     size = None if N is None else checks.integer("N", N, 2, _MAX_N)
     levels = checks.integer("levels", levels, 1, size - 1 if size else _MAX_N // 4)
-    with mpmath.workdps(digits + _GUARD_DIGITS), np.errstate(all="ignore"):
+    with working_digits(digits + _GUARD_DIGITS), np.errstate(all="ignore"):
         stiffness = _number("hbar", hbar) ** 2 / (2 * _number("mass", mass))
         well = _Well(checks.function("potential", potential), stiffness, levels, digits)
         middle = _number("center", center, positive=False)
@@ -101,6 +104,7 @@ class _Well:
             return mpmath.nan
         except (TypeError, OverflowError) as error:
             raise TypeError(f"potential must work on mpmath numbers, but raised {error!r}. {_BINARY}") from error
+        require_digits(self.digits + _GUARD_DIGITS)
         if not isinstance(value, mpmath.mpf | mpmath.mpc | int):
             raise TypeError(f"potential must return an mpmath number, got {type(value).__name__}. {_BINARY}")
         return mpmath.nan if value.imag else mpmath.mpf(value.real)
@@ -114,6 +118,7 @@ class _Well:
                 raise SolveError(Status.NOT_FINITE, f"At x = {mpmath.nstr(point)} the potential is not a real number.")
         floor, unit = min(samples), self.stiffness * (mpmath.pi / (2 * L)) ** 2
         values = lowest([(value - floor) / unit for value in samples], min(self.count + 1, N - 1), self.digits + 6)
+        require_digits(self.digits + _GUARD_DIGITS)
         return [floor + unit * value for value in values]
 
     def levels(self, N: int, L: mpmath.mpf, center: mpmath.mpf) -> PreciseLevels:

@@ -1,4 +1,5 @@
 import math
+from concurrent.futures import ThreadPoolExecutor
 
 import flint
 import mpmath
@@ -81,3 +82,26 @@ def test_a_potential_that_is_not_analytic_warns():
 def test_bad_input(error, message, potential, options):
     with pytest.raises(error, match=message):
         precise.solve(potential, 2, **options)
+
+
+def test_threads_with_different_digits():
+    def error(digits):
+        well = precise.solve(lambda x: (mpmath.sqrt(2) * x) ** 2 / 2, 1, digits=digits, mass="0.5")
+        return mpmath.fsub(well.energies[0], 1, exact=True)
+
+    before, digits = (mpmath.mp.prec, flint.ctx.prec), [60, 8, 40, 12]
+    with ThreadPoolExecutor(4) as pool:
+        errors = list(pool.map(error, digits))
+    assert all(abs(error) < 10.0**-wanted for error, wanted in zip(errors, digits, strict=True))
+    assert (mpmath.mp.prec, flint.ctx.prec) == before
+
+
+def test_a_precision_that_is_lowered_meanwhile_is_an_error_and_is_put_back():
+    def meddling(x):
+        mpmath.mp.dps = flint.ctx.dps = 10
+        return x * x
+
+    before = mpmath.mp.prec, flint.ctx.prec
+    with pytest.raises(RuntimeError, match="fell below 45 digits"):
+        precise.solve(meddling, 1)
+    assert (mpmath.mp.prec, flint.ctx.prec) == before
