@@ -22,7 +22,7 @@ _CHECK_EVERY = 50  # steps of an optax optimizer between tests for convergence
 class Fit:
     params: Any
     covariance: jax.Array
-    """In the order of `jax.flatten_util.ravel_pytree(params)`. An undetermined parameter has infinite variance."""
+    """Of the fitted leaves, in the order of `jax.flatten_util.ravel_pytree`. An undetermined variance is infinite."""
     residuals: Any
     """Observed minus calculated, shaped like `observed`."""
     converged: bool
@@ -48,7 +48,8 @@ def fit(
 
     Args:
         family: Maps parameters to a problem, or to a list or dict of them (J values, isotopes).
-        params: Where to start: a pytree of numbers and arrays.
+        params: Where to start: a pytree of numbers and arrays. Of an Equinox module, the floating arrays are
+            fitted, or its Python numbers if it has no such array. Its other leaves stay as they are.
         observed: For each problem its levels from the lowest, with NaN or None where one is missing.
         sigma: The uncertainties: a number, or shaped like `observed`. Without it, the covariance is scaled by
             the scatter of the residuals.
@@ -193,7 +194,7 @@ def _with_optax(model: Model, optimizer: Any, steps: int) -> tuple[np.ndarray, b
         updates, state = optimizer.update(grad, state, tree, value=value, grad=grad, value_fn=lambda t: loss(t)[0])
         return optax.apply_updates(tree, updates), state, value, settled, flat(tree)
 
-    tree = parameters.tree(best := parameters.start)
+    tree = parameters.fitted_tree(best := parameters.start)
     state, least = optimizer.init(tree), np.inf
     model(best)
     for count in range(1, steps + 1):

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from lsfjax._base import checks
-from lsfjax._base.arrays import Array, freeze, namespace, real_dtype, to_jax, traced
+from lsfjax._base.arrays import Array, freeze, real_dtype, to_jax
 from lsfjax._discrete.mesh import Mesh, grid_of
 from lsfjax._discrete.tolerance import Tolerance
 from lsfjax._problem.keyed import Keyed
@@ -17,36 +17,10 @@ from lsfjax._problem.problems import Problem
 from lsfjax._solve import attempt
 
 from .observations import Observations
+from .parameters import Parameters
 
 # Far from the minimum, a mesh serves as long as its error is this small beside the residuals.
 _GOOD_ENOUGH = 1e-3
-
-
-class Parameters:
-    """A pytree of numbers as one vector, in the order of `jax.flatten_util.ravel_pytree`."""
-
-    def __init__(self, params: Any) -> None:
-        if traced(params):
-            raise ValueError("fit cannot run under jit, vmap or grad, since it searches for meshes as it goes.")
-        named, self._structure = jax.tree.flatten_with_path(params)
-        leaves = [np.asarray(leaf) for _, leaf in named]
-        if not leaves or any(leaf.dtype.kind not in "iuf" or not np.isfinite(leaf).all() for leaf in leaves):
-            raise ValueError(f"params must be a pytree of finite real numbers, got {params!r}.")
-        self._shapes, self._stops = [leaf.shape for leaf in leaves], np.cumsum([leaf.size for leaf in leaves])
-        self.start = np.concatenate([leaf.ravel() for leaf in leaves]).astype(float)
-        self.names = [
-            f"params{jax.tree_util.keystr(path)}{list(index) or ''}"
-            for (path, _), shape in zip(named, self._shapes, strict=True)
-            for index in np.ndindex(shape)
-        ]
-
-    def tree(self, vector: Array) -> Any:
-        parts = namespace(vector).split(vector, self._stops[:-1])
-        return to_jax(
-            jax.tree.unflatten(
-                self._structure, [part.reshape(shape) for part, shape in zip(parts, self._shapes, strict=True)]
-            )
-        )
 
 
 class _Levels(NamedTuple):
@@ -61,15 +35,20 @@ def _levels(problem: Problem, count: int, tolerance: Tolerance, mesh: Mesh) -> _
     return _Levels(spectrum.energies, spectrum.errors.max(), settled & (spectrum.status == 0), spectrum.converged.all())
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
 def _with_slopes(
-    maker: Keyed, count: int, vector: Array, numbers: Any, tolerance: Tolerance, mesh: Mesh
+    make: Callable[..., Problem],
+    count: int,
+    forward: bool,
+    vector: Array,
+    numbers: Any,
+    tolerance: Tolerance,
+    mesh: Mesh,
 ) -> tuple[Array, _Levels]:
     def energies(vector: Array) -> tuple[Array, _Levels]:
-        levels = _levels(maker.function(vector, numbers), count, tolerance, mesh)
+        levels = _levels(make(vector, numbers), count, tolerance, mesh)
         return levels.energies, levels
 
-    return (jax.jacfwd if len(vector) <= 2 * count else jax.jacrev)(energies, has_aux=True)(vector)
+    return (jax.jacfwd if forward else jax.jacrev)(energies, has_aux=True)(vector)
 
 
 class Model:
@@ -92,7 +71,7 @@ class Model:
             [[leaf if isinstance(leaf, float) else None for leaf in jax.tree.leaves(problem)] for problem in problems]
         )
         self._makers = [
-            Keyed(functools.partial(self._remade, i), start.astype(real_dtype()), numbers)
+            Keyed(functools.partial(self._remade, i), start.astype(real_dtype()), numbers, differentiated=[0])
             for i, numbers in enumerate(self._numbers)
         ]
 
@@ -108,8 +87,11 @@ class Model:
         )
 
     def _solve(self, index: int, vector: np.ndarray, mesh: Mesh) -> tuple[np.ndarray, _Levels]:
-        count = self.observations.levels[index]
-        return freeze(_with_slopes(self._makers[index], count, vector, self._numbers[index], self.tolerance, mesh))
+        maker, count = self._makers[index], self.observations.levels[index]
+        forward = len(vector) <= 2 * count and not maker.reverse_only
+        return freeze(
+            maker.compiled(_with_slopes, (count, forward), vector, self._numbers[index], self.tolerance, mesh)
+        )
 
     def _search(self, index: int, vector: np.ndarray) -> tuple[np.ndarray, _Levels]:
         found = attempt(self._problems(vector)[0][index], self.observations.levels[index], self.tolerance)

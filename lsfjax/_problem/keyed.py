@@ -1,58 +1,166 @@
-"""Let `jit` cache on what a user's function computes.
+"""Keep compiled code under a key made from what a user's function computes, derivatives included.
 
 Its identity would not do: a new lambda would compile again, and a changed global would be read stale.
 """
 
+import contextlib
+import functools
 import hashlib
-from collections.abc import Callable, Iterator
+import weakref
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import Literal
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
-from lsfjax._base.arrays import real_dtype
+from lsfjax._base.arrays import Array, real_dtype
 
 from .equation import Equation
-from .functions import explained
+from .pointwise import explained
 from .problems import Problem
 
+_KEPT = 16  # families whose code is kept after their call. Code holds the arrays that its family closes over
+_FORWARD_RULE, _REVERSE_RULE = "custom_jvp_call", "custom_vjp_call"
 
-def _constants(jaxpr: Any) -> Iterator[Any]:
-    """Every array and number that a program, or one nested in it, closes over."""
-    yield from getattr(jaxpr, "consts", ())
-    jaxpr = getattr(jaxpr, "jaxpr", jaxpr)
-    operands = [*jaxpr.outvars, *(operand for step in jaxpr.eqns for operand in step.invars)]
-    yield from (operand.val for operand in operands if isinstance(operand, Literal))
-    for step in jaxpr.eqns:
-        for inner in jax.tree.leaves(list(step.params.values())):
-            if hasattr(inner, "eqns"):
-                yield from _constants(inner)
+
+class _Key:
+    """Programs, operation by operation. Two keys are equal if their programs compute the same."""
+
+    def __init__(self) -> None:
+        self.operations: set[str] = set()
+        self._digest = hashlib.sha256()
+        self._objects: list[Any] = []  # what has no content to digest, such as a callback, is compared as it is
+
+    def add(self, item: Any) -> None:
+        if isinstance(item, ClosedJaxpr | Jaxpr):
+            self._add_program(item)
+        elif isinstance(item, tuple | list):
+            self._write(f"{type(item).__name__} of {len(item)}")
+            for part in item:
+                self.add(part)
+        elif item is None or isinstance(item, str | int | float | complex):
+            self._write(repr(item))
+        elif hasattr(item, "__array__") and not isinstance(item, type):
+            is_key = jax.dtypes.issubdtype(item.dtype, jax.dtypes.prng_key)
+            self._write(f"{item.dtype}{item.shape}")
+            self._digest.update(np.asarray(jax.random.key_data(item) if is_key else item).tobytes())
+        else:
+            self._write("object")
+            self._objects.append(item)
+
+    def _write(self, text: str) -> None:
+        self._digest.update(f"{text};".encode())
+
+    def _add_program(self, program: Any) -> None:
+        self.add(list(getattr(program, "consts", ())))
+        jaxpr = getattr(program, "jaxpr", program)
+        numbers: dict[Any, int] = {}
+
+        def add_variables(variables: Sequence[Any]) -> None:
+            self._write(str([variable.aval for variable in variables]))
+            self.add([[v.val] if isinstance(v, Literal) else numbers.setdefault(v, len(numbers)) for v in variables])
+
+        add_variables([*jaxpr.constvars, *jaxpr.invars])
+        for step in jaxpr.eqns:
+            self.operations.add(step.primitive.name)
+            # A derivative rule is a new object in every trace. It is known by the derivative's program instead.
+            has_rule = step.primitive.name in (_FORWARD_RULE, _REVERSE_RULE)
+            settings = ["call_jaxpr"] if has_rule else sorted(step.params.keys() - {"name"})
+            self.add([step.primitive, *((name, step.params[name]) for name in settings)])
+            add_variables([*step.invars, *step.outvars])
+        add_variables(jaxpr.outvars)
+
+    def __hash__(self) -> int:
+        return hash(self._digest.digest())
+
+    def __eq__(self, other: object) -> bool:
+        return (
+            isinstance(other, _Key)
+            and self._digest.digest() == other._digest.digest()
+            and self._objects == other._objects
+        )
 
 
 class Keyed:
-    """A function that makes a problem. It is equal to any other that makes the same one from like arguments."""
+    """A function that makes a problem. It shares compiled code with any other that makes the same one.
 
-    def __init__(self, function: Callable[..., Problem], *example: Any) -> None:
+    "The same" covers first derivatives in x, and in the arguments whose positions are in `differentiated`.
+    """
+
+    def __init__(self, function: Callable[..., Problem], *example: Any, differentiated: Sequence[int] = ()) -> None:
         self.function = function
-        facts: list[Any] = []
+        self._key = _Key()
+        self._kernels: dict[Any, Callable[..., Any]] = {}
+        inputs = (np.ones(1, real_dtype()), *example)
 
-        def describe(x: Any, *arguments: Any) -> Any:
-            equation = Equation.of(function(*arguments))
-            facts.extend([equation.beyond_uniform, equation.geometry.finite, equation.geometry.wrap, equation.varying])
+        def describe(x: Array, *arguments: Any) -> Any:
+            equation = Equation(function(*arguments))
+            self.uniform = not equation.beyond_uniform
+            self._key.add([equation.beyond_uniform, equation.geometry.finite, equation.geometry.wrap, equation.varying])
             return equation(x), equation.geometry, equation.status
 
         with explained("family"):
-            program = jax.jit(describe, keep_unused=True).trace(np.ones(1, real_dtype()), *example)
-        self.uniform = not facts[0]
-        digest = hashlib.sha256(f"{facts}{program.lower().as_text()}".encode())
-        for constant in _constants(program.jaxpr):  # newer JAX leaves their values out of the text
-            is_key = jax.dtypes.issubdtype(jax.typeof(constant).dtype, jax.dtypes.prng_key)
-            digest.update(np.asarray(jax.random.key_data(constant) if is_key else constant).tobytes())
-        self._key = digest.digest()
+            self._key.add(jax.make_jaxpr(describe)(*inputs))
+        self.reverse_only = _REVERSE_RULE in self._key.operations
+        if self._key.operations & {_FORWARD_RULE, _REVERSE_RULE}:
+            for position in (0, *(1 + position for position in differentiated)):
+                self._key.add(_derivative_program(function, inputs, position))
+
+    def compiled(self, kernel: Callable[..., Any], settings: tuple, *arrays: Any, out_shardings: Any = None) -> Any:
+        """`kernel(function, *settings, *arrays)`, compiled for these `settings`, which must be hashable."""
+        if (kernel, out_shardings) not in self._kernels:  # so that a call never loses code that it is using
+            shared = _kernels_of(self._key)
+            self._kernels[kernel, out_shardings] = shared.setdefault(
+                (kernel, out_shardings), _jit(kernel, out_shardings)
+            )
+        return self._kernels[kernel, out_shardings](_Loan(self), settings, *arrays)
+
+
+def _derivative_program(function: Callable[..., Problem], inputs: tuple, position: int) -> ClosedJaxpr | None:
+    """The derivative of the problem in one of `inputs`, which are x and the arguments. None if it has none."""
+
+    def derivative(reverse: bool, *inputs: Any) -> Any:
+        def numbers(varied: Any) -> Any:
+            x, *arguments = [varied if i == position else value for i, value in enumerate(inputs)]
+            equation = Equation(function(*arguments))
+            return equation(x), equation.geometry.knots, equation.geometry.conditions
+
+        if not reverse:
+            return jax.jvp(numbers, (inputs[position],), (inputs[position],))
+        values, pull_back = jax.vjp(numbers, inputs[position])
+        return pull_back(values)
+
+    # Only reverse mode shows a custom_vjp's rule, and only forward mode gets through a while_loop. A kernel that
+    # needs a derivative which neither can take raises the error itself.
+    for reverse in (True, False):
+        with contextlib.suppress(Exception):
+            return jax.make_jaxpr(functools.partial(derivative, reverse))(*inputs)
+    return None
+
+
+class _Loan:
+    """Hands a function to `jit` for one call. All loans are equal, and the one that `jit` keeps holds nothing."""
+
+    def __init__(self, keyed: Keyed) -> None:
+        self.keyed = weakref.proxy(keyed)
 
     def __hash__(self) -> int:
-        return hash(self._key)
+        return 0
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Keyed) and self._key == other._key
+        return isinstance(other, _Loan)
+
+
+@functools.lru_cache(maxsize=_KEPT)
+def _kernels_of(key: _Key) -> dict[Any, Callable[..., Any]]:
+    return {}
+
+
+def _jit(kernel: Callable[..., Any], out_shardings: Any) -> Callable[..., Any]:
+    """A `jit` of its own, whose code is freed with it."""
+
+    def run(loan: _Loan, settings: tuple, *arrays: Any) -> Any:
+        return kernel(loan.keyed.function, *settings, *arrays)
+
+    return jax.jit(run, static_argnums=(0, 1), out_shardings=out_shardings)

@@ -9,6 +9,7 @@ import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
 
 from lsfjax._base.arrays import Array, freeze, namespace, real_dtype
+from lsfjax._base.errors import Status
 from lsfjax._discrete.mesh import grid_of
 from lsfjax._discrete.tolerance import Tolerance
 from lsfjax._solve import Attempt, attempt
@@ -16,6 +17,8 @@ from lsfjax._solve import Attempt, attempt
 from .family import Family
 
 _CPU_BYTES = 2**26  # for the work arrays of one batch; more only spills the cache
+_UNTRACED_CHUNK = 32  # members that are solved one by one take about a second to fill it
+_SPLIT, _WHOLE = PartitionSpec("members"), PartitionSpec()
 
 
 class Rows(NamedTuple):
@@ -29,7 +32,9 @@ class Rows(NamedTuple):
     center: Array
 
     @classmethod
-    def of(cls, result: Attempt) -> "Rows":
+    def of(cls, result: Attempt | Status) -> "Rows":
+        if isinstance(result, Status):
+            return cls(np.nan, np.nan, False, int(result), np.nan, np.nan)
         spectrum = result.spectrum
         ok, mesh = namespace(spectrum).where(spectrum.status == 0, 1.0, np.nan), spectrum.mesh
         return cls(
@@ -68,19 +73,19 @@ def solve_batch(
     return jax.lax.map(member, params) if one_by_one else jax.vmap(member)(params)
 
 
-@functools.lru_cache(maxsize=32)
-def _compiled(devices: jax.sharding.Mesh) -> Callable[..., Any]:
-    split, whole = PartitionSpec("members"), PartitionSpec()
-
-    def run(family: Family, levels: int, fixed: tuple, one_by_one: bool, params: Any, shared: Any) -> Any:
-        kernel = functools.partial(solve_batch, family.function, levels, dict(fixed), one_by_one)
-        return jax.shard_map(kernel, mesh=devices, in_specs=(split, whole), out_specs=split, check_vma=False)(
-            params, shared
-        )
-
-    # Every host gets every result, so that all take the same decisions.
-    gathered = NamedSharding(devices, whole if devices.is_multi_process else split)
-    return jax.jit(run, static_argnums=(0, 1, 2, 3), out_shardings=gathered)
+def _on_devices(
+    family: Callable[[Any], Any],
+    devices: jax.sharding.Mesh,
+    levels: int,
+    fixed: tuple,
+    one_by_one: bool,
+    params: Any,
+    shared: dict[str, Any],
+) -> tuple[Rows, Array]:
+    kernel = functools.partial(solve_batch, family, levels, dict(fixed), one_by_one)
+    return jax.shard_map(kernel, mesh=devices, in_specs=(_SPLIT, _WHOLE), out_specs=_SPLIT, check_vma=False)(
+        params, shared
+    )
 
 
 class Batches:
@@ -93,6 +98,8 @@ class Batches:
 
     def capacity(self, N: int) -> int:
         """How many members of this mesh size fit in memory at once: a power of two on each device."""
+        if not self.family.traceable:
+            return _UNTRACED_CHUNK
         on_cpu = self._first.platform == "cpu"
         limit = None if on_cpu else (self._first.memory_stats() or {}).get("bytes_limit")
         # The CPU kernel holds one matrix a member; eigh on a GPU holds several.
@@ -102,16 +109,18 @@ class Batches:
 
     def __call__(self, index: np.ndarray, size: int, *, fixed: dict[str, Any], **shared: Any) -> tuple[Rows, Array]:
         """The rows of the members at `index`, and whether each is settled."""
+        assert self.family.keyed is not None
         size += -size % self.devices.size
         one_by_one = self._first.platform == "cpu" and "mesh" in shared and not grid_of(shared["mesh"]).batches_on_cpu
-        shared = self._place(freeze(shared | {"tolerance": self.tolerance}), PartitionSpec())
+        settings = self.devices, self.levels, tuple(fixed.items()), one_by_one
+        shared = self._place(freeze(shared | {"tolerance": self.tolerance}), _WHOLE)
+        # Every host gets every result, so that all take the same decisions.
+        gathered = NamedSharding(self.devices, _WHOLE if self.devices.is_multi_process else _SPLIT)
         parts = []
         for start in range(0, len(index), size):
-            params = self._place(
-                self.family.members[np.resize(index[start : start + size], size)], PartitionSpec("members")
-            )
-            options = self.family, self.levels, tuple(fixed.items()), one_by_one
-            parts.append(jax.tree.map(np.asarray, _compiled(self.devices)(*options, params, shared)))
+            params = self._place(self.family.members[np.resize(index[start : start + size], size)], _SPLIT)
+            result = self.family.keyed.compiled(_on_devices, settings, params, shared, out_shardings=gathered)
+            parts.append(jax.tree.map(np.asarray, result))
         return jax.tree.map(lambda *fields: np.concatenate(fields)[: len(index)], *parts)
 
     def _place(self, tree: Any, spec: PartitionSpec) -> Any:

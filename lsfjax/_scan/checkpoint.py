@@ -8,55 +8,85 @@ import uuid
 import zipfile
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from lsfjax._base.arrays import eps
-
+from . import fingerprint, version1
 from .batches import Rows
 from .family import Family
+from .lock import LockedError, locked
 
-FORMAT_VERSION = 1
-_MANIFEST, _UNFINISHED = "scan.json", ".unfinished"
+FORMAT_VERSION = 2
+_MANIFEST, _LOCK, _UNFINISHED = "scan.json", ".lock", ".unfinished"
+# What file managers and filesystems put into a folder unasked, besides names that start with a dot.
+_CLUTTER = {"thumbs.db", "ehthumbs.db", "desktop.ini", "icon\r", "__macosx", "@eadir", "lost+found", "$recycle.bin"}
 _DAMAGE = (OSError, ValueError, KeyError, EOFError, RuntimeError, SyntaxError, TypeError, zipfile.BadZipFile)
 
 
-class Checkpoint:
-    """Opening a folder and reading it change nothing in it. Only `begin` and `save` write."""
+class Chunk(NamedTuple):
+    start: int
+    rows: Rows
+    unprobed: np.ndarray  # the members of which it has no samples: in format 1, all but the two at its ends
 
-    def __init__(self, folder: Any, family: Family, settings: dict[str, Any], chunk: int) -> None:
+
+def refusal(folder: Any, reason: str, remedy: str = "name another folder, or delete it") -> ValueError:
+    return ValueError(f"checkpoint {os.fspath(folder)!r} {reason}. It is untouched: {remedy}.")
+
+
+def another_potential(folder: Any, member: int) -> ValueError:
+    return refusal(folder, f"is from a scan of another potential, mass, domain or boundary (member {member} differs)")
+
+
+class Checkpoint:
+    """Opening a folder and reading it change nothing in it. Only `begin` and `save` write.
+
+    The folder stays locked until `cleanup` closes.
+    """
+
+    def __init__(
+        self, folder: Any, family: Family, settings: dict[str, Any], chunk: int, cleanup: contextlib.ExitStack
+    ) -> None:
         self.folder, self.family = Path(folder), family
         self.identity = {"members": len(family.members), "params_sha256": family.members.digest(), **settings}
-        self.chunk = self._stored_chunk_size() or chunk
+        self.chunk, self._version = chunk, FORMAT_VERSION
+        self._lock(cleanup)
+        if (self.folder / _MANIFEST).exists():
+            self._read_manifest()
+        elif not all(_is_clutter(path.name) for path in self.folder.iterdir()):
+            raise refusal(self.folder, f"is not an empty folder, and has no {_MANIFEST}")
 
-    def _refusal(self, reason: str) -> ValueError:
-        return ValueError(
-            f"checkpoint {str(self.folder)!r} {reason}. It is untouched: name another folder, or delete it."
-        )
+    def _lock(self, cleanup: contextlib.ExitStack) -> None:
+        if self.folder.exists() and not self.folder.is_dir():
+            raise refusal(self.folder, "is not an empty folder, but a file")
+        with self._explained():
+            self.folder.mkdir(parents=True, exist_ok=True)
+        try:
+            cleanup.enter_context(locked(self.folder / _LOCK))
+        except LockedError:
+            remedy = "wait for that scan to end, or name another folder"
+            raise refusal(self.folder, "is in use by another scan, which is still running", remedy) from None
 
-    def _stored_chunk_size(self) -> int | None:
-        if not (self.folder / _MANIFEST).exists():
-            if self.folder.exists() and (
-                not self.folder.is_dir() or any(p.suffix != _UNFINISHED for p in self.folder.iterdir())
-            ):
-                raise self._refusal(f"is not an empty folder, and has no {_MANIFEST}")
-            return None
+    def _read_manifest(self) -> None:
+        damaged = refusal(self.folder, f"has a damaged {_MANIFEST}")
         try:
             stored = json.loads((self.folder / _MANIFEST).read_bytes())
             version = stored["format_version"]
-            if version == FORMAT_VERSION:
-                chunk, differing = (
-                    int(stored["chunk"]),
-                    [key for key, value in self.identity.items() if stored[key] != value],
-                )
         except (ValueError, KeyError, TypeError):
-            raise self._refusal(f"has a damaged {_MANIFEST}") from None
-        if version != FORMAT_VERSION:
-            raise self._refusal(f"has format version {version}, and this lsfjax reads version {FORMAT_VERSION}")
-        if differing:
-            raise self._refusal(f"is from a scan with other parameters or settings ({', '.join(differing)})")
-        return chunk
+            raise damaged from None
+        if version not in range(1, FORMAT_VERSION + 1):
+            raise refusal(self.folder, f"has format version {version}, and this lsfjax reads up to {FORMAT_VERSION}")
+        chunk = stored.get("chunk")
+        if not stored.keys() >= self.identity.keys() or not isinstance(chunk, int) or chunk < 1:
+            raise damaged
+        if differing := [key for key, value in self.identity.items() if stored[key] != value]:
+            raise refusal(self.folder, f"is from a scan with other parameters or settings ({', '.join(differing)})")
+        self.chunk, self._version = chunk, version
+
+    def _write_manifest(self) -> None:
+        manifest = {"format_version": FORMAT_VERSION, "chunk": self.chunk, **self.identity}
+        self._write(self.folder / _MANIFEST, json.dumps(manifest, indent=1).encode())
+        self._version = FORMAT_VERSION
 
     def _path(self, start: int) -> Path:
         return self.folder / f"chunk-{start // self.chunk:06d}.npz"
@@ -64,42 +94,46 @@ class Checkpoint:
     def _label(self, start: int) -> str:
         return json.dumps(self.identity | {"start": start}, sort_keys=True)
 
-    def finished(self, like: Rows) -> Iterator[tuple[int, Rows]]:
-        """The start and rows of each sound chunk. `like` has the shapes of the whole scan."""
+    def finished(self, like: Rows) -> Iterator[Chunk]:
+        """Each sound chunk, or a refusal if its samples are not this family's. `like` is shaped as the whole scan."""
         for start in range(0, len(like.status), self.chunk):
             try:
                 with open(self._path(start), "rb") as file, np.load(file, allow_pickle=False) as archive:
                     if archive.zip.testzip() is not None:
                         continue
                     rows, label = Rows(*(archive[name] for name in Rows._fields)), str(archive["label"])
-                    probes = [(int(i), archive[f"probe_x_{i}"], archive[f"probe_{i}"]) for i in archive["probed"]]
+                    stored = archive.get("fingerprint")
+                    probes = version1.probes_in(archive) if stored is None else []
             except _DAMAGE:
                 continue
             expected = like.take(slice(start, start + self.chunk))
             if label != self._label(start) or any(a.shape != b.shape for a, b in zip(rows, expected, strict=True)):
                 continue
-            if not all(_agree(self.family.probe(member, x), stored) for member, x, stored in probes):
-                raise self._refusal("is from a scan of another potential")
-            yield start, rows
+            members = start + np.arange(len(rows.status))
+            if stored is None:
+                changed = [probe.member for probe in probes if not probe.matches(self.family)]
+            elif stored.shape == (len(members), fingerprint.WIDTH):
+                new = fingerprint.fingerprints(self.family, start, rows, self.chunk)
+                changed = members[fingerprint.differing(new, stored)].tolist()
+            else:
+                continue
+            if changed:
+                raise another_potential(self.folder, changed[0])
+            yield Chunk(start, rows, members[1:-1] if stored is None else members[:0])
 
     def begin(self) -> None:
         with self._explained():
-            self.folder.mkdir(parents=True, exist_ok=True)
             for leftover in self.folder.glob(f"*{_UNFINISHED}"):
-                leftover.unlink()
+                leftover.unlink(missing_ok=True)
         if not (self.folder / _MANIFEST).exists():
-            manifest = {"format_version": FORMAT_VERSION, "chunk": self.chunk, **self.identity}
-            self._write(self.folder / _MANIFEST, json.dumps(manifest, indent=1).encode())
+            self._write_manifest()
 
     def save(self, start: int, rows: Rows) -> None:
-        """Each chunk holds samples of its own potentials, by which a later scan knows them."""
-        probed = sorted({start, start + len(rows.status) - 1})
-        arrays = {**rows._asdict(), "label": self._label(start), "probed": probed}
-        for member in probed:
-            L, center = (np.ravel(field[member - start])[-1] for field in (rows.L, rows.center))
-            offsets = np.concatenate([np.linspace(0, 1, 385)[1:] - 1e-3, np.geomspace(1e-9, 1e3, 128)])
-            x = np.nan_to_num(center) + np.nan_to_num(L, nan=1) * np.concatenate([-offsets[::-1], offsets])
-            arrays |= {f"probe_x_{member}": x, f"probe_{member}": self.family.probe(member, x)}
+        """Each chunk holds the fingerprints of its own members, by which a later scan knows them."""
+        if self._version < FORMAT_VERSION:
+            self._write_manifest()
+        arrays = {**rows._asdict(), "label": self._label(start)}
+        arrays["fingerprint"] = fingerprint.fingerprints(self.family, start, rows, self.chunk)
         buffer = io.BytesIO()
         np.savez(buffer, **arrays)
         self._write(self._path(start), buffer.getvalue())
@@ -130,15 +164,5 @@ class Checkpoint:
             ) from error
 
 
-def _agree(new: np.ndarray, stored: np.ndarray) -> bool:
-    """Equal but for rounding, which differs between machines. Near a zero, the neighbors set its scale."""
-    if new.shape != stored.shape:
-        return False
-    with np.errstate(all="ignore"):
-        size = np.abs(np.nan_to_num(stored, posinf=0, neginf=0))
-        scale = np.maximum(size, np.minimum(np.roll(size, 1), np.roll(size, -1)) + np.quantile(size, 0.1))
-        return bool(
-            np.all(
-                (np.abs(new - stored) <= 1000 * eps() * scale) | (new == stored) | (np.isnan(new) & np.isnan(stored))
-            )
-        )
+def _is_clutter(name: str) -> bool:
+    return name.startswith(".") or name.endswith(_UNFINISHED) or name.lower() in _CLUTTER

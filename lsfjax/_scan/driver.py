@@ -1,6 +1,7 @@
 """`scan`: check the arguments, walk through the chunks, and report."""
 
 import collections
+import contextlib
 import dataclasses
 import functools
 import os
@@ -17,8 +18,9 @@ from lsfjax._discrete.tolerance import Tolerance
 from lsfjax._problem.problems import Problem
 from lsfjax._solve import level_count
 
+from . import version1
 from .batches import Batches, Rows
-from .checkpoint import Checkpoint
+from .checkpoint import Checkpoint, another_potential
 from .family import Family, Members
 from .hosts import Hosts
 from .plans import GivenSizes, ToTolerance
@@ -54,6 +56,7 @@ def scan(
 
     `levels`, `N`, `L`, `rtol` and `atol` are as in `solve`, and `N` may be a sequence. Without `N`, every member
     is solved to the tolerance. A member that fails gets NaN and a status, and one warning at the end sums up.
+    A family that JAX cannot trace, such as one written in NumPy, gets NumPy values and is solved member by member.
 
     Args:
         chunk: Members solved and saved at a time. By default it is sized to the device's memory.
@@ -82,15 +85,21 @@ def scan(
         hosts.require_same(members.digest())
     store: Any = None
     done = np.zeros(-(-len(members) // chunk), bool)
-    if checkpoint is not None:
-        settings = {"levels": levels, "N": sizes, "L": L, "rtol": tolerance.rtol, "atol": tolerance.atol}
-        settings["dtype"] = real_dtype().name
-        store = hosts.on_first(lambda: Checkpoint(checkpoint, batches.family, settings, size))
-        chunk, done = _resume(store, hosts, results)
+    with contextlib.ExitStack() as cleanup:
+        if checkpoint is not None:
+            settings = {"levels": levels, "N": sizes, "L": L, "rtol": tolerance.rtol, "atol": tolerance.atol}
+            settings["dtype"] = real_dtype().name
+            store = hosts.on_first(lambda: Checkpoint(checkpoint, batches.family, settings, size, cleanup))
+            chunk, done, unprobed = _resume(store, hosts, results)
+            if (changed := version1.first_changed(plan, unprobed, results, chunk)) is not None:
+                raise another_potential(checkpoint, changed)
+            hosts.on_first(functools.partial(Checkpoint.begin, store))
 
-    starts = chunk * np.flatnonzero(~done)
-    left = int(np.minimum(chunk, len(members) - starts).sum())
-    with _progress_bar(progress if hosts.first else False, len(members), len(members) - left) as bar:
+        starts = chunk * np.flatnonzero(~done)
+        left = int(np.minimum(chunk, len(members) - starts).sum())
+        bar = cleanup.enter_context(
+            _progress_bar(progress if hosts.first else False, len(members), len(members) - left)
+        )
         for start in starts.tolist():
             index = np.arange(start, min(start + chunk, len(members)))
             rows = plan(index, chunk)
@@ -121,23 +130,23 @@ def _sizes(N: Any, L: Any) -> list[int]:
     return [checks.integer("N", size, 2, checks.MAX_N) for size in np.ravel(N)]
 
 
-def _resume(store: Checkpoint | None, hosts: Hosts, results: Rows) -> tuple[int, np.ndarray]:
-    """Fill `results` from the checkpoint. Returns its chunk size, and which chunks it held."""
+def _resume(store: Checkpoint | None, hosts: Hosts, results: Rows) -> tuple[int, np.ndarray, np.ndarray]:
+    """Fill `results` from the checkpoint. Returns its chunk size, which chunks it held, and their unprobed members."""
     chunk = int(hosts.share(np.int64(store.chunk if store else 0)))
     done = np.zeros(-(-len(results.status) // chunk), bool)
+    unprobed = np.zeros(len(results.status), bool)
 
     def load() -> None:
         assert store is not None
-        for start, rows in store.finished(results):
-            results.put(slice(start, start + chunk), rows)
-            done[start // chunk] = True
-        store.begin()
+        for found in store.finished(results):
+            results.put(slice(found.start, found.start + chunk), found.rows)
+            done[found.start // chunk] = unprobed[found.unprobed] = True
 
     hosts.on_first(load)
-    done = hosts.share(done)
+    done, unprobed = hosts.share((done, unprobed))
     for start in chunk * np.flatnonzero(done & hosts.several):
         results.put(slice(start, start + chunk), hosts.share(results.take(slice(start, start + chunk))))
-    return chunk, done
+    return chunk, done, np.flatnonzero(unprobed)
 
 
 def _summarize(results: Rows, wants_tolerance: bool) -> None:

@@ -1,5 +1,7 @@
 """A family of problems with its parameters."""
 
+import contextlib
+import copy
 import hashlib
 from collections.abc import Callable
 from typing import Any
@@ -9,9 +11,14 @@ import numpy as np
 
 from lsfjax._base import checks
 from lsfjax._base.arrays import freeze, to_jax, traced
-from lsfjax._problem.equation import Equation
+from lsfjax._base.errors import SolveError, Status
+from lsfjax._discrete.tolerance import Tolerance
 from lsfjax._problem.keyed import Keyed
 from lsfjax._problem.problems import Problem
+from lsfjax._solve import Attempt, attempt
+
+BAD_NUMBERS = (ValueError, ArithmeticError)
+"""What one member's numbers can raise: a negative mass, `math.sqrt(-1)`, a division by zero."""
 
 
 class Members:
@@ -48,19 +55,48 @@ class Members:
         return digest.hexdigest()
 
 
-class Family(Keyed):
+class Family:
+    """`keyed` compiles the function. It is None for one that JAX cannot trace, whose members are solved one by one."""
+
     def __init__(self, function: Callable[[Any], Problem], members: Members) -> None:
-        super().__init__(checks.function("family", function), to_jax(members[0]))
-        self.members = members
+        self.function, self.members = checks.function("family", function), members
+        self.keyed: Keyed | None = None
+        # NumPy, SciPy and plain Python fail on a tracer in many ways. A real mistake fails again on numbers.
+        with contextlib.suppress(Exception):
+            self.keyed = Keyed(function, to_jax(members[0]))
+
+    @property
+    def traceable(self) -> bool:
+        return self.keyed is not None
+
+    @property
+    def uniform(self) -> bool:
+        """Whether compiled code can solve the members on the uniform mesh."""
+        return self.keyed is not None and self.keyed.uniform
 
     def problem(self, index: int) -> Problem:
-        return self.function(to_jax(self.members[index]))
+        member = self.members[index]
+        return self.function(to_jax(member) if self.traceable else copy.deepcopy(member))
 
-    def probe(self, index: int, x: np.ndarray) -> np.ndarray:
-        """A member's coefficients at x, then its knots and end conditions. NaN alone if it is invalid."""
+    def attempt(self, index: int, levels: int, tolerance: Tolerance, **options: Any) -> Attempt | Status:
+        """One member, solved alone, or why it failed."""
         try:
-            equation = Equation.of(self.problem(index))
-        except ValueError:
-            return np.full(1, np.nan)
-        geometry = freeze(equation.geometry)
-        return np.concatenate([*equation(x), geometry.knots, geometry.conditions.ravel(), [geometry.wrap]])
+            result = attempt(self.problem(index), levels, tolerance, **options)
+            return result._replace(spectrum=freeze(result.spectrum))
+        except SolveError as error:
+            return error.status
+        except BAD_NUMBERS:  # `require_sound` has passed, so only this member's numbers can be at fault
+            return Status.INVALID_INPUT
+
+    def require_sound(self, levels: int, tolerance: Tolerance, **options: Any) -> None:
+        """Raise an error that every member has: it is a mistake in the call. Tracing shows those by itself."""
+        first_error = None
+        for index in range(0 if self.traceable else len(self.members)):
+            try:
+                with contextlib.suppress(SolveError):
+                    attempt(self.problem(index), levels, tolerance, **options)
+                return
+            except BAD_NUMBERS as error:
+                first_error = first_error or error
+        if first_error:
+            raise first_error

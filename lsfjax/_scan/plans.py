@@ -4,15 +4,15 @@ A plan's choices depend only on the scan's arguments and on the chunk in hand, s
 """
 
 import functools
+import itertools
 from typing import Any
 
 import numpy as np
 
-from lsfjax._base.arrays import freeze
-from lsfjax._base.errors import SolveError, Status
+from lsfjax._base.errors import Status
 from lsfjax._discrete.line import SIZES
 from lsfjax._discrete.mesh import Mesh, grid_of
-from lsfjax._solve import Attempt, attempt
+from lsfjax._solve import Attempt
 
 from .batches import Batches, Rows
 
@@ -24,11 +24,17 @@ class GivenSizes:
     """The uniform mesh at each given N."""
 
     def __init__(self, batches: Batches, sizes: list[int], L: Any) -> None:
-        self.batches, self.sizes, self.L = batches, sizes, L
+        self.batches, self.family, self.sizes, self.L = batches, batches.family, sizes, L
         self.typical_N = max(sizes)
+        self.family.require_sound(batches.levels, batches.tolerance, N=min(sizes), L=L)
 
     def __call__(self, index: np.ndarray, chunk: int) -> Rows:
         rows = Rows.blank((len(index), len(self.sizes)), self.batches.levels)
+        if not self.family.traceable:
+            for (row, member), (column, N) in itertools.product(enumerate(index), enumerate(self.sizes)):
+                alone = self.family.attempt(member, self.batches.levels, self.batches.tolerance, N=N, L=self.L)
+                rows.put((row, column), Rows.of(alone))
+            return rows
         fixed, shared = ({"L": self.L}, {}) if self.L is None or isinstance(self.L, str) else ({}, {"L": self.L})
         for column, N in enumerate(self.sizes):
             # Sizes within a factor of two share one kernel, in which N is traced.
@@ -47,15 +53,10 @@ class ToTolerance:
     def __init__(self, batches: Batches) -> None:
         self.batches, self.family, self.levels = batches, batches.family, batches.levels
         self.typical_N = next((size for size in SIZES if size >= 2 * self.levels + 24), SIZES[-1])
+        self.family.require_sound(self.levels, batches.tolerance)
 
     def _attempt(self, member: int, **options: Any) -> Attempt | Status:
-        try:
-            result = attempt(self.family.problem(member), self.levels, self.batches.tolerance, **options)
-            return result._replace(spectrum=freeze(result.spectrum))
-        except SolveError as error:
-            return error.status
-        except ValueError:  # the family has been traced already, so only this member's numbers can be at fault
-            return Status.INVALID_INPUT
+        return self.family.attempt(member, self.levels, self.batches.tolerance, **options)
 
     @functools.cached_property
     def ladder(self) -> list[int]:
@@ -86,7 +87,7 @@ class ToTolerance:
 
         def worthwhile() -> bool:
             """Judged as if every chunk were like this one, but a lone straggler says little about the others."""
-            return (len(pending) - 1) * chunks > _WORTH_COMPILING
+            return self.family.traceable and (len(pending) - 1) * chunks > _WORTH_COMPILING
 
         for rung, N in enumerate(self.ladder if worthwhile() else []):
             if not worthwhile():
@@ -100,10 +101,9 @@ class ToTolerance:
         while len(pending):
             pilot, pending = pending[0], pending[1:]
             searched = self._attempt(index[pilot])
-            if isinstance(searched, Status):
-                rows.put((pilot, 0), Rows.blank((), self.levels)._replace(status=int(searched)))
-                continue
             rows.put((pilot, 0), Rows.of(searched))
+            if isinstance(searched, Status):
+                continue
             if (wait := wait - 1) < 0 and searched.settled and worthwhile():
                 mesh, before = Mesh(grid_of(searched.spectrum.mesh).standardized(spare=True)), len(pending)
                 pending = self._share(mesh, index, pending, rows)

@@ -1,3 +1,5 @@
+import equinox
+import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
@@ -105,3 +107,50 @@ def test_running_out_of_steps_is_reported():
 def test_bad_input(error, message, options):
     with pytest.raises(error, match=message):
         lsf.fit(**{"family": spring, "params": 3.0, "observed": [2, 6]} | options)
+
+
+def two_springs(stiffness):
+    """One with stiffness(p[0]), whose levels are 2 and 6 where that is 4, on a floor of p[1]."""
+    return lambda p: lsf.Schrodinger(lambda x: stiffness(p[0]) * x * x + p[1], mass=0.5)
+
+
+def test_a_parameter_is_fitted_once_its_gradient_is_no_longer_stopped():
+    with pytest.warns(lsf.ConvergenceWarning, match=r"do not determine params\[0\]"):
+        assert lsf.fit(two_springs(jax.lax.stop_gradient), np.array([3.0, 0.5]), [3, 7]).params[0] == 3
+    assert_allclose(lsf.fit(two_springs(lambda k: k), np.array([3.0, 0.5]), [3, 7]).params, [4, 1], rtol=1e-8)
+
+
+def test_a_reverse_rule_sets_the_covariance():
+    steep = jax.custom_vjp(lambda k: k)
+    steep.defvjp(lambda k: (k, None), lambda _, cotangent: (2 * cotangent,))
+    result = lsf.fit(lambda k: spring(steep(k)), 4.0, [2, 6], sigma=1.0)
+    assert_allclose(result.covariance, [[1 / (0.5**2 + 1.5**2)]], rtol=1e-8)
+
+
+def test_a_family_in_numpy_is_told_how_to_be_rewritten():
+    with pytest.raises(TypeError, match=r"jax\.numpy"):
+        lsf.fit(lambda k: spring(np.exp(k)), 1.0, [2, 6])
+
+
+class Spring(equinox.Module):
+    k: jax.Array
+    shape: object = jnp.square
+    label: str = "spring"
+    active: bool = True
+    absent: None = None
+    scale: float = 0.5
+    counts: jax.Array = equinox.field(default_factory=lambda: jnp.array([1, 2]))
+    key: jax.Array = equinox.field(default_factory=lambda: jax.random.key(0))
+
+    def __call__(self, x):
+        return self.k * self.scale * self.counts[1] * self.shape(x) if self.active else 0.0
+
+
+@pytest.mark.parametrize("optimizer", [None, optax.sgd(0.3)], ids=["default", "optax"])
+def test_the_floating_arrays_of_an_equinox_module_are_fitted(optimizer):
+    start = Spring(jnp.array(3.0))
+    result = lsf.fit(lambda module: lsf.Schrodinger(module, mass=0.5), start, [2, 6], optimizer=optimizer)
+    assert isinstance(result.params, Spring)
+    assert float(result.params.k) == pytest.approx(4, rel=1e-6)
+    assert result.covariance.shape == (1, 1)
+    assert all(new is old for new, old in zip(*(jax.tree.leaves(m)[1:] for m in (result.params, start)), strict=True))

@@ -152,7 +152,7 @@ def test_another_scans_folder_is_refused_and_left_intact(tmp_path, options, reas
     [
         ("notes.txt", "", "not an empty"),
         ("scan.json", "{", "damaged"),
-        ("scan.json", '{"format_version": 2}', "sion 2"),
+        ("scan.json", '{"format_version": 3}', "sion 3"),
     ],
 )
 def test_a_folder_that_cannot_be_read_is_refused(tmp_path, name, content, reason):
@@ -231,8 +231,8 @@ def test_two_hosts_on_loopback_with_a_checkpoint(tmp_path):
         (ValueError, "JAX_NUM_CPU_DEVICES", {"devices": 999}),
         (TypeError, "devices", {"devices": "gpu"}),
         (TypeError, "must be a Schrodinger", {"family": lambda k: k}),
-        (TypeError, "jax.numpy", {"family": lambda k: lsf.Schrodinger(np.cosh)}),
-        (TypeError, "jax.numpy", {"family": lambda k: spring(np.exp(k))}),
+        (ValueError, "L, if not a number", {"family": lambda k: spring(np.exp(k)), "L": "best"}),
+        (ValueError, "one number for one x", {"family": lambda k: spring(np.ones(2) * k)}),
     ],
 )
 def test_bad_input(error, message, options):

@@ -1,0 +1,177 @@
+"""A few numbers by which a checkpoint knows each member's equation. docs/scans.md specifies them.
+
+A hash would change with the last bit of any sample. These are sums of many samples with fixed random weights, so
+rounding moves them little, and a change to a single sample still shows. Every constant here but the tolerance is
+part of the stored format.
+"""
+
+import functools
+import hashlib
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from lsfjax._base.arrays import Array, freeze, namespace, real_dtype, single_precision, to_jax
+from lsfjax._problem.equation import Equation
+from lsfjax._problem.problems import Problem
+
+from .batches import Rows
+from .family import BAD_NUMBERS, Family
+
+_SUMS = 3  # of the samples in the box. A change can cancel by chance in one, but not in all
+_SHELLS = 2  # sums of the samples outside it
+WIDTH = _SUMS + _SHELLS
+
+
+def _short(values: Array) -> Array:
+    """Rounded to float32. The product of two such numbers is exact, so every machine finds the same points."""
+    return values.astype(np.float32).astype(real_dtype())
+
+
+def _both_signs(octaves: np.ndarray) -> np.ndarray:
+    return np.concatenate([-(2.0**octaves), 2.0**octaves])
+
+
+_SHIFT = 0.381966  # of a step: it keeps the points off round numbers, at which potentials jump or are singular
+_EVEN = (np.arange(2048) + _SHIFT) / 1024 - 1  # in L, about the center: two points in each thousandth of the box
+_CLOSE = _both_signs((np.arange(96) + _SHIFT) / 5 - 5)  # in wavelengths, about 0: a box may be far wider than its well
+_NEAR = _both_signs((np.arange(64) + _SHIFT) / 32)  # in L, about the center: up to 4
+_FAR = _both_signs((np.arange(32) + _SHIFT) / 4 + 2)  # and on to 1024
+
+_UNDEFINED = 2.0  # stands for a sample that is not a number
+_FAILED_LENGTH = 32.0  # of the box of a member that failed, unless its domain is finite
+_KNOT_GAIN = 100.0  # a knot is one number with one rounding, so it can be compared more closely than a sum
+_SHELL_GAIN = 1e-3  # far samples round worse, and matter less
+_SIDE_BY_SIDE = 8  # members sampled at once, so that their samples stay in the cache
+_LARGEST_BATCH = 1024
+
+
+class _Result(NamedTuple):
+    """A member's widest box, and the largest of its levels there. NaN if the member failed."""
+
+    L: Array
+    center: Array
+    energy: Array
+
+    @classmethod
+    def of(cls, rows: Rows) -> "_Result":
+        widest = rows.take((np.arange(len(rows.L)), np.nan_to_num(rows.L, nan=0).argmax(axis=1)))
+        return cls(widest.L, widest.center, np.abs(widest.energies).max(axis=1))
+
+
+class _Frame(NamedTuple):
+    """Where a member is sampled, and what its samples are measured in."""
+
+    L: Array
+    center: Array
+    middle: Array  # a point beside the center
+    wavelength: Array
+    energy: Array
+    p: Array  # at the middle, like w
+    w: Array
+
+
+def fingerprints(family: Family, start: int, rows: Rows, chunk: int) -> np.ndarray:
+    """One row for each member from `start` on, whose results are `rows`."""
+    results, count = _Result.of(rows), len(rows.status)
+    if family.keyed is None:
+        return np.stack([_alone(family, start + i, _Result(*(field[i] for field in results))) for i in range(count)])
+    size, parts = min(chunk, _LARGEST_BATCH), []
+    size += -size % _SIDE_BY_SIDE
+    for first in range(0, count, size):
+        batch = np.minimum(np.arange(first, first + size), count - 1)
+        params, known = to_jax((family.members[start + batch], _Result(*(field[batch] for field in results))))
+        parts.append(family.keyed.compiled(_in_batch, (), params, known))
+    return np.concatenate(parts)[:count]
+
+
+def differing(new: np.ndarray, stored: np.ndarray) -> np.ndarray:
+    """Which members differ by more than rounding."""
+    tolerance = 5e-4 if single_precision() else 2e-11  # in float64, some 3,000 roundings in every sample
+    # Far out, one way to write a potential overflows where another does not. So a shell that is NaN says nothing.
+    return (np.isnan(new[:, 0]) != np.isnan(stored[:, 0])) | (np.abs(new - stored) > tolerance).any(axis=1)
+
+
+def _alone(family: Family, member: int, result: _Result) -> np.ndarray:
+    try:
+        with np.errstate(all="ignore"):
+            equation = Equation(family.problem(member))
+            return _fingerprint(equation, _frame(equation, freeze(result)))
+    except BAD_NUMBERS:
+        return np.full(WIDTH, np.nan)
+
+
+def _in_batch(function: Callable[[Any], Problem], params: Any, results: _Result) -> Array:
+    # Inside the loop, XLA would compute a frame anew for every sample, which takes ten times as long in all.
+    frames = jax.vmap(lambda member, result: _frame(Equation(function(member)), result))(params, results)
+    return jax.lax.map(
+        lambda one: _fingerprint(Equation(function(one[0])), one[1]), (params, frames), batch_size=_SIDE_BY_SIDE
+    )
+
+
+def _frame(equation: Equation, result: _Result) -> _Frame:
+    """A member that failed has no box and no levels, and gets a box on its domain and an energy of 1."""
+    xp, geometry = namespace(result), freeze(equation.geometry)
+    has_low, has_high = geometry.finite
+    low = geometry.low if has_low else geometry.high - _FAILED_LENGTH if has_high else -_FAILED_LENGTH / 2
+    high = geometry.high if has_high else low + _FAILED_LENGTH
+    failed = xp.isnan(result.L)
+    center = xp.where(failed, (high + low) / 2, result.center)
+    energy = xp.where(result.energy > 0, result.energy, 1.0)
+    # Only the digits of L are cut short, since its size may be beyond float32.
+    digits, exponent = xp.frexp(xp.where(failed, (high - low) / 2, result.L))
+    L = xp.ldexp(_short(digits), exponent)
+    middle = center + L * _short(_EVEN)[len(_EVEN) // 2]
+    p, _, w = (value[0] for value in equation.frozen(xp.reshape(middle, 1)))
+    # A power of two, so that rounding in p and w does not move the points.
+    octave = xp.nan_to_num(xp.floor(xp.log2(p / w / energy) / 2 + _SHIFT), posinf=0, neginf=0)
+    return _Frame(L, center, middle, xp.ldexp(xp.ones_like(octave), octave.astype(np.int32)), energy, p, w)
+
+
+def _fingerprint(equation: Equation, frame: _Frame) -> Array:
+    xp, geometry = namespace(frame), freeze(equation.geometry)
+
+    def points(offsets: np.ndarray) -> Array:
+        return frame.center + frame.L * _short(offsets)
+
+    def in_domain(x: Array) -> Array:
+        return (x > geometry.low) & (x < geometry.high) if any(geometry.finite) else True
+
+    def potential(x: Array, wanted: Array = True) -> Array:
+        """q / w, squeezed into [-1, 1]. It is 0 outside the domain, and where it is not wanted."""
+        wanted &= in_domain(x)
+        samples = equation.frozen(xp.where(wanted, x, frame.middle))
+        largest = np.finfo(real_dtype()).max / 2
+        value = xp.clip(samples.q / samples.w if equation.varying else samples.q, -largest, largest)
+        return xp.where(wanted, value / (frame.energy + xp.abs(value)), 0.0)
+
+    even, close, ends = points(_EVEN), frame.wavelength * _short(_CLOSE), geometry.conditions.ravel()
+    terms = {
+        "even": potential(even),
+        "close": potential(close, wanted=xp.abs(close - frame.center) < frame.L),
+        "middle": xp.log(xp.stack([frame.p, frame.w])),
+        "knots": _KNOT_GAIN * xp.arcsinh(geometry.knots / frame.L),
+        "ends": xp.concatenate([xp.sign(ends), xp.log(xp.where(ends == 0, 1.0, xp.abs(ends)))]),
+        "kind": xp.asarray([*geometry.finite, geometry.wrap, len(geometry.knots)], real_dtype()),
+    }
+    if equation.varying:  # these terms are 0 otherwise
+        samples = equation.frozen(xp.where(in_domain(even), even, frame.middle))
+        terms |= {"p": xp.log(samples.p / frame.p), "w": xp.log(samples.w / frame.w)}
+    sums = sum(_weighted(name, xp.where(xp.isfinite(part), part, _UNDEFINED), _SUMS) for name, part in terms.items())
+    near = _SHELL_GAIN * _weighted("near", potential(points(_NEAR)), 1)
+    far = _SHELL_GAIN * _weighted("far", potential(points(_FAR)), 1)
+    return xp.where(equation.status == 0, xp.concatenate([sums, near, far]), np.nan)
+
+
+def _weighted(name: str, terms: Array, sums: int) -> Array:
+    with jax.default_matmul_precision("highest"):
+        return terms @ _weights(name, len(terms), sums).astype(real_dtype())
+
+
+@functools.lru_cache(maxsize=32)
+def _weights(name: str, terms: int, sums: int) -> np.ndarray:
+    """Between 1/2 and 1 in size, and of either sign. Unlike a random generator's, a hash's output never changes."""
+    integers = np.frombuffer(hashlib.shake_256(name.encode()).digest(2 * terms * sums), "<i2").reshape(terms, sums)
+    return integers / 2**16 + np.where(integers < 0, -0.5, 0.5)
