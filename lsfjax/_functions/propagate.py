@@ -65,7 +65,7 @@ _LINEAR = {
 }
 _CALLS = {"jit", "closed_call", "remat2", "custom_vjp_call"}
 # Their bodies are exact formulas, while their derivative rules cancel for large arguments or call themselves twice.
-_EXACT_BODIES = {"logaddexp", "logaddexp2", "hypot", "poch"}
+_EXACT_BODIES = {"logaddexp", "logaddexp2", "hypot", "i0_impl", "i1_impl", "poch"}
 
 
 class Propagation:
@@ -129,6 +129,10 @@ class Propagation:
 
         if name in _OF_ONE_SERIES:
             return self._rounded(_OF_ONE_SERIES[name](terms(0)))
+        if name in ("erf", "erfc"):  # newer JAX takes seconds to trace their derivative rules twenty times
+            u, factor = terms(0), (2 if name == "erf" else -2) / np.sqrt(np.pi)
+            slope = factor * series.product(series.exp(-series.product(u, u))[:-1], series.derivative(u))
+            return self._rounded(series.integral(_bind(step, [u[0]])[0], slope))
         if name in ("add", "add_any", "sub"):
             return self._rounded(terms(0) - terms(1) if name == "sub" else terms(0) + terms(1))
         if name == "mul" and any(map(_known_zero, operands)):  # as a derivative rule does with a fixed argument
@@ -167,7 +171,7 @@ class Propagation:
             if name in ("sign", "abs"):
                 return sign if name == "sign" else Series(size)
             odd = name == "bessel_i1e"
-            return self._rounded(series.scaled_bessel(int(odd), size) * (sign[None] if odd else 1))
+            return self._rounded(series.scaled_bessel(size, n=int(odd)) * (sign[None] if odd else 1))
         return None
 
     def _sign(self, u: Array) -> Array:

@@ -134,6 +134,7 @@ def _composed(derivatives: Array, u: Array) -> Array:
     return y
 
 
+@staged
 def sinc(u: Array) -> Array:
     """Near 0 as the mean of cos(pi u s) over s from 0 to 1, since the quotient cancels there."""
     xp, k = namespace(u), orders(u)[..., None]
@@ -147,7 +148,8 @@ def sinc(u: Array) -> Array:
     return xp.where(near, by_integral, quotient(cos_and_sin(angle)[1], angle))
 
 
-def scaled_bessel(n: int, u: Array) -> Array:
+@staged
+def scaled_bessel(u: Array, *, n: int) -> Array:
     """exp(-u) I_n(u) for u >= 0, as the mean of exp(u (cos a - 1)) cos(n a) over a from 0 to pi."""
     xp = namespace(u)
     angle = (np.pi * (np.arange(_NODES) + 0.5) / _NODES).reshape(*[1] * u.ndim, -1)
