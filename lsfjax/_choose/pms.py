@@ -19,7 +19,7 @@ from .placement import Placement
 # then rise and sink to its asymptote; that dip says nothing about the best box.
 _LOOK_AHEAD = 10
 _MOST_STEPS = 64
-_DIFFERENCE_STEP = 1e-2  # of a mesh spacing, for a potential that JAX cannot trace
+_DIFFERENCE_STEP = 1e-2  # of a mesh spacing, for a potential that JAX cannot differentiate
 _DIFFERENCE_PRECISION = 1e-9  # of the root, then
 
 
@@ -115,7 +115,7 @@ class _Newton(NamedTuple):
 
 def _newton(trace: Trace, low: Array, high: Array, limit: Array, status: Array) -> tuple[Array, Array]:
     """Newton's method on the slope, falling back on bisection where it would leave the bracket."""
-    nudge, precision = eps() ** 0.5, max(4 * eps(), _DIFFERENCE_PRECISION * trace.equation.is_opaque)
+    nudge, precision = eps() ** 0.5, max(4 * eps(), _DIFFERENCE_PRECISION * (not trace.equation.has_slopes))
 
     def improve(state: _Newton) -> _Newton:
         return _newton_step(state, trace.slope(state.s - np.array([0, nudge])), nudge)

@@ -84,7 +84,7 @@ class Grid(Protocol):
     def standardized(self, *, spare: bool = False) -> Self:
         """Refined to one of a few sizes, so that compiled code is reused. `spare` adds room for nearby problems."""
 
-    def jittered(self) -> Self:
+    def jittered(self, equation: Equation) -> Self:
         """A slightly different mesh that is just as good, to show which digits of a result are the mesh's own."""
 
 

@@ -75,13 +75,15 @@ class LineGrid:
         edges, low, high = freeze((self.edges, geometry.low, geometry.high))
         return namespace(edges, low, high).stack([edges[0] != low, edges[-1] != high])
 
-    def jittered(self) -> Self:
+    def jittered(self, equation: Equation) -> Self:
         widths = np.pad(np.diff(self.edges), 1, mode="edge")
         moves = _JITTER * np.minimum(widths[1:], widths[:-1])
         moves[-1] *= -2  # both walls go inwards, which keeps them in the domain
-        return dataclasses.replace(
-            self, edges=np.where(np.isin(self.edges, self.knots), self.edges, self.edges + moves)
-        )
+        return dataclasses.replace(self, edges=np.where(self.pinned(equation), self.edges, self.edges + moves))
+
+    def pinned(self, equation: Equation) -> np.ndarray:
+        """Which edges must stay where they are."""
+        return np.isin(self.edges, self.knots)
 
     def standard_box(self, spare: bool, multiple: int = 1) -> tuple[np.ndarray, int]:
         """The edges, with the walls moved out if `spare`, and the next of `SIZES` that is such a `multiple`."""

@@ -11,6 +11,7 @@ import numpy as np
 from lsfjax._base import checks
 from lsfjax._base.arrays import Array, eps, freeze, to_jax
 from lsfjax._base.errors import SolveError, warn
+from lsfjax._base.modes import standard_modes
 from lsfjax._discrete.tolerance import Tolerance
 
 from .model import Model
@@ -31,6 +32,7 @@ class Fit:
     """The parameters that the data do not fix, such as "params['r_e']"."""
 
 
+@standard_modes()
 def fit(
     family: Callable[[Any], Any],
     params: Any,
@@ -79,7 +81,7 @@ def fit(
     undetermined = tuple(name for name, is_loose in zip(parameters.names, loose, strict=True) if is_loose)
     complaints = {
         f"The fit stopped short of a minimum: raise max_steps from {steps}, or start closer.": not arrived,
-        "Some of the fitted levels are not bound, or missed the solver's tolerance.": not model.levels_converged,
+        "Some fitted levels are not bound, or they or their derivatives are not resolved.": not model.levels_converged,
         f"The data do not determine {', '.join(undetermined)}: fix some of these, or add observations.": undetermined,
     }
     if any(complaints.values()):

@@ -10,8 +10,10 @@ import numpy as np
 
 from lsfjax._base import checks
 from lsfjax._base.arrays import Array, freeze, real_dtype, to_jax
+from lsfjax._choose.search import search_mesh
 from lsfjax._discrete.mesh import Mesh, grid_of
 from lsfjax._discrete.tolerance import Tolerance
+from lsfjax._problem.equation import Equation
 from lsfjax._problem.keyed import Keyed
 from lsfjax._problem.problems import Problem
 from lsfjax._solve import attempt
@@ -28,11 +30,13 @@ class _Levels(NamedTuple):
     error: Array  # the largest
     settled: Array
     converged: Array
+    derivatives_resolved: Array
 
 
 def _levels(problem: Problem, count: int, tolerance: Tolerance, mesh: Mesh) -> _Levels:
-    spectrum, settled, *_ = attempt(problem, count, tolerance, mesh=mesh)
-    return _Levels(spectrum.energies, spectrum.errors.max(), settled & (spectrum.status == 0), spectrum.converged.all())
+    spectrum, settled, _, resolved = attempt(problem, count, tolerance, mesh=mesh)
+    settled &= spectrum.status == 0
+    return _Levels(spectrum.energies, spectrum.errors.max(), settled, spectrum.converged.all(), resolved.all())
 
 
 def _with_slopes(
@@ -94,8 +98,14 @@ class Model:
         )
 
     def _search(self, index: int, vector: np.ndarray) -> tuple[np.ndarray, _Levels]:
-        found = attempt(self._problems(vector)[0][index], self.observations.levels[index], self.tolerance)
-        self.meshes[index] = Mesh(grid_of(freeze(found.spectrum.mesh)).standardized(spare=True))
+        """The search runs while the parameters are differentiated, so that its mesh resolves the Jacobian too."""
+
+        def search(vector: Array) -> None:
+            equation = Equation.of(self._problems(vector)[0][index])
+            grid = search_mesh(equation, self.observations.levels[index], self.tolerance)
+            self.meshes[index] = Mesh(grid.standardized(spare=True))
+
+        jax.vjp(search, to_jax(vector))
         return self._solve(index, vector, self.meshes[index])
 
     def __call__(self, vector: np.ndarray, *, strict: bool = False) -> np.ndarray:
@@ -114,14 +124,16 @@ class Model:
         return self.observations.residuals(self._energies)
 
     def _serves(self, levels: _Levels, residuals: Array) -> Array:
-        return levels.settled | (levels.error < _GOOD_ENOUGH * self.observations.sigma.min() * abs(residuals).max())
+        good_enough = levels.error < _GOOD_ENOUGH * self.observations.sigma.min() * abs(residuals).max()
+        return levels.settled | (good_enough & levels.derivatives_resolved)
 
     def jacobian(self) -> np.ndarray:
         return self.observations.jacobian(self._energies, self._slopes)
 
     def jittered_jacobian(self, vector: np.ndarray) -> np.ndarray:
         """On slightly different meshes, to show how much of the Jacobian is their noise."""
-        slopes = [self._solve(i, vector, Mesh(grid_of(mesh).jittered()))[0] for i, mesh in enumerate(self.meshes)]
+        pairs = enumerate(zip(map(grid_of, self.meshes), self._problems(vector)[0], strict=True))
+        slopes = [self._solve(i, vector, Mesh(grid.jittered(Equation.of(problem))))[0] for i, (grid, problem) in pairs]
         return self.observations.jacobian(self._energies, slopes)
 
     def on(self, meshes: list[Mesh], vector: Array) -> tuple[Array, Array]:

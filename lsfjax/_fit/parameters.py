@@ -22,8 +22,11 @@ def _fitted_in(node: Any) -> list[bool]:
         return [True]
     leaves = jax.tree.leaves(node)
     arrays = [hasattr(leaf, "shape") and jnp.issubdtype(leaf.dtype, jnp.floating) for leaf in leaves]
-    # Beside arrays, a Python number is a setting, as it is to Equinox. Without any, the numbers are the parameters.
-    return arrays if any(arrays) else [type(leaf) in (int, float) for leaf in leaves]
+    if not any(arrays):
+        return [type(leaf) in (int, float) for leaf in leaves]
+    # A module of nothing but real numbers is a pytree like any other. In the rest, a Python number is a setting.
+    plain = all(is_array or type(leaf) is float for leaf, is_array in zip(leaves, arrays, strict=True))
+    return [True] * len(leaves) if plain else arrays
 
 
 class Parameters:

@@ -4,7 +4,6 @@ import dataclasses
 import functools
 from typing import Any, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -12,7 +11,7 @@ from lsfjax._base.arrays import Array, freeze, inside_jit, namespace, record, st
 from lsfjax._base.errors import Status, flag
 
 from .continuation import Continuation, continued
-from .functions import Opaque, Pointwise, Traced, pointwise, rewrite_error
+from .functions import Opaque, Pointwise, Traced, directional, pointwise, rewrite_error
 from .geometry import Geometry, geometry_of
 from .problems import Problem, Robin, Schrodinger, coefficients_of
 from .samples import Samples
@@ -60,15 +59,15 @@ class Equation:
         return dataclasses.replace(self, tails=tails)
 
     def slopes(self, x: Array, step: Array) -> Samples:
-        """The derivatives in x, by autodiff. Where JAX cannot trace a function, by differences with this `step`."""
-        if not self.is_opaque:
+        """The derivatives in x, by autodiff. Where JAX cannot give those, by differences with this `step`."""
+        if self.has_slopes:
             return self._slopes(x)
-        terms = [weight / step * np.array(self(x + shift * step)) for shift, weight in _CENTRAL_DIFFERENCE.items()]
-        return Samples(*np.sum(terms, axis=0))
+        terms = [[weight / step * f for f in self(x + shift * step)] for shift, weight in _CENTRAL_DIFFERENCE.items()]
+        return Samples(*map(sum, zip(*terms, strict=True)))
 
     @functools.cached_property
     def _slopes(self) -> Traced:
-        return Traced.of(lambda x: jax.jvp(self, (x,), (jnp.ones_like(x),))[1])
+        return Traced.of(lambda x: directional(self, x, jnp.ones_like(x), reverse_only=self.reverse_only))
 
     @functools.cached_property
     def cache(self) -> dict[Any, Any]:
@@ -102,8 +101,12 @@ class Equation:
         return " ".join(f.complaint for f in self.functions.values() if isinstance(f, Opaque) and f.complaint)
 
     @property
-    def is_opaque(self) -> bool:
-        return any(isinstance(function, Opaque) for function in self.functions.values())
+    def has_slopes(self) -> bool:
+        return all(function.has_slope for function in self.functions.values())
+
+    @property
+    def reverse_only(self) -> bool:
+        return any(function.reverse_only for function in self.functions.values())
 
     @property
     def varying(self) -> bool:

@@ -71,7 +71,7 @@ def indicial(equation: Equation, end: SingularEnd) -> Indicial:
     s, (p, q, _) = x - place, equation(x)
     alpha, c = (s * _p_slope(equation, x, s) / p) @ _TO_ZERO, (s * s * q / p) @ _TO_ZERO
     precision = eps() * (1 + abs(freeze(place)) / spacing)
-    if equation.is_opaque and equation.varying:
+    if equation.varying and not equation.has_slopes:
         precision = precision / _STEP + _STEP**4
     return Indicial(alpha, c, (1 - alpha) ** 2 / 4 + c, _ROUNDINGS * precision)
 

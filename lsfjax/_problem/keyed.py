@@ -17,7 +17,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 from lsfjax._base.arrays import Array, real_dtype
 
 from .equation import Equation
-from .pointwise import explained
+from .functions import explained
 from .problems import Problem
 
 _KEPT = 16  # families whose code is kept after their call. Code holds the arrays that its family closes over
@@ -95,7 +95,7 @@ class Keyed:
         inputs = (np.ones(1, real_dtype()), *example)
 
         def describe(x: Array, *arguments: Any) -> Any:
-            equation = Equation(function(*arguments))
+            equation = Equation.of(function(*arguments))
             self.uniform = not equation.beyond_uniform
             self._key.add([equation.beyond_uniform, equation.geometry.finite, equation.geometry.wrap, equation.varying])
             return equation(x), equation.geometry, equation.status
@@ -123,7 +123,7 @@ def _derivative_program(function: Callable[..., Problem], inputs: tuple, positio
     def derivative(reverse: bool, *inputs: Any) -> Any:
         def numbers(varied: Any) -> Any:
             x, *arguments = [varied if i == position else value for i, value in enumerate(inputs)]
-            equation = Equation(function(*arguments))
+            equation = Equation.of(function(*arguments))
             return equation(x), equation.geometry.knots, equation.geometry.conditions
 
         if not reverse:

@@ -19,7 +19,7 @@ from lsfjax._base.modes import standard_modes
 
 from .equation import Equation
 from .frobenius import Factored, SingularEnd
-from .functions import Traced
+from .functions import Traced, directional
 
 _MOST_ALONE, _MIXTURES = 8, 4
 
@@ -92,7 +92,9 @@ class Variations:
 
     @classmethod
     def of(cls, function: Callable[[Any, Array], Any], tree: Any, differentiated: Differentiated) -> Self | None:
-        """`function(tree, x)` takes one point, and `tree` is frozen. None if nothing in it is varied."""
+        """`function(tree, x)` takes one point, and `tree` is a frozen equation or function.
+
+        None if nothing in it is varied."""
         leaves, structure = jax.tree.flatten(tree)
         varied = [index for index, moving in enumerate(differentiated.leaves) if moving]
         if not sum(np.size(leaves[index]) for index in varied):
@@ -104,7 +106,9 @@ class Variations:
             return function(jax.tree.unflatten(structure, [replaced.get(i, leaf) for i, leaf in enumerate(leaves)]), x)
 
         def along(f: Callable[..., Any], direction: tuple[Array, ...]) -> Callable[..., Any]:
-            return lambda values, x: jax.jvp(lambda values: f(values, x), (values,), (list(direction),))[1]
+            return lambda values, x: directional(
+                lambda v: f(v, x), values, list(direction), reverse_only=tree.reverse_only
+            )
 
         at, example = [jnp.asarray(leaves[index]) for index in varied], [rows[0] for rows in directions]
         first = Traced.of(lambda x, *direction: along(value, direction)(at, x), *example)

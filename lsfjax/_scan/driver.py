@@ -14,6 +14,7 @@ import numpy as np
 from lsfjax._base import checks
 from lsfjax._base.arrays import real_dtype
 from lsfjax._base.errors import Status, warn
+from lsfjax._base.modes import standard_modes
 from lsfjax._discrete.tolerance import Tolerance
 from lsfjax._problem.problems import Problem
 from lsfjax._solve import level_count
@@ -38,6 +39,7 @@ class Scan:
     center: np.ndarray
 
 
+@standard_modes()
 def scan(
     family: Callable[[Any], Problem],
     params: Any,

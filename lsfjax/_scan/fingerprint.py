@@ -97,7 +97,7 @@ def differing(new: np.ndarray, stored: np.ndarray) -> np.ndarray:
 def _alone(family: Family, member: int, result: _Result) -> np.ndarray:
     try:
         with np.errstate(all="ignore"):
-            equation = Equation(family.problem(member))
+            equation = Equation.of(family.problem(member))
             return _fingerprint(equation, _frame(equation, freeze(result)))
     except BAD_NUMBERS:
         return np.full(WIDTH, np.nan)
@@ -105,9 +105,9 @@ def _alone(family: Family, member: int, result: _Result) -> np.ndarray:
 
 def _in_batch(function: Callable[[Any], Problem], params: Any, results: _Result) -> Array:
     # Inside the loop, XLA would compute a frame anew for every sample, which takes ten times as long in all.
-    frames = jax.vmap(lambda member, result: _frame(Equation(function(member)), result))(params, results)
+    frames = jax.vmap(lambda member, result: _frame(Equation.of(function(member)), result))(params, results)
     return jax.lax.map(
-        lambda one: _fingerprint(Equation(function(one[0])), one[1]), (params, frames), batch_size=_SIDE_BY_SIDE
+        lambda one: _fingerprint(Equation.of(function(one[0])), one[1]), (params, frames), batch_size=_SIDE_BY_SIDE
     )
 
 

@@ -26,7 +26,7 @@ class Probe(NamedTuple):
 
     def matches(self, family: Family) -> bool:
         try:
-            equation = Equation(family.problem(self.member))
+            equation = Equation.of(family.problem(self.member))
             geometry = freeze(equation.geometry)
             with np.errstate(all="ignore"):
                 new = np.concatenate([*equation(self.x), geometry.knots, geometry.conditions.ravel(), [geometry.wrap]])
@@ -76,6 +76,6 @@ def _beyond_rounding(plan: GivenSizes, index: np.ndarray, stored: Rows, shift: n
     beyond = shift > rounding * np.abs(stored.energies).max(axis=-1, keepdims=True)
     # Levels near 0 say nothing of the matrix's size. Its kinetic part does.
     for row in np.flatnonzero(beyond.any(axis=(1, 2))):
-        p = Equation(plan.family.problem(index[row])).frozen(np.nan_to_num(stored.center[row])).p
+        p = Equation.of(plan.family.problem(index[row])).frozen(np.nan_to_num(stored.center[row])).p
         beyond[row] &= shift[row] > rounding[0] * (p / stored.L[row] ** 2)[:, None]
     return beyond

@@ -233,3 +233,29 @@ def test_random_wells_and_perturbations(seed, kind, shape):
     integral = np.asarray(spectrum.wavefunctions(x)) ** 2 @ np.asarray(f(x)) * width / 500
     assert_allclose(jax.jacrev(levels)(0.0), integral, rtol=1e-5, atol=1e-6 * integral.max())
     assert_allclose(np.diag(spectrum.matrix_elements(f)), integral, rtol=1e-5, atol=1e-6 * integral.max())
+
+
+@jax.custom_vjp
+def reverse_only(z):
+    return jnp.cosh(z)
+
+
+reverse_only.defvjp(lambda z: (jnp.cosh(z), z), lambda z, cotangent: (cotangent * jnp.sinh(z),))
+
+
+@pytest.mark.parametrize("options", [{}, {"N": 30}])
+def test_a_potential_with_a_rule_for_reverse_mode_only(options):
+    def level(a):
+        return lsf.solve(Schrodinger(lambda x: reverse_only(a * x)), 1, **options).energies[0]
+
+    assert jax.grad(level)(1.0) == pytest.approx(slope(level, 1.0), rel=1e-8)
+
+
+@pytest.mark.slow
+def test_fitting_the_width_of_a_well_whose_jumps_are_not_listed():
+    def problem(a):
+        return Schrodinger(lambda x: jnp.where(jnp.abs(x) < a, 0.0, 50.0), mass=0.5)
+
+    result = lsf.fit(problem, 1.1, wells.square_levels(50, 3))
+    assert result.converged
+    assert float(result.params) == pytest.approx(1, rel=1e-8)

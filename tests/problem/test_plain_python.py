@@ -83,7 +83,7 @@ def test_the_other_tools():
 
 
 def test_an_error_where_the_states_live_is_quoted():
-    with pytest.raises(lsf.SolveError, match="math domain error|expected a"):
+    with pytest.raises(lsf.SolveError, match=r"math domain error|expected a"):
         lsf.solve(Schrodinger(math.sqrt))
 
 
@@ -108,3 +108,14 @@ def test_a_transformation_says_how_to_rewrite_them(transform, family, options):
 def test_fit_says_so_too():
     with pytest.raises(TypeError, match=r"use jax\.numpy"):
         lsf.fit(lambda g: Schrodinger(lambda x: g * np.cosh(x)), 1.0, [1.6])
+
+
+@pytest.mark.parametrize("options", [{}, {"N": 60, "L": "auto"}])
+def test_a_scan(options, tmp_path):
+    def family(D):
+        return Schrodinger(lambda x: D * (1 - math.exp(-x)) ** 2, mass=0.5)
+
+    depths = np.array([100.0, 144.0, 400.0])
+    for _ in range(2):
+        result = lsf.scan(family, depths, 2, checkpoint=tmp_path, **options)
+        assert_allclose(result.energies, depths[:, None] - (np.sqrt(depths[:, None]) - n[:2] - 0.5) ** 2, rtol=1e-9)

@@ -13,6 +13,7 @@ from .survey import Survey
 _NARROW_GAP = 0.9
 _LENGTHS = 10.0 ** -np.arange(4)  # of the first guess, tried until the power law holds within one
 _NO_POWER = 1e-6
+_POWER_SAMPLES = 8  # a few of the survey's, over which a power of the distance changes plainly
 _LOGARITHMIC = 1.3  # where p vanishes as a power from 1 to this, y = 0 can be mistaken for a condition
 
 
@@ -43,6 +44,8 @@ def _singular_end(equation: Equation, survey: Survey, side: int) -> SingularEnd 
 
 def _measured(equation: Equation, survey: Survey, side: int) -> tuple[SingularEnd, Indicial] | None:
     """The end and its indicial equation, if that can be measured and has its roots close together."""
+    if _is_plainly_regular(survey, side):
+        return None
     trials = [SingularEnd(length, side, analytic=True) for length in _first_length(survey) * _LENGTHS]
     if trials[0].place(equation.geometry) == 0:
         trials.append(SingularEnd(trials[0].length, side, analytic=False))
@@ -54,6 +57,14 @@ def _measured(equation: Equation, survey: Survey, side: int) -> tuple[SingularEn
         if abs(found.discriminant - again.discriminant) + abs(found.alpha - again.alpha) <= again.uncertainty:
             return end, found
     return None
+
+
+def _is_plainly_regular(survey: Survey, side: int) -> bool:
+    """Whether the survey's outermost samples show neither a power in p nor an inverse square in q."""
+    x = survey.x[[0, _POWER_SAMPLES] if side == 0 else [-1, -1 - _POWER_SAMPLES]]
+    p, q, _ = survey.sample(x)
+    s = x[0] - (survey.geometry.low, survey.geometry.high)[side]
+    return bool(abs(p[1] / p[0] - 1) < _NO_POWER and abs(s * s * q[0] / p[0]) < _NO_POWER)
 
 
 def _first_length(survey: Survey) -> float:

@@ -21,7 +21,7 @@ from lsfjax._problem.variations import Differentiated, variations_of
 
 from .between import close_points
 from .derivatives import derivative_errors
-from .following import following_switches
+from .following import following_switches, switches_at
 from .levels import lowest_levels
 from .polynomials import DEGREE, NODES
 from .sampling import sample
@@ -55,6 +55,10 @@ class ElementGrid(LineGrid):
     def carried(self, equation: Equation) -> Self:
         grid = super().carried(equation)
         return dataclasses.replace(grid, edges=following_switches(equation, grid.edges))
+
+    def pinned(self, equation: Equation) -> np.ndarray:
+        on_switch = np.pad(np.any(switches_at(equation, self.edges), axis=1), 1) if equation.switching else False
+        return super().pinned(equation) | on_switch
 
     def solve(self, equation: Equation, levels: int, *, surveyed: bool = False) -> Solution:
         factored = Factored.of(equation, self.singular_ends)

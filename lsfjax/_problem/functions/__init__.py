@@ -3,5 +3,16 @@
 from . import switches
 from .opaque import Opaque, rewrite_error
 from .pointwise import Pointwise, Traced, checked, explained, pointwise
+from .program import directional
 
-__all__ = ["Opaque", "Pointwise", "Traced", "checked", "explained", "pointwise", "rewrite_error", "switches"]
+__all__ = [
+    "Opaque",
+    "Pointwise",
+    "Traced",
+    "checked",
+    "directional",
+    "explained",
+    "pointwise",
+    "rewrite_error",
+    "switches",
+]

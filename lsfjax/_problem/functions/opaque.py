@@ -33,6 +33,8 @@ class Opaque:
     harmless where the states have died out or the tail has levelled off, and an error elsewhere.
     """
 
+    reverse_only = has_slope = False
+
     def __init__(self, name: str, function: Callable[[Any], Any]) -> None:
         self.name, self._function = name, function
         self._takes_arrays = True

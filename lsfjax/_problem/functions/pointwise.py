@@ -80,6 +80,15 @@ class Traced:
         return False
 
     @property
+    def reverse_only(self) -> bool:
+        return "custom_vjp_call" in self.program.operations
+
+    @property
+    def has_slope(self) -> bool:
+        """Whether autodiff is sure to give its derivative in x."""
+        return not any("callback" in name for name in self.program.operations)
+
+    @property
     def has_switches(self) -> bool:
         return bool(switches.switching_steps(self.program.plain))
 

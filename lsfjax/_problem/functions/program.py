@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.extend.core import Literal
+from jax.extend.core import Literal, subjaxprs
 
 from lsfjax._base.arrays import Array, inside_jit, real_dtype, traced
 
@@ -93,6 +93,15 @@ class Program:
         self._constants = [None if traced(constant) else constant for constant in closed.consts]
 
     @functools.cached_property
+    def operations(self) -> set[str]:
+        """The names of all its primitives, however deeply they are nested."""
+
+        def names(jaxpr: Any) -> set[str]:
+            return {step.primitive.name for step in jaxpr.eqns}.union(*map(names, subjaxprs(jaxpr)))
+
+        return names(self._jaxpr)
+
+    @functools.cached_property
     def with_rules(self) -> Listing:
         """Steps that keep any derivative rules of the user's."""
         return Listing(self._jaxpr, self._constants, _CALLS)
@@ -117,3 +126,11 @@ def run(listing: Listing, x: Array, parameters: Sequence[Array]) -> list[Array]:
         for index, value in zip(step.outputs, step.bind(*(values[i] for i in step.inputs)), strict=True):
             values[index] = value
     return values
+
+
+def directional(function: Callable[[Any], Any], at: Any, direction: Any, *, reverse_only: bool) -> Any:
+    """The derivative along a direction. A `custom_vjp` has none in forward mode, but its pullback can be transposed."""
+    if not reverse_only:
+        return jax.jvp(function, (at,), (direction,))[1]
+    value, pull_back = jax.vjp(function, at)
+    return jax.vjp(pull_back, value)[1]((direction,))[0]

@@ -57,7 +57,7 @@ def following(indicate: Callable[[Array], Array], x: Array, which: Array) -> Arr
         return jnp.take_along_axis(indicate(at), which[:, None], axis=1)[:, 0]
 
     x = jnp.asarray(x, real_dtype())
-    slope = lax.stop_gradient(jax.jvp(chosen, (x,), (jnp.ones_like(x),))[1])
+    slope = lax.stop_gradient(jax.grad(lambda at: chosen(at).sum())(x))
     usable = jnp.isfinite(slope) & (slope != 0)
     for _ in range(_NEWTON_STEPS):
         value = jnp.where(usable, chosen(x), 0.0)

@@ -10,7 +10,7 @@ import numpy as np
 
 from lsfjax._base import checks
 from lsfjax._base.arrays import Array, eps, freeze, namespace, real_dtype, single_precision, staged, to_jax, traced
-from lsfjax._problem.pointwise import checked
+from lsfjax._problem.functions import checked
 
 from .propagate import Propagation, Series
 
