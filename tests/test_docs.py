@@ -27,6 +27,8 @@ EXAMPLES = {  # and something that each must print
     "neural_potential": "e-03 after",
     "molecule": "16 bound levels",
 }
+SCRIPTS = sorted({path.stem for path in (ROOT / "examples").glob("*.py")} - {"pictures"})
+SLOW_EXAMPLES = ("paper", "level_diagram", "neural_potential")
 
 
 @pytest.fixture(autouse=True)
@@ -59,7 +61,9 @@ def test_docstrings():
     assert sum(result.failed for result in results) == 0
 
 
-@pytest.mark.parametrize("name", sorted({path.stem for path in (ROOT / "examples").glob("*.py")} - {"pictures"}))
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name in SLOW_EXAMPLES)) for name in SCRIPTS]
+)
 def test_example(name, monkeypatch, capsys):
     monkeypatch.syspath_prepend(ROOT / "examples")
     runpy.run_path(str(ROOT / "examples" / f"{name}.py"))

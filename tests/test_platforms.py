@@ -58,6 +58,7 @@ def test_the_cuda_route_run_on_the_cpu_agrees_with_the_cpu_route(monkeypatch):
         assert_allclose(cuda, cpu, atol=1e-10)
 
 
+@pytest.mark.slow
 def test_float32_runs_everything_with_honest_errors():
     result = json.loads(
         run_python("-W", "error", Path(__file__).parent / "support" / "float32_worker.py", JAX_ENABLE_X64="0")

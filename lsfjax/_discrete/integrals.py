@@ -22,8 +22,8 @@ from .derivative_errors import cut_off
 from .matrices import Matrices, Rule
 
 # Chebyshev points on each piece: no feature of a thousandth of its length slips through. An ordinary call looks
-# as closely as the search does.
-_CLOSE_LOOK, _CLOSE_LOOK_IN_ALL = 2048, 32768
+# more closely still.
+_CLOSE_LOOK, _CLOSE_LOOK_IN_ALL = 2048, 65536
 _OUT_OF_REACH = 1e-3  # a function that a state hardly reaches is judged by this share of its typical size
 _DIED_OUT = 1e-10  # the probability in the fringe, where the box was not chosen too small on purpose
 _SHARE_OF_FRINGE = 0.1  # the fringe holds about this much of what the box cuts off or blurs

@@ -74,7 +74,7 @@ def refined(
         x = _points(ends)
         return _judge(matrices, vectors, ends, x, rows(x))
 
-    ends = _first_panels(matrices.edges, wanted, count=max(points // (2 * _ORDER), matrices.order // 4))
+    ends = _first_panels(matrices.edges, wanted, count=max(points // _ORDER, matrices.order // 4))
     ends = ends if compiled else ends[ends[:, 0] < ends[:, 1]]
     state = _State(ends, *judged(ends), len(ends), 0)
     if compiled:
@@ -162,15 +162,23 @@ def _judge(matrices: Matrices, vectors: Array, ends: Array, x: Array, f: Array) 
     mean = gauss(_ORDER)[1] / 2
     grain = eps() * xp.abs(ends).max(axis=1) / xp.where(width > 0, width, 1.0)
     # f may be smooth beside states that are not, or cancel its pole against them.
-    errors = xp.fmin(_roughness(f, grain) * (density[..., :_ORDER] @ mean), _roughness(f * density, grain))
+    alone, product = _roughness(f, grain), _roughness(f * density, grain)
+    mean_density = density[..., :_ORDER] @ mean
+    errors = xp.fmin(alone.inside * mean_density, product.inside) + xp.nan_to_num(alone.outside * mean_density)
     sizes = xp.abs(f * density)[..., :_ORDER] @ mean
     return tuple(
         (width[:, None, None] * part).astype(real_dtype() if traced(part) else float) for part in (errors, sizes)
     )
 
 
-def _roughness(samples: Array, grain: Array) -> Array:
+class _Roughness(NamedTuple):
     """How far the mean over a panel may be from that of the polynomial through its Gauss points."""
+
+    inside: Array  # by the last coefficients of that polynomial
+    outside: Array  # by the guards, in a panel that looks smooth
+
+
+def _roughness(samples: Array, grain: Array) -> _Roughness:
     xp, (to_tail, to_guards) = namespace(samples), _legendre_tables()
     inner, guards = samples[..., :_ORDER], samples[..., _ORDER:]
     tail, largest = xp.abs(inner @ to_tail.T).sum(axis=-1), xp.abs(inner).max(axis=-1)
@@ -180,7 +188,8 @@ def _roughness(samples: Array, grain: Array) -> Array:
         _ROUNDINGS * eps() * largest
         + xp.minimum(grain[:, None, None], _LOOKS_SMOOTH / _ROUNDINGS) * _ROUNDINGS * spread
     )
-    return xp.maximum(tail + xp.where(tail <= _LOOKS_SMOOTH * largest, outside, 0.0) - noise, 0.0)
+    outside = xp.where(tail <= _LOOKS_SMOOTH * largest, outside, 0.0)
+    return _Roughness(xp.maximum(tail - noise, 0.0), xp.maximum(outside - noise, 0.0))
 
 
 @staged

@@ -5,7 +5,9 @@ import numpy as np
 from lsfjax._base.arrays import Array, freeze, namespace, single_precision, staged
 from lsfjax._problem.equation import Equation
 from lsfjax._problem.geometry import Geometry
-from lsfjax._problem.samples import Samples, liouville_barrier, with_some_weight
+from lsfjax._problem.samples import Samples, liouville_barrier, underflowing, with_some_weight
+
+from .interface import States
 
 
 def _reach() -> np.ndarray:
@@ -35,12 +37,13 @@ def _judge(
     x: Array, samples: Samples, gaps: Array, edges: Array, energies: Array, flux: Array, *, varying: bool
 ) -> tuple[Array, Array]:
     xp = namespace(x)
+    weightless = (samples.w < underflowing()) & (samples.p > underflowing())  # no continuum starts where w is zero
     samples = with_some_weight(samples) if varying else samples
     potential = samples.q / samples.w + (liouville_barrier(x, samples) if varying else 0.0)
     defined = ~xp.isnan(potential)
     lowest = xp.where(defined, potential, np.inf).min(axis=1)
     farthest = xp.where(defined, xp.arange(x.shape[1])[None, :], 0).max(axis=1)
-    limits = xp.take_along_axis(potential, farthest[:, None], axis=1)[:, 0]
+    limits = xp.take_along_axis(xp.where(weightless, np.inf, potential), farthest[:, None], axis=1)[:, 0]
     threshold = xp.where(xp.isinf(gaps) & ~xp.isnan(limits), limits, np.inf).min()
 
     # Moving a wall out by d lowers a level by p y'^2 d, and a decaying state reaches 1 / (2 kappa) further.
@@ -48,5 +51,13 @@ def _judge(
     kappa = xp.sqrt(xp.abs(height) * (samples.w / samples.p)[:, :1])
     reach = xp.minimum(xp.minimum(gap, edges[-1] - edges[0]), xp.where(height > 0, 0.5 / kappa, np.inf))
     # Where there is room outside for a state below a level, the level may not even have the right index.
-    missed = xp.where((height < 0) & (kappa * gap > 1), -height, 0.0)
+    missed = xp.where((height < 0) & (kappa * gap > 1) & ~weightless[:, :1], -height, 0.0)
     return xp.where(gap > 0, 2 * flux * reach + missed, 0.0).sum(axis=0), threshold
+
+
+def tail_errors(equation: Equation, states: States) -> Array:
+    """A tail that was continued past its formula is uncertain, and so are the levels that reach it."""
+    if not equation.tails:
+        return 0.0
+    x, density = states.density()
+    return sum(tail.uncertainty * density @ tail.covers(x) for tail in freeze(equation.tails))

@@ -21,6 +21,7 @@ class Continuation:
     origin: Array
     uncertainty: Array  # of q / w, as far as the formula could show it
     outwards: int = static()  # -1 on the left, and 1 on the right
+    is_wall: bool = static()  # whether the formula was still rising, so that its height here stands for infinity
 
     def covers(self, x: Array) -> Array:
         return self.outwards * (x - self.nodes[0]) > 0

@@ -57,6 +57,7 @@ def test_a_tail_that_has_levelled_off_may_overflow(name):
     assert_allclose(spectrum.energies, exact, rtol=1e-9, atol=1e-9 * np.abs(exact).max())
 
 
+@pytest.mark.slow
 def test_such_a_tail_goes_with_the_mesh_and_has_derivatives():
     def problem(D):
         return Schrodinger(lambda x: D * jnp.sinh(x) ** 2 / jnp.cosh(x) ** 2, mass=0.5)
@@ -266,3 +267,61 @@ def test_the_states_and_derivatives_of_hydrogen_in_a_plane():
     assert spectrum.matrix_elements(lambda r: 1 / r)[0, 0] == pytest.approx(4, rel=1e-7)
     slopes = jax.grad(lambda t: lsf.solve(hydrogen(t), 1).energies[0])(jnp.array([1.0, -0.5]))
     assert_allclose(slopes, [-4, 8], rtol=1e-6)
+
+
+@pytest.mark.parametrize("depth", [0.3, 0.15])
+def test_every_well_in_a_plane_binds(depth):
+    def mismatch(kappa):
+        k = np.sqrt(2 * depth - kappa**2)
+        return k * special.j1(k) / special.j0(k) - kappa * special.k1(kappa) / special.k0(kappa)
+
+    def disk(r):
+        return -depth * (r < 1)
+
+    exact = -(optimize.brentq(mismatch, 1e-9, depth**0.5, xtol=1e-16) ** 2) / 2
+    radial = SturmLiouville(lambda r: r / 2, lambda r: r * disk(r), lambda r: r, domain=HALF_LINE, boundary="neumann")
+    for problem in (Schrodinger(disk, ell=-0.5), radial):
+        for levels in ("bound", 1):
+            assert_allclose(lsf.solve(problem, levels).energies, [exact], rtol=1e-7)
+
+
+def test_a_tail_that_is_still_changing_where_it_overflows_is_not_made_up():
+    naive = Schrodinger(lambda x: -np.exp(x * x) * special.erfc(np.abs(x)))
+    assert_allclose(lsf.solve(naive, 1).energies, lsf.solve(Schrodinger(lambda x: -special.erfcx(abs(x))), 1).energies)
+    with pytest.raises((lsf.SolveError, lsf.ConvergenceWarning), match="reach"):
+        lsf.solve(naive, 10)
+
+
+@pytest.mark.parametrize(
+    "V",
+    [lambda x: x * x * (2 + jnp.sin(x)), lambda x: x * x * (1 + 0.1 * jnp.cos(x)), lambda x: (x * x + 1) ** 2 - x**4],
+)
+def test_a_wall_confines_whatever_its_formula_gives_far_out(V):
+    assert_allclose(lsf.solve(Schrodinger(V), 2).energies, by_differences(V, (-8, 8), 2, 500), rtol=1e-9)
+    with pytest.raises(ValueError, match="no continuum"):
+        lsf.solve(Schrodinger(V), "bound")
+
+
+def test_rounding_that_could_bind_levels_of_its_own():
+    def V(x):
+        a, b = np.sqrt(x * x + 1), np.sqrt(x * x + 2)
+        return 3 * (np.tanh(x) ** 2 - 1) + a - b + 1 / (a + b)
+
+    assert_allclose(lsf.solve(Schrodinger(V), "bound").energies, [-2, -0.5], rtol=1e-9)
+
+
+def test_too_many_bound_levels_to_solve_for():
+    with pytest.raises(ValueError, match="too many"):
+        lsf.solve(Schrodinger(lambda x: -1e9 / jnp.cosh(x) ** 2), "bound")
+
+
+def test_a_changing_mass_is_no_lattice():
+    problem = Schrodinger(lambda x: 20 * x * x / (1 + x * x), mass=lambda x: 0.5 / (1 + x * x))
+    with pytest.warns(lsf.ConvergenceWarning) as caught:
+        lsf.solve(problem, 8)
+    assert "oscillating" not in "".join(str(warning.message) for warning in caught)
+
+
+def test_a_weight_that_dies_out_leaves_no_continuum():
+    spectrum = lsf.solve(SturmLiouville(1, 0, lambda x: jnp.exp(-x), domain=HALF_LINE), 3)
+    assert_allclose(spectrum.energies, special.jn_zeros(0, 3) ** 2 / 4, rtol=1e-9)

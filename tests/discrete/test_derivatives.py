@@ -61,6 +61,7 @@ def test_a_tilt_does_not_move_a_tied_pair_to_first_order(options):
     assert_allclose(jax.jacfwd(levels)(0.0), 0, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_grad_of_vmap_over_n_with_matrix_elements_and_overlaps():
     fixed = lsf.solve(oscillator(0.0), 2, N=20)
 
@@ -82,6 +83,7 @@ def test_a_searched_solve_under_grad():
     assert_allclose(jax.grad(ground)(jnp.array([charge, mass, n - 1])), exact, rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_ends_breakpoints_and_robin_coefficients_to_second_order():
     def problem(t):
         return lsf.SturmLiouville(
@@ -113,6 +115,7 @@ def square_well(half_width, listed=True):
     )
 
 
+@pytest.mark.slow
 def test_the_width_of_a_square_well():
     def ground(half_width, listed=True):
         return lsf.solve(square_well(half_width, listed), 1).energies[0]

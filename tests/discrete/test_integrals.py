@@ -48,7 +48,8 @@ def test_spikes_kinks_jumps_and_poles(name, module, kind):
     assert_allclose(harmonic(kind).matrix_elements(lambda x: f(x, module)), by_quadpack(f, points), atol=1e-7)
 
 
-@pytest.mark.parametrize("kind", ["uniform", pytest.param("elements", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["uniform", "elements"])
 def test_in_a_compiled_batch(kind):
     def f(x, m, at):
         return m.exp(-(((x - at) / 0.02) ** 2)) + (1 - m.tanh((x - at) * 150)) / 2
@@ -59,6 +60,7 @@ def test_in_a_compiled_batch(kind):
     assert_allclose(batch(places), [*exact, np.eye(3)], atol=1e-7)
 
 
+@pytest.mark.slow
 def test_jumps_and_kinks_move_with_their_parameters():
     spectrum = harmonic("uniform")
 
@@ -114,3 +116,11 @@ def test_what_cannot_be_integrated_is_reported(f, message, kind):
 def test_under_jit_that_is_nan():
     spectrum = harmonic("uniform")
     assert np.isnan(jax.jit(lambda a: spectrum.matrix_elements(lambda x: 1 / (x - a) ** 2))(0.3)).all()
+
+
+def test_a_nucleus_and_a_narrow_window():
+    hydrogen = lsf.solve(lsf.Schrodinger(lambda r: -1 / r, domain=(0, np.inf)), 1)
+    assert hydrogen.matrix_elements(lambda r: 3e12 * (r < 1e-4))[0, 0] == pytest.approx(4 - 6e-4, rel=1e-7)
+    for place in (0.713, 0.1, -0.0421):
+        window = harmonic("uniform").matrix_elements(lambda x, at=place: (abs(x - at) < 2.5e-4) / 5e-4)
+        assert window[0, 0] == pytest.approx(np.exp(-(place**2)) / pi**0.5, rel=1e-6)

@@ -37,6 +37,7 @@ def test_exponential_tails(name):
     assert jax.grad(level)(1.0) == pytest.approx(slope(level, 1.0, 3e-3), rel=1e-7)
 
 
+@pytest.mark.slow
 def test_a_tail_in_second_order_and_in_a_fit():
     def problem(a):
         return Schrodinger(lambda x: -6 / jnp.cosh(x / a) ** 2, mass=0.5)
@@ -50,6 +51,7 @@ def test_a_tail_in_second_order_and_in_a_fit():
     assert lsf.fit(problem, 1.2, exact(1.0)).params == pytest.approx(1, rel=1e-8)
 
 
+@pytest.mark.slow
 def test_the_other_terms_keep_their_derivatives_where_one_overflows():
     def levels(t):
         def V(r):
@@ -62,6 +64,7 @@ def test_the_other_terms_keep_their_derivatives_where_one_overflows():
     assert_allclose(jax.jacrev(levels)(at) * at[None], np.transpose(differences), rtol=1e-4, atol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("V", [lambda x, a: jnp.where(x > 0, a * x**2.5, 0), lambda x, a: jnp.maximum(a * x, 0) ** 2.5])
 def test_a_branch_that_is_not_taken_may_be_undefined(V):
     level = ground(lambda x, a: x * x + V(x, a))
@@ -97,11 +100,13 @@ def test_second_order_perturbation_theory(name, second):
     assert second(ground(lambda x, c: x * x / 2 + c * f(x)))(0.0) == pytest.approx(exact, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_a_perturbation_that_appears_only_in_second_order():
     level = ground(lambda x, c: x * x / 2 + c * c * jnp.exp(-((x / 0.05) ** 2)))
     assert jax.hessian(level)(0.0) == pytest.approx(2 * 401**-0.5, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_a_growing_perturbation_is_not_felt_where_the_state_has_died_out():
     def level(c):
         return lsf.solve(Schrodinger(lambda x: -6 / jnp.cosh(x) ** 2 + c * x**4, mass=0.5), "bound").energies
@@ -111,17 +116,20 @@ def test_a_growing_perturbation_is_not_felt_where_the_state_has_died_out():
     assert_allclose(jax.jacfwd(level)(0.0), exact, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_an_infinite_derivative_is_reported():
     with pytest.warns(lsf.ConvergenceWarning, match="derivatives of 1 of 1 levels are not resolved"):
         jax.grad(ground(lambda x, c: x * x / 2 + c / jnp.abs(x - 0.3)))(0.0)
 
 
+@pytest.mark.slow
 def test_an_unlisted_kink_moves_with_its_parameter():
     level = ground(lambda x, t: t[1] * jnp.abs(x - t[0]), mass=0.5)
     curvature = -2 / 9 * wells.airy_zeros(1, 1)[0]
     assert_allclose(jax.hessian(level)(jnp.array([0.3, 1.0])), [[0, 0], [0, curvature]], atol=1e-6)
 
 
+@pytest.mark.slow
 def test_an_unlisted_jump():
     def problem(t):
         return Schrodinger(lambda x: jnp.where(jnp.abs(x) < t[0], 0.0, t[1]), mass=0.5)
@@ -140,6 +148,7 @@ def spiked(c):
     return Schrodinger(lambda x: x * x / 2 + c * jnp.exp(-(((x - 0.4) / 0.02) ** 2)))
 
 
+@pytest.mark.slow
 @pytest.mark.quick
 def test_a_mesh_says_when_it_does_not_resolve_a_derivative():
     def level(c, mesh):
@@ -182,7 +191,7 @@ def transformed(entry, depth, width, shift):
     return SturmLiouville(p, lambda x: depth * q(x), w, **options)
 
 
-QUICK = ("x_minus_1p5_pryce21", "woods_saxon_l0_pryce41")
+QUICK = ("quartic",)
 
 
 @pytest.mark.parametrize(
@@ -243,6 +252,7 @@ def reverse_only(z):
 reverse_only.defvjp(lambda z: (jnp.cosh(z), z), lambda z, cotangent: (cotangent * jnp.sinh(z),))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"N": 30}])
 def test_a_potential_with_a_rule_for_reverse_mode_only(options):
     def level(a):
@@ -259,3 +269,14 @@ def test_fitting_the_width_of_a_well_whose_jumps_are_not_listed():
     result = lsf.fit(problem, 1.1, wells.square_levels(50, 3))
     assert result.converged
     assert float(result.params) == pytest.approx(1, rel=1e-8)
+
+
+@pytest.mark.slow
+def test_a_robin_condition_that_is_a_hard_wall():
+    """With y + b y' = 0 at x = 1, tan k = -b k, so k = pi (1 - b + b^2) to second order."""
+
+    def level(b):
+        return lsf.solve(SturmLiouville(1, 0, 1, domain=(0, 1), boundary=("dirichlet", Robin(1, b))), 1).energies[0]
+
+    second, first = jax.jacfwd(lambda b: (jax.grad(level)(b),) * 2, has_aux=True)(0.0)
+    assert_allclose([first, second], [-2 * pi**2, 6 * pi**2], rtol=1e-8)

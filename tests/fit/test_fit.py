@@ -47,6 +47,7 @@ def test_isotopes_with_missing_levels_and_the_covariance_of_the_closed_form():
     assert_allclose(jacobian.T @ (result.residuals / sigma)[~np.isnan(observed)], 0, atol=1e-2)
 
 
+@pytest.mark.slow
 def test_spacings_do_not_determine_a_shift():
     with pytest.warns(lsf.ConvergenceWarning, match=r"do not determine params\['r'\]"):
         result = lsf.fit(
@@ -64,6 +65,7 @@ def test_two_parameters_that_only_appear_together():
     assert np.prod(result.params) == pytest.approx(4)
 
 
+@pytest.mark.slow
 def test_the_mesh_follows_a_far_start_and_j_values_share_it():
     def family(charge):
         return {ell: lsf.Schrodinger(lambda r: -charge / r, ell=ell) for ell in (1, 2)}
@@ -77,6 +79,7 @@ def spring(k):
     return lsf.Schrodinger(lambda x: k * x * x, mass=0.5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("optimizer", [optax.adam(0.1), optax.lbfgs()], ids=["adam", "lbfgs"])
 def test_an_optax_optimizer(optimizer):
     result = lsf.fit(spring, 3.0, [2, 6], optimizer=optimizer)
@@ -114,12 +117,14 @@ def two_springs(stiffness):
     return lambda p: lsf.Schrodinger(lambda x: stiffness(p[0]) * x * x + p[1], mass=0.5)
 
 
+@pytest.mark.slow
 def test_a_parameter_is_fitted_once_its_gradient_is_no_longer_stopped():
     with pytest.warns(lsf.ConvergenceWarning, match=r"do not determine params\[0\]"):
         assert lsf.fit(two_springs(jax.lax.stop_gradient), np.array([3.0, 0.5]), [3, 7]).params[0] == 3
     assert_allclose(lsf.fit(two_springs(lambda k: k), np.array([3.0, 0.5]), [3, 7]).params, [4, 1], rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_a_reverse_rule_sets_the_covariance():
     steep = jax.custom_vjp(lambda k: k)
     steep.defvjp(lambda k: (k, None), lambda _, cotangent: (2 * cotangent,))

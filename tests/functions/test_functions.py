@@ -73,6 +73,7 @@ def test_to_a_tolerance(f, options, exact):
     assert_allclose(lsf.solve_bvp(f, (0, 1), **options)(x**4), exact(x**4), atol=1e-10)
 
 
+@pytest.mark.slow
 def test_the_search_runs_under_grad():
     gradient = jax.grad(lambda t: lsf.solve_bvp(t[0], (0, t[1]), d2=1)(0.5))(jnp.array([2.0, 1.0]))
     assert_allclose(gradient, [-0.125, -0.5], atol=1e-10)

@@ -25,6 +25,7 @@ def test_the_energy_is_a_close_upper_bound():
     assert result.converged
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("objective", ["global", "eigenvalue"])
 def test_a_batch_of_wells_against_a_dense_search(objective):
     def well(t):

@@ -200,6 +200,7 @@ def test_two_devices():
     assert_allclose(np.array(result["all"])[:, :3], result["few"], rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_two_hosts_on_loopback_with_a_checkpoint(tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

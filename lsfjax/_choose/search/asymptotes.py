@@ -42,12 +42,13 @@ class Profile(NamedTuple):
     U: np.ndarray
     K: np.ndarray
     noise: np.ndarray  # of U, as far as it has been measured
+    bare: np.ndarray  # q / w, without what a changing p or w adds to U
 
 
 def read_tail(profile: Profile, gaps: np.ndarray, geometry: Geometry, side: int) -> Tail:
     """An infinite end: the left for `side` 0, and the right for 1. `gaps` are the points at which sampling failed."""
     outwards = 2 * side - 1
-    x, U, K, noise = (values[::outwards] for values in profile)
+    x, U, K, noise, bare = (values[::outwards] for values in profile)
     noise = noise + eps() * np.abs(U)
     distance = outwards * (x - np.clip(0, geometry.low, geometry.high))
     index = np.searchsorted(distance, distance[-1] * _FAR).clip(max=len(x) - 1)
@@ -59,7 +60,7 @@ def read_tail(profile: Profile, gaps: np.ndarray, geometry: Geometry, side: int)
     monotone = not steps.min() < 0 < steps.max()
     if distance[-1] <= 0 or (undefined and diverges):
         return Tail()
-    if not (diverges and monotone and steps.all()) and (lattice := _lattice(distance, U, noise)):
+    if not (diverges and monotone and steps.all()) and (lattice := _lattice(distance, bare, noise)):
         return lattice
     clear = np.flatnonzero(np.abs(U) > _CLEARLY_SEEN * noise)
     if len(clear) and noise[-1] > max(abs(U[-1]), abs(U[clear[-1]])):  # the noise outgrows all that was seen
@@ -108,7 +109,7 @@ def _long_range(distance: np.ndarray, depth: np.ndarray, K: np.ndarray, noise: n
     nearer = np.searchsorted(distance, distance[last] / 4)
     strength = depth * distance**2 / K
     fades = depth[last + 1] > depth[last] / 2 and depth[last] < 0.99 * depth[nearer]  # unlike a square well's edge
-    return bool(fades and strength[last] > _HARDY and strength[last] > 0.9 * strength[nearer])
+    return bool(fades and strength[last] > _HARDY * (1 + _HARDY_MARGIN) and strength[last] > 0.9 * strength[nearer])
 
 
 def collapse(place: float, geometry: Geometry) -> SolveError:

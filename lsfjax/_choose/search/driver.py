@@ -94,7 +94,10 @@ def _find(equation: Equation, levels: int | str, tolerance: Tolerance, center: A
     if tails := far_field.continuations(known, ladders):
         known = known.with_tails(tails)
         ladders = far_field.ladders(known, hint)
-    survey = Survey(known, known.geometry, varying=known.varying, hint=hint, ladders=ladders.values())
+    confined = [int(tail.outwards > 0) for tail in tails if tail.is_wall]
+    survey = Survey(
+        known, known.geometry, varying=known.varying, hint=hint, ladders=ladders.values(), confined=confined
+    )
     differentiated, ends = how_differentiated(equation.with_tails(tails)), singular_ends(known, survey)
     count = levels if isinstance(levels, int) else _more_than_are_bound(survey)
     while True:
@@ -120,7 +123,13 @@ def _more_than_are_bound(survey: Survey) -> int:
         raise ValueError(f"This problem {cause}, so it has infinitely many bound levels. Pass a number for levels.")
     if np.ptp(survey.U) == 0 and not survey.surface_states():
         warn("The potential was flat wherever it was sampled. If it has a narrow well, pass `center` near it.")
-    return 2 + (int(survey.count_below(survey.ceiling)) if survey.has_well else 0)
+    count = 2 + (int(survey.count_below(survey.ceiling)) if survey.has_well else 0)
+    if count >= checks.MAX_N // 2:
+        raise ValueError(
+            f"By WKB this problem has some {count:.0e} bound levels or more, which is too many to solve for. A tail "
+            "that oscillates may make that an overestimate. Pass a number for levels."
+        )
+    return count
 
 
 def _solve_in_growing_regions(goal: Goal, survey: Survey, to_threshold: bool) -> tuple[Solution, Region]:

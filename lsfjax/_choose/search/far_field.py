@@ -13,6 +13,7 @@ import numpy as np
 from lsfjax._base.arrays import Array, eps, single_precision
 from lsfjax._problem.continuation import Continuation
 from lsfjax._problem.equation import Equation
+from lsfjax._problem.samples import Samples
 
 _RUNGS_AN_OCTAVE = 4
 _CANCELLATION = 1e4  # roundings: an exponential about to underflow has a tenth of that
@@ -23,6 +24,9 @@ _NOISE_GROWTH = 2  # by each term of a series
 _MOST_TERMS = 5  # up to the 1 / r^4 of an ion and an atom
 _CHECKED_POINTS = 2048
 _SPANS = 2.0 ** -np.arange(1, 8)  # of the distance to an overflow. The shorter serve a well far from the origin
+_RISING = 0.05  # of a decade's range of values: the minima of a lattice differ by less
+_BEYOND = np.array([2.0, 8.0, 1e3])  # times the start of a series: where it is compared with a longer one
+_DRIFT_SAFETY = 3
 _LEVEL_ENOUGH = 1e6  # a tail that grows by more over its last two octaves is a wall
 _FAR = 1e-6  # noise counts as far out where the kinetic energy K / x^2 is this small beside the well
 
@@ -120,24 +124,36 @@ def _before_noise(equation: Equation, rungs: Ladder, depth_from: float) -> Conti
     p, q, w = rungs.samples
     scale = np.stack([p, np.abs(q) + np.maximum(q - depth_from * w, 0), w])
     far = p / rungs.distance**2 < _FAR * scale[1]
-    noisy = np.any(rungs.noise > eps() ** _NOISY * scale, axis=0) & far
+    can_bind = (rungs.noise[1] * rungs.distance**2 > p) & (rungs.noise[1] > _ROUNDINGS * eps() * scale[1])
+    noisy = (np.any(rungs.noise > eps() ** _NOISY * scale, axis=0) | can_bind) & far
     if not noisy.any():
         return None
     onset = noisy.argmax()
     scale = scale[:, onset]
     swamped = np.any(rungs.noise > eps() ** _SWAMPED * scale[:, None], axis=0) & far | ~rungs.sound
     swamped[:onset] = False
-    end = rungs.distance[swamped.argmax() if swamped.any() else onset] / 2
+    end = rungs.distance[swamped.argmax() if swamped.any() else -1] / 2
     trials = []
     for start in rungs.distance[onset] / 4.0 ** np.arange(1, 13):
         checked = np.geomspace(start / 4, max(end, 2 * start), _CHECKED_POINTS)
         trials += _series(equation, rungs, start / 4, start, checked, scale)
-    return _best(trials, eps() ** _NOISY)
+    return _best(trials, eps() ** _NOISY) or _wall(equation, rungs, rungs.distance[onset] / 2)
+
+
+def _wall(equation: Equation, rungs: Ladder, distance: float) -> Continuation | None:
+    """A potential whose lowest values keep rising from decade to decade confines, whatever its formula gives later."""
+    _, q, w = equation(rungs.x(distance * np.geomspace(1e-3, 1, 3 * _CHECKED_POINTS)))
+    decades = (q / w).reshape(3, -1)
+    earlier, later = np.diff(decades.min(axis=1))
+    if later >= 0.9 * earlier and earlier > _RISING * np.ptp(decades[0]):
+        return Continuation(rungs.x(np.array([distance])), 0.0, 0.0, rungs.outwards, is_wall=True)
+    return None
 
 
 class _Trial(NamedTuple):
     tail: Continuation
-    error: float  # relative to the coefficients' scale
+    error: float  # where the formula could be checked, relative to the coefficients' scale
+    drift: float  # likewise, how far one more term would change it farther out
 
 
 def _series(
@@ -146,20 +162,34 @@ def _series(
     """With ever more terms, about the point that a centrifugal term would have. Arguments are distances."""
     origin = np.clip(0.0, equation.geometry.low, equation.geometry.high)
     x, noise = rungs.x(checked), rungs.noise_at(checked)
-    formula, trials = np.array(equation(x)), []
-    for terms in range(1, 1 + (_MOST_TERMS if rungs.outwards * (rungs.x(inner) - origin) > 0 else 1)):
-        nodes = np.geomspace(start, inner, terms)
-        tail = Continuation(rungs.x(nodes), origin, 0.0, rungs.outwards)
-        samples = equation(tail.nodes)
-        series = np.array([tail(at_nodes, x) + 0 * x for at_nodes in samples])
-        misfit = np.maximum(np.abs(series - formula) - _NOISE_SAFETY * noise, 0).max(axis=1)
-        error = misfit + rungs.noise_at(nodes).max(axis=1) * _NOISE_GROWTH ** (terms - 1)
-        relative = np.where(error == 0, 0, error / scale).max()
-        trials.append(_Trial(dataclasses.replace(tail, uncertainty=error[1] / samples.w[0]), relative))
+    formula, beyond, trials = np.array(equation(x)), rungs.x(start * _BEYOND), []
+
+    def series(terms: int) -> tuple[Continuation, Samples]:
+        tail = Continuation(rungs.x(np.geomspace(start, inner, terms)), origin, 0.0, rungs.outwards, is_wall=False)
+        return tail, equation(tail.nodes)
+
+    def values(tail: Continuation, samples: Samples, x: np.ndarray) -> np.ndarray:
+        return np.array([tail(at_nodes, x) + 0 * x for at_nodes in samples])
+
+    def relative(error: np.ndarray) -> float:
+        return np.where(error == 0, 0, error / scale).max()
+
+    past_origin = rungs.outwards * (rungs.x(inner) - origin) > 0
+    for terms in range(1, 1 + (_MOST_TERMS if past_origin else 1)):
+        tail, samples = series(terms)
+        misfit = np.maximum(np.abs(values(tail, samples, x) - formula) - _NOISE_SAFETY * noise, 0).max(axis=1)
+        error = misfit + rungs.noise_at(np.array([start, inner])).max(axis=1) * _NOISE_GROWTH ** (terms - 1)
+        drift = np.abs(values(*series(terms + past_origin), beyond) - values(tail, samples, beyond)).max(axis=1)
+        uncertainty = (error[1] + _DRIFT_SAFETY * drift[1]) / samples.w[0]
+        trials.append(_Trial(dataclasses.replace(tail, uncertainty=uncertainty), relative(error), relative(drift)))
     return trials
 
 
 def _best(trials: list[_Trial], allowed: float) -> Continuation | None:
     """Each further term must pay for itself, or it could make up a long-range tail."""
-    passed = [trial for trial in trials if trial.error <= allowed]
-    return min(passed, key=lambda one: max(one.error, eps()) * 10 ** len(one.tail.nodes)).tail if passed else None
+    passed = [trial for trial in trials if trial.error <= allowed and trial.drift <= eps() ** _NOISY]
+    return (
+        min(passed, key=lambda one: max(one.error, one.drift, eps()) * 10 ** len(one.tail.nodes)).tail
+        if passed
+        else None
+    )

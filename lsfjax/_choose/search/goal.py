@@ -9,6 +9,7 @@ from lsfjax._base.errors import raise_if_known
 from lsfjax._discrete.derivative_errors import DerivativeErrors
 from lsfjax._discrete.interface import Grid, Solution
 from lsfjax._discrete.tolerance import Tolerance
+from lsfjax._discrete.walls import tail_errors
 from lsfjax._problem.equation import Equation
 from lsfjax._problem.frobenius import SingularEnd
 from lsfjax._problem.variations import Differentiated
@@ -37,19 +38,10 @@ class Goal:
         """Where the region is known to be `smooth`, no look between the points is needed."""
         solution = self.with_bands(grid.solve(self.equation, self.levels, surveyed=smooth))
         raise_if_known(solution.status)
-        solution = self._with_tail_errors(solution)
         if self.differentiated is None:
             return solution
         errors = grid.derivative_errors(self.equation, self.differentiated, solution.states)
         return dataclasses.replace(solution, derivative_errors=errors)
-
-    def _with_tail_errors(self, solution: Solution) -> Solution:
-        """A tail that was continued from noisy samples moves the levels that reach it."""
-        if not self.equation.tails:
-            return solution
-        x, density = solution.states.density()
-        errors = sum(tail.uncertainty * density @ tail.covers(x) for tail in self.equation.tails)
-        return dataclasses.replace(solution, rounding=solution.rounding + errors)
 
     def with_bands(self, solution: Solution) -> Solution:
         return dataclasses.replace(solution, threshold=min(solution.threshold, self.band_bottom))
@@ -100,6 +92,8 @@ class Goal:
         half_error = solution.errors[worst] / 2
         if solution.wall_errors[worst] > half_error:
             return "The state does not die out within reach. Check the potential far out, or set `domain`."
+        if self.equation.tails and tail_errors(self.equation, solution.states)[worst] > half_error:
+            return "The state reaches where the potential's formula overflows or loses its digits. Rewrite the formula."
         graded = widths.min() < _GRADED * grid.L
         if solution.rounding[worst] > half_error and not graded:
             return "Rounding allows no better. Loosen rtol or atol, or use lsfjax.precise."

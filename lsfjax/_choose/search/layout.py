@@ -10,7 +10,7 @@ from lsfjax._base.arrays import eps
 from .survey import Survey
 
 _RADIANS, _EFOLDS = 8.5, 11.0  # what one element is given of an oscillation, and of a decay
-_WEIGHT_EFOLDS = 10.0  # of p or w in one element. Three times as many make its matrix singular to rounding
+_WEIGHT_EFOLDS = 10.0  # of p in one element. Three times as many make its matrix singular to rounding
 _GROWTH = 1.3  # an element is at most exp(this) times as long as its neighbor
 _POWER_LAW = 30  # a barrier of up to this times K / x^2 makes a power of x that one element can follow
 _WELL_WIDTHS = 3  # of a shallow well, that its element may span
@@ -44,7 +44,7 @@ def _lengths_by_wavenumber(survey: Survey, energy: float, exponent: float) -> np
 
 
 def _lengths_by_weights(survey: Survey, energy: float, exponent: float) -> np.ndarray | float:
-    """Where p or w changes exponentially, the states change as its square root, whatever the potential."""
+    """Where p changes exponentially, the states change as its square root, whatever the potential."""
     rate = survey.steepness
     return (
         np.where((rate > 0) & (survey.decay(energy) <= exponent), _WEIGHT_EFOLDS / rate, np.inf)

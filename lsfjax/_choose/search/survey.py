@@ -4,7 +4,7 @@ These are WKB estimates on samples at every scale. They only have to be close en
 the search checks each mesh by the error estimate. This runs on known values, never under jit.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -20,13 +20,15 @@ from .far_field import Ladder
 _PER_DECADE = 310  # a well a thousandth as wide as its distance from 0 leaves a trace on these samples
 _SPARSE_PER_DECADE = 24  # at scales where only power laws are expected
 _LEAST_SAMPLES = 16
-_STEEPEST_POWER = 16  # of the distance from an anchor, that one element can follow in p or w
+_STEEPEST_POWER = 16  # of the distance from an anchor, that one element can follow in p
 _MOST_WELLS = 64
 _ZOOM, _MOST_ZOOMS = np.linspace(0, 1, 65)[1:-1], 10
 _UNRESOLVED = 0.01  # a dip between three samples of this share of their kinetic energy may hide a deeper one
 _WEAKEST_BINDING = 1e-12  # of the well's depth: a level closer to the continuum cannot be told from it
 _NOISE_MARGIN = 100  # nor can one within this many times the noise of the tail
-_POLE_SHARES = (0.5, 1e-3, 1e-6, 1e-12)  # of the kinetic energy beside an anchor, the later ones for shallow wells
+_POLE_SHARES = np.array(
+    [0.5, 1e-3, 1e-6, 1e-12]
+)  # of the kinetic energy beside an anchor, the later ones for shallow wells
 _ENERGY_PRECISION = 1e-3  # WKB is no better
 _HARD_WALL = 1e4  # the most that one step adds to a WKB exponent, which keeps the sum's digits
 _MILD_BARRIER = 1e3  # times K / x^2: the state is then a power of x up to about 30
@@ -62,6 +64,7 @@ class Survey:
         hint: float | None = None,
         per_decade: int = _PER_DECADE,
         ladders: Iterable[Ladder] = (),
+        confined: Collection[int] = (),
     ) -> None:
         self.sample, self.geometry, self._per_decade = sample, geometry, per_decade
         self._varying, self._reach = varying, np.inf
@@ -74,7 +77,7 @@ class Survey:
         self._sample_every_scale(hint)
 
         asymptotes.refuse_collapse(self.x, self._samples, self.anchors, geometry)
-        self._tails = [self._read_tail(side) for side in (0, 1)]
+        self._tails = [asymptotes.Tail() if side in confined else self._read_tail(side) for side in (0, 1)]
         self.band_bottom = min((tail.limit for tail in self._tails if tail.oscillates), default=np.inf)
         self.threshold = min(tail.limit for tail in self._tails)
         self._zoom_on_minima()
@@ -91,7 +94,10 @@ class Survey:
         if self.geometry.finite[side] or self._samples.w[-side] < underflowing():
             return asymptotes.Tail()
         return asymptotes.read_tail(
-            asymptotes.Profile(self.x, self.U, self.K, self._noise), self._gaps, self.geometry, side
+            asymptotes.Profile(self.x, self.U, self.K, self._noise, self._samples.q / self._samples.w),
+            self._gaps,
+            self.geometry,
+            side,
         )
 
     def _sample_every_scale(self, hint: float | None) -> None:
@@ -107,7 +113,7 @@ class Survey:
         self._reach = reach
         self._keep(np.abs(self.x) <= reach)
         self._gaps = self._gaps[np.abs(self._gaps) <= reach]
-        self.bottom = self.U.min()
+        self.bottom = (self.U + self._inverse_square_attraction() * self.centrifugal).min()
 
     def _is_below_threshold(self, energy: float) -> bool:
         return energy < self.threshold - 16 * eps() * abs(energy)
@@ -140,9 +146,9 @@ class Survey:
             distance = ladder.outwards * (self.x - ladder.origin)
             self._noise = np.where(distance > 0, ladder.noise_at(distance)[1] / w, self._noise)
         self.steepness = self._steepness() if self._varying and len(self.x) > 2 else np.zeros_like(self.x)
-        """How fast p or w grows or decays, beyond a modest power of the distance from an anchor."""
+        """How fast p grows or decays, beyond a modest power of the distance from an anchor."""
         if self._varying and len(self.x) > 2:
-            # On a finite domain elements reach the ends, unless p or w vanishes too steeply there.
+            # On a finite domain elements reach the ends, unless p vanishes too steeply there.
             counts = (self.steepness > 0) | (not all(self.geometry.finite))
             self.U += np.where(counts, np.nan_to_num(liouville_barrier(self.x, samples)), 0.0)
         self.centrifugal = self.K / self._from_anchors(self.x) ** 2
@@ -155,16 +161,11 @@ class Survey:
 
     def _steepness(self) -> np.ndarray:
         """A jump does not count."""
-        rate, distance = np.zeros_like(self.x), self._from_anchors(self.x)
-        middles, steps = (distance[1:] + distance[:-1]) / 2, np.diff(self.x)
-        for f in (self._samples.p, self._samples.w):
-            if np.ptp(f) > 0:
-                rise = np.diff(np.log(f))
-                slope = np.where(np.abs(rise) > eps() ** 0.5, rise / steps, 0.0)
-                beyond_power = np.abs(slope) - np.nan_to_num(_STEEPEST_POWER / middles)
-                steady = np.where(slope[1:] * slope[:-1] > 0, np.minimum(beyond_power[1:], beyond_power[:-1]), 0)
-                rate = np.maximum(rate, np.pad(np.nan_to_num(steady, posinf=0), 1, mode="edge"))
-        return rate
+        distance, rise = self._from_anchors(self.x), np.diff(np.log(self._samples.p))
+        slope = np.where(np.abs(rise) > eps() ** 0.5, rise / np.diff(self.x), 0.0)
+        beyond_power = np.abs(slope) - 2 * _STEEPEST_POWER / (distance[1:] + distance[:-1])
+        steady = np.where(slope[1:] * slope[:-1] > 0, np.minimum(beyond_power[1:], beyond_power[:-1]), 0)
+        return np.pad(np.nan_to_num(steady, posinf=0).clip(min=0), 1, mode="edge")
 
     def minima(self) -> np.ndarray:
         """The indices of the lowest local minima that stand out from rounding."""
@@ -197,11 +198,18 @@ class Survey:
     def _bottom(self) -> float:
         """Roughly the lowest level. A pole counts only as deep as a state can follow it."""
         on_ends = [self.U[i] - self.K[i] * rate**2 for i, rate in self.surface_states()]
-        for share in _POLE_SHARES:
+        attraction = self._inverse_square_attraction()
+        for share in attraction + (1 - 2 * attraction) * _POLE_SHARES:
             bottom = min([(self.U + _NOISE_MARGIN * self._noise + share * self.centrifugal).min(), *on_ends])
             if self._is_below_threshold(bottom):
                 break
         return float(bottom)
+
+    def _inverse_square_attraction(self) -> float:
+        """That of the strongest pole, in units of the kinetic energy beside it. Above 1/4 states would collapse."""
+        beside = np.searchsorted(self.x, self.anchors)
+        nearest = np.concatenate([beside - 1, beside]).clip(0, len(self.x) - 1)
+        return float(np.clip(-self.U[nearest] / self.centrifugal[nearest], 0, 0.25).max(initial=0))
 
     @property
     def infinitely_many(self) -> bool:

@@ -1,4 +1,4 @@
-"""Let the edges that lie on an unlisted jump or kink move with it, as listed breakpoints do."""
+"""Give edges the movement that autodiff would miss: with an unlisted jump or kink, or with a Robin condition."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -32,6 +32,28 @@ def following_switches(equation: Equation, edges: Array) -> Array:
     moved = jnp.pad(switches.following(equation.indicators, known[1:-1], crossing.argmax(axis=1)) - known[1:-1], 1)
     extra = jnp.where(on_switch, moved - (edges - known), 0.0)
     return edges + _spread(known, extra, on_switch | listed)
+
+
+def following_conditions(equation: Equation, edges: Array) -> Array:
+    """The same edges, with the derivatives in b of a condition a y + b p y' = 0 whose b is zero.
+
+    The end's value is then no unknown. But to second order in b, the condition is that of a hard wall which has
+    moved so far that the integral of 1 / p has changed by b / a.
+    """
+    geometry = equation.geometry
+    if not traced(geometry.conditions):
+        return edges
+    known, moves = freeze(edges), []
+    for side, end in ((0, known[0]), (1, known[-1])):
+        a, b = geometry.conditions[side]
+        hard = geometry.finite[side] & (freeze(b) == 0) & (end == freeze((geometry.low, geometry.high)[side]))
+        p = equation.frozen(jnp.asarray(end)).p
+        hard &= jnp.isfinite(p) & (p > 0)
+        change, place = jnp.where(hard, b, 0.0) / jnp.where(hard, a, 1.0), jnp.where(hard, edges[-side], known.mean())
+        moves.append(change * equation(place + change * jnp.where(hard, p, 0.0) / 2).p)
+    is_wall = np.isin(np.arange(len(known)), [0, len(known) - 1])
+    listed = namespace(known, freeze(geometry)).any(known[:, None] == freeze(geometry.knots)[None, :], axis=1)
+    return edges + _spread(known, jnp.zeros(len(known)).at[np.array([0, -1])].set(jnp.stack(moves)), listed | is_wall)
 
 
 def _spread(x: Array, values: Array, given: Array) -> Array:

@@ -12,7 +12,7 @@ from lsfjax._discrete.interface import Solution
 from lsfjax._discrete.line import LineGrid
 from lsfjax._discrete.quadrature import tanh_sinh_points
 from lsfjax._discrete.states import LineStates
-from lsfjax._discrete.walls import beyond_walls
+from lsfjax._discrete.walls import beyond_walls, tail_errors
 from lsfjax._eigen import Floor, differentiable_values
 from lsfjax._problem.equation import Equation
 from lsfjax._problem.frobenius import Factored, SingularEnd
@@ -21,7 +21,7 @@ from lsfjax._problem.variations import Differentiated, variations_of
 
 from .between import close_points
 from .derivatives import derivative_errors
-from .following import following_switches, switches_at
+from .following import following_conditions, following_switches, switches_at
 from .levels import lowest_levels
 from .polynomials import DEGREE, NODES
 from .sampling import sample
@@ -54,7 +54,7 @@ class ElementGrid(LineGrid):
 
     def carried(self, equation: Equation) -> Self:
         grid = super().carried(equation)
-        return dataclasses.replace(grid, edges=following_switches(equation, grid.edges))
+        return dataclasses.replace(grid, edges=following_conditions(equation, following_switches(equation, grid.edges)))
 
     def pinned(self, equation: Equation) -> np.ndarray:
         on_switch = np.pad(np.any(switches_at(equation, self.edges), axis=1), 1) if equation.switching else False
@@ -82,7 +82,7 @@ class ElementGrid(LineGrid):
             threshold=threshold,
             mesh_errors=found.errors,
             wall_errors=wall_errors,
-            rounding=found.rounding,
+            rounding=found.rounding + tail_errors(equation, states),
         )
 
     def derivative_errors(self, equation: Equation, differentiated: Differentiated, states: Any) -> DerivativeErrors:

@@ -33,6 +33,7 @@ def sample(equation: Factored, edges: Array) -> Sampled:
     factors, slivers = _follow_poles(freeze(edges), freeze(x), samples)
     if traced(equation, x):
         samples = equation(_moved(x, keep))
+        keep = keep & _screen(freeze(samples))[0]  # JAX and NumPy may round such a formula differently
     return Sampled(_kept(samples, factors, keep), slivers, status)
 
 

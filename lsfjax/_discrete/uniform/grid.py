@@ -10,7 +10,7 @@ from lsfjax._discrete.derivative_errors import DerivativeErrors
 from lsfjax._discrete.interface import Solution
 from lsfjax._discrete.line import LineGrid
 from lsfjax._discrete.states import LineStates
-from lsfjax._discrete.walls import beyond_walls
+from lsfjax._discrete.walls import beyond_walls, tail_errors
 from lsfjax._problem.equation import Equation
 from lsfjax._problem.geometry import Geometry
 from lsfjax._problem.variations import Differentiated, variations_of
@@ -62,16 +62,17 @@ class UniformGrid(LineGrid):
         potential = self._sampled(lambda x: equation.frozen(x).q, known.potential, closely=not surveyed)
         found = estimate.estimate(known, values, vectors, potential, freeze(energies))
         wall_errors, threshold = beyond_walls(equation, known.edges, freeze(energies), found.flux)
+        states = LineStates(matrices, values, vectors, known.resolution)
         return Solution(
             self,
-            LineStates(matrices, values, vectors, known.resolution),
+            states,
             energies,
             status,
             span=_span(freeze(energies), known.traced_N),
             threshold=threshold,
             mesh_errors=found.errors[None],
             wall_errors=wall_errors,
-            rounding=found.rounding,
+            rounding=found.rounding + tail_errors(equation, states),
         )
 
     def derivative_errors(self, equation: Equation, differentiated: Differentiated, states: Any) -> DerivativeErrors:
