@@ -52,16 +52,13 @@ def table(header, rows):
 
 
 def in_fresh_process(script, *arguments, cores=1):
-    """What `script` prints as JSON, when run with this many cores and as many CPU devices."""
+    """What `script` prints as JSON, when it is held to this many cores and given no other setting."""
     available = [int(core) for core in os.environ.get("BENCHMARK_CORES", "").split(",") if core]
-    command, environment = (
-        [sys.executable, script, *map(str, arguments)],
-        os.environ | {"JAX_NUM_CPU_DEVICES": str(cores)},
-    )
     if available:
         os.sched_setaffinity(0, available[:cores])
     try:
-        return json.loads(subprocess.run(command, env=environment, stdout=subprocess.PIPE, check=True).stdout)
+        command = [sys.executable, script, *map(str, arguments)]
+        return json.loads(subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout)
     finally:
         if available:
             os.sched_setaffinity(0, available[:1])

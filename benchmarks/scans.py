@@ -1,8 +1,6 @@
 """`scan` over up to a million quartic wells, to the default tolerance, and beside a hand-written jit and vmap."""
 
-import contextlib
 import json
-import os
 import sys
 
 import jax
@@ -14,15 +12,15 @@ import lsfjax as lsf
 
 def measure(count):
     wells = quartics(count)
-    first, _ = once(lambda: lsf.scan(quartic, wells[:50_000], devices=jax.devices(), progress=False))
-    seconds, result = once(lambda: lsf.scan(quartic, wells, devices=jax.devices(), progress=False))
+    first, _ = once(lambda: lsf.scan(quartic, wells[:20_000], progress=False))
+    seconds, result = once(lambda: lsf.scan(quartic, wells, progress=False))
     held = (wells.nbytes + sum(field.nbytes for field in vars(result).values())) / 2**20
     peak, checked = peak_megabytes(), np.arange(0, count, count // 100)
     worst = error(
         result.energies[checked], np.array([lsf.solve(quartic(abc), rtol=1e-12).energies for abc in wells[checked]])
     )
     assert result.converged.all()
-    return [f"{seconds:.1f}", f"{peak:.0f}", f"{peak - held:.0f}", f"{worst:.0e}", f"{first:.0f}"]
+    return [f"{seconds:.2f}", f"{peak:.0f}", f"{peak - held:.0f}", f"{worst:.0e}", f"{first:.1f}"]
 
 
 def against_hand_written():
@@ -43,37 +41,24 @@ def against_hand_written():
     print(f"At N = 48, scan takes {times['scan'] / times['hand']:.2f} times as long as the hand-written loop.\n")
 
 
-def scaling():
-    """The gain from a second core, and the cost of ten times the members. The contenders take turns."""
-    wells, cores = quartics(160_000), sorted(os.sched_getaffinity(0))
-
-    def scan(count, devices=1):
-        for thread in os.listdir("/proc/self/task"):
-            with contextlib.suppress(ProcessLookupError):
-                os.sched_setaffinity(int(thread), cores[:devices])
-        return lsf.scan(quartic, wells[:count], devices=devices, progress=False)
-
-    scan(16_000), scan(16_000, 2)
-    times = race({devices: lambda devices=devices: scan(32_000, devices) for devices in (1, 2)}, 4)
-    small = [once(lambda: scan(16_000))[0] for _ in range(5)]
-    large = once(lambda: scan(160_000))[0]
-    small += [once(lambda: scan(16_000))[0] for _ in range(5)]
-    return times[1] / times[2], large / np.mean(small)
+def second_core():
+    """Processes with one core and with two take turns. Each times its compiled scan of 100,000 wells."""
+    rounds = [[in_fresh_process(__file__, "timed", cores=cores) for cores in (1, 2)] for _ in range(2)]
+    one, two = np.min(rounds, axis=0)
+    print(f"Two cores are {one / two:.2f} times as fast as one.\n")
 
 
-def in_turns():
-    if sys.platform == "linux" and jax.default_backend() == "cpu":
-        gain, cost = in_fresh_process(__file__, "scaling", cores=2)
-        print(f"Two cores are {gain:.2f} times as fast as one. Ten times the members take {cost:.1f} times as long.\n")
+def timed():
+    wells = quartics(100_000)
+    lsf.scan(quartic, wells[:20_000], progress=False)
+    return once(lambda: lsf.scan(quartic, wells, progress=False))[0]
 
 
 if __name__ == "__main__":
     if sys.argv[1:]:
-        print(json.dumps(scaling() if sys.argv[1] == "scaling" else measure(int(sys.argv[1]))))
+        print(json.dumps(timed() if sys.argv[1] == "timed" else measure(int(sys.argv[1]))))
     else:
-        runs = [(10**5, 1), (10**6, 1), (10**6, 2)]
-        rows = [(f"{count:,}", cores, *in_fresh_process(__file__, count, cores=cores)) for count, cores in runs]
-        header = ["Wells", "Cores", "Seconds", "Peak MB", "MB beyond the results", "Worst error of 100", "Warm-up, s"]
-        table(header, rows)
+        rows = [(f"{count:,}", *in_fresh_process(__file__, count)) for count in (20_000, 100_000, 1_000_000)]
+        table(["Wells", "Seconds", "Peak MB", "MB beyond the results", "Worst error of 100", "Warm-up, s"], rows)
         against_hand_written()
-        in_turns()
+        second_core()

@@ -124,11 +124,13 @@ def main():
     times = race(contenders, 5)
     slowest = list(times.values())[-1]
     rows = [
-        (name, f"{1e6 * time / len(WELLS):.0f}", f"{slowest / time:.1f}", f"{error(result, reference):.0e}")
+        (name, f"{1e6 * time / len(WELLS):.1f}", f"{slowest / time:.1f}", f"{error(result, reference):.0e}")
         for (name, time), result in zip(times.items(), results, strict=True)
     ]
     table(["Solver", "µs a well", "Speed against pyslise", "Worst error"], rows)
-    print(f"lsfjax's first call took {first_call:.1f} s with compilation; the process peaked at {memory:.0f} MB.\n")
+    break_even = first_call / (slowest - next(iter(times.values()))) * len(WELLS)
+    print(f"lsfjax's first call took {first_call:.1f} s with compilation; the process peaked at {memory:.0f} MB.")
+    print(f"With that wait included, it beats pyslise from {break_even:.0f} wells on.\n")
 
 
 if __name__ == "__main__":

@@ -81,9 +81,9 @@ class Spectrum:
             return f"Spectrum(energies={self.energies!r})"
         if shown[-1]:
             return f"Spectrum: failed. {Status(int(shown[-1])).message}"
-        mesh = freeze(self.mesh)
+        mesh = freeze(grid_of(self.mesh))
         lines = [
-            f"Spectrum on {grid_of(mesh).description}: N = {mesh.N}, L = {mesh.L:.6g}, center = {mesh.center:.6g}",
+            f"Spectrum on {mesh.description}: N = {mesh.N}, L = {mesh.L:.6g}, center = {mesh.center:.6g}",
             f"{'level':>5}  {'energy':>20}  {'error':>7}",
         ]
         for n, (energy, error, converged, bound) in enumerate(zip(*shown[:-1], strict=True)):
@@ -123,7 +123,9 @@ def spectrum_of(solution: Solution, levels: int, tolerance: Tolerance, status: A
     energies = nan_unless_ok(status, solution.energies[:levels])
     errors, converged, bound = _verdicts(status, *known, levels=levels)
     kept = solution.states.unless_failed(status)
-    return to_jax(Spectrum(energies, errors, converged, bound, status, Mesh(solution.grid), kept))
+    # What the user does not see stays on the host until it is needed, since each transfer takes its time.
+    energies, errors, converged, bound, status = to_jax((energies, errors, converged, bound, status))
+    return Spectrum(energies, errors, converged, bound, status, Mesh(solution.grid), kept)
 
 
 @staged

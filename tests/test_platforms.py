@@ -6,13 +6,10 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
 from reference import oscillator, run_python
 
 import lsfjax as lsf
 from lsfjax._discrete.tolerance import Tolerance
-from lsfjax._discrete.uniform import collocation
-from lsfjax._eigen import symmetric
 from lsfjax._scan.batches import solve_batch
 
 
@@ -41,21 +38,32 @@ def test_export_for_cuda(name):
     program = jax.export.export(jax.jit(lambda x: jax.tree.leaves(function(x))), platforms=["cuda"])(argument)
     text = program.mlir_module()
     assert "cusolver_syevd" in text
-    assert not any(word in text for word in ("@lapack", "sytrd_ffi", "python_cpu_callback", "python_gpu_callback"))
+    assert not any(
+        word in text
+        for word in ("@lapack", "sytrd_ffi", "python_cpu_callback", "python_gpu_callback", "lsfjax_kernels")
+    )
 
 
-@pytest.mark.skipif(jax.default_backend() != "cpu", reason="The CPU route needs a CPU.")
-def test_the_cuda_route_run_on_the_cpu_agrees_with_the_cpu_route(monkeypatch):
+def test_a_gpu_takes_a_large_batch_in_blocks_and_no_member_alone():
+    def states(g):
+        return lsf.solve(oscillator(g), 3, N=20, L=4.0).wavefunctions(0.5)
+
+    text = jax.export.export(jax.jit(jax.vmap(states)), platforms=["cuda"])(np.ones(5000)).mlir_module()
+    solves = [line for line in text.splitlines() if "cusolver_syevd" in line and "19x19" in line]
+    assert any("1024x19x19" in line for line in solves)
+    assert not any("5000x19x19" in line for line in solves)
+    assert "getrf" not in text
+
+
+def test_no_product_in_a_derivative_may_round_to_ten_bits():
     def outputs(g):
-        spectrum = lsf.solve(lsf.Schrodinger(lambda x: x**4 - g * x * x, mass=0.5), 4, N=60, L=5.5)
-        return spectrum.energies, spectrum.errors
+        spectrum = lsf.solve(oscillator(g), 3, N=20, L=4.0)
+        return spectrum.energies[0] + spectrum.wavefunctions(0.5)[0]
 
-    def run(route):
-        monkeypatch.setattr(collocation, "eigenpairs", lambda H, count: route(H.kinetic(), H.diagonal, count))
-        return jax.jit(jax.vmap(lambda g: jax.jvp(outputs, (g,), (1.0,))))(np.array([-1.0, 5.0, 20.0]))
-
-    for cuda, cpu in zip(*(jax.tree.leaves(run(route)) for route in (symmetric.on_gpu, symmetric.on_cpu)), strict=True):
-        assert_allclose(cuda, cpu, atol=1e-10)
+    text = jax.export.export(jax.jit(jax.grad(jax.grad(outputs))), platforms=["cuda"])(1.0).mlir_module()
+    products = [line for line in text.splitlines() if "dot_general" in line and "stablehlo" in line]
+    assert len(products) > 5
+    assert all("HIGHEST" in line for line in products)
 
 
 @pytest.mark.slow

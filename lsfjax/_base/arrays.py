@@ -15,11 +15,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.extend.core import get_opaque_trace_state
 
 from .modes import standard_modes
 
 if "JAX_ENABLE_X64" not in os.environ:
     jax.config.update("jax_enable_x64", True)
+
+_PRECISIONS = {4: float(np.finfo(np.float32).eps), 8: float(np.finfo(np.float64).eps)}
 
 Array = Any
 """A number, a NumPy array, a JAX array or a tracer."""
@@ -33,18 +36,31 @@ def real_dtype() -> np.dtype:
 
 
 def eps() -> float:
-    return float(np.finfo(real_dtype()).eps)
+    return _PRECISIONS[real_dtype().itemsize]
 
 
 def single_precision() -> bool:
     return real_dtype() == np.float32
 
 
+_Tracer = jax.core.Tracer
+_leaves = jax.tree_util.tree_leaves
+
+
 def traced(*trees: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+    for leaf in _leaves(trees):  # noqa: SIM110 (this runs hundreds of times in a solve, and a generator is slower)
+        if isinstance(leaf, _Tracer):
+            return True
+    return False
+
+
+with jax.core.eval_context():
+    _NO_TRANSFORMATION = get_opaque_trace_state()
 
 
 def inside_jit() -> bool:
+    if get_opaque_trace_state() == _NO_TRANSFORMATION:
+        return False
     return traced(jax.device_put(np.zeros((), real_dtype())))
 
 
@@ -52,8 +68,14 @@ def namespace(*trees: Any) -> Any:
     return jnp if traced(*trees) else np
 
 
+def _is_plain(leaf: Array) -> bool:
+    """Whether NumPy can take it as it is."""
+    kind = type(leaf)
+    return kind is np.float64 or (kind is np.ndarray and (leaf.itemsize == 8 or leaf.dtype.kind != "f"))
+
+
 def _known(leaf: Array) -> Array:
-    if isinstance(leaf, jax.core.Tracer):
+    if _is_plain(leaf) or isinstance(leaf, _Tracer):
         return leaf
     value = np.asarray(leaf)
     return value.astype(np.float64, copy=False) if value.dtype.kind == "f" else value
@@ -61,7 +83,12 @@ def _known(leaf: Array) -> Array:
 
 def freeze(tree: Any) -> Any:
     """Drop derivatives. Under `grad` alone that leaves known values, which become NumPy arrays."""
-    return jax.tree.map(lambda leaf: _known(lax.stop_gradient(leaf) if traced(leaf) else leaf), tree)
+    leaves, structure = jax.tree.flatten(tree)
+    if all(map(_is_plain, leaves)):
+        return tree
+    return jax.tree.unflatten(
+        structure, [_known(lax.stop_gradient(a) if isinstance(a, _Tracer) else a) for a in leaves]
+    )
 
 
 def to_jax(tree: Any) -> Any:
@@ -85,11 +112,14 @@ def staged(function: F) -> F:
 
     @functools.wraps(function)
     def call(*args: Any, **options: Any) -> Any:
-        if traced(args):
-            with standard_modes():
-                return compiled(*args, **options)
+        leaves, structure = jax.tree.flatten(args)
+        if not all(map(_is_plain, leaves)):
+            if traced(leaves):
+                with standard_modes():
+                    return compiled(*args, **options)
+            args = jax.tree.unflatten(structure, map(_known, leaves))
         with np.errstate(all="ignore"):
-            return function(*jax.tree.map(_known, args), **options)
+            return function(*args, **options)
 
     return cast(F, call)
 

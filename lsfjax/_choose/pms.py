@@ -51,6 +51,19 @@ class Trace:
         _, kinetic, offsets = self._terms(s)
         return _masked_sum(kinetic + self._weight * self.equation(self.place.anchor + offsets).q, self.real)
 
+    def sweep(self, s: Array) -> Array:
+        """The trace at many lengths. Compiled code takes one point at a time, which keeps a batch in the cache."""
+        if not traced(self.equation, self.place, self._u, s):
+            return self(s)
+        L = jnp.exp(s)
+
+        def add(total: Array, point: tuple[Array, Array]) -> tuple[Array, None]:
+            u, real = point
+            return total + jnp.where(real, self.equation(self.place.anchor + L * u).q, 0.0), None
+
+        potential = lax.scan(add, jnp.zeros_like(L), (self._u, self.real))[0]
+        return self.real.sum() * self.equation.stiffness * self._curvature / L / L + self._weight * potential
+
     def slopes(self, s: Array) -> Array:
         """Each point's share of the slope."""
         L, kinetic, offsets = self._terms(s)
@@ -74,10 +87,10 @@ def pms_length(trace: Trace) -> tuple[Array, Array]:
         limit = namespace(frozen.place).log(frozen.place.longest)
         doublings = 40 if single_precision() else 80
         s = math.log(2) * np.arange(-doublings, doublings + 1)
-        low, high, status = _first_minimum(s, frozen(namespace(limit).minimum(s, limit)), limit)
+        low, high, status = _first_minimum(s, frozen.sweep(namespace(limit).minimum(s, limit)), limit)
         # A finer look first, so that the root is the deepest one where the potential oscillates.
         s = low + (high - low) * np.linspace(0, 1, 25)
-        root, status = _newton(frozen, *_around_least(s, frozen(s)), limit, status)
+        root, status = _newton(frozen, *_around_least(s, frozen.sweep(s)), limit, status)
     if traced(freeze(status)) or (status == 0 and traced(trace.equation, trace.place)):
         root = lax.custom_root(trace.slope, root, lambda _, found: found, lambda g, y: y / g(jnp.ones_like(y)))
     return namespace(root).exp(root), status
@@ -109,7 +122,7 @@ class _Newton(NamedTuple):
     s: Array
     low: Array  # the root lies between these two
     high: Array
-    last_move: Array
+    error: Array  # about the square of a Newton step, or all of a bisection
     steps: Array
 
 
@@ -121,7 +134,7 @@ def _newton(trace: Trace, low: Array, high: Array, limit: Array, status: Array) 
         return _newton_step(state, trace.slope(state.s - np.array([0, nudge])), nudge)
 
     def unfinished(state: _Newton) -> Array:
-        return (state.last_move > precision * (1 + abs(state.s))) & (state.steps < _MOST_STEPS)
+        return (state.error > precision * (1 + abs(state.s))) & (state.steps < _MOST_STEPS)
 
     root = while_loop(unfinished, improve, _Newton((low + high) / 2, low, high, high - low, 0 * low)).s
     after = namespace(root, limit).minimum(root + eps() ** 0.25, limit)
@@ -145,5 +158,7 @@ def _newton_step(state: _Newton, slopes: Array, nudge: Array) -> _Newton:
     xp, (s, low, high, _, steps) = namespace(slopes), state
     low, high = xp.where(slopes[0] < 0, s, low), xp.where(slopes[0] < 0, high, s)
     new = s - slopes[0] * nudge / (slopes[0] - slopes[1])
-    new = xp.where((new >= low) & (new <= high), new, (low + high) / 2)
-    return _Newton(new, low, high, xp.abs(new - s), steps + 1)
+    bracketed = (new >= low) & (new <= high)
+    new = xp.where(bracketed, new, (low + high) / 2)
+    move = xp.abs(new - s)
+    return _Newton(new, low, high, xp.where(bracketed, move * xp.minimum(10 * (move + nudge), 1.0), move), steps + 1)

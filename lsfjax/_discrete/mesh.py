@@ -24,7 +24,7 @@ class Mesh:
     @property
     def edges(self) -> Array:
         """The walls of the box and, between them, the joints of the elements."""
-        return self._grid.edges
+        return to_jax(self._grid.edges)
 
     @property
     def N(self) -> Array:
@@ -32,16 +32,16 @@ class Mesh:
 
     @property
     def L(self) -> Array:
-        return self._grid.L
+        return to_jax(self._grid.L)
 
     @property
     def center(self) -> Array:
-        return self._grid.center
+        return to_jax(self._grid.center)
 
     @property
     def h(self) -> Array:
         """The spacing 2L / N; for elements, its mean."""
-        return self._grid.h
+        return to_jax(self._grid.h)
 
     @property
     def x(self) -> Array:

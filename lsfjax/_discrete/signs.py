@@ -1,6 +1,7 @@
 """Fix what an eigensolver leaves open: the sign of each state, and the parity of states that tie."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 
@@ -28,16 +29,27 @@ def leftmost_signs(values: Array) -> Array:
     The lowest states form a Chebyshev system: their determinant at any ordered points has one sign. Gaussian
     elimination finds points at which it is large, and each pivot then gives the sign of one more state.
     """
-    xp, count = namespace(values), values.shape[1]
-    rows: Array
-    if traced(values):
-        factors, _, rows = jax.lax.linalg.lu(values)
-    else:
-        places, _, factors = scipy.linalg.lu(values, p_indices=True, check_finite=False)
-        rows = np.argsort(places)
-    rows = rows[:count]
+    xp = namespace(values)
+    rows, pivots = _pivots(values) if traced(values) else _pivots_by_lapack(values)
     earlier_on_left = xp.tril(rows[None, :] < rows[:, None]).sum(axis=1)
-    return xp.where(xp.diagonal(factors) < 0, -1.0, 1.0) * (1 - 2 * (earlier_on_left % 2))
+    return xp.where(pivots < 0, -1.0, 1.0) * (1 - 2 * (earlier_on_left % 2))
+
+
+def _pivots_by_lapack(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    places, _, factors = scipy.linalg.lu(values, p_indices=True, check_finite=False)
+    return np.argsort(places)[: values.shape[1]], np.diagonal(factors)
+
+
+def _pivots(values: Array) -> tuple[Array, Array]:
+    """The rows and the values of the pivots. On a GPU, JAX's own `lu` would take a batch member by member."""
+
+    def eliminate(rest: Array, column: Array) -> tuple[Array, tuple[Array, Array]]:
+        entries = rest[:, column]
+        row = jnp.argmax(jnp.abs(entries))
+        pivot = entries[row]
+        return rest - jnp.outer(entries / jnp.where(pivot == 0, 1.0, pivot), rest[row]), (row, pivot)
+
+    return jax.lax.scan(eliminate, values, jnp.arange(values.shape[1]))[1]
 
 
 def first_lobe_signs(values: Array) -> Array:

@@ -9,11 +9,9 @@ from lsfjax._problem.samples import Samples, liouville_barrier, underflowing, wi
 
 from .interface import States
 
-
-def _reach() -> np.ndarray:
-    """Distances from a wall, in units of L: close enough to meet a second well, then out to "infinity"."""
-    near = 1.03 ** np.arange(176) - 1
-    return np.concatenate([near, np.geomspace(300, 1e7 if single_precision() else 1e15, 16)])
+_NEAR = 1.03 ** np.arange(176) - 1
+_REACH = {single: np.concatenate([_NEAR, np.geomspace(300, 1e7 if single else 1e15, 16)]) for single in (False, True)}
+"""Distances from a wall, in units of L: close enough to meet a second well, then out to "infinity"."""
 
 
 def beyond_walls(equation: Equation, edges: Array, energies: Array, flux: Array) -> tuple[Array, Array]:
@@ -28,7 +26,7 @@ def _outside(edges: Array, geometry: Geometry) -> tuple[Array, Array]:
     xp = namespace(edges)
     walls = xp.stack([edges[0], edges[-1]])[:, None]
     gaps = xp.stack([edges[0] - geometry.low, geometry.high - edges[-1]])
-    distance = xp.minimum((edges[-1] - edges[0]) / 2 * _reach()[None, :], 0.999 * gaps[:, None])
+    distance = xp.minimum((edges[-1] - edges[0]) / 2 * _REACH[single_precision()][None, :], 0.999 * gaps[:, None])
     return xp.where(gaps[:, None] > 0, walls + np.array([[-1], [1]]) * distance, walls.mean()), gaps
 
 

@@ -1,4 +1,4 @@
-"""The lowest eigenpairs of a symmetric matrix, by the route that suits where it runs and how many there are."""
+"""The lowest eigenpairs of a symmetric matrix: by the native kernel on a CPU, and by `eigh` anywhere else."""
 
 import functools
 from collections.abc import Callable
@@ -9,80 +9,60 @@ import scipy.linalg
 from jax import lax
 from jax.custom_batching import custom_vmap
 
+from lsfjax import _native
 from lsfjax._base.arrays import Array, traced
 
-from . import one_by_one, side_by_side
+from .native import natively
 
-_BLOCK = 32  # matrices at a time: enough to fill the vector unit, few enough to stay in cache
-_LANES_FROM, _LANES_UP_TO = 512, 64  # the fewest matrices that repay compiling that route, and the most rows
+_GPU_BLOCK = 1024  # matrices at a time, since the workspace of a GPU's eigh can reach megabytes for each
+_LARGE_BATCH = 256
 
 
-def lowest(matrix: Array, diagonal: Array, count: int) -> tuple[Array, Array]:
+def lowest(matrix: Array, diagonal: Array, count: int, size: Array | None = None) -> tuple[Array, Array]:
     """The lowest `count` eigenvalues of `matrix + diag(diagonal)`, and eigenvectors as columns.
 
-    The input must be finite and carry no derivatives. The diagonal comes apart so that a batch can share
-    the matrix. Under `jit` on a CPU, eigenvectors that nothing reads are not computed.
+    The input must carry no derivatives. The diagonal comes apart so that a batch can share the matrix. Any rows from
+    `size` on must be padding, cut off from the rest and above its spectrum: the native kernel then skips them.
+    Under `jit` it also leaves out eigenvectors that nothing reads.
     """
+    size = float(len(diagonal)) if size is None else size
+    return _native.native_or(natively, portably, matrix, diagonal, size, count=count)
+
+
+def portably(matrix: Array, diagonal: Array, size: Array, *, count: int) -> tuple[Array, Array]:
     if not traced(matrix, diagonal):
-        return on_host(matrix, diagonal, count)
-    # On a GPU the tridiagonal reduction loops over the batch, while eigh is batched.
-    routes = {"cpu": functools.partial(on_cpu, count=count), "default": functools.partial(on_gpu, count=count)}
-    return lax.platform_dependent(matrix, diagonal, **routes)
-
-
-def _most_are_wanted(count: int, size: int) -> bool:
-    return 2 * count > size or size < 4
-
-
-def on_host(matrix: Array, diagonal: Array, count: int) -> tuple[Array, Array]:
-    whole = matrix + np.diag(diagonal)
-    if _most_are_wanted(count, len(diagonal)):
-        values, vectors = scipy.linalg.eigh(whole, driver="evd", check_finite=False)
-        return values[:count], vectors[:, :count]
-    return scipy.linalg.eigh(whole, subset_by_index=(0, count - 1), driver="evx", check_finite=False)
-
-
-def on_gpu(matrix: Array, diagonal: Array, count: int) -> tuple[Array, Array]:
-    values, vectors = jnp.linalg.eigh(matrix + jnp.diag(diagonal), symmetrize_input=False)
-    return values[:count], vectors[:, :count]
-
-
-def on_cpu(matrix: Array, diagonal: Array, count: int) -> tuple[Array, Array]:
-    """LAPACK never sees a batch here: inside `shard_map` that deadlocks jax 0.10.2 if every core is a device."""
-    values, vectors = _for_stacks(count)(matrix[None], diagonal[None])
+        return _by_scipy(matrix + np.diag(diagonal), count)
+    values, vectors = _for_stacks(count)((matrix + jnp.diag(diagonal))[None])
     return values[0], vectors[0]
 
 
+def _by_scipy(matrix: np.ndarray, count: int) -> tuple[Array, Array]:
+    exponent = np.frexp(np.abs(matrix).max())[1]  # at extreme scales the driver "evx" loses digits of its vectors
+    most = 2 * count > len(matrix) or len(matrix) < 4
+    options = {"driver": "evd"} if most else {"driver": "evx", "subset_by_index": (0, count - 1)}
+    values, vectors = scipy.linalg.eigh(np.ldexp(matrix, -exponent), check_finite=False, **options)
+    return np.ldexp(values[:count], exponent), vectors[:, :count]
+
+
 @functools.cache
-def _for_stacks(count: int) -> Callable[[Array, Array], tuple[Array, Array]]:
-    """The solver for a stack of diagonals, with one matrix or as many. Each `vmap` only lengthens the stack."""
+def _for_stacks(count: int) -> Callable[[Array], tuple[Array, Array]]:
+    """`eigh` for a stack of matrices. Each `vmap` only lengthens the stack."""
+
+    def one(matrix: Array) -> tuple[Array, Array]:
+        values, vectors = jnp.linalg.eigh(matrix, symmetrize_input=False)
+        return values[:count], vectors[:, :count]
 
     @custom_vmap
-    def solve(matrices: Array, diagonals: Array) -> tuple[Array, Array]:
-        members, size = diagonals.shape
-        if members == 0:
-            return diagonals[:, :count], jnp.zeros_like(diagonals, shape=(0, size, count))
-        if _most_are_wanted(count, size):
-            return one_by_one.by_eigh(matrices, diagonals, count)
-        lanes = members >= _LANES_FROM and size <= _LANES_UP_TO
-        route, block = side_by_side.by_lanes if lanes else one_by_one.by_tridiagonal, min(members, _BLOCK)
-
-        def blocks(stack: Array) -> Array:
-            padding = [(0, -members % block)] + [(0, 0)] * (stack.ndim - 1)
-            return jnp.pad(stack, padding).reshape(-1, block, *stack.shape[1:])
-
-        results = lax.map(
-            lambda parts: route(matrices if parts[0] is None else parts[0], parts[1], count),
-            (None if len(matrices) == 1 else blocks(matrices), blocks(diagonals)),
-        )
-        return results[0].reshape(-1, count)[:members], results[1].reshape(-1, size, count)[:members]
+    def solve(matrices: Array) -> tuple[Array, Array]:
+        if len(matrices) >= _LARGE_BATCH:
+            _native.warn_once_of_the_slow_route()
+        # LAPACK never sees a batch: inside `shard_map` that deadlocks jax 0.10.2 if every core is a device.
+        in_blocks = functools.partial(lax.map, one, batch_size=_GPU_BLOCK)
+        return lax.platform_dependent(matrices, cpu=functools.partial(lax.map, one), default=in_blocks)
 
     @solve.def_vmap
-    def lengthen(extra: int, batched: list[bool], matrices: Array, diagonals: Array) -> tuple:
-        members, size = diagonals.shape[-2:]
-        if batched[0] or len(matrices) > 1:
-            matrices = jnp.broadcast_to(matrices, (extra, members, size, size)).reshape(-1, size, size)
-        values, vectors = solve(matrices, jnp.broadcast_to(diagonals, (extra, members, size)).reshape(-1, size))
-        return (values.reshape(extra, members, count), vectors.reshape(extra, members, size, count)), (True, True)
+    def lengthen(extra: int, batched: list[bool], matrices: Array) -> tuple:
+        results = solve(matrices.reshape(extra * matrices.shape[1], *matrices.shape[2:]))
+        return tuple(part.reshape(*matrices.shape[:2], *part.shape[1:]) for part in results), (True, True)
 
     return solve

@@ -16,6 +16,7 @@ from .geometry import Geometry, geometry_of
 from .problems import Problem, Robin, Schrodinger, coefficients_of
 from .samples import Samples
 
+_IMAGINARY_STEP = 2.0**-40  # of a step for differences
 _CENTRAL_DIFFERENCE = {-2: 1 / 12, -1: -8 / 12, 1: 8 / 12, 2: -1 / 12}
 
 
@@ -60,6 +61,12 @@ class Equation:
 
     def slopes(self, x: Array, step: Array) -> Samples:
         """The derivatives in x, by autodiff. Where JAX cannot give those, by differences with this `step`."""
+        analytic = {name: f for name, f in self.functions.items() if isinstance(f, Traced) and f.is_analytic}
+        if len(analytic) == len(self.functions) and not (self.tails or traced(self, x)):
+            # A tiny imaginary step is forward-mode autodiff to rounding, and spares a second trace of the function.
+            z = x + 1j * _IMAGINARY_STEP * step
+            samples = _samples(z, self.numbers | {name: f.off_axis(z) for name, f in analytic.items()})
+            return Samples(*(f.imag / z.imag for f in samples))
         if self.has_slopes:
             return self._slopes(x)
         terms = [[weight / step * f for f in self(x + shift * step)] for shift, weight in _CENTRAL_DIFFERENCE.items()]

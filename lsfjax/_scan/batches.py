@@ -36,7 +36,7 @@ class Rows(NamedTuple):
         if isinstance(result, Status):
             return cls(np.nan, np.nan, False, int(result), np.nan, np.nan)
         spectrum = result.spectrum
-        ok, mesh = namespace(spectrum).where(spectrum.status == 0, 1.0, np.nan), spectrum.mesh
+        ok, mesh = namespace(spectrum).where(spectrum.status == 0, 1.0, np.nan), grid_of(spectrum.mesh)
         return cls(
             spectrum.energies, spectrum.errors, spectrum.converged, spectrum.status, ok * mesh.L, ok * mesh.center
         )
@@ -102,8 +102,8 @@ class Batches:
             return _UNTRACED_CHUNK
         on_cpu = self._first.platform == "cpu"
         limit = None if on_cpu else (self._first.memory_stats() or {}).get("bytes_limit")
-        # The CPU kernel holds one matrix a member; eigh on a GPU holds several.
-        each = real_dtype().itemsize * ((2 if on_cpu else 8) * N * N + 12 * N * self.levels + 2000)
+        # Beside the vectors there are the samples of the error estimate. A GPU's eigh holds several matrices a member.
+        each = real_dtype().itemsize * ((1 if on_cpu else 8) * N * N + 12 * N * self.levels + 2000)
         fitting = max((limit // 4 if limit else _CPU_BYTES) // each, 1)
         return self.devices.size * 2 ** int(np.log2(fitting))
 

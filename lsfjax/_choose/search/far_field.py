@@ -6,6 +6,7 @@ be trusted.
 """
 
 import dataclasses
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -60,27 +61,36 @@ class Ladder(NamedTuple):
         return nearby[:, np.searchsorted(self.distance, distance).clip(max=len(self.distance) - 1)]
 
 
-def ladder(equation: Equation, origin: float, outwards: int) -> Ladder:
+@functools.cache
+def _rungs(precision: float) -> tuple[np.ndarray, np.ndarray]:
+    """Distances, and factors that move x by so little that third differences leave only rounding errors."""
     octaves = 40 if single_precision() else 67
     distance = 2.0 ** np.arange(-octaves, octaves, 1 / _RUNGS_AN_OCTAVE) * (1 + 1 / np.pi**4)  # no round numbers
-    x = origin + outwards * distance
-    # Third differences over so short a step leave nothing of a formula but its rounding errors.
-    jittered = x * (1 + np.arange(4)[:, None] * np.round(eps() ** -0.3) * eps())
-    dice = np.random.default_rng(0)
-    samples = np.stack([equation.misrounded(row, dice) for row in jittered], axis=1)
-    return Ladder(origin, outwards, distance, samples[:, 0], np.abs(np.diff(samples, 3, axis=1)[:, 0]) / 4)
+    return distance, 1 + np.arange(4)[:, None, None] * np.round(precision**-0.3) * precision
+
+
+def _climb(equation: Equation, origin: float, sides: list[int]) -> dict[int, Ladder]:
+    (distance, jitter), outwards, dice = _rungs(eps()), 2 * np.array(sides) - 1, np.random.default_rng(0)
+    x = (origin + outwards[:, None] * distance) * jitter
+    # A continued tail is sampled once a call, so its own noise shows only between calls.
+    calls = np.split(x, len(x) if equation.tails else 1)
+    samples = np.concatenate([equation.misrounded(part, dice) for part in calls], axis=1)
+    noise = np.abs(np.diff(samples, 3, axis=1)[:, 0]) / 4
+    return {side: Ladder(origin, 2 * side - 1, distance, samples[:, 0, i], noise[:, i]) for i, side in enumerate(sides)}
 
 
 def ladders(equation: Equation, hint: float | None) -> dict[int, Ladder]:
     """One for each infinite side, from a point at which the formula can be evaluated."""
     geometry = equation.geometry
     origin = float(np.clip(0.0, geometry.low, geometry.high))
-    found = {side: ladder(equation, origin, 2 * side - 1) for side in (0, 1) if not geometry.finite[side]}
+    found = (
+        {} if all(geometry.finite) else _climb(equation, origin, [side for side in (0, 1) if not geometry.finite[side]])
+    )
     if len(found) == 2 and not all(one.sound.any() for one in found.values()):  # a well far to one side
         sound = np.concatenate([one.x(one.distance[one.sound]) for one in found.values()])
         if hint is not None or len(sound):
             origin = float(np.median(sound)) if hint is None else hint
-            return {side: ladder(equation, origin, 2 * side - 1) for side in (0, 1)}
+            return _climb(equation, origin, [0, 1])
     return found
 
 

@@ -16,6 +16,7 @@ _POWER_LAW = 30  # a barrier of up to this times K / x^2 makes a power of x that
 _WELL_WIDTHS = 3  # of a shallow well, that its element may span
 _POLE_TIP = 1e-12  # a dip whose depth times its width squared is less than this times K is no well
 _SHORTEST = 1e3  # roundings of x
+_POINTS_AN_ELEMENT = 32
 _STRETCH = 0.1  # of an element: a remainder this small is shared out, and gets none of its own
 _GRADING = 0.2  # between the lengths of elements that close in on a singular point
 _MOST_LAYERS = 8  # of those, in one round
@@ -72,10 +73,20 @@ def _with_limited_growth(x: np.ndarray, length: np.ndarray) -> np.ndarray:
     return np.maximum(np.minimum(rightwards, leftwards), np.maximum(length.min(), _SHORTEST * eps() * np.abs(x)))
 
 
+def thinned(x: np.ndarray, lengths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The same demand on a few dozen points an element. Most of the survey's crowd around its anchors."""
+    elements = np.cumsum(np.diff(x, prepend=x[0]) / lengths)
+    cell = np.floor(_POINTS_AN_ELEMENT * (elements - elements[lengths.argmin()]))
+    changes = np.diff(cell) != 0
+    kept = np.concatenate([[True], changes[1:] | changes[:-1], [True]])
+    return x[kept], lengths[kept]
+
+
 def lay_out(x: np.ndarray, lengths: np.ndarray, stops: np.ndarray, most: int) -> np.ndarray:
     """Edges that include `stops` and follow `lengths`, stretched if need be to `most` elements."""
     inside = (x > stops[0]) & (x < stops[-1])
-    grid = np.union1d(x[inside], stops)
+    within = x[inside]
+    grid = np.insert(within, np.searchsorted(within, stops), stops)
     local = np.interp(grid, x, lengths)
     total = np.concatenate([[0], np.cumsum(np.diff(grid) * 2 / (local[1:] + local[:-1]))])
     marks = total[np.searchsorted(grid, stops)]

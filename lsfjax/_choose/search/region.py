@@ -52,7 +52,7 @@ class Region:
     def _measure(self, exponent: float, marks: np.ndarray) -> None:
         low, high = self.survey.window(self.energy, exponent)
         self.stops = np.union1d(marks[(marks > low) & (marks < high)], [low, high])
-        self._lengths = layout.element_lengths(self.survey, self.energy, exponent)
+        self._demand = layout.thinned(self.survey.x, layout.element_lengths(self.survey, self.energy, exponent))
 
     def _symmetrize(self, center: float) -> None:
         (low, high), inner = self.walls, self.stops[1:-1]
@@ -72,7 +72,7 @@ class Region:
 
     def edges(self, most: int) -> np.ndarray:
         """A first layout of at most `most` elements, but for one a stop."""
-        return self.mirrored(layout.lay_out(self.survey.x, self._lengths, self.stops, most))
+        return self.mirrored(layout.lay_out(*self._demand, self.stops, most))
 
     def mirrored(self, edges: np.ndarray) -> np.ndarray:
         """In a symmetric region, the right half of `edges` and its mirror image, with the stops exactly in place."""

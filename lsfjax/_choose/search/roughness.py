@@ -59,7 +59,7 @@ def find_roughness(
 
     def coefficients(x: np.ndarray) -> list[_Profile]:
         p, q, w = survey.sample(x)
-        return [_Profile(p, p), _Profile(q, scale * w + (w == 0) * np.abs(q)), _Profile(w, w)]
+        return [_Profile(p, p), _Profile(q, np.where(w == 0, np.abs(q), scale * w)), _Profile(w, w)]
 
     profiles: Callable[[np.ndarray], list[_Profile]] = coefficients
     if variations is not None:
@@ -106,11 +106,13 @@ def _differences(x: np.ndarray, profiles: list[_Profile]) -> np.ndarray:
     inner, spacing = slice(_ORDER // 2, -_ORDER // 2), x[:, 1:2] - x[:, :1]
     result = np.zeros_like(x[:, inner])
     for f, size in profiles:
-        if np.ptp(f) == 0:
+        if not any(f.strides) or np.ptp(f) == 0:
             continue
         difference = np.abs(np.diff(f, _ORDER))
         if not size.all():  # beside a stretch where w is zero
             size = np.where(size > 0, size, size.max(axis=1, keepdims=True))
+        if not np.any(difference > _HARMLESS * size[:, inner] + _NOISE * eps() * np.abs(f[:, inner])):
+            continue
         rounding = eps() * (np.abs(f) + np.abs(x * np.gradient(f, axis=1) / spacing))  # of f, and of x
         noise = _NOISE * rounding + _HARMLESS * size
         result = np.fmax(result, np.where(difference > noise[:, inner], difference / size[:, inner], 0))
@@ -119,6 +121,8 @@ def _differences(x: np.ndarray, profiles: list[_Profile]) -> np.ndarray:
 
 def _peaks(x: np.ndarray, strength: np.ndarray, reached: Callable[[np.ndarray], np.ndarray]) -> _Peaks:
     """The strongest that the states reach. The rise towards a singular knot has none."""
+    if not strength.any():
+        return _Peaks(*np.empty((3, 0)))
     around = sliding_window_view(np.pad(strength, ((0, 0), (_ORDER, _ORDER))), 2 * _ORDER + 1, axis=1)
     row, column = np.nonzero(np.pad(strength[:, 1:-1], ((0, 0), (1, 1))))
     points, spacing, heights = x[row, column + _ORDER // 2], x[row, 1] - x[row, 0], strength[row, column]

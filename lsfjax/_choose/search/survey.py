@@ -4,6 +4,7 @@ These are WKB estimates on samples at every scale. They only have to be close en
 the search checks each mesh by the error estimate. This runs on known values, never under jit.
 """
 
+import functools
 from collections.abc import Callable, Collection, Iterable
 from typing import NamedTuple
 
@@ -42,8 +43,12 @@ class SurfaceState(NamedTuple):
 
 
 def _distances(per_decade: int) -> np.ndarray:
+    return _distances_within(12 if single_precision() else 20, per_decade)
+
+
+@functools.cache
+def _distances_within(far: int, per_decade: int) -> np.ndarray:
     """Every scale from 1e-20 to 1e20, most densely from nuclear sizes in meters up to 1e8."""
-    far = 12 if single_precision() else 20
     parts = [(-far, 3 - far, _SPARSE_PER_DECADE), (3 - far, 8, per_decade), (8, far, _SPARSE_PER_DECADE)]
     return np.concatenate([np.logspace(a, b, (b - a) * min(n, per_decade), endpoint=False) for a, b, n in parts])
 
@@ -103,7 +108,7 @@ class Survey:
     def _sample_every_scale(self, hint: float | None) -> None:
         dense, knots = _distances(self._per_decade), self.geometry.knots
         origins = {np.clip(0.0, self.geometry.low, self.geometry.high), *([] if hint is None else [hint])}
-        points = [origin + side * dense for origin in origins for side in (-1, 1)]
+        points = [origin + np.concatenate([-dense[::-1], dense]) for origin in origins]
         even = np.linspace(0, 1, max(64, 8 * self._per_decade // max(len(knots) - 1, 1)))
         self._add(*points, _around(knots), (knots[:-1, None] + np.diff(knots)[:, None] * even).ravel())
         if len(self.x) < _LEAST_SAMPLES:
@@ -111,7 +116,8 @@ class Survey:
 
     def _keep_within(self, reach: float) -> None:
         self._reach = reach
-        self._keep(np.abs(self.x) <= reach)
+        kept = np.abs(self.x) <= reach
+        self._set(self.x[kept], Samples(*(f[kept] for f in self._samples)))
         self._gaps = self._gaps[np.abs(self._gaps) <= reach]
         self.bottom = (self.U + self._inverse_square_attraction() * self.centrifugal).min()
 
@@ -125,22 +131,33 @@ class Survey:
         self._add(_around(points))
 
     def _add(self, *points: np.ndarray) -> None:
-        x = np.unique(np.concatenate(points))
+        x = np.sort(np.concatenate(points), kind="stable")  # which is quick on runs that are in order
+        x = x[np.diff(x, prepend=-np.inf) > 0]
         x = x[(x > self.geometry.low) & (x < self.geometry.high) & (np.abs(x) <= self._reach)]
-        x = x[(self._from_anchors(x) > 4 * eps() * np.abs(x)) & ~np.isin(x, self.x)]
+        x = x[
+            (self._from_anchors(x) > 4 * eps() * np.abs(x))
+            & (np.append(self.x, np.inf)[np.searchsorted(self.x, x)] != x)
+        ]
         if not len(x):
             return
         samples = self.sample(x)
-        good = usable(samples) & (np.minimum(samples.p, with_some_weight(samples).w) > underflowing())
-        self._gaps = np.union1d(self._gaps, x[~good])
-        self.x = np.concatenate([self.x, x[good]])
-        self._samples = Samples(*(np.append(old, new[good]) for old, new in zip(self._samples, samples, strict=True)))
-        self._keep(np.argsort(self.x, kind="stable"))
+        good = usable(samples) & (
+            np.minimum(samples.p, with_some_weight(samples).w if self._varying else samples.w) > underflowing()
+        )
+        if not good.all():
+            self._gaps = np.union1d(self._gaps, x[~good])
+            x, samples = x[good], Samples(*(f[good] for f in samples))
+        if len(self.x):
+            places = np.searchsorted(self.x, x)
+            x, samples = np.insert(self.x, places, x), Samples(*map(np.insert, self._samples, [places] * 3, samples))
+        self._set(x, samples)
 
-    def _keep(self, index: np.ndarray) -> None:
-        self.x, self._samples = self.x[index], Samples(*(f[index] for f in self._samples))
-        p, q, w = samples = with_some_weight(self._samples)
+    def _set(self, x: np.ndarray, samples: Samples) -> None:
+        self.x, self._samples = x, samples
+        self._minima: np.ndarray | None = None
+        p, q, w = samples = with_some_weight(self._samples) if self._varying else self._samples
         self.U, self.K = q / w, p / w
+        self._decays: dict[float, np.ndarray] = {}
         self._noise = np.zeros_like(self.x)  # of U, where a formula's terms cancel
         for ladder in self._noisy:
             distance = ladder.outwards * (self.x - ladder.origin)
@@ -155,6 +172,8 @@ class Survey:
         """The kinetic energy that it takes to sit this close to an anchor."""
 
     def _from_anchors(self, x: np.ndarray) -> np.ndarray:
+        if len(self.anchors) == 1:
+            return np.abs(x - self.anchors[0])
         padded = np.concatenate([[-np.inf], self.anchors, [np.inf]])
         index = np.searchsorted(self.anchors, x)
         return np.minimum(x - padded[index], padded[index + 1] - x)
@@ -169,10 +188,16 @@ class Survey:
 
     def minima(self) -> np.ndarray:
         """The indices of the lowest local minima that stand out from rounding."""
+        if self._minima is None:
+            self._minima = self._find_minima()
+        return self._minima
+
+    def _find_minima(self) -> np.ndarray:
         U = self.U
         steps = np.diff(U)
         moving = np.flatnonzero(np.abs(steps) > 64 * (eps() * np.abs(U[1:]) + self._noise[1:]))
-        turns = np.flatnonzero((steps[moving[:-1]] < 0) & (steps[moving[1:]] > 0))
+        rising = steps[moving] > 0
+        turns = np.flatnonzero(~rising[:-1] & rising[1:])
         index = (moving[turns] + 1 + moving[turns + 1]) // 2
         return index[np.argsort(U[index], kind="stable")[:_MOST_WELLS]]
 
@@ -237,7 +262,7 @@ class Survey:
     def quantized(self, count: int) -> float:
         """The energy at which the phase integral holds `count` levels, or the ceiling."""
         U, weights = self._phase_terms()
-        order = np.argsort(U)
+        order = np.argsort(U, kind="stable")
         U, weights = U[order], weights[order]
 
         def enough(energy: float) -> bool:
@@ -255,6 +280,11 @@ class Survey:
 
     def decay(self, energy: float) -> np.ndarray:
         """At each sample, the WKB exponent by which a state of this energy has fallen."""
+        if energy not in self._decays:
+            self._decays[energy] = self._decay(energy)
+        return self._decays[energy]
+
+    def _decay(self, energy: float) -> np.ndarray:
         allowed = energy >= self.U
         allowed[[state.sample for state in self.surface_states()] or self.U.argmin()] = True
         kappa = np.sqrt(np.maximum(self.U - energy, 0) / self.K)

@@ -9,7 +9,7 @@ from .survey import Survey
 SAME_PLACE = 1e-9
 """Points closer than this share of the region's half-length count as one."""
 _NEAR_THE_MIDDLE = 0.4  # of the window: a center must be this far from both its walls
-_MOST_PAIRS = 2048  # of mirrored samples that are compared
+_MOST_PAIRS = 512  # of mirrored samples that are compared
 _OFF_ROUND_NUMBERS = 1e-6 / np.pi  # of a wavelength: no sample should fall on a jump, where rounding picks its side
 _TRIALS = np.linspace(-0.05, 0.05, 500)  # centers, in half-widths of the well: the survey's samples are this good
 

@@ -11,8 +11,8 @@ from . import sines
 CLOSE_LOOK = 1024
 """Evenly spaced samples of the box: no feature of a thousandth of its width slips between them."""
 
-_WINDOWS = 4  # smooth ones, which keep the overlaps at two jumps of the potential from cancelling
-_UNRESOLVED_DIP = 0.05  # its depth times h^2. The bottom of a well that the mesh resolves has a tenth of that
+WINDOWS = 4  # smooth ones, which keep the overlaps at two jumps of the potential from cancelling
+UNRESOLVED_DIP = 0.05  # its depth times h^2. The bottom of a well that the mesh resolves has a tenth of that
 
 
 class Sampled(NamedTuple):
@@ -36,7 +36,7 @@ def defects(f: Sampled, vectors: Array, N: Array, at_middles: Array) -> Defects:
     between = sines.to_midpoints(xp, N, size)
     state = between @ vectors
     residual = at_middles * state - between @ (f.points[:, None] * vectors)
-    first_order = xp.abs(_windows(N, np.arange(size) + 0.5) @ (state * residual)).max(axis=0)
+    first_order = xp.abs(windows(N, np.arange(size) + 0.5) @ (state * residual)).max(axis=0)
     return Defects(first_order, (residual**2).sum(axis=0) / N / N)
 
 
@@ -51,8 +51,8 @@ def unseen(f: Sampled, vectors: Array, N: Array) -> Array:
         return xp.zeros(vectors.shape[1])
     smoothed = sines.cosines(xp, N, size) @ _cosine_coefficients(f.close, 2 * size)
     state = sines.to_midpoints(xp, N, size) @ vectors
-    at_points = _windows(N, np.arange(1, size)) @ ((smoothed[1::2] - f.points)[:, None] * vectors**2)
-    at_middles = _windows(N, np.arange(size) + 0.5) @ ((smoothed[::2] - f.middles)[:, None] * state**2)
+    at_points = windows(N, np.arange(1, size)) @ ((smoothed[1::2] - f.points)[:, None] * vectors**2)
+    at_middles = windows(N, np.arange(size) + 0.5) @ ((smoothed[::2] - f.middles)[:, None] * state**2)
     return xp.abs(at_points + at_middles).max(axis=0) / 2
 
 
@@ -67,11 +67,11 @@ def lowest_hidden_level(V: Sampled, N: Array) -> Array:
     rim = xp.minimum(beside[:-1], beside[1:])[cell]
     depth = rim - V.close
     binding = xp.minimum(depth, (depth * h) ** 2 / 4)  # that of a delta function, were the well a whole cell wide
-    return xp.where(depth * h * h > _UNRESOLVED_DIP, rim - binding, np.inf).min()
+    return xp.where(depth * h * h > UNRESOLVED_DIP, rim - binding, np.inf).min()
 
 
-def _windows(N: Array, j: np.ndarray) -> Array:
-    return namespace(N).cos(np.pi / N * np.outer(np.arange(_WINDOWS), j))
+def windows(N: Array, j: np.ndarray) -> Array:
+    return namespace(N).cos(np.pi / N * np.outer(np.arange(WINDOWS), j))
 
 
 def _cosine_coefficients(close: Array, count: int) -> Array:

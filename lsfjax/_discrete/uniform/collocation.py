@@ -160,4 +160,4 @@ def with_derivatives(
 
 @staged
 def eigenpairs(matrices: Uniform, *, count: int) -> tuple[Array, Array]:
-    return lowest(matrices.kinetic(), matrices.diagonal, count)
+    return lowest(matrices.kinetic(), matrices.diagonal, count, matrices.N - 1.0)

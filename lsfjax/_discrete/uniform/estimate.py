@@ -4,19 +4,22 @@ Collocation leaves no residual at the points, so the residual between them is al
 with the state, plus its square over the kinetic energy at which it oscillates.
 """
 
-from typing import NamedTuple
+import functools
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from lsfjax._base.arrays import Array, eps, namespace, over_rows, staged
 from lsfjax._discrete.derivative_errors import DerivativeErrors, Sizes, cut_off, worst
+from lsfjax._native import Kernel, call, native_or
 
 from . import sines
-from .between import Sampled, defects, lowest_hidden_level, unseen
+from .between import CLOSE_LOOK, UNRESOLVED_DIP, Sampled, defects, lowest_hidden_level, unseen, windows
 from .collocation import Scale, Uniform
 
 _SAFETY = 3
+_NATIVE_UP_TO = 128  # N. Beyond it the kernel's tables grow large, and the eigenvalues cost far more
 _FELT = 4  # times the top kinetic energy. In a higher wall the interpolant only rings, so none counts as higher
 
 
@@ -29,12 +32,15 @@ class Estimate(NamedTuple):
 @staged
 def estimate(matrices: Uniform, values: Array, vectors: Array, potential: Sampled, energies: Array) -> Estimate:
     xp, N, scale = namespace(matrices), matrices.N, matrices.scale
-    errors = _spacing_errors(matrices, values, vectors, _in_matrix_units(potential, scale))
+    if matrices.traced_N is None and matrices.size <= _NATIVE_UP_TO:
+        errors = native_or(spacing_errors_natively, spacing_errors, matrices, values, vectors, potential)
+    else:
+        errors = spacing_errors(matrices, values, vectors, potential)
     # A level that may be off by more than its distance to a higher one puts that one's index in doubt.
     passed_up = errors[None, :] - (values[:, None] - values[None, :])
     errors = scale.unit * xp.where(np.tri(len(values), dtype=bool), passed_up, 0.0).max(axis=1)
 
-    slopes = sines.wall_slopes(xp, N, matrices.size) @ vectors
+    slopes = (sines.wall_slopes(xp, N, matrices.size)[:, :, None] * vectors[None]).sum(axis=1)
     flux = scale.unit * slopes**2 * N / (matrices.edges[1] - matrices.edges[0])
     rounding = scale.unit * matrices.resolution + 2 * eps() * xp.abs(energies)
     return Estimate(xp.where(xp.isnan(errors), np.inf, errors), rounding, flux)
@@ -44,8 +50,28 @@ def _in_matrix_units(potential: Sampled, scale: Scale) -> Sampled:
     return jax.tree.map(lambda V: (V - scale.floor) / scale.unit, potential)
 
 
-def _spacing_errors(matrices: Uniform, values: Array, vectors: Array, V: Sampled) -> Array:
-    xp, N = namespace(matrices), matrices.N
+def spacing_errors_natively(
+    matrices: Uniform, values: Array, vectors: Array, potential: Sampled, **options: Any
+) -> Array:
+    close = np.zeros(0) if potential.close is None else potential.close
+    given = namespace(matrices).asarray([*matrices.scale, _SAFETY, _FELT, UNRESOLVED_DIP], float)
+    arrays = values, vectors, matrices.diagonal, potential.points, potential.middles, close, given
+    return call(Kernel.SPACING_ERRORS, (*arrays, *_tables(matrices.size)), [values.shape], **options)[0]
+
+
+@functools.lru_cache(maxsize=16)
+def _tables(N: int) -> tuple[np.ndarray, ...]:
+    """As spacing_errors.h describes them."""
+    even_then_odd = np.arange(2 * N).reshape(N, 2).T.ravel()
+    steps = np.outer(even_then_odd, np.arange(1, CLOSE_LOOK, 2)) % (4 * CLOSE_LOOK)
+    waves = 2 / CLOSE_LOOK * np.cos(np.pi / (2 * CLOSE_LOOK) * np.arange(4 * CLOSE_LOOK))[steps]
+    cosines = np.ascontiguousarray(sines.cosines(np, N, N)[:, even_then_odd])
+    return sines.to_midpoints(np, N, N), windows(N, np.arange(1, 2 * N) / 2), waves, cosines
+
+
+def spacing_errors(matrices: Uniform, values: Array, vectors: Array, potential: Sampled) -> Array:
+    """In the units of the matrix."""
+    xp, N, V = namespace(matrices), matrices.N, _in_matrix_units(potential, matrices.scale)
     highest_felt = values + _FELT * N * N
     at_middles = xp.minimum(V.middles[:, None], highest_felt[None, :])
     found = defects(V._replace(points=matrices.diagonal), vectors, N, at_middles)

@@ -46,6 +46,7 @@ ELEMENTWISE: dict[str, Callable[..., Any]] = {
     "select_n": lambda which, no, yes: np.where(which, yes, no),
     "integer_pow": _integer_power,
 }
+_ANALYTIC = {"add", "sub", "mul", "div", "neg", "integer_pow", "square", "sqrt", "exp", "sin", "cos", "sinh", "cosh"}
 _EXACT = {"abs", "neg", "sign", "ceil", "floor", "rem", "max", "min", "clamp", "select_n", "convert_element_type"}
 _DIFFERS_ON_INTEGERS = {"div", "pow", "convert_element_type"}  # in rounding, or in what happens out of range
 
@@ -57,7 +58,31 @@ def run_on_host(
     flat = x.astype(real_dtype(), copy=False).ravel()
     parameters = [np.asarray(p, jax.dtypes.canonicalize_dtype(np.asarray(p).dtype)) for p in parameters]
     blocks = [_run(listing, flat[at : at + _LARGE], parameters, dice) for at in range(0, max(len(flat), 1), _LARGE)]
-    return [np.concatenate(parts).reshape(x.shape + parts[0].shape[1:]) for parts in zip(*blocks, strict=True)]
+    joined = blocks[0] if len(blocks) == 1 else map(np.concatenate, zip(*blocks, strict=True))
+    return [values.reshape(x.shape + values.shape[1:]) for values in joined]
+
+
+def is_analytic(listing: Listing) -> bool:
+    """Whether all that depends on x is done by scalar steps that NumPy continues to complex x."""
+    return all(step.name in _ANALYTIC and not step.result.ndim for step in listing.steps if any(step.varying))
+
+
+def run_off_axis(listing: Listing, z: np.ndarray, parameters: Sequence[Array]) -> list[np.ndarray]:
+    """The outputs of an analytic program at complex points."""
+    values = listing.start(z, parameters)
+    for step in listing.steps:
+        operands = [values[index] for index in step.inputs]
+        if any(step.varying):
+            results = [ELEMENTWISE[step.name](*operands, *_exponent(step))]
+        else:
+            results = _by_numpy(step, operands) or _by_jax(step, operands, 0)
+        for index, value in zip(step.outputs, results, strict=True):
+            values[index] = value
+    return [values[index] for index in listing.outputs]
+
+
+def _exponent(step: Step) -> list[int]:
+    return [step.equation.params["y"]] if step.name == "integer_pow" else []
 
 
 def _run(
@@ -69,15 +94,19 @@ def _run(
         operands = [values[index] for index in step.inputs]
         results = _by_numpy(step, operands) or _by_jax(step, operands, len(x))
         if dice is not None and _rounds(step):
-            results = [
-                results[0] * (1 + step.result.dtype.type(eps()) * dice.integers(-1, 2, results[0].shape, np.int8))
-            ]
+            results = [results[0] + results[0] * _misroundings(dice, results[0])]
         for index, value in zip(step.outputs, results, strict=True):
             values[index] = value
     return [
         values[index] if index in listing.varying else np.broadcast_to(values[index], x.shape + np.shape(values[index]))
         for index in listing.outputs
     ]
+
+
+def _misroundings(dice: np.random.Generator, like: np.ndarray) -> np.ndarray:
+    """Minus, zero or plus the precision."""
+    choices = np.array([-eps(), 0, eps()], like.dtype)
+    return choices[dice.integers(0, 3, like.shape, np.int8)]
 
 
 def _rounds(step: Step) -> bool:
@@ -91,6 +120,9 @@ def _by_numpy(step: Step, operands: list[Any]) -> list[np.ndarray] | None:
         return None
     if step.name == "squeeze":
         return [np.squeeze(np.asarray(operands[0]), tuple(axis + lead for axis in options["dimensions"]))]
+    if step.name == "broadcast_in_dim" and not lead and len(operands) == 1:
+        shape, kept = options["shape"], options["broadcast_dimensions"]
+        return [np.broadcast_to(np.expand_dims(operands[0], [a for a in range(len(shape)) if a not in kept]), shape)]
     if step.name == "slice":
         starts, strides = options["start_indices"], options["strides"]
         index: Any = (..., *map(slice, starts, options["limit_indices"], strides or [1] * len(starts)))
@@ -105,8 +137,7 @@ def _by_numpy(step: Step, operands: list[Any]) -> list[np.ndarray] | None:
         a.reshape(a.shape + (1,) * (rank - a.ndim)) if varies else np.asarray(a)
         for a, varies in zip(operands, step.varying, strict=True)
     ]
-    power = [options["y"]] if step.name == "integer_pow" else []
-    return [np.asarray(ELEMENTWISE[step.name](*operands, *power), step.result.dtype)]
+    return [np.asarray(ELEMENTWISE[step.name](*operands, *_exponent(step)), step.result.dtype)]
 
 
 def _by_jax(step: Step, operands: list[Any], count: int) -> list[Any]:

@@ -17,7 +17,7 @@ from lsfjax._base.arrays import Array, freeze, real_dtype, record, static, trace
 
 from . import switches
 from .guarded import guarded_values
-from .on_host import run_on_host
+from .on_host import is_analytic, run_off_axis, run_on_host
 from .opaque import TRACING_ERRORS, Opaque, rewrite_error
 from .program import Listing, Program, run, trace
 
@@ -37,11 +37,10 @@ class Traced:
         return cls(parameters, program, guarded)
 
     def __call__(self, x: Array) -> Any:
-        listing = self.program.with_rules
         if not (self.program.compiling or traced(x, self.parameters)):
             with np.errstate(all="ignore"):
                 return freeze(self.program.structure.unflatten(self._on_host(x)))
-        return self.program.structure.unflatten(_mapped(self._at_one_point(listing), x))
+        return self.program.structure.unflatten(_mapped(self._at_one_point(self.program.with_rules), x))
 
     def frozen(self, x: Array) -> Any:
         """The values without their derivatives: NumPy arrays, unless under `jit` or `vmap`."""
@@ -65,6 +64,13 @@ class Traced:
 
     def _typed_parameters(self) -> list[Array]:
         return [value if traced(value) else jnp.asarray(value) for value in self.parameters]
+
+    @property
+    def is_analytic(self) -> bool:
+        return not self.program.compiling and is_analytic(self.program.with_rules)
+
+    def off_axis(self, z: np.ndarray) -> np.ndarray:
+        return run_off_axis(self.program.with_rules, z, self.parameters)[0]
 
     def misrounded(self, x: np.ndarray, dice: np.random.Generator) -> np.ndarray:
         """The values at known points, with other rounding errors than they have by themselves."""
@@ -149,6 +155,8 @@ def checked(name: str, function: Callable[[Array], Any]) -> Callable[[Array], Ar
 
 
 def _real_number(name: str, value: Any) -> Array:
+    if traced(value) and getattr(value, "shape", None) == () and value.dtype == real_dtype():
+        return value
     if not isinstance(value, jax.Array | np.ndarray | np.generic | int | float | complex):
         raise TypeError(f"{name} must return one real number, got {type(value).__name__}.")
     if np.shape(value) != ():

@@ -1,0 +1,23 @@
+"""The build hook that compiles the native kernels. If that fails, the package installs without them."""
+
+import runpy
+import sysconfig
+from pathlib import Path
+from typing import Any
+
+from hatchling.builders.hooks.plugin.interface import BuildHookInterface
+
+
+class CompileKernels(BuildHookInterface):
+    def initialize(self, version: str, build_data: dict[str, Any]) -> None:
+        native = runpy.run_path(str(Path(self.root, "lsfjax", "_native", "build.py")))
+        try:
+            native["build"]()
+        except OSError as error:
+            self.app.display_warning(f"lsfjax is installed without its native kernels, and will be slower. {error}")
+            return
+        if version != "editable":
+            build_data["force_include"][str(native["LIBRARY"])] = native["LIBRARY"].relative_to(self.root).as_posix()
+            # The library does not link against Python, so one wheel serves every version of it.
+            build_data["tag"] = "py3-none-" + sysconfig.get_platform().replace("-", "_").replace(".", "_")
+            build_data["pure_python"] = False

@@ -1,0 +1,81 @@
+"""Call a kernel on known arrays or on traced ones. Arrays share leading batch axes, as `job.h` describes."""
+
+import ctypes
+import enum
+import functools
+import os
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from lsfjax._base.arrays import Array, real_dtype, traced
+
+from . import library
+
+Shapes = Sequence[tuple[int, ...]]
+
+
+class Kernel(enum.IntEnum):
+    """Numbered as in job.h."""
+
+    EIGENPAIRS = 0
+    LOCATE = 1
+    ZOOM = 2
+    BALANCE = 3
+    SPACING_ERRORS = 4
+
+
+class _Array(ctypes.Structure):
+    _fields_ = (("data", ctypes.c_void_p), ("rank", ctypes.c_int64), ("shape", ctypes.POINTER(ctypes.c_int64)))
+
+
+def native_or(native: Callable[..., Any], portable: Callable[..., Any], *arrays: Any, **settings: Any) -> Any:
+    """`native(*arrays, **settings)` on a CPU that has the kernels, and `portable` anywhere else."""
+    native, portable = functools.partial(native, **settings), functools.partial(portable, **settings)
+    if not traced(arrays):
+        return (native if library.load().library else portable)(*arrays)
+    if library.load_for_xla().library is None:
+        return portable(*arrays)
+    return lax.platform_dependent(*arrays, cpu=native, default=portable)
+
+
+def call(
+    kernel: Kernel,
+    arrays: Sequence[Array],
+    shapes: Shapes,
+    settings: Sequence[int] = (),
+    instruction_set: str = "avx512",
+) -> list[Array]:
+    """Results of these shapes. The kernel takes the best instruction set that there is, up to the one named."""
+    numbers, level = np.array([*settings, 0], np.int64), library.INSTRUCTION_SETS.index(instruction_set)
+    if not traced(arrays):
+        return _on_host(kernel, level, [np.asarray(array, float, order="C") for array in arrays], shapes, numbers)
+    library.load_for_xla()
+    results = [jax.ShapeDtypeStruct(shape, real_dtype()) for shape in shapes]
+    handler = jax.ffi.ffi_call(library.TARGET, results, vmap_method="expand_dims")
+    arrays = [jnp.asarray(array, real_dtype()) for array in arrays]
+    return list(handler(*arrays, kernel=np.int64(kernel), instruction_set=np.int64(level), settings=numbers))
+
+
+@functools.lru_cache(maxsize=256)
+def _lengths(shape: tuple[int, ...]) -> Any:
+    return (ctypes.c_int64 * len(shape))(*shape)
+
+
+def _on_host(kernel: Kernel, level: int, arrays: list[np.ndarray], shapes: Shapes, settings: np.ndarray) -> list[Array]:
+    results, loaded = [np.empty(shape) for shape in shapes], library.load().library
+    assert loaded is not None
+    lengths = [_lengths(array.shape) for array in (*arrays, *results)]  # held here while the kernel reads them
+    described = [
+        _Array(a.__array_interface__["data"][0], a.ndim, shape)
+        for a, shape in zip((*arrays, *results), lengths, strict=True)
+    ]
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    arguments = (_Array * len(described))(*described), len(arrays), len(results), ctypes.c_void_p(settings.ctypes.data)
+    if loaded.lsfjax_run(int(kernel), level, *arguments, cores or 1):
+        raise MemoryError("A kernel of lsfjax ran out of memory.")
+    return results

@@ -1,0 +1,12 @@
+// Compiled once for each instruction set. Nothing here may use a template or an inline function from outside its
+// own namespace: the linker would keep one copy of that, perhaps with instructions that the processor lacks.
+#include "eigenpairs.h"
+#include "fitted_box.h"
+#include "spacing_errors.h"
+
+namespace lsfjax::LSFJAX_TARGET {
+
+extern const Kernels kKernels = {
+    {eigenpairs, box::task<box::locate>, box::task<box::zoom>, box::task<box::balance>, spacing::task}};
+
+}  // namespace lsfjax::LSFJAX_TARGET

@@ -1,0 +1,64 @@
+"""Without usable native kernels everything still works, and the first large batch says so."""
+
+import os
+from pathlib import Path
+
+import pytest
+from reference import run_python
+
+from lsfjax._native import build, library
+
+SCRIPT = """
+import warnings
+from pathlib import Path
+import jax, numpy as np
+from lsfjax._native import build, library
+{sabotage}
+import lsfjax as lsf
+
+def levels(k, N=30):
+    return lsf.solve(lsf.Schrodinger(lambda x: k * x * x, mass=0.5), 2, N=N, L=6.0).energies
+
+with warnings.catch_warnings(record=True) as caught:
+    warnings.simplefilter("always")
+    assert np.allclose(levels(1.0), [1, 3]) and not caught
+    for N in (30, 32):
+        assert np.allclose(jax.jit(jax.vmap(lambda k: levels(k, N)))(np.ones(300)), [1, 3])
+print([str(warning.message) for warning in caught])
+"""
+built = pytest.mark.skipif(library.load().library is None, reason="The native kernels are not in use.")
+
+
+@pytest.mark.quick
+def test_ci_has_the_route_that_it_means_to_test():
+    expected = os.environ.get("LSFJAX_EXPECTED_ROUTE")
+    if expected is None:
+        pytest.skip("Only CI says which route it expects.")
+    loaded = library.load_for_xla()
+    assert ("portable" if loaded.library is None else "native") == expected, loaded.reason
+
+
+@built
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("sabotage", "reason"),
+    [
+        ("build.LIBRARY = Path('absent.so')", "no C++ compiler"),
+        ("build.LIBRARY = Path(build.__file__)", "cannot be loaded"),
+        ("build.sources_digest = lambda: 'edited'", "other sources"),
+        ("library._ffi_version = lambda: 0", "newer jaxlib"),
+        ("def refuse(*_, **__): raise RuntimeError('too old')\njax.ffi.register_ffi_target = refuse", "too old"),
+    ],
+)
+def test_the_first_large_batch_warns_once(sabotage, reason):
+    assert run_python("-c", SCRIPT.format(sabotage=sabotage)).count(reason) == 1
+
+
+def test_turning_them_off_is_quiet():
+    assert run_python("-c", SCRIPT.format(sabotage=""), LSFJAX_NATIVE="0").strip() == "[]"
+
+
+def test_a_missing_compiler_is_an_oserror(tmp_path, monkeypatch):
+    monkeypatch.setenv("CXX", str(Path(tmp_path, "no-such-compiler")))
+    with pytest.raises(OSError, match="no-such-compiler"):
+        build.build(library=tmp_path / "library.so")
