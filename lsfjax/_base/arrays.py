@@ -124,6 +124,15 @@ def staged(function: F) -> F:
     return cast(F, call)
 
 
+def per_device(tree: T) -> T:
+    """Inside `shard_map`, mark values as differing between devices, which JAX cannot infer of a loop or a kernel."""
+    axes = jax.sharding.get_abstract_mesh().manual_axes
+    if not axes:
+        return tree
+    mark = lax.pcast(jnp.asarray(True), axes, to="varying")
+    return tree if jax.typeof(mark) == jax.typeof(jnp.asarray(True)) else jax.tree.map(lambda a: jnp.where(mark, a, a), tree)
+
+
 def while_loop(condition: Callable[[T], Array], body: Callable[[T], T], state: T) -> T:
     """A Python loop for as long as the state is known, and `lax.while_loop` from there on."""
     compiling = inside_jit()
@@ -131,7 +140,7 @@ def while_loop(condition: Callable[[T], Array], body: Callable[[T], T], state: T
         if not condition(state):
             return state
         state = body(state)
-    return lax.while_loop(condition, body, state)
+    return lax.while_loop(condition, lambda state: per_device(body(state)), per_device(state))
 
 
 def bisect(too_high: Callable[[Array], Array], low: Array, high: Array, steps: int) -> Array:
@@ -144,7 +153,7 @@ def bisect(too_high: Callable[[Array], Array], low: Array, high: Array, steps: i
 
     state = ((low + high) / 2, (high - low) / 4)
     if inside_jit():
-        return lax.fori_loop(0, steps, halve, state)[0]
+        return lax.fori_loop(0, steps, lambda *loop: per_device(halve(*loop)), per_device(state))[0]
     for step in range(steps):
         state = halve(step, state)
     return state[0]

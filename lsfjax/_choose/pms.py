@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from lsfjax._base.arrays import Array, eps, freeze, namespace, single_precision, staged, traced, while_loop
+from lsfjax._base.arrays import Array, eps, freeze, namespace, per_device, single_precision, staged, traced, while_loop
 from lsfjax._base.errors import Status, flag
 from lsfjax._discrete.uniform.points import fractions
 from lsfjax._problem.equation import Equation
@@ -61,7 +61,7 @@ class Trace:
             u, real = point
             return total + jnp.where(real, self.equation(self.place.anchor + L * u).q, 0.0), None
 
-        potential = lax.scan(add, jnp.zeros_like(L), (self._u, self.real))[0]
+        potential = lax.scan(add, per_device(jnp.zeros_like(L)), (self._u, self.real))[0]
         return self.real.sum() * self.equation.stiffness * self._curvature / L / L + self._weight * potential
 
     def slopes(self, s: Array) -> Array:

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from lsfjax._base.arrays import Array, real_dtype, traced
+from lsfjax._base.arrays import Array, per_device, real_dtype, traced
 
 from . import library
 
@@ -40,7 +40,7 @@ def native_or(native: Callable[..., Any], portable: Callable[..., Any], *arrays:
         return (native if library.load().library else portable)(*arrays)
     if library.load_for_xla().library is None:
         return portable(*arrays)
-    return lax.platform_dependent(*arrays, cpu=native, default=portable)
+    return lax.platform_dependent(*arrays, cpu=lambda *a: per_device(native(*a)), default=lambda *a: per_device(portable(*a)))
 
 
 def call(

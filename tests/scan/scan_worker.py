@@ -37,6 +37,18 @@ def devices():
     print(json.dumps({"few": scan(devices=jax.devices(), chunk=7), "all": scan(23, devices=2, chunk=20)}))
 
 
+def sharded():
+    """A user's own shard_map, with JAX's check of which values differ between devices left on."""
+    devices, split = jax.sharding.Mesh(np.array(jax.devices()), ("i",)), jax.sharding.PartitionSpec("i")
+
+    def ground(k):
+        spectra = [lsf.solve(lsf.Schrodinger(lambda x: k * x * x, mass=0.5), 1, N=24, L=L) for L in (5.0, "auto", "pms")]
+        return [spectrum.energies[0] + spectrum.errors[0] for spectrum in spectra]
+
+    mapped = jax.jit(jax.shard_map(jax.vmap(ground), mesh=devices, in_specs=split, out_specs=split))
+    print(json.dumps(np.array(mapped(np.array([1.0, 4.0] * 2))).tolist()))
+
+
 def host(folder, port, rank):
     address = f"127.0.0.1:{port}"
     jax.distributed.initialize(
@@ -63,4 +75,4 @@ def keep_collectives_on_loopback():
 
 
 if __name__ == "__main__":
-    {"die": die, "devices": devices, "host": host}[sys.argv[1]](*sys.argv[2:])
+    {"die": die, "devices": devices, "host": host, "sharded": sharded}[sys.argv[1]](*sys.argv[2:])

@@ -200,6 +200,12 @@ def test_two_devices():
     assert_allclose(np.array(result["all"])[:, :3], result["few"], rtol=1e-12)
 
 
+@pytest.mark.quick
+def test_solve_inside_shard_map():
+    found = json.loads(run_python(WORKER, "sharded", JAX_NUM_CPU_DEVICES="2", JAX_PLATFORMS="cpu"))
+    assert_allclose(found, [[1, 2, 1, 2]] * 3, rtol=1e-4)
+
+
 @pytest.mark.slow
 def test_two_hosts_on_loopback_with_a_checkpoint(tmp_path):
     with socket.socket() as probe:

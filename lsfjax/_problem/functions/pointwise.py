@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lsfjax._base.arrays import Array, freeze, real_dtype, record, static, traced
+from lsfjax._base.arrays import Array, freeze, per_device, real_dtype, record, static, traced
 
 from . import switches
 from .guarded import guarded_values
@@ -108,7 +108,7 @@ Pointwise = Traced | Opaque
 
 
 def _mapped(function: Callable[[Array], Any], x: Array) -> Any:
-    x = jnp.asarray(x, real_dtype())
+    x = per_device(jnp.asarray(x, real_dtype()))
     return jax.tree.map(lambda value: value.reshape(x.shape + value.shape[1:]), jax.vmap(function)(x.ravel()))
 
 

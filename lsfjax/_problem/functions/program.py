@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from jax.extend.core import Literal, subjaxprs
 
-from lsfjax._base.arrays import Array, inside_jit, real_dtype, traced
+from lsfjax._base.arrays import Array, inside_jit, per_device, real_dtype, traced
 
 _CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr"}
 _CALLS_WITH_RULES = {"custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr", "checkpoint": "jaxpr"}
@@ -114,7 +114,7 @@ class Program:
 
 def trace(function: Callable[..., Any], *arguments: Array) -> tuple[Program, list[Array]]:
     """The program of `function(x, *arguments)`, and its parameters, which end with the `arguments`."""
-    closed, shapes = jax.make_jaxpr(function, return_shape=True)(np.zeros((), real_dtype()), *arguments)
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)(per_device(np.zeros((), real_dtype())), *arguments)
     closed_over = [constant for constant in closed.consts if traced(constant)]
     return Program(closed, jax.tree.structure(shapes)), [*closed_over, *arguments]
 
