@@ -1,6 +1,7 @@
 """`solve`: check the arguments, choose a mesh, solve on it and report."""
 
 import dataclasses
+import functools
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -85,8 +86,9 @@ def attempt(
     center: Any = None,
     max_N: Any = None,
     mesh: Mesh | None = None,
+    of_states: bool = True,
 ) -> Attempt:
-    """`solve` without its warning, for callers that go on to try another mesh."""
+    """`solve` without its warning, for callers that try another mesh. `of_states` is as in `Differentiated`."""
     equation, status = Equation.of(problem), 0
     if isinstance(levels, str):
         checks.choice("levels, if not a number,", levels, ["bound"])
@@ -113,7 +115,7 @@ def attempt(
         if levels == "bound":
             solution, count = _all_bound(equation, solution, count)
         if grid.searched:
-            solution = _with_derivative_errors(equation, solution)
+            solution = _with_derivative_errors(equation, solution, of_states)
     spectrum, resolved = spectrum_of(solution, count, tolerance, status), tolerance.resolves_derivatives(solution)
     return Attempt(spectrum, tolerance.settled(solution, count), advice, resolved[:count])
 
@@ -159,16 +161,20 @@ def _reused(equation: Equation, mesh: Mesh, **excluded: Any) -> tuple[Grid, Equa
     return grid.carried(equation), equation
 
 
-def _with_derivative_errors(equation: Equation, solution: Solution) -> Solution:
+def _with_derivative_errors(equation: Equation, solution: Solution, of_states: bool) -> Solution:
     """A mesh that was made for a tolerance answers for the derivatives too, should any be taken."""
     zero = DerivativeErrors.zero(*solution.mesh_errors.shape)
-    errors = when_differentiated(_derivative_errors, equation, (solution.grid, solution.states), zero)
+    errors = when_differentiated(
+        functools.partial(_derivative_errors, of_states), equation, (solution.grid, solution.states), zero
+    )
     return dataclasses.replace(solution, derivative_errors=freeze(errors))
 
 
-def _derivative_errors(differentiated: Differentiated, equation: Equation, solved: tuple) -> DerivativeErrors:
+def _derivative_errors(
+    of_states: bool, differentiated: Differentiated, equation: Equation, solved: tuple
+) -> DerivativeErrors:
     grid, states = solved
-    return grid.derivative_errors(equation, differentiated, states)
+    return grid.derivative_errors(equation, differentiated._replace(of_states=of_states), states)
 
 
 def _all_bound(equation: Equation, solution: Solution, count: int) -> tuple[Solution, int]:

@@ -130,7 +130,11 @@ def per_device(tree: T) -> T:
     if not axes:
         return tree
     mark = lax.pcast(jnp.asarray(True), axes, to="varying")
-    return tree if jax.typeof(mark) == jax.typeof(jnp.asarray(True)) else jax.tree.map(lambda a: jnp.where(mark, a, a), tree)
+    return (
+        tree
+        if jax.typeof(mark) == jax.typeof(jnp.asarray(True))
+        else jax.tree.map(lambda a: jnp.where(mark, a, a), tree)
+    )
 
 
 def while_loop(condition: Callable[[T], Array], body: Callable[[T], T], state: T) -> T:

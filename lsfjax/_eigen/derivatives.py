@@ -32,7 +32,7 @@ class Pencil(Protocol):
 
 def differentiable_values(pencil: Pencil, values: Array, vectors: Array, resolution: Array) -> Array:
     """`values`, as a function of `pencil`. The vectors must be M-orthonormal, and `resolution` is their rounding."""
-    return _shared_in_ties(pencil, values, vectors, resolution) if traced(pencil) else values
+    return _tied_values(pencil, values, vectors, resolution) if traced(pencil) else values
 
 
 def differentiable_vectors(pencil: Pencil, values: Array, vectors: Array) -> Array:
@@ -58,6 +58,18 @@ def _shared_in_ties(pencil: Pencil, values: Array, vectors: Array, resolution: A
     change = _values(pencil, values, vectors) - values
     tied = (jnp.abs(values[:, None] - values[None, :]) <= _TIE / 2 * resolution) | jnp.eye(len(values), dtype=bool)
     return values + (tied * change[None, :]).sum(axis=1) / tied.sum(axis=1)
+
+
+@jax.custom_jvp
+def _tied_values(pencil: Pencil, values: Array, vectors: Array, resolution: Array) -> Array:
+    """`_shared_in_ties`, with nothing to compile unless it is differentiated."""
+    return values
+
+
+@_tied_values.defjvp
+@standard_modes()
+def _tied_values_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    return _tied_values(*primals), jax.jvp(_shared_in_ties, primals, tangents)[1]
 
 
 def _perturb(primals: tuple, tangents: tuple) -> tuple[Array, Array, Array, Array]:

@@ -34,7 +34,7 @@ class _Levels(NamedTuple):
 
 
 def _levels(problem: Problem, count: int, tolerance: Tolerance, mesh: Mesh) -> _Levels:
-    spectrum, settled, _, resolved = attempt(problem, count, tolerance, mesh=mesh)
+    spectrum, settled, _, resolved = attempt(problem, count, tolerance, mesh=mesh, of_states=False)
     settled &= spectrum.status == 0
     return _Levels(spectrum.energies, spectrum.errors.max(), settled, spectrum.converged.all(), resolved.all())
 
@@ -98,13 +98,17 @@ class Model:
         )
 
     def _search(self, index: int, vector: np.ndarray) -> tuple[np.ndarray, _Levels]:
-        """The search runs while the parameters are differentiated, so that its mesh resolves the Jacobian too."""
+        """If the mesh for the levels does not resolve the Jacobian, the search runs again under differentiation."""
 
         def search(vector: Array) -> None:
             equation = Equation.of(self._problems(vector)[0][index])
             grid = search_mesh(equation, self.observations.levels[index], self.tolerance)
             self.meshes[index] = Mesh(grid.standardized(spare=True))
 
+        search(vector)
+        slopes, levels = self._solve(index, vector, self.meshes[index])
+        if levels.derivatives_resolved:
+            return slopes, levels
         jax.vjp(search, to_jax(vector))
         return self._solve(index, vector, self.meshes[index])
 

@@ -19,6 +19,10 @@ from . import library
 Shapes = Sequence[tuple[int, ...]]
 
 
+surely_on_cpu = jax.make_user_context(False)
+"""Inside `with surely_on_cpu(True)`, the portable route is not traced, which saves its time."""
+
+
 class Kernel(enum.IntEnum):
     """Numbered as in job.h."""
 
@@ -40,7 +44,11 @@ def native_or(native: Callable[..., Any], portable: Callable[..., Any], *arrays:
         return (native if library.load().library else portable)(*arrays)
     if library.load_for_xla().library is None:
         return portable(*arrays)
-    return lax.platform_dependent(*arrays, cpu=lambda *a: per_device(native(*a)), default=lambda *a: per_device(portable(*a)))
+    if surely_on_cpu.value:
+        return per_device(native(*arrays))
+    return lax.platform_dependent(
+        *arrays, cpu=lambda *a: per_device(native(*a)), default=lambda *a: per_device(portable(*a))
+    )
 
 
 def call(

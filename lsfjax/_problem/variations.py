@@ -29,6 +29,7 @@ class Differentiated(NamedTuple):
 
     leaves: tuple[bool, ...]
     order: int
+    of_states: bool = True  # false if only first derivatives of the energies are read, which need no response
 
     def marks(self, tree: Any) -> Any:
         """The tree with True or False for each leaf."""

@@ -12,6 +12,7 @@ from lsfjax._base.arrays import Array, freeze, namespace, real_dtype
 from lsfjax._base.errors import Status
 from lsfjax._discrete.mesh import grid_of
 from lsfjax._discrete.tolerance import Tolerance
+from lsfjax._native import surely_on_cpu
 from lsfjax._solve import Attempt, attempt
 
 from .family import Family
@@ -83,9 +84,9 @@ def _on_devices(
     shared: dict[str, Any],
 ) -> tuple[Rows, Array]:
     kernel = functools.partial(solve_batch, family, levels, dict(fixed), one_by_one)
-    return jax.shard_map(kernel, mesh=devices, in_specs=(_SPLIT, _WHOLE), out_specs=_SPLIT, check_vma=False)(
-        params, shared
-    )
+    mapped = jax.shard_map(kernel, mesh=devices, in_specs=(_SPLIT, _WHOLE), out_specs=_SPLIT, check_vma=False)
+    with surely_on_cpu(devices.local_devices[0].platform == "cpu"):
+        return mapped(params, shared)
 
 
 class Batches:

@@ -42,7 +42,9 @@ def sharded():
     devices, split = jax.sharding.Mesh(np.array(jax.devices()), ("i",)), jax.sharding.PartitionSpec("i")
 
     def ground(k):
-        spectra = [lsf.solve(lsf.Schrodinger(lambda x: k * x * x, mass=0.5), 1, N=24, L=L) for L in (5.0, "auto", "pms")]
+        spectra = [
+            lsf.solve(lsf.Schrodinger(lambda x: k * x * x, mass=0.5), 1, N=24, L=L) for L in (5.0, "auto", "pms")
+        ]
         return [spectrum.energies[0] + spectrum.errors[0] for spectrum in spectra]
 
     mapped = jax.jit(jax.shard_map(jax.vmap(ground), mesh=devices, in_specs=split, out_specs=split))

@@ -82,9 +82,9 @@ def _ladder(domain: Domain, anchor: Array, attempt: Array) -> Array:
     xp = namespace(domain)
     least, most = (-36, 36) if single_precision() else (-64, 48)
     powers = np.union1d(np.arange(least, most + 1, 2), np.arange(-8, 12))
-    steps = 2.0**powers * 4 ** (attempt * _GOLDEN % 1)
+    rungs = np.concatenate([-(2.0 ** powers[::-1]), 2.0**powers])
     anchor = xp.clip(anchor, domain.low, domain.high)
-    return xp.clip(anchor + xp.concatenate([-steps[::-1], steps]), domain.low, domain.high)
+    return xp.clip(anchor + rungs * 4 ** (attempt * _GOLDEN % 1), domain.low, domain.high)
 
 
 @staged

@@ -77,12 +77,14 @@ def search(equation: Equation, levels: int | str, tolerance: Tolerance, center: 
 
 
 def search_mesh(equation: Equation, levels: int, tolerance: Tolerance) -> Grid:
-    """The mesh alone, for a caller that goes on to solve on it in compiled code."""
-    found = _find(equation, levels, tolerance, None, None)
+    """The mesh alone, for a caller that computes only the energies on it, and their first derivatives."""
+    found = _find(equation, levels, tolerance, None, None, of_states=False)
     return found.solution.grid.as_searched(found.goal.equation)
 
 
-def _find(equation: Equation, levels: int | str, tolerance: Tolerance, center: Any, max_N: Any) -> _Outcome:
+def _find(
+    equation: Equation, levels: int | str, tolerance: Tolerance, center: Any, max_N: Any, of_states: bool = True
+) -> _Outcome:
     known, tolerance, center = freeze((equation, tolerance, center))
     if inside_jit() or traced(known, tolerance, center):
         raise ValueError(_NOT_TRACEABLE)
@@ -99,6 +101,7 @@ def _find(equation: Equation, levels: int | str, tolerance: Tolerance, center: A
         known, known.geometry, varying=known.varying, hint=hint, ladders=ladders.values(), confined=confined
     )
     differentiated, ends = how_differentiated(equation.with_tails(tails)), singular_ends(known, survey)
+    differentiated = differentiated and differentiated._replace(of_states=of_states)
     count = levels if isinstance(levels, int) else _more_than_are_bound(survey)
     while True:
         most = limit or _default_max_N(known, count)

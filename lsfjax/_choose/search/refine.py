@@ -48,7 +48,8 @@ def refine_uniform(goal: Goal, region: Region) -> Solution | None:
             if goal.met(solution):
                 return solution
             excess = goal.from_mesh(solution)
-            if not _MESH_SHARE < excess < min(last / _EXPONENTIAL_GAIN, within_reach):
+            of_levels = goal.by_part(solution)[0].max()  # a derivative may start far off, and still converge at once
+            if not (_MESH_SHARE < excess < last / _EXPONENTIAL_GAIN and of_levels < within_reach):
                 break
             last = excess
     return None

@@ -18,7 +18,14 @@ _OCCUPIED = 1e-3  # an element with this much of a state's probability
 
 @staged
 def derivative_errors(
-    matrices: Elements, energies: Array, vectors: Array, changes: Samples, close: Samples, moving_knots: Array | None
+    matrices: Elements,
+    energies: Array,
+    vectors: Array,
+    changes: Samples,
+    close: Samples,
+    moving_knots: Array | None,
+    *,
+    response: bool,
 ) -> DerivativeErrors:
     """`changes` and `close` hold derivatives of the coefficients, with the direction as a first axis."""
     xp, fields, x = namespace(matrices), Fields.of(matrices, vectors), tanh_sinh_points(matrices.edges)
@@ -40,7 +47,7 @@ def derivative_errors(
 
         unseen = jax.tree.map(lambda f, closely: between.unseen(f, closely).mean, samples, closer)
         first_order = estimate.quadrature(change, energies) + estimate.missed(fields, unseen, energies)
-        mesh = sizes.relative(first_order, estimate.truncation(change, fields, energies))
+        mesh = sizes.relative(first_order, estimate.truncation(change, fields, energies) if response else 0.0)
         size = (potential / xp.where(fields.w > 0, fields.w, 1.0)).reshape(probability.shape)
         return DerivativeErrors(mesh, cut_off(size, probability, fringe, sizes.first_order))
 

@@ -91,7 +91,15 @@ class ElementGrid(LineGrid):
             return DerivativeErrors.zero(len(self.edges) - 1, len(states.values))
         changes, close = variations(tanh_sinh_points(self.edges)), variations(close_points(self.edges))
         moving_knots = equation.geometry.knots if differentiated.marks(equation).geometry.knots else None
-        return derivative_errors(states.matrices, states.values, states.vectors, changes, close, moving_knots)
+        return derivative_errors(
+            states.matrices,
+            states.values,
+            states.vectors,
+            changes,
+            close,
+            moving_knots,
+            response=differentiated.of_states,
+        )
 
 
 @staged

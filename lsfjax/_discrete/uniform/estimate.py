@@ -33,14 +33,13 @@ class Estimate(NamedTuple):
 def estimate(matrices: Uniform, values: Array, vectors: Array, potential: Sampled, energies: Array) -> Estimate:
     xp, N, scale = namespace(matrices), matrices.N, matrices.scale
     if matrices.traced_N is None and matrices.size <= _NATIVE_UP_TO:
-        errors = native_or(spacing_errors_natively, spacing_errors, matrices, values, vectors, potential)
+        errors, slopes = native_or(spacing_errors_natively, spacing_errors, matrices, values, vectors, potential)
     else:
-        errors = spacing_errors(matrices, values, vectors, potential)
+        errors, slopes = spacing_errors(matrices, values, vectors, potential)
     # A level that may be off by more than its distance to a higher one puts that one's index in doubt.
     passed_up = errors[None, :] - (values[:, None] - values[None, :])
     errors = scale.unit * xp.where(np.tri(len(values), dtype=bool), passed_up, 0.0).max(axis=1)
 
-    slopes = (sines.wall_slopes(xp, N, matrices.size)[:, :, None] * vectors[None]).sum(axis=1)
     flux = scale.unit * slopes**2 * N / (matrices.edges[1] - matrices.edges[0])
     rounding = scale.unit * matrices.resolution + 2 * eps() * xp.abs(energies)
     return Estimate(xp.where(xp.isnan(errors), np.inf, errors), rounding, flux)
@@ -52,11 +51,12 @@ def _in_matrix_units(potential: Sampled, scale: Scale) -> Sampled:
 
 def spacing_errors_natively(
     matrices: Uniform, values: Array, vectors: Array, potential: Sampled, **options: Any
-) -> Array:
+) -> tuple[Array, Array]:
     close = np.zeros(0) if potential.close is None else potential.close
     given = namespace(matrices).asarray([*matrices.scale, _SAFETY, _FELT, UNRESOLVED_DIP], float)
     arrays = values, vectors, matrices.diagonal, potential.points, potential.middles, close, given
-    return call(Kernel.SPACING_ERRORS, (*arrays, *_tables(matrices.size)), [values.shape], **options)[0]
+    found = call(Kernel.SPACING_ERRORS, (*arrays, *_tables(matrices.size)), [(3 * len(values),)], **options)[0]
+    return found[: len(values)], found[len(values) :].reshape(2, -1)
 
 
 @functools.lru_cache(maxsize=16)
@@ -65,24 +65,27 @@ def _tables(N: int) -> tuple[np.ndarray, ...]:
     even_then_odd = np.arange(2 * N).reshape(N, 2).T.ravel()
     steps = np.outer(even_then_odd, np.arange(1, CLOSE_LOOK, 2)) % (4 * CLOSE_LOOK)
     waves = 2 / CLOSE_LOOK * np.cos(np.pi / (2 * CLOSE_LOOK) * np.arange(4 * CLOSE_LOOK))[steps]
-    cosines = np.ascontiguousarray(sines.cosines(np, N, N)[:, even_then_odd])
-    return sines.to_midpoints(np, N, N), windows(N, np.arange(1, 2 * N) / 2), waves, cosines
+    waves = np.ascontiguousarray(waves.reshape(2, N, -1).mT)
+    cosines = np.ascontiguousarray(sines.cosines(np, N, N).T[even_then_odd])
+    to_middles = np.vstack([sines.to_midpoints(np, N, N), sines.wall_slopes(np, N, N)])
+    return to_middles, windows(N, np.arange(1, 2 * N) / 2), waves, cosines
 
 
-def spacing_errors(matrices: Uniform, values: Array, vectors: Array, potential: Sampled) -> Array:
-    """In the units of the matrix."""
+def spacing_errors(matrices: Uniform, values: Array, vectors: Array, potential: Sampled) -> tuple[Array, Array]:
+    """The errors in the units of the matrix, and the vectors' slopes at the two walls."""
     xp, N, V = namespace(matrices), matrices.N, _in_matrix_units(potential, matrices.scale)
     highest_felt = values + _FELT * N * N
     at_middles = xp.minimum(V.middles[:, None], highest_felt[None, :])
     found = defects(V._replace(points=matrices.diagonal), vectors, N, at_middles)
     felt = jax.tree.map(lambda samples: xp.minimum(samples, highest_felt[-1]), V)
     hidden = xp.maximum(values - lowest_hidden_level(felt, N), 0.0)
-    return _SAFETY * (found.first_order + found.second_order + unseen(felt, vectors, N)) + hidden
+    errors = _SAFETY * (found.first_order + found.second_order + unseen(felt, vectors, N)) + hidden
+    return errors, sines.wall_slopes(xp, N, matrices.size) @ vectors
 
 
 @staged
 def derivative_errors(
-    matrices: Uniform, values: Array, vectors: Array, potential: Sampled, changes: Sampled
+    matrices: Uniform, values: Array, vectors: Array, potential: Sampled, changes: Sampled, *, response: bool
 ) -> DerivativeErrors:
     """`changes` holds derivatives of the potential, with the direction as a first axis."""
     xp, N, scale = namespace(matrices), matrices.N, matrices.scale
@@ -96,7 +99,7 @@ def derivative_errors(
         found, size = defects(f, vectors, N, f.middles[:, None]), xp.abs(f.points)
         typical = size @ xp.abs(vectors) / xp.abs(vectors).sum(axis=0)
         sizes = Sizes.of(size @ vectors**2, typical, values + scale.floor / scale.unit, kinetic)
-        mesh = sizes.relative(found.first_order + unseen(f, vectors, N), found.second_order)
+        mesh = sizes.relative(found.first_order + unseen(f, vectors, N), response * found.second_order)
         return DerivativeErrors(_SAFETY * mesh[None], cut_off(size[:, None], vectors**2, fringe, sizes.first_order))
 
     return worst(over_rows(errors, changes))

@@ -81,7 +81,9 @@ class UniformGrid(LineGrid):
             return DerivativeErrors.zero(1, len(states.values))
         potential = self._sampled(lambda x: equation.frozen(x).q, equation.frozen(self.x).q)
         changes = self._sampled(lambda x: variations(x).q, variations(self.x).q)
-        return estimate.derivative_errors(states.matrices, states.values, states.vectors, potential, changes)
+        return estimate.derivative_errors(
+            states.matrices, states.values, states.vectors, potential, changes, response=differentiated.of_states
+        )
 
     def _sampled(self, f: Callable[[Array], Array], at_points: Array, closely: bool = True) -> Sampled:
         edges, traced_N = freeze((self.edges, self.traced_N))

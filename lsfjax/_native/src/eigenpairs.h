@@ -29,12 +29,10 @@ class SideBySide {
 
   void solve(const int64_t* members, int used, int rows) {
     T_.size = rows;
-    load(members, used);
-    const Mask finite = scale_matrix();
+    Mask failed = load(members, used);
     tridiagonalize(matrix_, T_, scratch_);
     scale_tridiagonal();
     lowest_values(T_, count_, values_, scratch_, brackets_);
-    Mask failed = ~finite;
     if (job_.count() > kVectors) {
       failed |= lowest_vectors(T_, values_, count_, vectors_, factors_, scratch_);
       reflect_back(matrix_, rows, vectors_, count_);
@@ -51,39 +49,60 @@ class SideBySide {
  private:
   int64_t buffer_lanes() const { return int64_t(size_) * (job_.is_single_precision() ? size_ : count_) / kLanes + 1; }
 
-  // Lanes that are not in use repeat the first member.
-  void load(const int64_t* members, int used) {
+  // As integers, magnitudes keep their order and NaN comes last.
+  static Mask larger_magnitude(Mask largest, Lanes x) { return Mask(abs(x)) > largest ? Mask(abs(x)) : largest; }
+
+  // Fills the lanes with the matrices, each scaled by a power of two so that no square overflows. One that is not
+  // finite becomes zero, and the result says which those are. Lanes that are not in use repeat the first member.
+  Mask load(const int64_t* members, int used) {
     const int n = T_.size;
-    for (int lane = 0; lane < (job_.is_shared(kMatrix) ? 1 : used); lane++) {
-      const double* given = job_.read(kMatrix, members[lane], buffer_);
-      for (int i = 0; i < n; i++) {
-        Lanes* row = matrix_ + row_start(i);
-        if (lane == 0) {
-          for (int j = 0; j <= i; j++) row[j] = all(given[int64_t(i) * size_ + j]);
-        } else {
-          for (int j = 0; j <= i; j++) row[j][lane] = given[int64_t(i) * size_ + j];
-        }
-      }
-    }
+    Lanes* diagonal = scratch_;
+    Mask largest = {};
     for (int lane = 0; lane < kLanes; lane++) {
-      const double* diagonal = job_.read(kDiagonal, members[lane < used ? lane : 0], buffer_);
-      for (int i = 0; i < n; i++) scratch_[i][lane] = diagonal[i];
+      const double* given = job_.read(kDiagonal, members[lane < used ? lane : 0], buffer_);
+      for (int i = 0; i < n; i++) diagonal[i][lane] = given[i];
     }
-    for (int i = 0; i < n; i++) matrix_[row_start(i) + i] += scratch_[i];
+    const double* shared = job_.is_shared(kMatrix) ? job_.read(kMatrix, 0, buffer_) : nullptr;
+    if (shared) {
+      if (shared_rows_ != n) shared_largest_ = largest_off_diagonal(shared), shared_rows_ = n;
+      largest = shared_largest_;
+    } else {
+      load_each(members, used);
+      for (int i = 0; i < n; i++)
+        for (int j = 0; j < i; j++) largest = larger_magnitude(largest, matrix_[row_start(i) + j]);
+    }
+    for (int i = 0; i < n; i++) {
+      diagonal[i] += shared ? all(shared[int64_t(i) * size_ + i]) : matrix_[row_start(i) + i];
+      largest = larger_magnitude(largest, diagonal[i]);
+    }
+
+    const Mask finite = Lanes(largest) < kInfinity;
+    const Lanes scale = matrix_scale_ = normalizer(Lanes(largest));
+    for (int i = 0; i < n; i++) {
+      Lanes* row = matrix_ + row_start(i);
+      for (int j = 0; j < i; j++)
+        row[j] = finite ? scale * (shared ? all(shared[int64_t(i) * size_ + j]) : row[j]) : all(0);
+      row[i] = finite ? scale * diagonal[i] : all(0);
+    }
+    return ~finite;
   }
 
-  // By a power of two, so that no square overflows. A matrix that is not finite becomes zero.
-  Mask scale_matrix() {
-    const int64_t entries = row_start(T_.size);
-    Mask largest = {};  // as integers, magnitudes keep their order and NaN comes last
-    for (int64_t i = 0; i < entries; i++) {
-      const Mask magnitude = Mask(abs(matrix_[i]));
-      largest = magnitude > largest ? magnitude : largest;
+  Mask largest_off_diagonal(const double* given) const {
+    Mask largest = {};
+    for (int i = 0; i < T_.size; i++)
+      for (int j = 0; j < i; j++) largest = larger_magnitude(largest, all(given[int64_t(i) * size_ + j]));
+    return largest;
+  }
+
+  void load_each(const int64_t* members, int used) {
+    for (int lane = 0; lane < used; lane++) {
+      const double* given = job_.read(kMatrix, members[lane], buffer_);
+      for (int i = 0; i < T_.size; i++) {
+        Lanes* row = matrix_ + row_start(i);
+        for (int j = 0; j <= i && lane == 0; j++) row[j] = all(given[int64_t(i) * size_ + j]);
+        for (int j = 0; j <= i && lane > 0; j++) row[j][lane] = given[int64_t(i) * size_ + j];
+      }
     }
-    const Mask finite = Lanes(largest) < kInfinity;
-    matrix_scale_ = normalizer(Lanes(largest));
-    for (int64_t i = 0; i < entries; i++) matrix_[i] = finite ? matrix_[i] * matrix_scale_ : all(0);
-    return finite;
   }
 
   void scale_tridiagonal() {
@@ -115,6 +134,8 @@ class SideBySide {
   Bracket* brackets_;
   FactoredRow* factors_;
   double* buffer_;
+  int shared_rows_ = 0;  // of the shared matrix, whose largest entry off the diagonal is known
+  Mask shared_largest_ = {};
   Lanes matrix_scale_ = {}, norm_ = {};
 };
 

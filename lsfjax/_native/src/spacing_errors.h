@@ -17,11 +17,11 @@ enum SpacingArray {
   kMiddles,
   kClose,  // empty if there is no close look
   kGiven,
-  kToMiddles,  // one row a middle
+  kToMiddles,  // one row a middle, and then one for the slope at each wall
   kWindows,    // one row a window, on the half grid
-  kWaves,      // 2N cosines on the first half of the close samples: the even ones, then the odd ones
-  kCosines,    // the same cosines in that order, with one row for each place on the half grid
-  kErrors
+  kWaves,      // N even cosines, then N odd ones, each set with a row for each of the first half of the close samples
+  kCosines,    // the same cosines in that order, one a row, on the half grid
+  kResult      // the errors, and then the slopes at each wall
 };
 
 struct Given {
@@ -52,21 +52,37 @@ inline void multiply_block(const double* table, int inner, const Lanes* right, i
 template <int kRows>
 inline void multiply_rows(const double* table, int inner, const Lanes* right, int columns, Lanes* result) {
   int c = 0;
-  if constexpr (kRows <= kBlock) {
-    for (; c + kBlock <= columns; c += kBlock)
-      multiply_block<kRows, kBlock>(table, inner, right + c, columns, result + c);
-    for (; c + 2 <= columns; c += 2) multiply_block<kRows, 2>(table, inner, right + c, columns, result + c);
-  }
-  for (; c < columns; c++) multiply_block<kRows, 1>(table, inner, right + c, columns, result + c);
+  for (; c + kBlock <= columns; c += kBlock)
+    multiply_block<kRows, kBlock>(table, inner, right + c, columns, result + c);
+  for (; c + 2 <= columns; c += 2) multiply_block<kRows, 2>(table, inner, right + c, columns, result + c);
+  if (c < columns) multiply_block<kRows, 1>(table, inner, right + c, columns, result + c);
 }
 
-// result = table @ right. A single column takes more rows at a time.
+// result = table @ right.
 inline void multiply(const double* table, int rows, int inner, const Lanes* right, int columns, Lanes* result) {
   int r = 0;
-  for (; columns == 1 && r + 8 <= rows; r += 8) multiply_rows<8>(table + r * inner, inner, right, 1, result + r);
   for (; r + kBlock <= rows; r += kBlock)
     multiply_rows<kBlock>(table + r * inner, inner, right, columns, result + r * columns);
   for (; r < rows; r++) multiply_rows<1>(table + r * inner, inner, right, columns, result + r * columns);
+}
+
+// result = vector @ table, which reads the table once from start to end.
+inline void combine_rows(const Lanes* vector, int inner, const double* table, int columns, Lanes* __restrict result) {
+  constexpr int kAtOnce = 8;
+  for (int c = 0; c < columns; c++) result[c] = all(0);
+  int k = 0;
+  for (; k + kAtOnce <= inner; k += kAtOnce) {
+    Lanes factors[kAtOnce];
+    for (int r = 0; r < kAtOnce; r++) factors[r] = vector[k + r];
+    for (int c = 0; c < columns; c++) {
+      Lanes sum = result[c];
+#pragma GCC unroll 8
+      for (int r = 0; r < kAtOnce; r++) sum += table[(k + r) * columns + c] * factors[r];
+      result[c] = sum;
+    }
+  }
+  for (; k < inner; k++)
+    for (int c = 0; c < columns; c++) result[c] += table[k * columns + c] * vector[k];
 }
 
 class Estimator {
@@ -76,12 +92,12 @@ class Estimator {
         count_(int(job.own_size(kValues))),
         looks_(int(job.own_size(kClose))),
         windows_(int(job.length(kWindows, 1))),
-        memory_((8 * N_ + 3 * windows_ + 3) * count_ + 9 * N_ + 2 * looks_ + table_lanes(job)),
+        memory_((7 * N_ + windows_ + 8) * count_ + 7 * N_ + 2 * looks_ + table_lanes(job)),
         values_(memory_.take(count_)),
-        errors_(memory_.take(count_)),
+        errors_(memory_.take(3 * count_)),
         vectors_(memory_.take(N_ * count_)),
         pairs_(memory_.take(2 * N_ * count_)),
-        between_(memory_.take(2 * N_ * count_)),
+        between_(memory_.take(2 * (N_ + 2) * count_)),
         density_(memory_.take(2 * N_ * count_)),
         windowed_(memory_.take(windows_ * count_)),
         diagonal_(memory_.take(N_)),
@@ -107,13 +123,15 @@ class Estimator {
     if (looks_) add_unseen();
     const Lanes hidden = looks_ ? lowest_hidden_level() : all(kInfinity);
     for (int k = 0; k < count_; k++) errors_[k] = given_.safety * errors_[k] + max(values_[k] - hidden, all(0));
-    members.store(kErrors, errors_);
+    for (int wall = 0; wall < 2; wall++)
+      for (int k = 0; k < count_; k++) errors_[(1 + wall) * count_ + k] = between_[2 * (N_ + wall) * count_ + k];
+    members.store(kResult, errors_);
   }
 
  private:
   static int64_t table_lanes(const Job& job) {
     int64_t lanes = 0;
-    for (int array = kToMiddles; job.is_single_precision() && array < kErrors; array++)
+    for (int array = kToMiddles; job.is_single_precision() && array < kResult; array++)
       lanes += job.own_size(array) / kLanes + 1;
     return lanes;
   }
@@ -139,7 +157,7 @@ class Estimator {
         pairs_[(2 * i + 1) * count_ + k] = diagonal_[i] * vectors_[i * count_ + k];
       }
     }
-    multiply(to_middles_, N_, N_ - 1, pairs_, 2 * count_, between_);
+    multiply(to_middles_, N_ + 2, N_ - 1, pairs_, 2 * count_, between_);
   }
 
   // Adds `share` of the largest windowed sum of `density_`, which lies on the half grid.
@@ -174,9 +192,9 @@ class Estimator {
       folded_[j] = close_[j] + close_[looks_ - 1 - j];
       folded_[half + j] = close_[j] - close_[looks_ - 1 - j];
     }
-    multiply(wave_table_, N_, half, folded_, 1, waves_);
-    multiply(wave_table_ + N_ * half, N_, half, folded_ + half, 1, waves_ + N_);
-    multiply(cosine_table_, 2 * N_ - 1, 2 * N_, waves_, 1, smoothed_);
+    combine_rows(folded_, half, wave_table_, N_, waves_);
+    combine_rows(folded_ + half, half, wave_table_ + N_ * half, N_, waves_ + N_);
+    combine_rows(waves_, 2 * N_, cosine_table_, 2 * N_ - 1, smoothed_);
     for (int place = 0; place < 2 * N_ - 1; place++) {
       const bool is_point = place % 2;
       const Lanes missed = smoothed_[place] - (is_point ? points_ : middles_)[place / 2];
