@@ -80,9 +80,16 @@ class SideBySide {
     const Lanes scale = matrix_scale_ = normalizer(Lanes(largest));
     for (int i = 0; i < n; i++) {
       Lanes* row = matrix_ + row_start(i);
-      for (int j = 0; j < i; j++)
-        row[j] = finite ? scale * (shared ? all(shared[int64_t(i) * size_ + j]) : row[j]) : all(0);
-      row[i] = finite ? scale * diagonal[i] : all(0);
+      if (shared) {
+        const double* given = shared + int64_t(i) * size_;
+        for (int j = 0; j < i; j++) row[j] = scale * given[j];
+      } else {
+        for (int j = 0; j < i; j++) row[j] *= scale;
+      }
+      row[i] = scale * diagonal[i];
+    }
+    if (any(~finite)) {
+      for (int64_t i = 0; i < row_start(n); i++) matrix_[i] = Lanes(Mask(matrix_[i]) & finite);
     }
     return ~finite;
   }

@@ -82,8 +82,8 @@ inline Lanes make_reflection(Lanes* row, int m) {
   return negligible ? last : length;
 }
 
-// `scratch` has room for three columns.
-inline void tridiagonalize(Lanes* matrix, const Tridiagonal& result, Lanes* scratch) {
+// `scratch` has room for three columns. Inlined into its large caller, it would run short of registers.
+[[gnu::noinline]] inline void tridiagonalize(Lanes* matrix, const Tridiagonal& result, Lanes* scratch) {
   constexpr int kRows = kRegisters == 32 ? 5 : 3;  // each takes four registers
   const int n = result.size;
   Step step{scratch, scratch + n, nullptr, scratch + 2 * n};
