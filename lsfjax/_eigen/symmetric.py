@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,8 +13,6 @@ from jax.custom_batching import custom_vmap
 from lsfjax import _native
 from lsfjax._base.arrays import Array, traced
 
-from .native import natively
-
 _GPU_BLOCK = 1024  # matrices at a time, since the workspace of a GPU's eigh can reach megabytes for each
 _LARGE_BATCH = 256
 
@@ -23,10 +22,16 @@ def lowest(matrix: Array, diagonal: Array, count: int, size: Array | None = None
 
     The input must carry no derivatives. The diagonal comes apart so that a batch can share the matrix. Any rows from
     `size` on must be padding, cut off from the rest and above its spectrum: the native kernel then skips them.
-    Under `jit` it also leaves out eigenvectors that nothing reads.
     """
     size = float(len(diagonal)) if size is None else size
     return _native.native_or(natively, portably, matrix, diagonal, size, count=count)
+
+
+def natively(matrix: Array, diagonal: Array, size: Array, *, count: int, **options: Any) -> tuple[Array, Array]:
+    batch = np.broadcast_shapes(matrix.shape[:-2], diagonal.shape[:-1], np.shape(size))
+    shapes = (*batch, count), (*batch, diagonal.shape[-1], count)
+    values, vectors = _native.call(_native.Kernel.EIGENPAIRS, (matrix, diagonal, size), shapes, **options)
+    return values, vectors
 
 
 def portably(matrix: Array, diagonal: Array, size: Array, *, count: int) -> tuple[Array, Array]:

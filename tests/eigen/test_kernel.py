@@ -10,8 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from lsfjax import _native
 from lsfjax._eigen import lowest
-from lsfjax._eigen.native import natively
-from lsfjax._eigen.symmetric import portably
+from lsfjax._eigen.symmetric import natively, portably
 
 pytestmark = pytest.mark.quick
 native = pytest.mark.skipif(
@@ -154,16 +153,3 @@ def test_nested_batches_that_share_matrices_under_a_batched_branch():
     values = jax.jit(jax.vmap(jax.vmap(one, (0, None)), (None, 0)))(matrices, diagonals)
     exact = np.linalg.eigvalsh(matrices[None] + diagonals[:, None, :, None] * np.eye(12))[..., :3]
     assert_allclose(values, exact, atol=1e-13)
-
-
-@native
-def test_vectors_are_computed_only_if_they_are_read_and_then_in_the_same_call():
-    def calls(parts):
-        function = jax.jit(jax.vmap(lambda diagonal: lowest(jnp.ones((20, 20)), diagonal, 3)[parts]))
-        return [
-            line for line in function.lower(np.ones((5, 20))).compile().as_text().splitlines() if "custom-call(" in line
-        ]
-
-    (values,), (both,) = calls(slice(1)), calls(slice(2))
-    assert "f64[5,20,3]" in both
-    assert "f64[5,20,3]" not in values

@@ -17,24 +17,23 @@ void (*dsyevd)(const char* job, const char* triangle, int* n, double* a, int* ld
 constexpr int kBlockColumns = 72;  // of workspace, which lets LAPACK reduce in blocks
 
 // Each of these returns whether it succeeded, and leaves one vector after another in `vectors`.
-bool lowest(const char* wanted, int n, int count, std::vector<double> matrix, double* values,
-            std::vector<double>& vectors) {
+bool lowest(int n, int count, std::vector<double> matrix, double* values, std::vector<double>& vectors) {
   int first = 1, found = 0, info = 0, lwork = kBlockColumns * n;
   double unused = 0;
   std::vector<double> work(lwork);
   std::vector<int> iwork(5 * n), failures(n);
   vectors.resize(size_t(n) * count);
-  dsyevx(wanted, "I", "L", &n, matrix.data(), &n, &unused, &unused, &first, &count, &unused, &found, values,
+  dsyevx("V", "I", "L", &n, matrix.data(), &n, &unused, &unused, &first, &count, &unused, &found, values,
          vectors.data(), &n, work.data(), &lwork, iwork.data(), failures.data(), &info);
   return info == 0 && found == count;
 }
 
-bool every(const char* wanted, int n, const std::vector<double>& matrix, double* values, std::vector<double>& vectors) {
-  int info = 0, lwork = 1 + kBlockColumns * n + (*wanted == 'V' ? 2 * n * n : 0), liwork = 3 + 5 * n;
+bool every(int n, const std::vector<double>& matrix, double* values, std::vector<double>& vectors) {
+  int info = 0, lwork = 1 + kBlockColumns * n + 2 * n * n, liwork = 3 + 5 * n;
   std::vector<double> work(lwork);
   std::vector<int> iwork(liwork);
   vectors = matrix;
-  dsyevd(wanted, "L", &n, vectors.data(), &n, values, work.data(), &lwork, iwork.data(), &liwork, &info);
+  dsyevd("V", "L", &n, vectors.data(), &n, values, work.data(), &lwork, iwork.data(), &liwork, &info);
   return info == 0;
 }
 
@@ -58,15 +57,13 @@ void solve(const Job& job, int64_t member) {
   for (int i = 0; i < n; i++) matrix[size_t(i) * n + i] += diagonal[i];
 
   const int exponent = scale_to_one(matrix);
-  const char* wanted = job.count() > kVectors ? "V" : "N";
   std::vector<double> values(n), vectors;
   const bool finite = std::all_of(matrix.begin(), matrix.end(), [](double entry) { return std::isfinite(entry); });
-  const bool solved = finite && ((2 * count <= n && lowest(wanted, n, count, matrix, values.data(), vectors)) ||
-                                 every(wanted, n, matrix, values.data(), vectors));
+  const bool solved = finite && ((2 * count <= n && lowest(n, count, matrix, values.data(), vectors)) ||
+                                 every(n, matrix, values.data(), vectors));
   constexpr double kNaN = std::numeric_limits<double>::quiet_NaN();
   for (double& value : values) value = solved ? std::ldexp(value, exponent) : kNaN;
   job.write(kValues, member, values.data());
-  if (job.count() <= kVectors) return;
   std::vector<double> columns(size_t(size) * count, solved ? 0 : kNaN);
   for (int level = 0; solved && level < count; level++)
     for (int i = 0; i < n; i++) columns[size_t(i) * count + level] = vectors[size_t(level) * n + i];

@@ -6,7 +6,7 @@
 namespace lsfjax {
 
 // The matrix is `matrix + diag(diagonal)`. Rows from `size` on are padding: cut off from the rest, and above the
-// spectrum. A job without the last array computes no vectors.
+// spectrum.
 enum EigenArray { kMatrix, kDiagonal, kSize, kValues, kVectors };
 
 // The rows that a member's eigenproblem needs.

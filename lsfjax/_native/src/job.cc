@@ -6,7 +6,6 @@ namespace lsfjax {
 
 Job::Job(const Array* arrays, int count, int first_result, bool single, const int64_t* settings)
     : arrays_(arrays),
-      count_(count),
       batch_rank_(int(arrays[first_result].rank) - 1),
       batch_shape_(arrays[first_result].shape),
       single_(single),
@@ -22,7 +21,6 @@ Job::Job(const Array* arrays, int count, int first_result, bool single, const in
 }
 
 int64_t Job::members() const { return members_; }
-int Job::count() const { return count_; }
 int64_t Job::setting(int index) const { return settings_[index]; }
 int64_t Job::own_size(int array) const { return own_sizes_[array]; }
 bool Job::is_shared(int array) const { return shared_[array]; }

@@ -21,7 +21,6 @@ class Job {
   Job(const Array* arrays, int count, int first_result, bool single, const int64_t* settings);
 
   int64_t members() const;
-  int count() const;
   int64_t setting(int index) const;
   int64_t length(int array, int axis_from_end) const;
   int64_t own_size(int array) const;
@@ -39,7 +38,7 @@ class Job {
 
  private:
   const Array* arrays_;
-  int count_, batch_rank_;
+  int batch_rank_;
   const int64_t* batch_shape_;
   bool single_;
   const int64_t* settings_;
