@@ -51,7 +51,10 @@ def objective_of(
         raise ValueError(f"reference must be finite, got {wanted}.")
 
     def error(L: Array, center: Array) -> Array:
-        return jnp.abs(solve(problem, count, N=N, L=L, center=center).energies[first:] - wanted).sum()
+        errors = jnp.abs(solve(problem, count, N=N, L=L, center=center).energies[first:] - wanted)
+        # Below rounding an error's sign is noise, and a descent that followed it would never come to rest.
+        highest_kinetic = Equation.of(problem).stiffness * (np.pi * N / 2 / L) ** 2
+        return jnp.maximum(errors, freeze(eps() * (highest_kinetic + jnp.abs(wanted)))).sum()
 
     return error, count
 
