@@ -108,4 +108,6 @@ def _vectors_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     moved = lax.custom_linear_solve(
         shifted, outside_cluster, lambda _, right: U @ ((U.T @ right) / gaps), symmetric=True
     )
+    # Only rounding puts any of a level's own vector into this, but a close neighbor's small gap amplifies it.
+    moved = moved - V @ (cluster * (MV.T @ moved))
     return V, -moved - V @ (cluster * (V.T @ dM)) / 2

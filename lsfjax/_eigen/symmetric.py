@@ -10,8 +10,8 @@ import scipy.linalg
 from jax import lax
 from jax.custom_batching import custom_vmap
 
-from lsfjax import _native
 from lsfjax._base.arrays import Array, traced
+from lsfjax._native import Kernel, call, native_or, warn_once_of_the_slow_route
 
 _GPU_BLOCK = 1024  # matrices at a time, since the workspace of a GPU's eigh can reach megabytes for each
 _LARGE_BATCH = 256
@@ -24,13 +24,13 @@ def lowest(matrix: Array, diagonal: Array, count: int, size: Array | None = None
     `size` on must be padding, cut off from the rest and above its spectrum: the native kernel then skips them.
     """
     size = float(len(diagonal)) if size is None else size
-    return _native.native_or(natively, portably, matrix, diagonal, size, count=count)
+    return native_or(natively, portably, matrix, diagonal, size, count=count)
 
 
 def natively(matrix: Array, diagonal: Array, size: Array, *, count: int, **options: Any) -> tuple[Array, Array]:
     batch = np.broadcast_shapes(matrix.shape[:-2], diagonal.shape[:-1], np.shape(size))
     shapes = (*batch, count), (*batch, diagonal.shape[-1], count)
-    values, vectors = _native.call(_native.Kernel.EIGENPAIRS, (matrix, diagonal, size), shapes, **options)
+    values, vectors = call(Kernel.EIGENPAIRS, (matrix, diagonal, size), shapes, **options)
     return values, vectors
 
 
@@ -60,7 +60,7 @@ def _for_stacks(count: int) -> Callable[[Array], tuple[Array, Array]]:
     @custom_vmap
     def solve(matrices: Array) -> tuple[Array, Array]:
         if len(matrices) >= _LARGE_BATCH:
-            _native.warn_once_of_the_slow_route()
+            warn_once_of_the_slow_route()
         # LAPACK never sees a batch: inside `shard_map` that deadlocks jax 0.10.2 if every core is a device.
         in_blocks = functools.partial(lax.map, one, batch_size=_GPU_BLOCK)
         return lax.platform_dependent(matrices, cpu=functools.partial(lax.map, one), default=in_blocks)

@@ -315,6 +315,7 @@ def test_too_many_bound_levels_to_solve_for():
         lsf.solve(Schrodinger(lambda x: -1e9 / jnp.cosh(x) ** 2), "bound")
 
 
+@pytest.mark.slow
 def test_a_changing_mass_is_no_lattice():
     problem = Schrodinger(lambda x: 20 * x * x / (1 + x * x), mass=lambda x: 0.5 / (1 + x * x))
     with pytest.warns(lsf.ConvergenceWarning) as caught:

@@ -134,3 +134,14 @@ def test_a_formula_that_breaks_down_at_the_end_keeps_a_finite_derivative():
         return lsf.solve(lsf.Schrodinger(hulthen, domain=(0, np.inf)), 1).energies[0]
 
     assert jax.grad(ground)(0.1) == pytest.approx((1 - 0.05) / 2, rel=1e-6)
+
+
+def test_second_derivatives_of_a_pair_that_almost_ties():
+    """The splitting falls from 3e-9 to below rounding."""
+
+    def pair(a):
+        return lsf.solve(lsf.Schrodinger(lambda x: x**4 - a * x * x, mass=0.5), 4, N=80, L=6.0).energies[:2]
+
+    depths, step = np.linspace(14, 16.5, 40), 0.02
+    expected = [(pair(a + step) + pair(a - step) - 2 * pair(a)) / step**2 for a in depths]
+    assert_allclose(jax.jit(jax.vmap(jax.hessian(pair)))(depths), expected, rtol=1e-5)

@@ -74,4 +74,4 @@ def test_a_compiled_batch_gives_what_ordinary_calls_do():
     members = np.random.default_rng(0).uniform([-3, 0.5], [3, 2], (3, 50, 2))
     batch = np.asarray(jax.jit(jax.vmap(jax.vmap(outputs)))(members))
     alone = np.array([outputs(t.tolist()) for t in members[:, ::7].reshape(-1, 2)])
-    assert_allclose(batch[:, ::7].reshape(alone.shape), alone, rtol=1e-6)
+    assert_allclose(batch[:, ::7].reshape(alone.shape), alone, rtol=1e-6, atol=1e-12)  # estimates carry rounding
