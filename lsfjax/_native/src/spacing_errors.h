@@ -197,7 +197,8 @@ class Estimator {
     combine_rows(waves_, 2 * N_, cosine_table_, 2 * N_ - 1, smoothed_);
     for (int place = 0; place < 2 * N_ - 1; place++) {
       const bool is_point = place % 2;
-      const Lanes missed = smoothed_[place] - (is_point ? points_ : middles_)[place / 2];
+      const Lanes* sampled = is_point ? points_ : middles_;
+      const Lanes missed = smoothed_[place] - sampled[place / 2];
       const Lanes* states = is_point ? vectors_ + place / 2 * count_ : between_ + place * count_;
       for (int k = 0; k < count_; k++) density_[place * count_ + k] = missed * states[k] * states[k];
     }
