@@ -81,7 +81,7 @@ def instruction_sets() -> tuple[str, ...]:
 def warn_once_of_the_slow_route() -> None:
     if (reason := load_for_xla().reason) and jax.default_backend() == "cpu":
         warnings.warn(
-            f"Large batches run about twenty times slower without lsfjax's native kernels, and {reason}. "
+            f"Large batches run many times slower without lsfjax's native kernels, and {reason}. "
             "Install a C++ compiler and then lsfjax again, or set LSFJAX_NATIVE=0 to do without them quietly.",
             RuntimeWarning,
             stacklevel=2,
