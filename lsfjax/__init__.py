@@ -14,12 +14,14 @@ from lsfjax._fit import Fit, fit
 from lsfjax._functions import Expansion, interpolate, solve_bvp, taylor
 from lsfjax._length import OptimizedLength, optimize_length
 from lsfjax._matrices import hamiltonian, pms_length, trace
-from lsfjax._problem.problems import Robin, Schrodinger, SturmLiouville
+from lsfjax._problem.problems import Bloch, Robin, Schrodinger, SturmLiouville
+from lsfjax._problem.tabulated import tabulated
 from lsfjax._scan import Scan, scan
 from lsfjax._solve import solve
 from lsfjax._spectrum import Spectrum
 
 __all__ = [
+    "Bloch",
     "ConvergenceWarning",
     "Expansion",
     "Fit",
@@ -41,6 +43,7 @@ __all__ = [
     "scan",
     "solve",
     "solve_bvp",
+    "tabulated",
     "taylor",
     "trace",
 ]

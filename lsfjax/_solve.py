@@ -7,7 +7,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from lsfjax._base import checks
-from lsfjax._base.arrays import Array, freeze, namespace, traced
+from lsfjax._base.arrays import Array, freeze, inside_jit, namespace, traced
 from lsfjax._base.errors import first_failure, raise_if_known, warn
 from lsfjax._base.modes import standard_modes
 from lsfjax._choose import pms
@@ -19,6 +19,7 @@ from lsfjax._discrete.interface import Grid, Solution
 from lsfjax._discrete.mesh import Mesh, grid_of
 from lsfjax._discrete.tolerance import Tolerance
 from lsfjax._discrete.uniform.grid import UniformGrid
+from lsfjax._discrete.window import BOUND, Window
 from lsfjax._problem.equation import Equation
 from lsfjax._problem.problems import Problem
 from lsfjax._problem.variations import Differentiated, when_differentiated
@@ -29,7 +30,7 @@ DEFAULT_LEVELS = 10
 
 def solve(
     problem: Problem,
-    levels: int | Literal["bound"] | None = None,
+    levels: int | range | Literal["bound"] | None = None,
     *,
     N: Array | None = None,
     L: Array | Literal["pms", "modified", "auto"] | None = None,
@@ -38,14 +39,18 @@ def solve(
     mesh: Mesh | None = None,
     rtol: float | None = None,
     atol: float | None = None,
+    window: tuple[float, float] | None = None,
 ) -> Spectrum:
-    """The lowest levels of `problem`, in its own units, with error estimates and wavefunctions.
+    """The levels of `problem`, in its own units, with error estimates and wavefunctions.
 
     With neither `N` nor `mesh`, it searches for a mesh on which error <= atol + rtol |E|. That works under
     `jax.grad`. With `N` or `mesh` there is no search, and it works under `jit` and `vmap` too.
 
     Args:
-        levels: How many, from the lowest: ten by default, or "bound" for all below the continuum.
+        levels: How many, from the lowest: ten by default. Or a `range` of indices, counted from 0, or "bound" for
+            all below the continuum.
+        window: In place of `levels`, the interval (low, high) of energy whose bound levels are wanted. There may be
+            none.
         N: Use the paper's uniform mesh of N intervals.
         L: With `N`, half the length of the box: a number, "pms" (the default), "modified", or "auto", which
             fits the box to the wanted levels. On a finite domain the box defaults to the domain.
@@ -63,7 +68,7 @@ def solve(
     >>> solve(oscillator, 3).energies.round(9)
     Array([1., 3., 5.], dtype=float64)
     """
-    result = attempt(problem, levels, Tolerance.of(rtol, atol), N, L, center, max_N, mesh)
+    result = attempt(problem, wanted_levels(levels, window), Tolerance.of(rtol, atol), N, L, center, max_N, mesh)
     if grid_of(result.spectrum.mesh).searched or rtol is not None or atol is not None:
         _warn_if_missed(result)
     return result.spectrum
@@ -74,12 +79,13 @@ class Attempt(NamedTuple):
     settled: Array  # whether no better mesh is called for, even if a level is unbound or limited by rounding
     advice: str  # what to do if a level has missed the tolerance
     derivatives_resolved: Array  # for each level
+    share_used: Array  # of the tolerance, by the worst level
 
 
 @standard_modes()
 def attempt(
     problem: Problem,
-    levels: Any,
+    levels: range | Window | None,
     tolerance: Tolerance,
     N: Any = None,
     L: Any = None,
@@ -90,42 +96,68 @@ def attempt(
 ) -> Attempt:
     """`solve` without its warning, for callers that try another mesh. `of_states` is as in `Differentiated`."""
     equation, status = Equation.of(problem), 0
-    if isinstance(levels, str):
-        checks.choice("levels, if not a number,", levels, ["bound"])
-    elif levels is not None:
-        levels = checks.integer("levels", levels, 1, checks.MAX_N - 1)
-
     if N is None and mesh is None:
         if L is not None:
             raise ValueError(f"L needs N as well, got L={L!r} alone. To set walls, give the problem a domain.")
-        solution, count, advice = search(equation, levels or DEFAULT_LEVELS, tolerance, center, max_N)
+        solution, wanted, advice = search(equation, levels or range(DEFAULT_LEVELS), tolerance, center, max_N)
     else:
         if mesh is None:
             size, traced_N = checks.mesh_size(N, max_N)
-            count = level_count(levels, size - 1)
-            grid, status = _uniform(equation, size, traced_N, L, center, size if levels == "bound" else count)
+            wanted = within(levels, size - 1)
+            grid, status = _uniform(equation, size, traced_N, L, center, _levels_to_fit(levels, wanted, size, L))
             advice = "Raise N, try L='auto', or leave out N to search for a mesh."
         else:
             grid, equation = _reused(equation, mesh, N=N, L=L, center=center, max_N=max_N)
-            count = level_count(levels, grid.unknowns)
+            wanted = within(levels, grid.unknowns)
             advice = "The problem has left this mesh behind: solve without mesh to find a new one."
-        status = grid.status(count, first_failure(equation.status, status))
+        status = grid.status(wanted.stop, first_failure(equation.status, status))
         raise_if_known(status)
-        solution = grid.solve(equation, count)
-        if levels == "bound":
-            solution, count = _all_bound(equation, solution, count)
+        solution, wanted = (
+            _in_window(equation, grid, levels) if isinstance(levels, Window) else (grid.solve(equation, wanted), wanted)
+        )
         if grid.searched:
             solution = _with_derivative_errors(equation, solution, of_states)
-    spectrum, resolved = spectrum_of(solution, count, tolerance, status), tolerance.resolves_derivatives(solution)
-    return Attempt(spectrum, tolerance.settled(solution, count), advice, resolved[:count])
+    spectrum, resolved = spectrum_of(solution, wanted, tolerance, status), tolerance.resolves_derivatives(solution)
+    rows = solution.rows(wanted)
+    share_used = (solution.errors / tolerance.allowed(solution))[rows].max(initial=0)
+    return Attempt(spectrum, tolerance.settled(solution, wanted), advice, resolved[rows], share_used)
 
 
-def level_count(levels: Any, unknowns: int) -> int:
-    if levels in (None, "bound"):
-        return min(DEFAULT_LEVELS, unknowns)
-    if levels > unknowns:
-        raise ValueError(f"levels must be at most N - 1 = {unknowns}, the number of functions, got {levels}.")
+def wanted_levels(levels: Any, window: Any = None) -> range | Window | None:
+    """What the user asked for, checked. None is the default."""
+    if window is not None:
+        if levels is not None:
+            raise ValueError(
+                f"levels and window each say which levels are wanted: pass one, got levels={levels!r} too."
+            )
+        return Window.of(window)
+    if isinstance(levels, str):
+        checks.choice("levels, if not a number or a range,", levels, ["bound"])
+        return BOUND
+    if not isinstance(levels, range):
+        return None if levels is None else range(checks.integer("levels", levels, 1))
+    if not levels or levels.start < 0 or levels.step < 0:
+        raise ValueError(f"levels must be a rising range of indices, from 0 or more, that is not empty, got {levels}.")
+    return range(levels.start, levels[-1] + 1, levels.step)
+
+
+def within(levels: range | Window | None, unknowns: int) -> range:
+    """The levels to solve for first, on a mesh with so many functions."""
+    if not isinstance(levels, range):
+        return range(min(DEFAULT_LEVELS, unknowns))
+    if levels.stop > unknowns:
+        shown = levels if levels.start else levels.stop
+        raise ValueError(f"levels must be at most N - 1 = {unknowns}, the number of functions, got {shown}.")
     return levels
+
+
+def _levels_to_fit(levels: range | Window | None, wanted: range, size: int, L: Any) -> int:
+    """How many levels a box of L="auto" must hold."""
+    if isinstance(levels, Window) and levels != BOUND and isinstance(L, str) and L == "auto":
+        raise ValueError(
+            "L='auto' fits the box to a number of levels, so it cannot take window. Pass a range, or leave out N."
+        )
+    return size if levels == BOUND else wanted.stop
 
 
 def _uniform(
@@ -177,17 +209,21 @@ def _derivative_errors(
     return grid.derivative_errors(equation, differentiated._replace(of_states=of_states), states)
 
 
-def _all_bound(equation: Equation, solution: Solution, count: int) -> tuple[Solution, int]:
-    """Ask the same mesh for more levels until one is not bound."""
-    if traced(solution.bound):
-        raise ValueError("levels='bound' fixes an array's shape, so under jit or vmap pass a number instead.")
-    if solution.threshold == np.inf:
-        raise ValueError("This problem has no continuum and infinitely many bound levels: pass a number.")
-    most = solution.grid.unknowns
-    while solution.bound.all() and count < most:
-        count = min(2 * count, most)
-        solution = solution.grid.solve(equation, count)
-    return solution, int(solution.bound.sum())
+def _in_window(equation: Equation, grid: Grid, window: Window) -> tuple[Solution, range]:
+    """Ask the same mesh for more levels until there is one on each side of the window."""
+    if inside_jit() or traced(freeze((equation, grid))):
+        name = "levels='bound'" if window == BOUND else "window"
+        raise ValueError(f"{name} fixes an array's shape, so under jit or vmap pass a number or a range instead.")
+    wider = range(DEFAULT_LEVELS) if window == BOUND else window.counted_on(freeze(grid), equation)
+    solved = None
+    while solved != (wider := range(min(wider.start, grid.unknowns - 1), min(wider.stop, grid.unknowns))):
+        solved, solution = wider, grid.solve(equation, wider)
+        raise_if_known(solution.status)
+        if solution.threshold == window.high == np.inf:
+            remedy = "pass a number" if window == BOUND else "give the window an upper end"
+            raise ValueError(f"This problem has no continuum and infinitely many bound levels: {remedy}.")
+        wider = window.widened(solution, solved)
+    return solution, window.inside(solution, wider)
 
 
 def _warn_if_missed(result: Attempt) -> None:
@@ -199,12 +235,12 @@ def _warn_if_missed(result: Attempt) -> None:
     if (missed := bound & ~freeze(result.derivatives_resolved)).any():
         parts.append(
             f"The derivatives of {missed.sum()} of {len(missed)} levels are not resolved, the first being level "
-            f"{missed.argmax()}. {advice}"
+            f"{spectrum.indices[missed.argmax()]}. {advice}"
         )
     elif (missed := bound & ~converged).any():
         parts.append(
             f"{missed.sum()} of {len(missed)} levels missed the tolerance, the first being level "
-            f"{missed.argmax()}, with errors up to {errors[missed].max():.1e}. {advice}"
+            f"{spectrum.indices[missed.argmax()]}, with errors up to {errors[missed].max():.1e}. {advice}"
         )
     if not bound.all():
         parts.append(

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from lsfjax._base import checks
-from lsfjax._base.arrays import Array, freeze, namespace, record, staged, to_jax, traced
+from lsfjax._base.arrays import Array, freeze, namespace, record, staged, static, to_jax, traced
 from lsfjax._base.errors import Status, first_failure, nan_unless_ok, raise_if_known
 from lsfjax._base.modes import standard_modes
 from lsfjax._discrete.interface import Solution, States
@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
 @record
 class Spectrum:
-    """The lowest levels of a problem, with their states. An immutable pytree.
+    """Levels of a problem, with their states. An immutable pytree.
 
     A spectrum that comes out of `jax.vmap` has the batch axes in front, and so has all that its methods give.
     """
@@ -36,28 +36,34 @@ class Spectrum:
     status: jax.Array
     """0, or the `Status` that says why the solve failed."""
     mesh: Mesh
-    _states: States  # those of the levels and of any solved beyond them, so that there is always at least one
+    _states: States  # where there is no level, it holds one state all the same
+    _indices: range = static()
+
+    @property
+    def indices(self) -> jax.Array:
+        """Each level's place in the whole spectrum, counted from 0."""
+        return to_jax(np.broadcast_to(np.array(self._indices, int), np.shape(self.energies)))
 
     def wavefunctions(self, x: Array) -> jax.Array:
         """The states at `x`, with shape `(levels, *x.shape)`.
 
         They are normalized with weight w and are zero outside the box. Each is positive in its leftmost lobe,
-        so signs do not flip along a scan.
+        so signs do not flip along a scan. Bloch states are complex, and go on beyond the cell by their phase.
         """
         x = checks.points(x)
         return _each(lambda one: one._states.at(x)[: one._count], self)
 
     def matrix_elements(self, f: Callable[[Array], Array]) -> jax.Array:
-        """The integrals of psi_i f psi_j w, for a function f of one x.
+        """The integrals of psi_i* f psi_j w, for a function f of one x.
 
         The quadrature finds the spikes, kinks, jumps and poles of f. Where it cannot resolve them, or f outgrows
         the states, it warns; under `jit` or `vmap` those entries are NaN.
         """
         checks.function("f", f)
-        return _each(lambda one: one._states.matrix_elements(f, one._count), self)
+        return _each(lambda one: one._states.matrix_elements(f) if one._count else np.zeros((0, 0)), self)
 
     def overlaps(self, other: "Spectrum") -> jax.Array:
-        """The integrals of psi_i phi_j w, with psi and w from this spectrum and phi from `other`, on any mesh."""
+        """The integrals of psi_i* phi_j w, with psi and w from this spectrum and phi from `other`, on any mesh."""
         if not isinstance(other, Spectrum):
             raise TypeError(f"other must be a Spectrum, got {type(other).__name__}.")
 
@@ -86,7 +92,7 @@ class Spectrum:
             f"Spectrum on {mesh.description}: N = {mesh.N}, L = {mesh.L:.6g}, center = {mesh.center:.6g}",
             f"{'level':>5}  {'energy':>20}  {'error':>7}",
         ]
-        for n, (energy, error, converged, bound) in enumerate(zip(*shown[:-1], strict=True)):
+        for n, energy, error, converged, bound in zip(self._indices, *shown[:-1], strict=True):
             note = "" if converged else "  not converged" if bound else "  not bound"
             lines.append(f"{n:>5}  {energy:>#20.13g}  {error:7.1e}{note}")
         return "\n".join(lines)
@@ -114,21 +120,21 @@ def picture_of(spectrum: Spectrum) -> Picture:
     return spectrum._states.picture(spectrum.energies, spectrum.bound)
 
 
-def spectrum_of(solution: Solution, levels: int, tolerance: Tolerance, status: Array = 0) -> Spectrum:
-    """The first `levels` of a solution. `status` is that of the steps before it."""
-    status = first_failure(status, solution.status)
+def spectrum_of(solution: Solution, wanted: range, tolerance: Tolerance, status: Array = 0) -> Spectrum:
+    """The `wanted` levels of a solution. `status` is that of the steps before it."""
+    status, rows = first_failure(status, solution.status), solution.rows(wanted)
     known = freeze(
         (solution.errors, tolerance.allowed(solution), solution.bound, tolerance.resolves_derivatives(solution))
     )
-    energies = nan_unless_ok(status, solution.energies[:levels])
-    errors, converged, bound = _verdicts(status, *known, levels=levels)
-    kept = solution.states.unless_failed(status)
+    energies = nan_unless_ok(status, solution.energies[rows])
+    verdicts = (verdict[rows] for verdict in _verdicts(status, *known))
+    kept = solution.states.unless_failed(status).only(wanted or range(solution.first, solution.first + 1))
     # What the user does not see stays on the host until it is needed, since each transfer takes its time.
-    energies, errors, converged, bound, status = to_jax((energies, errors, converged, bound, status))
-    return Spectrum(energies, errors, converged, bound, status, Mesh(solution.grid), kept)
+    energies, errors, converged, bound, status = to_jax((energies, *verdicts, status))
+    return Spectrum(energies, errors, converged, bound, status, Mesh(solution.grid), kept, wanted)
 
 
 @staged
-def _verdicts(status: Array, errors: Array, allowed: Array, bound: Array, derivatives: Array, *, levels: int) -> tuple:
+def _verdicts(status: Array, errors: Array, allowed: Array, bound: Array, derivatives: Array) -> tuple:
     errors, bound = namespace(status).where(status == 0, errors, np.nan), bound & (status == 0)
-    return errors[:levels], (bound & (errors <= allowed) & derivatives)[:levels], bound[:levels]
+    return errors, bound & (errors <= allowed) & derivatives, bound

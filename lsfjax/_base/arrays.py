@@ -22,7 +22,10 @@ from .modes import standard_modes
 if "JAX_ENABLE_X64" not in os.environ:
     jax.config.update("jax_enable_x64", True)
 
-_PRECISIONS = {4: float(np.finfo(np.float32).eps), 8: float(np.finfo(np.float64).eps)}
+_SINGLE, _DOUBLE = np.dtype(np.float32), np.dtype(np.float64)
+_SINGLE_EPS, _DOUBLE_EPS = float(np.finfo(_SINGLE).eps), float(np.finfo(_DOUBLE).eps)
+_WIDEST = {"f": np.float64, "c": np.complex128}
+_SHORT_ROW = 64
 
 Array = Any
 """A number, a NumPy array, a JAX array or a tracer."""
@@ -32,15 +35,15 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 
 def real_dtype() -> np.dtype:
-    return jax.dtypes.canonicalize_dtype(np.float64)
+    return _DOUBLE if jax.enable_x64.value else _SINGLE
 
 
 def eps() -> float:
-    return _PRECISIONS[real_dtype().itemsize]
+    return _DOUBLE_EPS if jax.enable_x64.value else _SINGLE_EPS
 
 
 def single_precision() -> bool:
-    return real_dtype() == np.float32
+    return not jax.enable_x64.value
 
 
 _Tracer = jax.core.Tracer
@@ -71,14 +74,14 @@ def namespace(*trees: Any) -> Any:
 def _is_plain(leaf: Array) -> bool:
     """Whether NumPy can take it as it is."""
     kind = type(leaf)
-    return kind is np.float64 or (kind is np.ndarray and (leaf.itemsize == 8 or leaf.dtype.kind != "f"))
+    return kind is np.float64 or (kind is np.ndarray and leaf.dtype.char not in "efFgG")
 
 
 def _known(leaf: Array) -> Array:
     if _is_plain(leaf) or isinstance(leaf, _Tracer):
         return leaf
     value = np.asarray(leaf)
-    return value.astype(np.float64, copy=False) if value.dtype.kind == "f" else value
+    return value.astype(_WIDEST.get(value.dtype.kind, value.dtype), copy=False)
 
 
 def freeze(tree: Any) -> Any:
@@ -180,12 +183,47 @@ def put(array: Array, index: Array, values: Array) -> Array:
     return array
 
 
+def added_up(length: int, index: Array, values: Array) -> Array:
+    """A row that holds the sum of the values with each index."""
+    return jnp.zeros(length).at[index].add(values) if traced(index, values) else np.bincount(index, values, length)
+
+
 def running_max(values: Array, *, reverse: bool = False) -> Array:
     """Along the first axis."""
     if traced(values):
         return lax.cummax(values, reverse=reverse)
     order = slice(None, None, -1 if reverse else 1)
     return np.maximum.accumulate(values[order])[order]
+
+
+def squared(values: Array) -> Array:
+    """The square of the magnitude."""
+    return values.real**2 + values.imag**2 if np.iscomplexobj(values) else values**2
+
+
+def adjoint(matrix: Array) -> Array:
+    return matrix.conj().T if np.iscomplexobj(matrix) else matrix.T
+
+
+def places_in(ordered: Array, values: Array) -> tuple[Array, Array]:
+    """For each value, the index of the nearest entry of `ordered`, and whether it is equal to that entry."""
+    xp = namespace(ordered, values)
+    ordered = xp.asarray(ordered)
+    after = xp.clip(search_sorted(ordered, values), 0, len(ordered) - 1)
+    before = xp.maximum(after - 1, 0)
+    index = xp.where(values - ordered[before] <= ordered[after] - values, before, after)
+    return index, ordered[index] == values
+
+
+def among(values: Array, ordered: Array) -> Array:
+    return places_in(ordered, values)[1] if len(ordered) else np.zeros(np.shape(values), bool)
+
+
+def search_sorted(ordered: Array, values: Array, side: Any = "left") -> Array:
+    """In compiled code a short row is compared whole, which needs no loop."""
+    if not traced(ordered, values):
+        return np.searchsorted(ordered, values, side)
+    return jnp.searchsorted(ordered, values, side, method="compare_all" if len(ordered) <= _SHORT_ROW else "scan")
 
 
 def over_rows(function: Callable[[Any], Any], rows: Any) -> Any:

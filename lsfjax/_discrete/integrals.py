@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 from jax.custom_batching import custom_vmap
 
-from lsfjax._base.arrays import Array, eps, freeze, namespace, over_rows, real_dtype, staged, traced
+from lsfjax._base.arrays import Array, adjoint, eps, freeze, namespace, over_rows, real_dtype, squared, staged, traced
 from lsfjax._base.errors import warn
 from lsfjax._problem.functions import Pointwise, Traced, switches
 from lsfjax._problem.variations import Differentiated, Variations, how_differentiated
@@ -29,8 +29,8 @@ _DIED_OUT = 1e-10  # the probability in the fringe, where the box was not chosen
 _SHARE_OF_FRINGE = 0.1  # the fringe holds about this much of what the box cuts off or blurs
 
 
-def matrix_of(f: Pointwise, matrices: Matrices, vectors: Array, levels: int) -> Array:
-    """It warns if the lowest `levels` are not resolved. Under `jit` or `vmap` their entries are then NaN."""
+def matrix_of(f: Pointwise, matrices: Matrices, vectors: Array) -> Array:
+    """It warns if an integral is not resolved. Under `jit` or `vmap` the entries of that level are then NaN."""
     (fixed, fixed_vectors), rows = freeze((matrices, vectors)), _with_variations(f)
     own = _own_rule(fixed, fixed_vectors)
     at_own = rows(own.x)
@@ -56,7 +56,7 @@ def matrix_of(f: Pointwise, matrices: Matrices, vectors: Array, levels: int) -> 
     else:
         matrix, errors = with_panels() if switches_may_move or not resolved.all() else by_own_rule()
     lost = _cut_off(fixed, fixed_vectors, own, at_own, sizes)
-    return _reported(matrix[:levels, :levels], errors[:, :levels], lost[:, :levels])
+    return _reported(matrix, errors, lost)
 
 
 def _with_variations(f: Pointwise) -> Callable[[Array], Array]:
@@ -102,7 +102,7 @@ def _sizes(rule: Rule, f: Array, whole: Rule) -> Array:
     xp = namespace(rule, f)
     size = xp.abs(_finite(f)) * rule.weights[None, :]
     typical = size @ xp.abs(rule.values) / (whole.weights @ xp.abs(whole.values))[None, :]
-    return size @ rule.values**2 + _OUT_OF_REACH * typical
+    return size @ squared(rule.values) + _OUT_OF_REACH * typical
 
 
 @staged
@@ -111,7 +111,7 @@ def _resolved(own: Rule, close: Array, sizes: Array, *, degree: int) -> Array:
     xp, count = namespace(own, close), close.shape[-1]
     waves = xp.fft.rfft(xp.concatenate([close, close[..., ::-1]], axis=-1))
     tail = xp.abs(waves[..., degree:]).max(axis=-1) / count
-    probability = (own.weights[:, None] * own.values**2).reshape(close.shape[1], -1, sizes.shape[1]).sum(axis=1)
+    probability = (own.weights[:, None] * squared(own.values)).reshape(close.shape[1], -1, sizes.shape[1]).sum(axis=1)
     harmless = tail[:, :, None] * probability[None] <= panels.aim() / 100 * sizes[:, None, :]
     rounding = tail <= eps() * xp.abs(close).max(axis=-1)
     return xp.all(xp.all(harmless, axis=2) | (rounding & xp.isfinite(tail)), axis=0) | xp.all(probability == 0, axis=1)
@@ -148,9 +148,9 @@ def _following(f: Pointwise, edges: Array, ends: Array, switches_may_move: bool)
 def _sandwich(rule: Rule, f: Array) -> Array:
     """A sample that is not finite spoils only the states that are there."""
     xp = namespace(rule, f)
-    present = freeze(rule.weights[:, None] * rule.values**2 > eps()) & ~xp.isfinite(f)[:, None]
+    present = freeze(rule.weights[:, None] * squared(rule.values) > eps()) & ~xp.isfinite(f)[:, None]
     spoiled = (1.0 * present).T @ (1.0 * present) > 0
-    matrix = (rule.values * (rule.weights * _finite(f))[:, None]).T @ rule.values
+    matrix = adjoint(rule.values * (rule.weights * _finite(f))[:, None]) @ rule.values
     return matrix * xp.where(spoiled, np.nan, 1.0)
 
 
@@ -158,7 +158,7 @@ def _sandwich(rule: Rule, f: Array) -> Array:
 def _cut_off(matrices: Matrices, vectors: Array, own: Rule, f: Array, sizes: Array) -> Array:
     """The share of each integral that lies where the state is lost to the walls or to rounding."""
     xp = namespace(own, f)
-    fringe, probability = matrices.fringe(vectors, own.x), own.weights[:, None] * own.values**2
+    fringe, probability = matrices.fringe(vectors, own.x), own.weights[:, None] * squared(own.values)
     share = over_rows(lambda row: cut_off(xp.abs(row[0])[:, None], probability, fringe, row[1]), (_finite(f), sizes))
     return xp.where((fringe * probability).sum(axis=0)[None, :] < _DIED_OUT, share / _SHARE_OF_FRINGE, 0.0)
 
@@ -175,12 +175,12 @@ def _reported(matrix: Array, errors: Array, lost: Array) -> Array:
     elif not np.all(errors <= acceptable):
         what = "The derivative of f" if np.all(errors[0] <= acceptable) else "f"
         warn(
-            f"{what} is too singular or too rough to integrate over level {errors.max(axis=0).argmax()}: "
+            f"{what} is too singular or too rough to integrate over the state in row {errors.max(axis=0).argmax()}: "
             f"the relative error may be {np.nan_to_num(errors, nan=np.inf).max():.0e}, and the integral may diverge."
         )
     elif np.any(lost > acceptable):
         warn(
-            f"f matters where level {lost.max(axis=0).argmax()} has all but died out, so its integral may be off "
-            f"by {lost.max():.0e} of itself or diverge. More levels, or a smaller rtol, widen the box."
+            f"f matters where the state in row {lost.max(axis=0).argmax()} has all but died out, so its integral "
+            f"may be off by {lost.max():.0e} of itself or diverge. More levels, or a smaller rtol, widen the box."
         )
     return matrix

@@ -8,7 +8,9 @@ class with these methods. Nothing here assumes one axis or one real component: w
 from collections.abc import Callable
 from typing import Any, Protocol, Self
 
-from lsfjax._base.arrays import Array, freeze, record
+import numpy as np
+
+from lsfjax._base.arrays import Array, freeze, record, static
 from lsfjax._plot import Picture
 from lsfjax._problem.equation import Equation
 from lsfjax._problem.variations import Differentiated
@@ -63,8 +65,14 @@ class Grid(Protocol):
     def status(self, levels: int, earlier: Array) -> Array:
         """The `earlier` status, or a failure if a traced size cannot hold `levels`."""
 
-    def solve(self, equation: Equation, levels: int, *, surveyed: bool = False) -> "Solution":
-        """The lowest `levels` and, if there is room, one more, which sets the scale of the tolerance.
+    def numbers_held(self, wanted: range) -> int:
+        """Roughly, while one member of a batch is solved."""
+
+    def count_below(self, equation: Equation, energies: np.ndarray) -> np.ndarray:
+        """The number of levels that it has below each energy. Nothing that is passed is traced."""
+
+    def solve(self, equation: Equation, wanted: range, *, surveyed: bool = False) -> "Solution":
+        """The levels with these indices, and their neighbors: one above if there is room, and any number below.
 
         The errors include a close look between the points, unless the caller has `surveyed` the problem itself.
         """
@@ -81,8 +89,11 @@ class Grid(Protocol):
     def as_searched(self, equation: Equation) -> Self:
         """Marked as made by a search for this equation."""
 
-    def standardized(self, *, spare: bool = False) -> Self:
-        """Refined to one of a few sizes, so that compiled code is reused. `spare` adds room for nearby problems."""
+    def standardized(self) -> Self:
+        """Refined to one of a few sizes, so that compiled code is reused."""
+
+    def for_neighbors(self, equation: Equation, *, finer: bool = True) -> Self:
+        """Standardized, with room for problems near its own: wider, and unless it is ample already, `finer`."""
 
     def jittered(self, equation: Equation) -> Self:
         """A slightly different mesh that is just as good, to show which digits of a result are the mesh's own."""
@@ -94,8 +105,8 @@ class States(Protocol):
     def at(self, *x: Array) -> Array:
         """The wavefunctions, with any components before the axes of the positions."""
 
-    def matrix_elements(self, f: Callable[..., Array], levels: int) -> Array:
-        """The matrix of a user's function of position, between the lowest `levels`."""
+    def matrix_elements(self, f: Callable[..., Array]) -> Array:
+        """The matrix of a user's function of position."""
 
     def overlaps(self, other: Self) -> Array: ...
 
@@ -103,7 +114,10 @@ class States(Protocol):
         """The points of a quadrature rule, and the probability of each state at each, without derivatives."""
 
     def picture(self, energies: Array, bound: Array) -> Picture:
-        """What to draw for the lowest states, which have these energies."""
+        """What to draw for the states, which have these energies."""
+
+    def only(self, wanted: range) -> Self:
+        """Those with these indices, of which there is at least one."""
 
     def unless_failed(self, status: Array) -> Self:
         """These states, or NaN where a traced `status` is a failure."""
@@ -117,12 +131,17 @@ class Solution:
     states: States
     energies: Array
     status: Array
-    span: Array  # from the lowest energy to the highest
+    first: int = static()  # the index of the first level here
+    span: Array  # from the problem's lowest energy, or about, to the highest one here
     threshold: Array  # where the continuum starts
     mesh_errors: Array  # one row for each part of the mesh that can be refined alone
     wall_errors: Array  # falls as the box grows
     rounding: Array
     derivative_errors: DerivativeErrors | None = None  # where derivatives are held to the tolerance
+
+    def rows(self, wanted: range) -> slice:
+        """Where the levels with these indices are."""
+        return rows_of(wanted, self.first)
 
     @property
     def errors(self) -> Array:
@@ -131,3 +150,7 @@ class Solution:
     @property
     def bound(self) -> Array:
         return freeze(self.energies) + self.rounding < self.threshold
+
+
+def rows_of(wanted: range, first: int) -> slice:
+    return slice(wanted.start - first, wanted.stop - first, wanted.step) if wanted else slice(0)

@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from lsfjax._base.arrays import Array, freeze, namespace, record, staged, static
+from lsfjax._base.arrays import Array, freeze, namespace, places_in, record, search_sorted, staged, static
 from lsfjax._problem.continuation import Continuation
 from lsfjax._problem.equation import Equation
 from lsfjax._problem.geometry import Geometry
@@ -57,12 +57,12 @@ class LineGrid:
         geometry = equation.geometry
         if self.finite != geometry.finite or self.knots.shape != geometry.knots.shape:
             raise ValueError(
-                "mesh must come from one problem with the same finite ends and as many breakpoints as this one. "
-                "Solve this problem once without mesh, and reuse that result's mesh."
+                "mesh must come from one problem with the same finite ends and as many breakpoints and deltas as "
+                "this one. Solve this problem once without mesh, and reuse that result's mesh."
             )
         if not len(geometry.knots):
             return self
-        return dataclasses.replace(self, edges=_stretch(self.edges, self.knots, geometry.knots), knots=geometry.knots)
+        return dataclasses.replace(self, edges=stretched(self.edges, self.knots, geometry.knots), knots=geometry.knots)
 
     def as_searched(self, equation: Equation) -> Self:
         return dataclasses.replace(self, searched=True, tails=equation.tails)
@@ -85,22 +85,26 @@ class LineGrid:
         """Which edges must stay where they are."""
         return np.isin(self.edges, self.knots)
 
-    def standard_box(self, spare: bool, multiple: int = 1) -> tuple[np.ndarray, int]:
-        """The edges, with the walls moved out if `spare`, and the next of `SIZES` that is such a `multiple`."""
-        edges, least = freeze(self.edges).copy(), self.size * (_SPARE_POINTS if spare else 1)
-        size = next((size for size in SIZES if size >= least and size % multiple == 0), SIZES[-1])
-        if spare:
-            walls, moves = edges[[0, -1]], _SPARE_LENGTH * np.array([-1, 1]) * np.diff(edges)[[0, -1]]
-            clear_of_knots = np.all(np.abs(self.knots[:, None] - walls) > 2 * np.abs(moves), axis=0)
-            edges[[0, -1]] = walls + clear_of_knots * moves
-        return edges, size
+    def standardized(self) -> Self:
+        return self.with_standard_size(freeze(self.edges), self.size)
+
+    def for_neighbors(self, equation: Equation, *, finer: bool = True) -> Self:
+        edges = freeze(self.edges).copy()
+        walls, moves = edges[[0, -1]], _SPARE_LENGTH * np.array([-1, 1]) * np.diff(edges)[[0, -1]]
+        clear_of_knots = np.all(np.abs(self.knots[:, None] - walls) > 2 * np.abs(moves), axis=0)
+        edges[[0, -1]] = walls + clear_of_knots * moves
+        return self.with_standard_size(edges, self.size * (_SPARE_POINTS if finer else 1))
+
+    def with_standard_size(self, edges: np.ndarray, least: float) -> Self:
+        """A mesh like this one on these edges, with N at least `least`."""
+        return dataclasses.replace(self, edges=edges, size=next((size for size in SIZES if size >= least), SIZES[-1]))
 
 
 @staged
-def _stretch(edges: Array, old: Array, new: Array) -> Array:
+def stretched(edges: Array, old: Array, new: Array) -> Array:
     # Each edge moves with its nearest knot, so that the tiny elements beside a singular point keep their shape.
     xp = namespace(edges)
-    nearest = xp.argmin(xp.abs(edges[:, None] - old[None, :]), axis=1)
-    strain = xp.pad(xp.diff(new) / xp.diff(old) - 1, 1)[(edges[:, None] > old[None, :]).sum(axis=1)]
+    nearest = places_in(old, edges)[0]
+    strain = xp.pad(xp.diff(new) / xp.diff(old) - 1, 1)[search_sorted(old, edges)]
     offset = edges - old[nearest]
     return xp.where(offset == 0, new[nearest], edges + (new - old)[nearest] + offset * strain)

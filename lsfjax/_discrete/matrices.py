@@ -7,7 +7,7 @@ from lsfjax._eigen import Pencil
 
 
 class Rule(NamedTuple):
-    """A quadrature rule for states: the integral of psi_i f psi_j w is a sum of weights * values_i * f * values_j."""
+    """A quadrature rule for states: the integral of psi_i* f psi_j w is a sum of weights values_i* f values_j."""
 
     x: Array
     weights: Array
@@ -40,6 +40,10 @@ class Matrices(Pencil, Protocol):
     @property
     def periodic(self) -> bool: ...
 
+    @property
+    def phase(self) -> Array | None:
+        """Bloch's factor from one cell to the next, if the states have one. They are then complex."""
+
     def evaluate(self, vectors: Array, x: Array, *, weighted: bool = False) -> Array:
         """The states, times w if `weighted`, with one row a point."""
 
@@ -57,6 +61,9 @@ class Matrices(Pencil, Protocol):
 
     def reflection(self, vectors: Array) -> tuple[Array, Array]:
         """Whether the problem is symmetric about the center, and the overlaps with the mirrored states."""
+
+    def mirrored(self, vectors: Array) -> Array:
+        """The vectors of the states' mirror images, on a symmetric mesh."""
 
     def curve(self) -> tuple[Array, Array]:
         """Rising x, and q / w there, dense enough to draw."""

@@ -34,27 +34,34 @@ HALVES = (-1.0) ** np.arange(len(_U))
 """Times the weights, gives half the difference between the two halves of the rule."""
 
 
-def negligible_points() -> np.ndarray:
+def negligible_points(from_left: np.ndarray = FROM_LEFT) -> np.ndarray:
     """The points so close to an end that one which cannot be evaluated may be left out."""
-    return np.minimum(FROM_LEFT, FROM_RIGHT) < eps() ** 0.5
+    return np.minimum(from_left, from_left[::-1]) < eps() ** 0.5
 
 
-def _margins(edges: Array) -> Array:
+@staged
+def end_margins(edges: Array) -> Array:
     """How far points keep from the two ends of each interval, so that rounding puts none on an end."""
     xp, width = namespace(edges), edges[1:] - edges[:-1]
     ends = xp.stack([edges[:-1], edges[1:]], axis=1)
     return xp.minimum(2 * eps() * (xp.abs(ends) + eps() * width[:, None]), width[:, None] / 4)
 
 
+def points_on(edges: Array, from_left: np.ndarray, from_right: np.ndarray) -> Array:
+    """A rule's points on each interval between `edges`, one row an interval. Each is placed from its nearer end."""
+    nearer = from_left < from_right
+    return _points_on(edges, nearer, np.where(nearer, from_left, from_right))
+
+
 @staged
-def tanh_sinh_points(edges: Array) -> Array:
-    """The rule's points on each interval between `edges`, one row an interval."""
-    xp, half, margin = namespace(edges), (edges[1:] - edges[:-1])[:, None] / 2, _margins(edges)
-    return xp.where(
-        (_U < 0)[None, :],
-        edges[:-1, None] + xp.maximum(half * FROM_LEFT[None, :], margin[:, :1]),
-        edges[1:, None] - xp.maximum(half * FROM_RIGHT[None, :], margin[:, 1:]),
+def _points_on(edges: Array, on_left: Array, distance: Array) -> Array:
+    xp, margin = namespace(edges), end_margins(edges)
+    offset = (edges[1:] - edges[:-1])[:, None] / 2 * distance[None, :]
+    left, right = (
+        edges[:-1, None] + xp.maximum(offset, margin[:, :1]),
+        edges[1:, None] - xp.maximum(offset, margin[:, 1:]),
     )
+    return xp.where(on_left[None, :], left, right)
 
 
 @functools.lru_cache(maxsize=16)

@@ -53,7 +53,7 @@ def _pivots(values: Array) -> tuple[Array, Array]:
 
 
 def first_lobe_signs(values: Array) -> Array:
-    """On a ring no lobe is leftmost, so the first sizable one after the start is made positive."""
+    """The first sizable lobe is made positive. On a ring none is leftmost, nor is one known without lower states."""
     xp = namespace(values)
     first = xp.argmax(xp.abs(values) > 0.01 * xp.abs(values).max(axis=0, keepdims=True), axis=0)
     return xp.where(xp.take_along_axis(values, first[None, :], axis=0)[0] < 0, -1.0, 1.0)

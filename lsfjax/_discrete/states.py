@@ -1,4 +1,4 @@
-"""Real states of one coordinate, on either kind of mesh: their values and their integrals."""
+"""States of one coordinate, on either kind of mesh: their values and their integrals."""
 
 import dataclasses
 from collections.abc import Callable
@@ -6,14 +6,15 @@ from typing import Self
 
 import numpy as np
 
-from lsfjax._base.arrays import Array, eps, freeze, namespace, record, staged
+from lsfjax._base.arrays import Array, adjoint, eps, freeze, namespace, record, squared, staged, static
 from lsfjax._base.errors import nan_unless_ok
-from lsfjax._eigen import differentiable_vectors
+from lsfjax._eigen import Eigenpairs, differentiable_vectors
 from lsfjax._plot import LevelDiagram
 from lsfjax._problem.functions import pointwise
 
 from . import signs
 from .integrals import matrix_of
+from .interface import rows_of
 from .matrices import Matrices
 from .quadrature import composite_gauss
 
@@ -23,33 +24,45 @@ _DRAWN_POINTS = 1500
 
 @record
 class LineStates:
-    """Eigenpairs of `matrices`, in its units and without derivatives."""
+    """Eigenpairs of `matrices`, in its units. Those that are not shown still help to settle ties and signs."""
 
     matrices: Matrices
-    values: Array
-    vectors: Array
-    resolution: Array  # values closer than this cannot be told apart
+    pairs: Eigenpairs
+    first: int = static()  # the index of the first pair
+    shown: range | None = dataclasses.field(default=None, metadata={"static": True})  # None is all
+
+    def only(self, wanted: range) -> Self:
+        return dataclasses.replace(self, shown=wanted)
+
+    @property
+    def _columns(self) -> slice:
+        return slice(None) if self.shown is None else rows_of(self.shown, self.first)
 
     def settled_vectors(self) -> Array:
         """The eigenvectors with their signs and ties settled, and with derivatives."""
-        return differentiable_vectors(self.matrices, self.values, _settle(freeze(self)))
+        if self.matrices.phase is not None:
+            return _with_fixed_phases(
+                self.matrices, differentiable_vectors(self.matrices, self.pairs)[:, self._columns]
+            )
+        settled = self.pairs._replace(vectors=_settle(*freeze((self.matrices, self.pairs)), lowest=self.first == 0))
+        return differentiable_vectors(self.matrices, settled)[:, self._columns]
 
     def at(self, *x: Array) -> Array:
         return _evaluate(self.matrices, self.settled_vectors(), *x)
 
-    def matrix_elements(self, f: Callable[..., Array], levels: int) -> Array:
-        return matrix_of(pointwise("f", f), self.matrices, self.settled_vectors()[:, : max(levels, 1)], levels)
+    def matrix_elements(self, f: Callable[..., Array]) -> Array:
+        return matrix_of(pointwise("f", f), self.matrices, self.settled_vectors())
 
     def overlaps(self, other: Self) -> Array:
         return _overlaps(self.matrices, self.settled_vectors(), other.matrices, other.settled_vectors())
 
     def density(self) -> tuple[Array, Array]:
-        x, weights, values = freeze(self.matrices).quadrature(freeze(self.vectors))
-        return x, (weights[:, None] * values**2).T
+        x, weights, values = freeze(self.matrices).quadrature(freeze(self.pairs.vectors)[:, self._columns])
+        return x, (weights[:, None] * squared(values)).T
 
     def picture(self, energies: Array, bound: Array) -> LevelDiagram:
         x = np.linspace(*self._extent(self.matrices.points, bound), _DRAWN_POINTS)
-        return LevelDiagram(*self.matrices.curve(), x, self.at(x)[: len(energies)], energies, bound)
+        return LevelDiagram(*self.matrices.curve(), x, self.at(x)[: len(energies)].real, energies, bound)
 
     def _extent(self, points: np.ndarray, bound: np.ndarray) -> tuple[float, float]:
         """Where the bound states can be seen, which may be a tiny part of the box."""
@@ -62,26 +75,40 @@ class LineStates:
         return max(visible[0] - margin, low), min(visible[-1] + margin, high)
 
     def unless_failed(self, status: Array) -> Self:
-        return dataclasses.replace(self, vectors=nan_unless_ok(status, self.vectors))
+        return dataclasses.replace(self, pairs=self.pairs._replace(vectors=nan_unless_ok(status, self.pairs.vectors)))
 
 
 @staged
-def _settle(states: LineStates) -> Array:
-    xp, matrices = namespace(states), states.matrices
-    failed = ~xp.all(xp.isfinite(states.vectors))
-    vectors = xp.where(failed, 0.0, states.vectors)
-    rotation = signs.parity_rotation(states.values, states.resolution, *matrices.reflection(vectors))
+def _settle(matrices: Matrices, pairs: Eigenpairs, *, lowest: bool) -> Array:
+    xp = namespace(matrices, pairs)
+    failed = ~xp.all(xp.isfinite(pairs.vectors))
+    vectors = xp.where(failed, 0.0, pairs.vectors)
+    rotation = signs.parity_rotation(pairs.values, pairs.resolution, *matrices.reflection(vectors))
     # Where a state has died out it stays zero, and takes no rounding from the states that go on.
     reached = (1.0 * (vectors != 0)) @ (1.0 * (xp.abs(rotation) > eps() ** 0.4)) > 0
     vectors = xp.where(reached, vectors @ rotation, 0.0)
     at_nodes = xp.nan_to_num(matrices.at_nodes(vectors))
-    sign = signs.first_lobe_signs(at_nodes) if matrices.periodic else signs.leftmost_signs(at_nodes)
+    sign = signs.leftmost_signs(at_nodes) if lowest and not matrices.periodic else signs.first_lobe_signs(at_nodes)
     return xp.where(failed, np.nan, vectors * sign[None, :])
 
 
 @staged
+def _with_fixed_phases(matrices: Matrices, vectors: Array) -> Array:
+    """Each state is made as nearly real as it can be: the integral of its square, with no conjugate, is positive."""
+    xp, (_, weights, values) = namespace(matrices, vectors), matrices.quadrature(vectors)
+    square = weights @ values**2
+    vectors = vectors * xp.exp(-0.5j * xp.angle(xp.where(abs(square) > eps() ** 0.5, square, 1.0)))[None, :]
+    return vectors * signs.first_lobe_signs(freeze(matrices.at_nodes(vectors)).real)[None, :]
+
+
+@staged
 def _evaluate(matrices: Matrices, vectors: Array, x: Array) -> Array:
-    return matrices.evaluate(vectors, x.ravel()).T.reshape(vectors.shape[1], *x.shape)
+    xp, (low, high), flat, factor = namespace(matrices, x), (matrices.edges[0], matrices.edges[-1]), x.ravel(), 1.0
+    if matrices.phase is not None:
+        cell = freeze(xp.floor((flat - low) / (high - low)))
+        flat, factor = flat - cell * (high - low), xp.exp(1j * cell * xp.angle(matrices.phase))[:, None]
+        flat = flat + freeze(xp.clip(flat, low, high) - flat)  # rounding may have left it outside
+    return (factor * matrices.evaluate(vectors, flat)).T.reshape(vectors.shape[1], *x.shape)
 
 
 @staged
@@ -91,4 +118,4 @@ def _overlaps(left: Matrices, left_vectors: Array, right: Matrices, right_vector
     edges = xp.sort(xp.concatenate([left.smooth_between, right.smooth_between]))
     x, weights = composite_gauss(edges, max(left.order, right.order))
     bra = left.evaluate(left_vectors, x, weighted=True) * weights[:, None]
-    return bra.T @ right.evaluate(right_vectors, x)
+    return adjoint(bra) @ right.evaluate(right_vectors, x)

@@ -33,10 +33,10 @@ class Tolerance:
         """The error that each level may have."""
         return _allowed(freeze(self), freeze(solution.energies), solution.span)
 
-    def settled(self, solution: Solution, levels: int) -> Array:
-        """Whether the lowest `levels` are within the tolerance, or as close to it as rounding lets them be."""
+    def settled(self, solution: Solution, wanted: range) -> Array:
+        """Whether the `wanted` levels are within the tolerance, or as close to it as rounding lets them be."""
         known = solution.errors, self.allowed(solution), freeze(solution.energies), self.resolves_derivatives(solution)
-        return _settled(*known, levels=levels)
+        return _settled(*known, solution.span)[solution.rows(wanted)].all()
 
     @property
     def derivative_rtol(self) -> Array:
@@ -56,7 +56,6 @@ def _allowed(tolerance: Tolerance, energies: Array, span: Array) -> Array:
 
 
 @staged
-def _settled(errors: Array, allowed: Array, energies: Array, derivatives: Array, *, levels: int) -> Array:
+def _settled(errors: Array, allowed: Array, energies: Array, derivatives: Array, span: Array) -> Array:
     xp = namespace(errors)
-    attainable = _ATTAINABLE * eps() * (xp.abs(energies) + energies[-1] - energies[0])
-    return xp.all(((errors <= xp.maximum(allowed, attainable)) & derivatives)[:levels])
+    return (errors <= xp.maximum(allowed, _ATTAINABLE * eps() * (xp.abs(energies) + span))) & derivatives

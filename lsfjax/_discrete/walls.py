@@ -3,8 +3,9 @@
 import numpy as np
 
 from lsfjax._base.arrays import Array, freeze, namespace, single_precision, staged
+from lsfjax._problem.continuation import uncertainty
 from lsfjax._problem.equation import Equation
-from lsfjax._problem.geometry import Geometry
+from lsfjax._problem.geometry import Deltas, Geometry
 from lsfjax._problem.samples import Samples, liouville_barrier, underflowing, with_some_weight
 
 from .interface import States
@@ -18,7 +19,18 @@ def beyond_walls(equation: Equation, edges: Array, energies: Array, flux: Array)
     """The levels' errors and the continuum's threshold. `flux` is p y'^2, one row a wall."""
     geometry = freeze(equation.geometry)
     x, gaps = _outside(edges, geometry)
-    return _judge(x, equation.frozen(x), gaps, edges, energies, flux, varying=equation.varying)
+    errors, threshold = _judge(x, equation.frozen(x), gaps, edges, energies, flux, varying=equation.varying)
+    if len(geometry.deltas.places):
+        errors = errors + _missed_deltas(geometry.deltas, equation.frozen(geometry.deltas.places), edges, energies)
+    return errors, threshold
+
+
+@staged
+def _missed_deltas(deltas: Deltas, samples: Samples, edges: Array, energies: Array) -> Array:
+    """How far each level lies above the state that an attractive delta function outside the box binds."""
+    xp, (p, q, w) = namespace(edges), samples
+    outside = ((deltas.places < edges[0]) | (deltas.places > edges[-1])) & (deltas.strengths < 0)
+    return xp.maximum(energies - xp.where(outside, (q - deltas.strengths**2 / (4 * p)) / w, np.inf).min(), 0.0)
 
 
 @staged
@@ -58,4 +70,4 @@ def tail_errors(equation: Equation, states: States) -> Array:
     if not equation.tails:
         return 0.0
     x, density = states.density()
-    return sum(tail.uncertainty * density @ tail.covers(x) for tail in freeze(equation.tails))
+    return density @ uncertainty(freeze(equation.tails), x)

@@ -1,15 +1,24 @@
 """The eigen kernel. It knows matrices only."""
 
-from .derivatives import Pencil, differentiable_values, differentiable_vectors
-from .generalized import Floor, diagonalize_pair, lowest_of_pair
+from .chain import INNER, MOST_UNKNOWNS, Chain, count_below, most_unknowns, refuse_too_many
+from .derivatives import Eigenpairs, Pencil, differentiable_values, differentiable_vectors
+from .generalized import Floor
+from .resolvent import TIE, dense_resolvent
 from .symmetric import lowest
 
 __all__ = [
+    "INNER",
+    "MOST_UNKNOWNS",
+    "TIE",
+    "Chain",
+    "Eigenpairs",
     "Floor",
     "Pencil",
-    "diagonalize_pair",
+    "count_below",
+    "dense_resolvent",
     "differentiable_values",
     "differentiable_vectors",
     "lowest",
-    "lowest_of_pair",
+    "most_unknowns",
+    "refuse_too_many",
 ]

@@ -8,62 +8,77 @@ derivative finite, and they share their mean derivative. That is exact for a cha
 as one that keeps a double well symmetric. For one that splits a pair, it is what a central difference gives.
 """
 
-from typing import Protocol
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from lsfjax._base.arrays import Array, eps, traced
+from lsfjax._base.arrays import Array, adjoint, traced
 from lsfjax._base.modes import standard_modes
 
-_TIE = 64  # roundings of the matrix's norm
+from .resolvent import TIE
 
 
 class Pencil(Protocol):
-    """A v = E M v, as a pytree of floats."""
+    """A v = E M v with Hermitian matrices, as a pytree."""
 
     def apply(self, vectors: Array) -> tuple[Array, Array]:
         """A V and M V."""
 
-    def diagonalize(self) -> tuple[Array, Array, Array]:
-        """(U, a, m) with U^T A U = diag(a) and U^T M U = diag(m), from the lowest level up."""
+    def resolvent(self, values: Array, resolution: Array) -> Callable[[Array], Array]:
+        """(A - E M)^-1 on each column, with its own E. Along the levels that tie with that E it need only be finite."""
 
 
-def differentiable_values(pencil: Pencil, values: Array, vectors: Array, resolution: Array) -> Array:
-    """`values`, as a function of `pencil`. The vectors must be M-orthonormal, and `resolution` is their rounding."""
-    return _tied_values(pencil, values, vectors, resolution) if traced(pencil) else values
+class Eigenpairs(NamedTuple):
+    """Without derivatives."""
+
+    values: Array
+    vectors: Array  # M-orthonormal columns
+    resolution: Array  # the rounding of the values
+    blur: Array = 0.0  # of each value, where a mesh's error could open a gap that the problem does not have
+
+    @property
+    def tied(self) -> Array:
+        blur = self.blur + 0 * self.values
+        gaps = abs(self.values[:, None] - self.values[None, :])
+        return ~(gaps > TIE * self.resolution + blur[:, None] + blur[None, :])
 
 
-def differentiable_vectors(pencil: Pencil, values: Array, vectors: Array) -> Array:
-    """`vectors`, as a function of `pencil`."""
-    return _compiled_vectors(pencil, values, vectors) if traced(pencil) else vectors
+def differentiable_values(pencil: Pencil, pairs: Eigenpairs) -> Array:
+    """The values, as a function of `pencil`."""
+    return _tied_values(pencil, pairs) if traced(pencil) else pairs.values
+
+
+def differentiable_vectors(pencil: Pencil, pairs: Eigenpairs) -> Array:
+    """The vectors, as a function of `pencil`. A complex one keeps its phase, to first order."""
+    return _compiled_vectors(pencil, pairs) if traced(pencil) else pairs.vectors
 
 
 @jax.custom_jvp
-def _values(pencil: Pencil, values: Array, vectors: Array) -> Array:
-    return values
+def _values(pencil: Pencil, pairs: Eigenpairs) -> Array:
+    return pairs.values
 
 
 @jax.custom_jvp
-def _vectors(pencil: Pencil, values: Array, vectors: Array) -> Array:
-    return vectors
+def _vectors(pencil: Pencil, pairs: Eigenpairs) -> Array:
+    return pairs.vectors
 
 
 _compiled_vectors = jax.jit(_vectors)
 
 
 @jax.jit
-def _shared_in_ties(pencil: Pencil, values: Array, vectors: Array, resolution: Array) -> Array:
-    change = _values(pencil, values, vectors) - values
-    tied = (jnp.abs(values[:, None] - values[None, :]) <= _TIE / 2 * resolution) | jnp.eye(len(values), dtype=bool)
-    return values + (tied * change[None, :]).sum(axis=1) / tied.sum(axis=1)
+def _shared_in_ties(pencil: Pencil, pairs: Eigenpairs) -> Array:
+    change, tied = _values(pencil, pairs) - pairs.values, pairs.tied
+    return pairs.values + (tied * change[None, :]).sum(axis=1) / tied.sum(axis=1)
 
 
 @jax.custom_jvp
-def _tied_values(pencil: Pencil, values: Array, vectors: Array, resolution: Array) -> Array:
+def _tied_values(pencil: Pencil, pairs: Eigenpairs) -> Array:
     """`_shared_in_ties`, with nothing to compile unless it is differentiated."""
-    return values
+    return pairs.values
 
 
 @_tied_values.defjvp
@@ -83,31 +98,35 @@ def _perturb(primals: tuple, tangents: tuple) -> tuple[Array, Array, Array, Arra
 @standard_modes()
 def _values_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     E, V, force, _ = _perturb(primals, tangents)
-    return E, (V * force).sum(axis=0)
+    return E, (V.conj() * force).real.sum(axis=0)
 
 
 @_vectors.defjvp
 @standard_modes()
 def _vectors_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    pencil = primals[0]
+    pencil, pairs = primals
     E, V, force, dM = _perturb(primals, tangents)
-    MV, count = pencil.apply(V)[1], len(E)
+    MV, cluster = pencil.apply(V)[1], pairs.tied
+    lift = pairs.resolution / jnp.finfo(E.dtype).eps
 
-    U, a, m = lax.stop_gradient(pencil).diagonalize()
-    gaps = a[:, None] - m[:, None] * (a / m)[None, :count]
-    norm = jnp.abs(a).max() / m[0] + jnp.abs(a / m)[:count].max()
-    tied = jnp.abs(gaps) <= _TIE * eps() * norm * m[0]
-    gaps, cluster = jnp.where(tied, norm * m[:, None], gaps), tied[:count]
+    def along(left: Array, right: Array, X: Array) -> Array:
+        """The part of each column that lies in its own level's cluster."""
+        return left @ (cluster * (adjoint(right) @ X))
 
     def shifted(X: Array) -> Array:
         """A - E M on each column, made regular by lifting that level's own cluster."""
         AX, MX = pencil.apply(X)
-        return AX - MX * E[None, :] + norm * MV @ (cluster * (MV.T @ X))
+        return AX - MX * E[None, :] + lift * along(MV, MV, X)
 
-    outside_cluster = force - MV @ (cluster * (V.T @ force))
+    resolvent = lax.stop_gradient(pencil).resolvent(pairs.values, pairs.resolution)
+    fixed_V, fixed_MV = lax.stop_gradient((V, MV))
+
+    def solve(_: object, right: Array) -> Array:
+        outside = resolvent(right - along(fixed_MV, fixed_V, right))
+        return outside - along(fixed_V, fixed_MV, outside) + along(fixed_V, fixed_V, right) / lift
+
     moved = lax.custom_linear_solve(
-        shifted, outside_cluster, lambda _, right: U @ ((U.T @ right) / gaps), symmetric=True
+        shifted, force - along(MV, V, force), solve, lambda _, right: solve(_, right.conj()).conj()
     )
     # Only rounding puts any of a level's own vector into this, but a close neighbor's small gap amplifies it.
-    moved = moved - V @ (cluster * (MV.T @ moved))
-    return V, -moved - V @ (cluster * (V.T @ dM)) / 2
+    return V, along(V, MV, moved) - moved - along(V, V, dM) / 2

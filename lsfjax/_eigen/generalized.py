@@ -1,7 +1,7 @@
-"""A v = E M v, where M may be singular and A may have entries of wildly different sizes.
+"""A v = E M v for dense matrices, where M may be singular and A may have entries of wildly different sizes.
 
 With a shift s below the spectrum, A - s M has a Cholesky factor C, and the wanted levels are the largest
-eigenvalues 1 / (E - s) of C^-1 M C^-T. Rounding is then relative to those levels, not to the largest entry.
+eigenvalues 1 / (E - s) of C^-1 M C^-H. Rounding is then relative to those levels, not to the largest entry.
 """
 
 from typing import Any, NamedTuple
@@ -10,9 +10,9 @@ import jax.scipy.linalg
 import numpy as np
 import scipy.linalg
 
-from lsfjax._base.arrays import Array, namespace, traced, while_loop
+from lsfjax._base.arrays import Array, adjoint, namespace, traced, while_loop
 
-from .symmetric import lowest
+from .symmetric import portably
 
 _MOST_TRIES = 40  # each quadruples the step, so this covers 24 orders of magnitude
 
@@ -34,11 +34,11 @@ def _cholesky(matrix: Array) -> Array:
     """The lower factor, or NaN if there is none."""
     if traced(matrix):
         return jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
-    factor, failure = scipy.linalg.lapack.dpotrf(matrix, lower=True)
+    factor, failure = scipy.linalg.get_lapack_funcs("potrf", [matrix])(matrix, lower=True)
     return factor * np.nan if failure else factor
 
 
-def _solve(factor: Array, right: Array, trans: int = 0) -> Array:
+def _solve(factor: Array, right: Array, trans: str = "N") -> Array:
     linalg: Any = jax.scipy.linalg if traced(factor) else scipy.linalg
     return linalg.solve_triangular(factor, right, trans=trans, lower=True, check_finite=False)
 
@@ -56,22 +56,22 @@ def _reduce(A: Array, M: Array, floor: Floor) -> tuple[Array, Array, Array]:
     shift, step, _ = while_loop(too_high, lower, _Descent(floor.shift, floor.step, xp.zeros_like(floor.shift)))
     shift = shift - step  # a shift that only just works would cost the other levels their digits
     factor = _cholesky(A - shift * M)
-    return shift, factor, _solve(factor, _solve(factor, M).T)
+    return shift, factor, _solve(factor, adjoint(_solve(factor, M)))
 
 
-def lowest_of_pair(A: Array, M: Array, floor: Floor, count: int) -> tuple[Array, Array]:
-    """The lowest eigenvalues, and eigenvectors with v^T M v = 1. NaN if no shift lies below them."""
+def levels_of_pair(A: Array, M: Array, floor: Floor, count: int) -> tuple[Array, Array]:
+    """The lowest eigenvalues, and eigenvectors with v^H M v = 1. NaN if no shift lies below them."""
     xp = namespace(A)
     shift, factor, reduced = _reduce(A, M, floor)
     ok = xp.all(xp.isfinite(reduced))
     scale = xp.abs(reduced).max()
-    values, vectors = lowest(xp.where(ok, -reduced / scale, 0.0), xp.zeros(len(A)), count)
+    values, vectors = portably(xp.where(ok, -reduced / scale, 0.0), xp.zeros(len(A)), len(A), count=count)
     inverse = xp.where(ok, -scale * values, np.nan)
-    return shift + 1 / inverse, _solve(factor, vectors, trans=1) / xp.sqrt(inverse)[None, :]
+    return shift + 1 / inverse, _solve(factor, vectors, trans="C") / xp.sqrt(inverse)[None, :]
 
 
 def diagonalize_pair(A: Array, M: Array, floor: Floor) -> tuple[Array, Array, Array]:
-    """(U, a, m) with U^T A U = diag(a) and U^T M U = diag(m), from the lowest level up."""
+    """(U, a, m) with U^H A U = diag(a) and U^H M U = diag(m), from the lowest level up."""
     shift, factor, reduced = _reduce(A, M, floor)
     values, vectors = namespace(A).linalg.eigh(-reduced)
-    return _solve(factor, vectors, trans=1), 1 - shift * values, -values
+    return _solve(factor, vectors, trans="C"), 1 - shift * values, -values

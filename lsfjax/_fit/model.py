@@ -34,7 +34,7 @@ class _Levels(NamedTuple):
 
 
 def _levels(problem: Problem, count: int, tolerance: Tolerance, mesh: Mesh) -> _Levels:
-    spectrum, settled, _, resolved = attempt(problem, count, tolerance, mesh=mesh, of_states=False)
+    spectrum, settled, _, resolved, _ = attempt(problem, range(count), tolerance, mesh=mesh, of_states=False)
     settled &= spectrum.status == 0
     return _Levels(spectrum.energies, spectrum.errors.max(), settled, spectrum.converged.all(), resolved.all())
 
@@ -103,7 +103,7 @@ class Model:
         def search(vector: Array) -> None:
             equation = Equation.of(self._problems(vector)[0][index])
             grid = search_mesh(equation, self.observations.levels[index], self.tolerance)
-            self.meshes[index] = Mesh(grid.standardized(spare=True))
+            self.meshes[index] = Mesh(grid.for_neighbors(equation))
 
         search(vector)
         slopes, levels = self._solve(index, vector, self.meshes[index])

@@ -12,8 +12,9 @@ from lsfjax._base.errors import Status, first_failure, flag, raise_if_known, war
 from lsfjax._base.modes import standard_modes
 from lsfjax._choose.search import layout
 from lsfjax._discrete.elements import polynomials as poly
-from lsfjax._discrete.elements.weak_form import assemble, integrals
-from lsfjax._discrete.quadrature import WEIGHTS, negligible_points, tanh_sinh_points
+from lsfjax._discrete.elements.tanh_sinh import TANH_SINH
+from lsfjax._discrete.elements.weak_form import assemble
+from lsfjax._discrete.quadrature import WEIGHTS, negligible_points
 from lsfjax._discrete.tolerance import default_rtol
 from lsfjax._eigen import Floor
 from lsfjax._problem.functions import pointwise
@@ -151,7 +152,7 @@ def _collocated(grid: Cardinals, x: Array, parts: dict, first: Array, second: Ar
 
 
 def _galerkin(sample: Callable[[Array], Any], edges: Array, ends: Array) -> _Attempt:
-    x = tanh_sinh_points(edges)
+    x = TANH_SINH.points(edges)
     return _projected(edges, x, sample(x), ends)
 
 
@@ -167,12 +168,13 @@ def _projected(edges: Array, x: Array, parts: dict, ends: Array) -> _Attempt:
         domain[0], domain[1], knots=domain, conditions=np.array([[1.0, 0.0]] * 2), finite=(True, True), wrap=0
     )
     one = xp.ones_like(x)
-    space = assemble(edges, Samples(one, -c, one), walls, Floor(0.0, 0.0))
-    space = dataclasses.replace(space, stiffness=space.stiffness - integrals(poly.VALUES, b, poly.SLOPES))
-    load = space.gather(poly.VALUES.T @ (space.half[:, None, None] * WEIGHTS[None, :, None] * g))
-    solution = _solve(space.dense()[0], -load)
+    space, tables = assemble(edges, Samples(one, -c, one), walls, Floor(0.0, 0.0), rule=TANH_SINH), TANH_SINH.tables
+    drift = (b * WEIGHTS[None, :])[:, None, :] * tables.values.T[None] @ tables.slopes
+    chain = dataclasses.replace(space.chain, stiffness=space.chain.stiffness - drift)
+    load = chain.gather(tables.values.T @ (space.half[:, None, None] * WEIGHTS[None, :, None] * g))
+    solution = _solve(chain.dense()[0], -load)
     gain = xp.abs(poly.NODE_VALUES @ space.local(solution[:, 1:])).max()
-    return _Attempt(Expansion(status, space, solution[:, 0], domain, ends), gain, space.inner(solution[:, 0]))
+    return _Attempt(Expansion(status, space, solution[:, 0], domain, ends), gain, space.local(solution)[:, 2:, 0])
 
 
 def _search(sample: Callable[[Array], Any], limits: Array, ends: Array, rtol: float) -> tuple[Array, _Attempt, float]:

@@ -12,7 +12,8 @@ from lsfjax._base import checks
 from lsfjax._base.arrays import Array, eps, freeze, record, traced
 from lsfjax._discrete.quadrature import composite_gauss
 from lsfjax._discrete.uniform import sines
-from lsfjax._eigen import differentiable_values, lowest
+from lsfjax._discrete.uniform.collocation import kinetic_unit
+from lsfjax._eigen import Eigenpairs, dense_resolvent, differentiable_values, lowest
 from lsfjax._problem.equation import Equation
 from lsfjax._problem.problems import Problem
 from lsfjax._solve import solve
@@ -50,10 +51,12 @@ def objective_of(
     if not traced(wanted) and not np.isfinite(wanted).all():
         raise ValueError(f"reference must be finite, got {wanted}.")
 
+    stiffness = Equation.of(problem).stiffness
+
     def error(L: Array, center: Array) -> Array:
         errors = jnp.abs(solve(problem, count, N=N, L=L, center=center).energies[first:] - wanted)
         # Below rounding an error's sign is noise, and a descent that followed it would never come to rest.
-        highest_kinetic = Equation.of(problem).stiffness * (np.pi * N / 2 / L) ** 2
+        highest_kinetic = N * N * kinetic_unit(2 * L, stiffness)
         return jnp.maximum(errors, freeze(eps() * (highest_kinetic + jnp.abs(wanted)))).sum()
 
     return error, count
@@ -80,9 +83,8 @@ class _Dense:
     def apply(self, vectors: Array) -> tuple[Array, Array]:
         return self.matrix @ vectors, vectors
 
-    def diagonalize(self) -> tuple[Array, Array, Array]:
-        values, vectors = jnp.linalg.eigh(self.matrix)
-        return vectors, values, jnp.ones_like(values)
+    def resolvent(self, values: Array, resolution: Array) -> Callable[[Array], Array]:
+        return dense_resolvent(self.matrix, len(values), resolution)
 
 
 def ritz_energies(problem: Problem, N: int, L: Array, center: Array, count: int) -> jax.Array:
@@ -95,7 +97,7 @@ def ritz_energies(problem: Problem, N: int, L: Array, center: Array, count: int)
     equation = Equation.of(problem)
     t, weights = composite_gauss(np.linspace(-1, 1, 2 * (N // 4) + 9), 32)
     waves = sines.series(np, np.eye(N - 1), np.pi / 2 * (1 + t))
-    unit = equation.stiffness * (np.pi / 2 / L) ** 2
+    unit = kinetic_unit(2 * L, equation.stiffness)
     potential = equation(center + L * t).q / unit
     floor = freeze(potential).min()
     matrix = (waves.T * (weights * (potential - floor))[None, :]) @ waves + np.diag(np.arange(1.0, N) ** 2)
@@ -103,5 +105,5 @@ def ritz_energies(problem: Problem, N: int, L: Array, center: Array, count: int)
     known = freeze(jnp.where(finite, matrix, 0.0))
     rounding = 4 * eps() * (jnp.abs(known).max() + jnp.abs(floor))
     values, vectors = lowest(known, jnp.zeros(N - 1), count)
-    values = differentiable_values(_Dense(matrix), values, vectors, rounding)
+    values = differentiable_values(_Dense(matrix), Eigenpairs(values, vectors, rounding))
     return jnp.where(finite, unit * (floor + values + rounding), jnp.nan)

@@ -31,6 +31,11 @@ class Kernel(enum.IntEnum):
     ZOOM = 2
     BALANCE = 3
     SPACING_ERRORS = 4
+    CHAIN_PAIRS = 5
+    CHAIN_COUNT = 6
+    CHAIN_SOLVE = 7
+    SHARES = 8
+    DEPARTURES = 9
 
 
 class _Array(ctypes.Structure):
@@ -41,7 +46,7 @@ def native_or(native: Callable[..., Any], portable: Callable[..., Any], *arrays:
     """`native(*arrays, **settings)` on a CPU that has the kernels, and `portable` anywhere else."""
     native, portable = functools.partial(native, **settings), functools.partial(portable, **settings)
     if not traced(arrays):
-        return (native if library.load().library else portable)(*arrays)
+        return (native if library.has_kernels() else portable)(*arrays)
     if library.load_for_xla().library is None:
         return portable(*arrays)
     if surely_on_cpu.value:

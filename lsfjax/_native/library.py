@@ -71,6 +71,10 @@ def _lapack(name: str) -> ctypes.c_void_p:
     return ctypes.c_void_p(pointer_of(("PyCapsule_GetPointer", ctypes.pythonapi))(capsule, name_of(capsule)))
 
 
+def has_kernels() -> bool:
+    return load().library is not None
+
+
 def instruction_sets() -> tuple[str, ...]:
     """Those that this processor has, the best last."""
     library = load().library

@@ -40,6 +40,11 @@ class Continuation:
         return value
 
 
+def uncertainty(tails: Sequence[Continuation], x: Array) -> Array:
+    """That of q / w."""
+    return sum((tail.uncertainty * tail.covers(x) for tail in tails), start=0.0)
+
+
 def continued(sample: Callable[[Array], Samples], tails: Sequence[Continuation], x: Array) -> Samples:
     """`sample(x)`, but for the points that one of the `tails` covers. The formula never sees those."""
     if not tails:

@@ -13,7 +13,7 @@ from lsfjax._base.errors import Status, flag
 from .continuation import Continuation, continued
 from .functions import Opaque, Pointwise, Traced, directional, pointwise, rewrite_error
 from .geometry import Geometry, geometry_of
-from .problems import Problem, Robin, Schrodinger, coefficients_of
+from .problems import Bloch, Problem, Robin, Schrodinger, coefficients_of
 from .samples import Samples
 
 _IMAGINARY_STEP = 2.0**-40  # of a step for differences
@@ -55,6 +55,13 @@ class Equation:
         functions = {name: function.without_derivatives() for name, function in self.functions.items()}
         numbers, geometry, tails = freeze((self.numbers, self.geometry, self.tails))
         return type(self)(functions, numbers, geometry, tails, self.beyond_uniform)
+
+    def unguarded(self) -> Self:
+        """With the formulas as they are written, which are much quicker to trace."""
+        functions = {
+            name: dataclasses.replace(f, guarded=False) for name, f in self.functions.items() if isinstance(f, Traced)
+        }
+        return dataclasses.replace(self, functions=self.functions | functions)
 
     def with_tails(self, tails: tuple[Continuation, ...]) -> Self:
         return dataclasses.replace(self, tails=tails)
@@ -103,6 +110,15 @@ class Equation:
         return namespace(rows).concatenate(rows, axis=-1)
 
     @property
+    def has_tables(self) -> bool:
+        return any(function.has_tables for function in self.switching)
+
+    def joints(self, x: np.ndarray) -> np.ndarray:
+        """Those of any tables in the formulas, between these rising points."""
+        found = [function.joints(x) for function in self.switching if function.has_tables]
+        return np.unique(np.concatenate(found))
+
+    @property
     def complaint(self) -> str:
         """The last error that a function raised, if any."""
         return " ".join(f.complaint for f in self.functions.values() if isinstance(f, Opaque) and f.complaint)
@@ -145,9 +161,22 @@ def _coefficients(x: Array, parts: dict[str, Any]) -> tuple[Array, Array, Array]
     return p, q if ell is None else q + p * ell * (ell + 1) / x / x, 1.0
 
 
-@staged
 def _samples(x: Array, parts: dict[str, Any]) -> Samples:
-    return Samples(*(namespace(x).broadcast_to(value, x.shape) for value in _coefficients(x, parts)))
+    if traced(x, parts):
+        return _traced_samples(x, parts)
+    with np.errstate(all="ignore"):
+        return Samples(*(_spread(value, np.shape(x)) for value in _coefficients(*freeze((x, parts)))))
+
+
+@staged
+def _traced_samples(x: Array, parts: dict[str, Any]) -> Samples:
+    return Samples(*(jnp.broadcast_to(value, x.shape) for value in _coefficients(x, parts)))
+
+
+def _spread(value: Array, shape: tuple[int, ...]) -> np.ndarray:
+    """`np.broadcast_to` for a number or a whole array, in a fifth of its time. A solve calls this a hundred times."""
+    value = np.asarray(value)
+    return value if value.shape == shape else np.ndarray(shape, value.dtype, value, strides=(0,) * len(shape))
 
 
 @staged
@@ -156,6 +185,11 @@ def _status(numbers: dict[str, Any], geometry: Geometry) -> Array:
     xp = namespace(geometry)
     ok = xp.all(xp.diff(geometry.knots) > 0) & xp.all(xp.isfinite(geometry.knots))
     ok &= xp.all(xp.abs(geometry.conditions).sum(axis=1) > 0)
+    if len(geometry.deltas.places):
+        ok &= xp.all(xp.isfinite(geometry.deltas.strengths))
+        ok &= xp.all((geometry.deltas.places >= geometry.low) & (geometry.deltas.places <= geometry.high))
+    if geometry.bloch_k is not None:
+        ok &= xp.isfinite(geometry.bloch_k)
     for name in ("mass", "hbar", "p", "w"):
         if name in numbers:
             ok &= (numbers[name] > 0) & xp.isfinite(numbers[name])
@@ -172,6 +206,10 @@ def _beyond_uniform(problem: Problem) -> str:
         return "a mass that depends on position"
     if problem.breakpoints:
         return "breakpoints"
+    if problem.deltas:
+        return "deltas"
+    if isinstance(problem.boundary, Bloch):
+        return "a Bloch boundary"
     walls = isinstance(problem.boundary, tuple) and all(
         end == "dirichlet" or (isinstance(end, Robin) and not traced(end) and end.b == 0) for end in problem.boundary
     )

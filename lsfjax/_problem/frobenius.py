@@ -137,6 +137,10 @@ class Factored:
         g2 = self.factor(x) ** 2
         return Samples(samples.p * g2, self._remainder(x, samples.p) * g2, samples.w * g2)
 
+    @property
+    def varying(self) -> bool:
+        return self.original.varying or bool(self.ends)
+
     def frozen(self, x: Array) -> Samples:
         return Factored(self.original.without_derivatives(), *freeze((self.ends, self.factor)))(freeze(x))
 

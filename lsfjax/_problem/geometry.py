@@ -1,34 +1,59 @@
-"""A problem's domain, and what holds at its ends."""
+"""A problem's domain, what holds at its ends, and the points inside it at which a solution may kink."""
+
+from typing import NamedTuple
+
+import numpy as np
 
 from lsfjax._base.arrays import Array, namespace, record, static
 
-from .problems import Problem, Robin, finite_ends
+from .problems import Bloch, Problem, Robin, finite_ends, inner_knots
 
 _CONDITIONS = {"dirichlet": (1.0, 0.0), "neumann": (0.0, 1.0)}
-_WRAPS = {"periodic": 1, "antiperiodic": -1}
+
+
+class Deltas(NamedTuple):
+    places: Array
+    strengths: Array
+
+
+NO_DELTAS = Deltas(np.empty(0), np.empty(0))
 
 
 @record
 class Geometry:
     low: Array
     high: Array
-    knots: Array  # the finite ends and the breakpoints, in order
+    knots: Array  # the finite ends, the breakpoints and the places of the deltas, in order
     conditions: Array  # one row (a, b) an end, for a y + b p y' = 0
     finite: tuple[bool, bool] = static()
-    wrap: int = static()  # 1 if periodic, -1 if antiperiodic, else 0
+    wrap: int = static()  # -1 if antiperiodic, 1 on any other ring, and else 0
+    deltas: Deltas = NO_DELTAS
+    bloch_k: Array | None = None
+
+    @property
+    def phase(self) -> Array | None:
+        """On a ring, a solution's value at the right end over that at the left."""
+        if self.bloch_k is None:
+            return float(self.wrap) if self.wrap else None
+        return namespace(self).exp(1j * self.bloch_k * (self.high - self.low))
 
 
 def geometry_of(problem: Problem) -> Geometry:
-    low, high = finite_ends(problem)
-    ends = ("neumann", "neumann") if isinstance(problem.boundary, str) else problem.boundary
+    (low, high), boundary = finite_ends(problem), problem.boundary
+    ends = boundary if isinstance(boundary, tuple) else ("neumann", "neumann")
     conditions = [(end.a, end.b) if isinstance(end, Robin) else _CONDITIONS[end] for end in ends]
-    inner = namespace(problem.breakpoints).asarray(problem.breakpoints, dtype=float)
-    xp = namespace(low, high, inner)
-    outer = [xp.asarray([] if end is None else [end], dtype=float) for end in (low, high)]
+    inner = _row(inner_knots(problem))
+    outer = [_row([] if end is None else [end]) for end in (low, high)]
     return Geometry(
         *problem.domain,
-        knots=xp.concatenate([outer[0], namespace(inner).sort(inner), outer[1]]),
-        conditions=namespace(conditions).asarray(conditions, dtype=float),
+        knots=namespace(outer, inner).concatenate([outer[0], namespace(inner).sort(inner), outer[1]]),
+        conditions=_row(conditions),
         finite=(low is not None, high is not None),
-        wrap=_WRAPS[problem.boundary] if isinstance(problem.boundary, str) else 0,
+        wrap=0 if isinstance(boundary, tuple) else -1 if boundary == "antiperiodic" else 1,
+        deltas=Deltas(*(_row([delta[part] for delta in problem.deltas]) for part in (0, 1))),
+        bloch_k=boundary.k if isinstance(boundary, Bloch) else None,
     )
+
+
+def _row(numbers: Array) -> Array:
+    return namespace(numbers).asarray(numbers, dtype=float)

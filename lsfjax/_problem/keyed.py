@@ -98,7 +98,7 @@ class Keyed:
             equation = Equation.of(function(*arguments))
             self.uniform = not equation.beyond_uniform
             self._key.add([equation.beyond_uniform, equation.geometry.finite, equation.geometry.wrap, equation.varying])
-            return equation(x), equation.geometry, equation.status
+            return equation.unguarded()(x), equation.geometry, equation.status
 
         with explained("family"):
             self._key.add(jax.make_jaxpr(describe)(*inputs))
@@ -124,7 +124,8 @@ def _derivative_program(function: Callable[..., Problem], inputs: tuple, positio
         def numbers(varied: Any) -> Any:
             x, *arguments = [varied if i == position else value for i, value in enumerate(inputs)]
             equation = Equation.of(function(*arguments))
-            return equation(x), equation.geometry.knots, equation.geometry.conditions
+            geometry = equation.geometry
+            return equation(x), geometry.knots, geometry.conditions, geometry.deltas, geometry.bloch_k
 
         if not reverse:
             return jax.jvp(numbers, (inputs[position],), (inputs[position],))

@@ -53,8 +53,25 @@ class Robin(_Immutable):
         return f"Robin({self.a}, {self.b})"
 
 
+class Bloch(_Immutable):
+    """The condition psi(x + T) = exp(i k T) psi(x), where the domain is one cell of length T.
+
+    >>> free = Schrodinger(lambda x: 0.0, mass=0.5, domain=(0, 1), boundary=Bloch(0.5))
+    >>> float(lsf.solve(free, 1).energies[0].round(10))
+    0.25
+    """
+
+    k: Array
+
+    def __init__(self, k: Array) -> None:
+        vars(self).update(k=checks.number("Bloch's k", k))
+
+    def __repr__(self) -> str:
+        return f"Bloch({self.k})"
+
+
 Condition = str | Robin
-Boundary = Condition | Sequence[Condition]
+Boundary = Condition | Bloch | Sequence[Condition]
 
 
 class Problem(_Immutable):
@@ -62,15 +79,20 @@ class Problem(_Immutable):
 
     args: Any
     breakpoints: tuple[Array, ...]
-    boundary: str | tuple[Condition, Condition]
+    boundary: str | Bloch | tuple[Condition, Condition]
+    deltas: tuple[tuple[Array, Array], ...]
     _ends: tuple[Array | None, Array | None]  # None is an infinite end, which so stays known under jit
+    _new_knots: tuple[str, ...]  # for each delta, "new" unless it lies on an end, a breakpoint or an earlier delta
 
-    def __init__(self, args: Any, domain: Any, breakpoints: Any, boundary: Boundary) -> None:
+    def __init__(self, args: Any, domain: Any, breakpoints: Any, boundary: Boundary, deltas: Any) -> None:
         ends = checks.interval(domain, finite=False)
         vars(self).update(args=args, _ends=tuple(None if _infinite(end) else end for end in ends))
         vars(self).update(
-            breakpoints=_checked_breakpoints(breakpoints, ends), boundary=_checked_boundary(boundary, self._ends)
+            breakpoints=_checked_breakpoints(breakpoints, ends),
+            boundary=_checked_boundary(boundary, self._ends),
+            deltas=_checked_deltas(deltas, ends),
         )
+        vars(self).update(_new_knots=_new_places([place for place, _ in self.deltas], [*ends, *self.breakpoints]))
 
     @property
     def domain(self) -> tuple[Array, Array]:
@@ -94,8 +116,9 @@ class Schrodinger(Problem):
         ell: Angular momentum. If it is not a plain 0, x is a radius and the default domain is (0, inf).
         domain: The interval (a, b). Either end may be infinite, and solutions decay there.
         breakpoints: The points inside the domain at which a coefficient jumps, kinks or is singular.
-        boundary: "periodic", "antiperiodic", one condition for every finite end, or a pair. A condition is
-            "dirichlet", "neumann" or a `Robin`.
+        boundary: "periodic", "antiperiodic", a `Bloch`, one condition for every finite end, or a pair. A condition
+            is "dirichlet", "neumann" or a `Robin`.
+        deltas: Pairs (place, strength), each of which adds strength * delta(x - place) to the potential.
 
     >>> Schrodinger(lambda r: -1 / r, ell=1).domain
     (0.0, inf)
@@ -117,6 +140,7 @@ class Schrodinger(Problem):
         domain: tuple[Array, Array] = (-math.inf, math.inf),
         breakpoints: Sequence[Array] = (),
         boundary: Boundary = "dirichlet",
+        deltas: Sequence[tuple[Array, Array]] = (),
     ) -> None:
         computed = isinstance(ell, jax.Array)  # it may be traced in one call and known in the next
         ell = checks.number("ell", ell, "a finite number, -1/2 or more", lambda v: -0.5 <= v < math.inf)
@@ -132,7 +156,7 @@ class Schrodinger(Problem):
             hbar=checks.positive("hbar", hbar),
             _ell=ell if radial else None,
         )
-        super().__init__(args, (low, high), breakpoints, boundary)
+        super().__init__(args, (low, high), breakpoints, boundary, deltas)
 
     @property
     def ell(self) -> Array:
@@ -143,7 +167,7 @@ class SturmLiouville(Problem):
     """-(p y')' + q y = E w y, with p positive inside the domain, and w positive or in places zero.
 
     `p`, `q` and `w` are functions of one x, as for `Schrodinger`, or plain numbers. At an end where p
-    vanishes, "neumann" selects the bounded solution.
+    vanishes, "neumann" selects the bounded solution. `deltas` are added to q.
 
     >>> legendre = SturmLiouville(lambda x: 1 - x**2, 0, 1, domain=(-1, 1), boundary="neumann")
     """
@@ -162,18 +186,24 @@ class SturmLiouville(Problem):
         domain: tuple[Array, Array],
         breakpoints: Sequence[Array] = (),
         boundary: Boundary = "dirichlet",
+        deltas: Sequence[tuple[Array, Array]] = (),
     ) -> None:
         vars(self).update(
             p=p if callable(p) else checks.positive("p", p),
             q=q if callable(q) else checks.number("q", q),
             w=w if callable(w) else checks.positive("w", w),
         )
-        super().__init__(args, domain, breakpoints, boundary)
+        super().__init__(args, domain, breakpoints, boundary, deltas)
 
 
 def finite_ends(problem: Problem) -> tuple[Array | None, Array | None]:
     """The ends of the domain, with None for an infinite one."""
     return problem._ends
+
+
+def inner_knots(problem: Problem) -> tuple[Array, ...]:
+    """The points inside the domain at which elements must end, in no order."""
+    return problem.breakpoints + tuple(x for (x, _), new in zip(problem.deltas, problem._new_knots, strict=True) if new)
 
 
 def coefficients_of(problem: Any) -> dict[str, Any]:
@@ -208,9 +238,44 @@ def _checked_breakpoints(breakpoints: Any, ends: tuple[Array, Array]) -> tuple[A
     return checked
 
 
-def _checked_boundary(boundary: Any, ends: tuple[Array | None, ...]) -> str | tuple[Condition, ...]:
+def _checked_deltas(deltas: Any, ends: tuple[Array, Array]) -> tuple[tuple[Array, Array], ...]:
+    try:
+        listed = [(place, strength) for place, strength in deltas]
+    except (TypeError, ValueError):
+        raise TypeError(f"deltas must be a sequence of pairs (place, strength), got {deltas!r}.") from None
+    checked = tuple((checks.number("A delta's place", x), checks.number("A delta's strength", g)) for x, g in listed)
+    (low, high), places = freeze((ends, [place for place, _ in checked]))
+    for place in places:
+        if not traced(low, high, place) and not low <= place <= high:
+            raise ValueError(f"deltas must lie in the domain ({low}, {high}), got one at {place}.")
+    return checked
+
+
+def _new_places(places: list[Array], taken: list[Array]) -> tuple[str, ...]:
+    """Which are not `taken` or repeated, in strings, which stay known under jit.
+
+    A point that two things share must move with both or with neither.
+    """
+
+    def name(place: Array) -> Any:
+        known = freeze(place)
+        return ("traced", id(place)) if traced(known) else float(known)
+
+    owners, new = {name(point): point for point in taken} if places else {}, []
+    for place in places:
+        new.append("" if name(place) in owners else "new")
+        owner = owners.setdefault(name(place), place)
+        if owner is not place and traced(owner, place):
+            raise ValueError(
+                f"The delta at x = {name(place)} lies on an end, a breakpoint or another delta, and the two are "
+                "differentiated apart. Use one variable for both, or leave the breakpoint out: a delta makes its own."
+            )
+    return tuple(new)
+
+
+def _checked_boundary(boundary: Any, ends: tuple[Array | None, ...]) -> str | Bloch | tuple[Condition, ...]:
     finite = [end is not None for end in ends]
-    if isinstance(boundary, str) and boundary in ("periodic", "antiperiodic"):
+    if isinstance(boundary, Bloch) or (isinstance(boundary, str) and boundary in ("periodic", "antiperiodic")):
         if not all(finite):
             raise ValueError(f"boundary={boundary!r} needs a finite domain, got an infinite end.")
         return boundary
@@ -219,8 +284,8 @@ def _checked_boundary(boundary: Any, ends: tuple[Array | None, ...]) -> str | tu
     for condition, is_finite in zip(conditions, finite, strict=True):
         if not isinstance(condition, Robin) and condition not in ("dirichlet", "neumann"):
             raise ValueError(
-                "boundary must be 'periodic', 'antiperiodic', or 'dirichlet', 'neumann' or a Robin for both "
-                f"ends or for each, got {boundary!r}."
+                "boundary must be 'periodic', 'antiperiodic', a Bloch, or 'dirichlet', 'neumann' or a Robin for "
+                f"both ends or for each, got {boundary!r}."
             )
         if condition != "dirichlet" and not (is_finite or (single and any(finite))):
             raise ValueError(

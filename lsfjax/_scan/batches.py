@@ -10,14 +10,17 @@ from jax.sharding import NamedSharding, PartitionSpec
 
 from lsfjax._base.arrays import Array, freeze, namespace, real_dtype
 from lsfjax._base.errors import Status
-from lsfjax._discrete.mesh import grid_of
+from lsfjax._discrete.mesh import Mesh, grid_of
 from lsfjax._discrete.tolerance import Tolerance
-from lsfjax._native import surely_on_cpu
+from lsfjax._discrete.uniform.grid import numbers_held
+from lsfjax._native import has_kernels, surely_on_cpu
 from lsfjax._solve import Attempt, attempt
 
 from .family import Family
 
 _CPU_BYTES = 2**26  # for the work arrays of one batch; more only spills the cache
+_CACHE_BYTES = 2**23  # for those of the members that are solved side by side
+_DENSE_COPIES = 7  # of its matrix, that the portable route holds for a member
 _UNTRACED_CHUNK = 32  # members that are solved one by one take about a second to fill it
 _SPLIT, _WHOLE = PartitionSpec("members"), PartitionSpec()
 
@@ -59,9 +62,9 @@ class Rows(NamedTuple):
 
 def solve_batch(
     family: Callable[[Any], Any],
-    levels: int,
+    levels: range,
     fixed: dict[str, Any],
-    one_by_one: bool,
+    side_by_side: int,
     params: Any,
     shared: dict[str, Any],
 ) -> tuple[Rows, Array]:
@@ -71,19 +74,28 @@ def solve_batch(
         result = attempt(family(one), levels, **fixed, **shared)
         return Rows.of(result), result.settled & (result.spectrum.status == 0)
 
-    return jax.lax.map(member, params) if one_by_one else jax.vmap(member)(params)
+    return _mapped(member, params, side_by_side)
+
+
+def _mapped(member: Callable[[Any], Any], params: Any, side_by_side: int) -> Any:
+    count = len(jax.tree.leaves(params)[0])
+    if side_by_side == 1:
+        return jax.lax.map(member, params)
+    if side_by_side >= count or count % side_by_side:  # a remainder would be compiled on its own
+        return jax.vmap(member)(params)
+    return jax.lax.map(member, params, batch_size=side_by_side)
 
 
 def _on_devices(
     family: Callable[[Any], Any],
     devices: jax.sharding.Mesh,
-    levels: int,
+    levels: range,
     fixed: tuple,
-    one_by_one: bool,
+    side_by_side: int,
     params: Any,
     shared: dict[str, Any],
 ) -> tuple[Rows, Array]:
-    kernel = functools.partial(solve_batch, family, levels, dict(fixed), one_by_one)
+    kernel = functools.partial(solve_batch, family, levels, dict(fixed), side_by_side)
     mapped = jax.shard_map(kernel, mesh=devices, in_specs=(_SPLIT, _WHOLE), out_specs=_SPLIT, check_vma=False)
     with surely_on_cpu(devices.local_devices[0].platform == "cpu"):
         return mapped(params, shared)
@@ -92,28 +104,39 @@ def _on_devices(
 class Batches:
     """Runs `solve_batch` over any members, in batches of a fixed size so that it compiles once."""
 
-    def __init__(self, family: Family, levels: int, tolerance: Tolerance, devices: Any) -> None:
+    def __init__(self, family: Family, levels: range, tolerance: Tolerance, devices: Any) -> None:
         self.family, self.levels, self.tolerance = family, levels, tolerance
         self.devices = jax.sharding.Mesh(np.array(_device_list(devices)), ("members",))
         self._first = self.devices.local_devices[0]
 
-    def capacity(self, N: int) -> int:
-        """How many members of this mesh size fit in memory at once: a power of two on each device."""
+    def capacity(self, mesh: int | Mesh) -> int:
+        """How many members of this mesh, or of a uniform one with this N, make a batch: a power of two a device."""
         if not self.family.traceable:
             return _UNTRACED_CHUNK
-        on_cpu = self._first.platform == "cpu"
-        limit = None if on_cpu else (self._first.memory_stats() or {}).get("bytes_limit")
-        # Beside the vectors there are the samples of the error estimate. A GPU's eigh holds several matrices a member.
-        each = real_dtype().itemsize * ((1 if on_cpu else 8) * N * N + 12 * N * self.levels + 2000)
-        fitting = max((limit // 4 if limit else _CPU_BYTES) // each, 1)
-        return self.devices.size * 2 ** int(np.log2(fitting))
+        if self._first.platform == "cpu":
+            return self.devices.size * self._fitting(_CPU_BYTES, mesh)
+        limit = (self._first.memory_stats() or {}).get("bytes_limit")
+        return self.devices.size * self._fitting(limit // 4 if limit else _CPU_BYTES, mesh)
+
+    def _fitting(self, room: int, mesh: int | Mesh) -> int:
+        N = mesh if isinstance(mesh, int) else mesh.N
+        numbers = (
+            numbers_held(N, self.levels.stop) if isinstance(mesh, int) else grid_of(mesh).numbers_held(self.levels)
+        )
+        if not (self._first.platform == "cpu" and has_kernels()):
+            numbers += _DENSE_COPIES * N * N
+        return 2 ** int(np.log2(max(room // (real_dtype().itemsize * numbers), 1)))
+
+    def _side_by_side(self, size: int, mesh: Mesh | None) -> int:
+        if self._first.platform != "cpu" or mesh is None:
+            return size
+        return min(size, self._fitting(_CACHE_BYTES, mesh)) if grid_of(mesh).batches_on_cpu else 1
 
     def __call__(self, index: np.ndarray, size: int, *, fixed: dict[str, Any], **shared: Any) -> tuple[Rows, Array]:
         """The rows of the members at `index`, and whether each is settled."""
         assert self.family.keyed is not None
         size += -size % self.devices.size
-        one_by_one = self._first.platform == "cpu" and "mesh" in shared and not grid_of(shared["mesh"]).batches_on_cpu
-        settings = self.devices, self.levels, tuple(fixed.items()), one_by_one
+        settings = self.devices, self.levels, tuple(fixed.items()), self._side_by_side(size, shared.get("mesh"))
         shared = self._place(freeze(shared | {"tolerance": self.tolerance}), _WHOLE)
         # Every host gets every result, so that all take the same decisions.
         gathered = NamedSharding(self.devices, _WHOLE if self.devices.is_multi_process else _SPLIT)

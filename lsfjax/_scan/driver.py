@@ -15,9 +15,12 @@ from lsfjax._base import checks
 from lsfjax._base.arrays import real_dtype
 from lsfjax._base.errors import Status, warn
 from lsfjax._base.modes import standard_modes
+from lsfjax._choose.search import refuse_too_high
 from lsfjax._discrete.tolerance import Tolerance
+from lsfjax._discrete.window import Window
+from lsfjax._eigen import most_unknowns
 from lsfjax._problem.problems import Problem
-from lsfjax._solve import level_count
+from lsfjax._solve import wanted_levels, within
 
 from . import version1
 from .batches import Batches, Rows
@@ -43,7 +46,7 @@ class Scan:
 def scan(
     family: Callable[[Any], Problem],
     params: Any,
-    levels: int | None = None,
+    levels: int | range | None = None,
     *,
     N: int | Sequence[int] | None = None,
     L: float | str | None = None,
@@ -72,24 +75,34 @@ def scan(
            [2., 6.]])
     """
     sizes, tolerance, members = _sizes(N, L), Tolerance.of(rtol, atol), Members(params)
-    if isinstance(levels, str):
-        raise ValueError(f"levels must be a number in a scan, since all members get as many, got {levels!r}.")
-    levels = None if levels is None else checks.integer("levels", levels, 1)
-    levels = level_count(levels, min(sizes, default=checks.MAX_N) - 1)
+    asked = wanted_levels(levels)
+    if isinstance(asked, Window):
+        raise ValueError(
+            f"levels must be a number or a range in a scan, since all members get as many, got {levels!r}."
+        )
+    levels = within(asked, min(sizes, default=most_unknowns()) - 1)
+    if not sizes:
+        refuse_too_high(levels)
     L = L if L is None or isinstance(L, str) else checks.positive("L", L)
     batches = Batches(Family(family, members), levels, tolerance, devices)
     plan = GivenSizes(batches, sizes, L) if sizes else ToTolerance(batches)
-    wanted = batches.capacity(plan.typical_N) if chunk is None else checks.integer("chunk", chunk, 1)
+    wanted = plan.chunk if chunk is None else checks.integer("chunk", chunk, 1)
     chunk = size = min(wanted, 1 << (len(members) - 1).bit_length())
 
-    hosts, results = Hosts(batches.devices), Rows.blank((len(members), max(len(sizes), 1)), levels)
+    hosts, results = Hosts(batches.devices), Rows.blank((len(members), max(len(sizes), 1)), len(levels))
     if hosts.several:
         hosts.require_same(members.digest())
     store: Any = None
     done = np.zeros(-(-len(members) // chunk), bool)
     with contextlib.ExitStack() as cleanup:
         if checkpoint is not None:
-            settings = {"levels": levels, "N": sizes, "L": L, "rtol": tolerance.rtol, "atol": tolerance.atol}
+            settings = {
+                "levels": _as_stored(levels),
+                "N": sizes,
+                "L": L,
+                "rtol": tolerance.rtol,
+                "atol": tolerance.atol,
+            }
             settings["dtype"] = real_dtype().name
             store = hosts.on_first(lambda: Checkpoint(checkpoint, batches.family, settings, size, cleanup))
             chunk, done, unprobed = _resume(store, hosts, results)
@@ -112,6 +125,10 @@ def scan(
 
     _summarize(results, wants_tolerance=not sizes or rtol is not None or atol is not None)
     return Scan(*(results if np.ndim(np.asarray(N)) else results.take((slice(None), 0))))
+
+
+def _as_stored(levels: range) -> int | list[int]:
+    return len(levels) if levels == range(len(levels)) else [levels.start, levels.stop, levels.step]
 
 
 def _progress_bar(wanted: bool | None, total: int, done: int) -> Any:

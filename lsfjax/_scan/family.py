@@ -2,6 +2,7 @@
 
 import contextlib
 import copy
+import functools
 import hashlib
 from collections.abc import Callable
 from typing import Any
@@ -19,6 +20,9 @@ from lsfjax._solve import Attempt, attempt
 
 BAD_NUMBERS = (ValueError, ArithmeticError)
 """What one member's numbers can raise: a negative mass, `math.sqrt(-1)`, a division by zero."""
+
+_RANKED = 4096  # members, among which a parameter's rank is taken
+_COMPARED = 16  # entries of an array of parameters
 
 
 class Members:
@@ -43,6 +47,32 @@ class Members:
 
     def __getitem__(self, index: Any) -> Any:
         return jax.tree.unflatten(self.structure, [leaf[index] for leaf in self.leaves])
+
+    def distances(self, index: np.ndarray, member: int) -> np.ndarray:
+        """How unlike one member these others are, by the ranks of their parameters in the whole family."""
+        ranks = self._ranks(np.append(index, member))
+        return np.sqrt(((ranks[:-1] - ranks[-1]) ** 2).sum(axis=1))
+
+    def most_central(self, index: np.ndarray) -> int:
+        ranks = self._ranks(index)
+        return int(index[((ranks - np.median(ranks, axis=0)) ** 2).sum(axis=1).argmin()])
+
+    def _ranks(self, index: np.ndarray) -> np.ndarray:
+        pairs = zip(self._ordered_sample.T, self._columns(index).T, strict=True)
+        return np.stack([np.searchsorted(ordered, column) for ordered, column in pairs], axis=1)
+
+    @functools.cached_property
+    def _ordered_sample(self) -> np.ndarray:
+        return np.sort(self._columns(self.sample), axis=0)
+
+    @functools.cached_property
+    def sample(self) -> np.ndarray:
+        """All members, or of very many an even share."""
+        return np.linspace(0, len(self) - 1, min(len(self), _RANKED)).astype(int)
+
+    def _columns(self, index: np.ndarray) -> np.ndarray:
+        rows = [leaf[index].real.reshape(len(index), -1) for leaf in self.leaves]
+        return np.hstack([np.zeros((len(index), 1)), *(row[:, :: 1 + row.shape[1] // _COMPARED] for row in rows)])
 
     def digest(self) -> str:
         """SHA-256 of each array's shape and of its values as little-endian doubles, in the pytree's order."""
@@ -78,7 +108,7 @@ class Family:
         member = self.members[index]
         return self.function(to_jax(member) if self.traceable else copy.deepcopy(member))
 
-    def attempt(self, index: int, levels: int, tolerance: Tolerance, **options: Any) -> Attempt | Status:
+    def attempt(self, index: int, levels: range, tolerance: Tolerance, **options: Any) -> Attempt | Status:
         """One member, solved alone, or why it failed."""
         try:
             result = attempt(self.problem(index), levels, tolerance, **options)
@@ -88,7 +118,7 @@ class Family:
         except BAD_NUMBERS:  # `require_sound` has passed, so only this member's numbers can be at fault
             return Status.INVALID_INPUT
 
-    def require_sound(self, levels: int, tolerance: Tolerance, **options: Any) -> None:
+    def require_sound(self, levels: range, tolerance: Tolerance, **options: Any) -> None:
         """Raise an error that every member has: it is a mistake in the call. Tracing shows those by itself."""
         first_error = None
         for index in range(0 if self.traceable else len(self.members)):

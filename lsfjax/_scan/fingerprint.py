@@ -156,6 +156,12 @@ def _fingerprint(equation: Equation, frame: _Frame) -> Array:
         "ends": xp.concatenate([xp.sign(ends), xp.log(xp.where(ends == 0, 1.0, xp.abs(ends)))]),
         "kind": xp.asarray([*geometry.finite, geometry.wrap, len(geometry.knots)], real_dtype()),
     }
+    if len(geometry.deltas.places):
+        places, strengths = geometry.deltas
+        size = xp.sqrt(frame.p) * xp.sqrt(frame.w * frame.energy)
+        terms["deltas"] = _KNOT_GAIN * xp.arcsinh(xp.concatenate([places / frame.L, strengths / size]))
+    if geometry.bloch_k is not None:
+        terms["bloch"] = _KNOT_GAIN * xp.stack([xp.ones_like(frame.L), xp.arcsinh(geometry.bloch_k * frame.L)])
     if equation.varying:  # these terms are 0 otherwise
         samples = equation.frozen(xp.where(in_domain(even), even, frame.middle))
         terms |= {"p": xp.log(samples.p / frame.p), "w": xp.log(samples.w / frame.w)}

@@ -3,6 +3,7 @@
 A plan's choices depend only on the scan's arguments and on the chunk in hand, so a resumed scan repeats them.
 """
 
+import dataclasses
 import functools
 import itertools
 from typing import Any
@@ -12,12 +13,18 @@ import numpy as np
 from lsfjax._base.errors import Status
 from lsfjax._discrete.line import SIZES
 from lsfjax._discrete.mesh import Mesh, grid_of
+from lsfjax._problem.equation import Equation
 from lsfjax._solve import Attempt
 
 from .batches import Batches, Rows
+from .family import Family
 
 _WORTH_COMPILING = 64  # members; fewer are searched one by one sooner than a kernel compiles
 _RUNGS = 3
+_LARGEST_FIRST_RUNG = 512
+_BATCHES_A_CHUNK = 16  # on a shared mesh, so that a chunk's searches are a small part of its time
+_AMPLE = 0.02  # elements that use this share of the tolerance can take a wavelength an eighth shorter
+_STILL_SERVING = 0.25  # of a batch: a mesh that settles fewer is not tried on members that are even less alike
 
 
 class GivenSizes:
@@ -25,11 +32,11 @@ class GivenSizes:
 
     def __init__(self, batches: Batches, sizes: list[int], L: Any) -> None:
         self.batches, self.family, self.sizes, self.L = batches, batches.family, sizes, L
-        self.typical_N = max(sizes)
+        self.chunk = batches.capacity(max(sizes))
         self.family.require_sound(batches.levels, batches.tolerance, N=min(sizes), L=L)
 
     def __call__(self, index: np.ndarray, chunk: int) -> Rows:
-        rows = Rows.blank((len(index), len(self.sizes)), self.batches.levels)
+        rows = Rows.blank((len(index), len(self.sizes)), len(self.batches.levels))
         if not self.family.traceable:
             for (row, member), (column, N) in itertools.product(enumerate(index), enumerate(self.sizes)):
                 alone = self.family.attempt(member, self.batches.levels, self.batches.tolerance, N=N, L=self.L)
@@ -52,11 +59,23 @@ class ToTolerance:
 
     def __init__(self, batches: Batches) -> None:
         self.batches, self.family, self.levels = batches, batches.family, batches.levels
-        self.typical_N = next((size for size in SIZES if size >= 2 * self.levels + 24), SIZES[-1])
+        self.members = self.family.members
+        self.typical_N = next((size for size in SIZES if size >= 2 * self.levels.stop + 24), SIZES[-1])
         self.family.require_sound(self.levels, batches.tolerance)
 
     def _attempt(self, member: int, **options: Any) -> Attempt | Status:
         return self.family.attempt(member, self.levels, self.batches.tolerance, **options)
+
+    @functools.cached_property
+    def central(self) -> "_Pilot":
+        member = self.members.most_central(self.members.sample)
+        return _Pilot(self.family, member, self._attempt(member))
+
+    @functools.cached_property
+    def chunk(self) -> int:
+        if self._worthwhile(len(self.members), len(self.members)) and not self.ladder and self.central.mesh:
+            return _BATCHES_A_CHUNK * self.batches.capacity(self.central.mesh)
+        return self.batches.capacity(self.typical_N)
 
     @functools.cached_property
     def ladder(self) -> list[int]:
@@ -66,14 +85,18 @@ class ToTolerance:
         family with features too narrow for the ladder.
         """
         sizes = [size for size in SIZES if size >= self.typical_N][: _RUNGS + 2]
+        if not self.family.uniform or self.typical_N > _LARGEST_FIRST_RUNG:
+            return []
+        central = self.central
+        if central.mesh and central.mesh.kind != "uniform" and not self._fitted(central.member, sizes[:_RUNGS][-1]):
+            return []
         first = len(sizes)
-        for member in np.linspace(0, len(self.family.members) - 1, 3 * self.family.uniform).astype(int):
-            searched = self._attempt(member)
+        for member in (central.member, 0, len(self.members) - 1):
+            searched = central.searched if member == central.member else self._attempt(member)
             if isinstance(searched, Status):
                 continue
             for rung, N in enumerate(sizes[:_RUNGS]):
-                fitted = self._attempt(member, N=N, L="auto")
-                if isinstance(fitted, Attempt) and fitted.settled:
+                if fitted := self._fitted(member, N):
                     a, b = fitted.spectrum, searched.spectrum
                     if np.any(np.abs(a.energies - b.energies) > 10 * (a.errors + b.errors)):
                         return []
@@ -81,13 +104,19 @@ class ToTolerance:
                     break
         return sizes[first : first + _RUNGS]
 
+    def _fitted(self, member: int, N: int) -> Attempt | None:
+        fitted = self._attempt(member, N=N, L="auto")
+        return fitted if isinstance(fitted, Attempt) and fitted.settled else None
+
+    def _worthwhile(self, pending: int, chunk: int) -> bool:
+        """Judged as if every chunk were like this one, but a lone straggler says little about the others."""
+        return self.family.traceable and (pending - 1) * len(self.members) / chunk > _WORTH_COMPILING
+
     def __call__(self, index: np.ndarray, chunk: int) -> Rows:
-        rows, pending = Rows.blank((len(index), 1), self.levels), np.arange(len(index))
-        chunks = len(self.family.members) / len(index)
+        rows, pending = Rows.blank((len(index), 1), len(self.levels)), np.arange(len(index))
 
         def worthwhile() -> bool:
-            """Judged as if every chunk were like this one, but a lone straggler says little about the others."""
-            return self.family.traceable and (len(pending) - 1) * chunks > _WORTH_COMPILING
+            return self._worthwhile(len(pending), len(index))
 
         for rung, N in enumerate(self.ladder if worthwhile() else []):
             if not worthwhile():
@@ -96,29 +125,49 @@ class ToTolerance:
             result, settled = self.batches(index[pending], size, fixed={"N": N, "L": "auto"})
             rows.put((pending, 0), result)
             pending = pending[~settled & (result.status != Status.INVALID_INPUT)]
+        if worthwhile() and not self.ladder and self.central.mesh:
+            pending = self._share(self.central, index, pending, rows, chunk)
 
         pause = wait = 0  # searches to make before a mesh is shared again, doubled whenever sharing fails
         while len(pending):
-            pilot, pending = pending[0], pending[1:]
-            searched = self._attempt(index[pilot])
-            rows.put((pilot, 0), Rows.of(searched))
-            if isinstance(searched, Status):
-                continue
-            if (wait := wait - 1) < 0 and searched.settled and worthwhile():
-                mesh, before = Mesh(grid_of(searched.spectrum.mesh).standardized(spare=True)), len(pending)
-                pending = self._share(mesh, index, pending, rows)
+            # After `_share` they are in order of distance from the last pilot, so this one lies amid others.
+            row, pending = pending[len(pending) // 2], np.delete(pending, len(pending) // 2)
+            pilot = _Pilot(self.family, index[row], self._attempt(index[row]))
+            rows.put((row, 0), Rows.of(pilot.searched))
+            if (wait := wait - 1) < 0 and worthwhile() and pilot.mesh:
+                before, pending = len(pending), self._share(pilot, index, pending, rows, chunk)
                 pause = wait = 0 if len(pending) < before else 2 * pause + 1
         return rows
 
-    def _share(self, mesh: Mesh, index: np.ndarray, pending: np.ndarray, rows: Rows) -> np.ndarray:
-        """Try one member's mesh on those after it, for as long as it serves. Returns who is still pending."""
-        size = min(self.batches.capacity(mesh.N), 8 * self.batches.devices.size)
-        left = np.ones(len(pending), bool)
-        for start in range(0, len(pending), size):
-            batch = pending[start : start + size]
-            result, settled = self.batches(index[batch], size, fixed={}, mesh=mesh)
+    def _share(self, pilot: "_Pilot", index: np.ndarray, pending: np.ndarray, rows: Rows, chunk: int) -> np.ndarray:
+        """Try one member's mesh on those most like it, for as long as it serves. Returns who is still pending."""
+        assert pilot.mesh is not None
+        pending = pending[np.argsort(self.members.distances(index[pending], pilot.member), kind="stable")]
+        size = min(self.batches.capacity(pilot.mesh), chunk)
+        left, start, step = np.ones(len(pending), bool), 0, size
+        while start < len(pending):
+            batch = pending[start : start + step]
+            result, settled = self.batches(index[batch], size, fixed={}, mesh=pilot.mesh)
             rows.put((batch[settled], 0), result.take(settled))
-            left[start : start + size] = ~settled
-            if settled.mean() < 0.25:
+            left[start : start + step] = ~settled
+            if settled[-size:].mean() < _STILL_SERVING:
                 break
+            start, step = start + step, 2 * step if settled.all() else size
         return pending[left]
+
+
+@dataclasses.dataclass
+class _Pilot:
+    """A member that has had the full search."""
+
+    family: Family
+    member: int
+    searched: Attempt | Status
+
+    @functools.cached_property
+    def mesh(self) -> Mesh | None:
+        """For its neighbors, if it has one worth sharing."""
+        if isinstance(self.searched, Status) or not self.searched.settled:
+            return None
+        grid, equation = grid_of(self.searched.spectrum.mesh), Equation.of(self.family.problem(self.member))
+        return Mesh(grid.for_neighbors(equation, finer=grid.kind == "uniform" or self.searched.share_used > _AMPLE))

@@ -1,5 +1,6 @@
 """The search for a mesh that meets a tolerance. It runs on known values, never under `jit`."""
 
 from .driver import search, search_mesh
+from .limits import refuse_too_high
 
-__all__ = ["search", "search_mesh"]
+__all__ = ["refuse_too_high", "search", "search_mesh"]

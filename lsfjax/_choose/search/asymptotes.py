@@ -133,14 +133,17 @@ def with_advice_on_poles(error: SolveError, x: np.ndarray, samples: Samples, geo
 
 def refuse_collapse(x: np.ndarray, samples: Samples, anchors: np.ndarray, geometry: Geometry) -> None:
     """Raise if a pole attracts more strongly than Hardy's inequality allows: states then fall into it."""
-    for anchor in anchors:
-        for side in (-1, 1):
-            near = np.flatnonzero(side * (x - anchor) > 100 * eps() * abs(anchor))[::side][:_POLE_SAMPLES]
-            if len(near) < _POLE_SAMPLES:
-                continue
-            near = near[[0, -1]]
-            distance, p = np.abs(x[near] - anchor), samples.p[near]
-            inner, outer = -samples.q[near] * distance**2 / p
-            power = np.log(p[1] / p[0]) / np.log(distance[1] / distance[0])
-            if inner > _HARDY * (power - 1) ** 2 + _HARDY_MARGIN and inner > _STEADY * outer:
-                raise collapse(anchor, geometry)
+    clear = 100 * eps() * np.abs(anchors)
+    for side, nearest in (
+        (-1, np.searchsorted(x, anchors - clear) - 1),
+        (1, np.searchsorted(x, anchors + clear, "right")),
+    ):
+        near = np.stack([nearest, nearest + side * (_POLE_SAMPLES - 1)])
+        sampled = np.all((near >= 0) & (near < len(x)), axis=0)
+        near, places = near[:, sampled], anchors[sampled]
+        distance, p = np.abs(x[near] - places), samples.p[near]
+        inner, outer = -samples.q[near] * distance**2 / p
+        power = np.log(p[1] / p[0]) / np.log(distance[1] / distance[0])
+        falls = (inner > _HARDY * (power - 1) ** 2 + _HARDY_MARGIN) & (inner > _STEADY * outer)
+        if falls.any():
+            raise collapse(places[falls.argmax()], geometry)

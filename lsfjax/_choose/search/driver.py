@@ -18,13 +18,15 @@ from lsfjax._choose.placement import Placement
 from lsfjax._discrete.elements.polynomials import DEGREE
 from lsfjax._discrete.interface import Grid, Solution
 from lsfjax._discrete.tolerance import Tolerance, default_rtol
+from lsfjax._discrete.window import BOUND, Window
+from lsfjax._eigen import most_unknowns
 from lsfjax._problem.equation import Equation
 from lsfjax._problem.variations import how_differentiated, variations_of
 
-from . import far_field
+from . import far_field, limits
 from .goal import Goal
 from .jumps import warn_of_moving_jumps
-from .refine import largest_uniform, refine_elements, refine_uniform
+from .refine import first_elements, largest_uniform, refine_elements, refine_uniform
 from .region import Region
 from .singular_ends import singular_ends
 from .survey import Survey
@@ -38,9 +40,8 @@ _BANDS = (
     "The potential keeps oscillating far out, so above {:.6g} the spectrum may be bands, and no level there counts as "
     'bound. For the edges of the bands, solve one period with boundary="periodic" and with "antiperiodic".'
 )
-# The default limit on N: a second's work, or more where there are many levels or breakpoints.
-_DEFAULT_MAX_N, _POINTS_A_LEVEL, _ELEMENTS_A_KNOT = 2048, 16, 3
 _MOST_REGIONS = 5
+_MOST_BOUND = 4096
 _SPARE_EFOLDS = 6  # of decay before a wall, beyond what the energies need: these are for the wavefunctions
 _OVERSHOOT = 0.1  # a new region aims this much further than the last one fell short
 _WALL_SHARE, _WALL_GROWTH = 0.3, 1.5  # walls that take this share of the tolerance get this many times the decay
@@ -49,7 +50,7 @@ _FEW_ELEMENTS = 16  # where max_N allows no more, a uniform mesh may do better
 
 class Found(NamedTuple):
     solution: Solution
-    levels: int
+    levels: range
     advice: str  # what to do if a level has missed the tolerance
 
 
@@ -59,38 +60,42 @@ class _Outcome(NamedTuple):
     region: Region
 
 
-def search(equation: Equation, levels: int | str, tolerance: Tolerance, center: Any, max_N: Any) -> Found:
+def search(equation: Equation, levels: range | Window, tolerance: Tolerance, center: Any, max_N: Any) -> Found:
     """The levels on the mesh that it finds, with derivatives if the equation has any."""
     goal, solution, region = _find(equation, levels, tolerance, center, max_N)
-    count = levels if isinstance(levels, int) else int(solution.bound.sum())
+    wanted = levels if isinstance(levels, range) else levels.inside(solution, goal.levels)
     grid = solution.grid.as_searched(goal.equation)
-    if goal.band_bottom < np.inf and not solution.bound[: goal.levels].all():
+    if goal.band_bottom < np.inf and not goal.bound(solution).all():
         warn(_BANDS.format(goal.band_bottom))
     if goal.differentiated is None:
-        return Found(dataclasses.replace(solution, grid=grid), count, goal.advice(solution))
+        return Found(dataclasses.replace(solution, grid=grid), wanted, goal.advice(solution))
 
     warn_of_moving_jumps(goal.equation, goal.differentiated, region.roughness.jumps)
     grid, equation = grid if max_N else grid.standardized(), grid.continued(equation)
-    live = goal.with_bands(grid.carried(equation).solve(equation, max(count, 1), surveyed=True))
+    needed = range(goal.levels.start, max(wanted.stop, goal.levels.start + 1))
+    live = goal.with_bands(grid.carried(equation).solve(equation, needed, surveyed=True))
     errors = jax.tree.map(lambda part: part[..., : len(live.energies)], solution.derivative_errors)
-    return Found(dataclasses.replace(live, derivative_errors=errors), count, goal.advice(solution))
+    return Found(dataclasses.replace(live, derivative_errors=errors), wanted, goal.advice(solution))
 
 
 def search_mesh(equation: Equation, levels: int, tolerance: Tolerance) -> Grid:
     """The mesh alone, for a caller that computes only the energies on it, and their first derivatives."""
-    found = _find(equation, levels, tolerance, None, None, of_states=False)
+    found = _find(equation, range(levels), tolerance, None, None, of_states=False)
     return found.solution.grid.as_searched(found.goal.equation)
 
 
 def _find(
-    equation: Equation, levels: int | str, tolerance: Tolerance, center: Any, max_N: Any, of_states: bool = True
+    equation: Equation, levels: range | Window, tolerance: Tolerance, center: Any, max_N: Any, of_states: bool = True
 ) -> _Outcome:
     known, tolerance, center = freeze((equation, tolerance, center))
     if inside_jit() or traced(known, tolerance, center):
         raise ValueError(_NOT_TRACEABLE)
     raise_if_known(known.status)
     hint = None if center is None else float(Placement.of(known.geometry, center).anchor)
-    limit = None if max_N is None else checks.integer("max_N", max_N, 2, checks.MAX_N)
+    limit = None if max_N is None else checks.integer("max_N", max_N, 2, most_unknowns())
+    limits.refuse_too_large(len(known.geometry.knots), "This problem", "It has too many breakpoints and deltas.")
+    if isinstance(levels, range):
+        limits.refuse_too_high(levels)
 
     ladders = far_field.ladders(known, hint)
     if tails := far_field.continuations(known, ladders):
@@ -98,57 +103,90 @@ def _find(
         ladders = far_field.ladders(known, hint)
     confined = [int(tail.outwards > 0) for tail in tails if tail.is_wall]
     survey = Survey(
-        known, known.geometry, varying=known.varying, hint=hint, ladders=ladders.values(), confined=confined
+        known,
+        known.geometry,
+        varying=known.varying,
+        hint=hint,
+        ladders=ladders.values(),
+        confined=confined,
+        joints=known.joints if known.has_tables else None,
     )
     differentiated, ends = how_differentiated(equation.with_tails(tails)), singular_ends(known, survey)
     differentiated = differentiated and differentiated._replace(of_states=of_states)
-    count = levels if isinstance(levels, int) else _more_than_are_bound(survey)
+    goal = Goal(known, tolerance, range(1), most_unknowns(), differentiated, ends, survey.band_bottom)
+    try:
+        if isinstance(levels, range):
+            return _solve_in_growing_regions(dataclasses.replace(goal, levels=levels), survey, limit)
+        return _solve_window(goal, levels, survey, limit)
+    except SolveError as error:
+        raise survey.explained(error) from None
+
+
+def _solve_window(goal: Goal, window: Window, survey: Survey, limit: int | None) -> _Outcome:
+    """Ask for more levels until there is one on each side of the window."""
+    if window.low >= min(survey.threshold, survey.ceiling):  # all of it lies in the continuum
+        return _solve_in_growing_regions(goal, survey, limit)
+    to_threshold = window.high >= min(survey.threshold, survey.ceiling)
+    stop = _more_than_are_bound(survey, window) if to_threshold else 1
+    counted = Window(window.low, -np.inf if to_threshold else window.high)
+    start, highest = 0, max(counted)
+    if highest > survey.bottom:
+        region = _region(goal, survey, highest, _first_exponent(goal), limit)
+        found = counted.counted_on(first_elements(goal, region), goal.equation)
+        start, stop = found.start, max(stop, found.stop)
+
+    levels = range(start, stop)
     while True:
-        most = limit or _default_max_N(known, count)
-        goal = Goal(known, tolerance, count, most, differentiated, ends, survey.band_bottom)
-        try:
-            solution, region = _solve_in_growing_regions(goal, survey, levels == "bound")
-        except SolveError as error:
-            raise survey.explained(error) from None
-        if levels != "bound" or not solution.bound.all():
-            return _Outcome(goal, solution, region)
-        count += 2 + count // 2
+        limits.refuse_too_high(levels)
+        outcome = _solve_in_growing_regions(dataclasses.replace(goal, levels=levels), survey, limit, to_threshold)
+        if (levels := window.widened(outcome.solution, levels)) == outcome.goal.levels:
+            return outcome
 
 
-def _default_max_N(equation: Equation, levels: int) -> int:
-    for_knots = _ELEMENTS_A_KNOT * DEGREE * len(equation.geometry.knots)
-    return min(max(_DEFAULT_MAX_N, _POINTS_A_LEVEL * levels, for_knots), checks.MAX_N)
-
-
-def _more_than_are_bound(survey: Survey) -> int:
+def _more_than_are_bound(survey: Survey, window: Window) -> int:
+    remedy = "Pass a number for levels." if window == BOUND else f"End the window below {survey.threshold:.6g}."
     if survey.infinitely_many:
         cause = "has no continuum" if survey.threshold == np.inf else "has a long-range attractive tail"
-        raise ValueError(f"This problem {cause}, so it has infinitely many bound levels. Pass a number for levels.")
-    if np.ptp(survey.U) == 0 and not survey.surface_states():
+        raise ValueError(f"This problem {cause}, so it has infinitely many bound levels. {remedy}")
+    if np.ptp(survey.U) == 0 and not survey.surface_states.samples.size and not len(survey.geometry.deltas.places):
         warn("The potential was flat wherever it was sampled. If it has a narrow well, pass `center` near it.")
     count = 2 + (int(survey.count_below(survey.ceiling)) if survey.has_well else 0)
-    if count >= checks.MAX_N // 2:
+    if count - survey.count_below(min(window.low, survey.ceiling)) >= _MOST_BOUND:
         raise ValueError(
             f"By WKB this problem has some {count:.0e} bound levels or more, which is too many to solve for. A tail "
-            "that oscillates may make that an overestimate. Pass a number for levels."
+            f"that oscillates may make that an overestimate. {remedy}"
         )
     return count
 
 
-def _solve_in_growing_regions(goal: Goal, survey: Survey, to_threshold: bool) -> tuple[Solution, Region]:
+def _first_exponent(goal: Goal) -> float:
+    """Of the states' decay before a wall. The energy's error is the square of the tail."""
+    return _SPARE_EFOLDS - np.log(np.clip(goal.tolerance.rtol, eps(), default_rtol())) / 2
+
+
+def _region(goal: Goal, survey: Survey, energy: float, exponent: float, limit: int | None) -> Region:
+    def max_N(elements: float) -> int:
+        if energy >= survey.ceiling or not survey.has_well:  # the box is then far longer than the states need
+            elements = len(survey.geometry.knots) + len(survey.joints)
+        limits.refuse_too_large(elements, "This problem", "Ask for lower levels, or shorten the domain.")
+        return limit or limits.default_max_N(goal.levels, elements)
+
+    variations = goal.differentiated and variations_of(goal.equation, goal.differentiated)
+    return Region(survey, energy, exponent, max_N, variations)
+
+
+def _solve_in_growing_regions(goal: Goal, survey: Survey, limit: int | None, to_threshold: bool = False) -> _Outcome:
     """Raise the energy, or move the walls out, until the region holds the wanted levels."""
-    if goal.levels >= goal.max_N:
-        raise ValueError(f"levels must be below max_N = {goal.max_N}, got {goal.levels}.")
-    energy = survey.energy(goal.levels)
+    if goal.levels.stop >= (limit or goal.max_N):
+        raise ValueError(f"levels must be below max_N = {limit or goal.max_N}, got {goal.levels.stop}.")
+    energy, exponent = survey.energy(goal.levels.stop), _first_exponent(goal)
     if to_threshold and survey.has_well:
         energy = survey.ceiling
-    # The energy's error is the square of the tail.
-    exponent = _SPARE_EFOLDS - np.log(np.clip(goal.tolerance.rtol, eps(), default_rtol())) / 2
-    variations = goal.differentiated and variations_of(goal.equation, goal.differentiated)
     for _ in range(_MOST_REGIONS):
-        region = Region(survey, energy, exponent, goal.max_N // DEGREE, variations)
+        region = _region(goal, survey, energy, exponent, limit)
+        goal = dataclasses.replace(goal, max_N=region.max_N)
         solution = _solve_in(goal, region)
-        top = min(solution.energies[goal.levels - 1], survey.ceiling)
+        top = min(solution.energies[solution.rows(goal.levels)][-1], survey.ceiling)
         if goal.max_N <= solution.grid.N and not to_threshold:
             break
         if top > energy and survey.has_well:
@@ -157,7 +195,7 @@ def _solve_in_growing_regions(goal: Goal, survey: Survey, to_threshold: bool) ->
             exponent *= _WALL_GROWTH
         else:
             break
-    return solution, region
+    return _Outcome(goal, solution, region)
 
 
 def _solve_in(goal: Goal, region: Region) -> Solution:
@@ -167,7 +205,7 @@ def _solve_in(goal: Goal, region: Region) -> Solution:
     suits_uniform = uniform and region.smooth and not (goal.differentiated and region.touches_an_end)
     if suits_uniform and (solution := refine_uniform(goal, region)):
         return solution
-    elements_fit = most >= len(region.stops) and DEGREE * most > goal.levels + 2 * DEGREE
+    elements_fit = most >= len(region.stops) and DEGREE * most > goal.levels.stop + 2 * DEGREE
     if not (elements_fit or uniform):
         raise ValueError(f"max_N = {goal.max_N} is too small for this problem's elements: raise it.")
     solutions = [refine_elements(goal, region)] if elements_fit else []

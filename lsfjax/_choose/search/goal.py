@@ -10,6 +10,7 @@ from lsfjax._discrete.derivative_errors import DerivativeErrors
 from lsfjax._discrete.interface import Grid, Solution
 from lsfjax._discrete.tolerance import Tolerance
 from lsfjax._discrete.walls import tail_errors
+from lsfjax._eigen import most_unknowns
 from lsfjax._problem.equation import Equation
 from lsfjax._problem.frobenius import SingularEnd
 from lsfjax._problem.variations import Differentiated
@@ -28,7 +29,7 @@ class Goal:
 
     equation: Equation
     tolerance: Tolerance
-    levels: int
+    levels: range
     max_N: int
     differentiated: Differentiated | None
     singular_ends: tuple[SingularEnd, ...]
@@ -46,8 +47,11 @@ class Goal:
     def with_bands(self, solution: Solution) -> Solution:
         return dataclasses.replace(solution, threshold=min(solution.threshold, self.band_bottom))
 
+    def bound(self, solution: Solution) -> np.ndarray:
+        return solution.bound[solution.rows(self.levels)]
+
     def _ratios(self, solution: Solution, errors: Array, room: Array) -> Array:
-        return np.where(solution.bound, np.nan_to_num(errors / room, nan=np.inf), 0)[..., : self.levels]
+        return np.where(solution.bound, np.nan_to_num(errors / room, nan=np.inf), 0)[..., solution.rows(self.levels)]
 
     def _of_derivatives(self, solution: Solution, part: str) -> Array:
         errors = solution.derivative_errors or DerivativeErrors.zero(*solution.mesh_errors.shape)
@@ -64,12 +68,12 @@ class Goal:
         return np.array([levels.max(), self._of_derivatives(solution, "total").max()])
 
     def met(self, solution: Solution) -> bool:
-        return bool(solution.bound[: self.levels].all() and self.misses(solution).max() <= 1)
+        return bool(self.bound(solution).all() and self.misses(solution).max() <= 1)
 
     def rank(self, solution: Solution) -> tuple[int, float, float]:
         """Smaller is better. The levels come first."""
         levels, derivatives = self.misses(solution)
-        return -solution.bound[: self.levels].sum(), max(levels, 1), max(levels, derivatives)
+        return -self.bound(solution).sum(), max(levels, 1), max(levels, derivatives)
 
     def by_part(self, solution: Solution) -> np.ndarray:
         """With the axes (levels or derivatives, part of the mesh, level)."""
@@ -85,10 +89,11 @@ class Goal:
         """The likely cause of a missed tolerance, and its remedy."""
         grid, ratios = solution.grid, self._ratios(solution, solution.errors, self.tolerance.allowed(solution))
         if _NEARLY_FULL * self.max_N < grid.N:
-            return f"The mesh is limited by max_N = {self.max_N}: raise it, and list any jump or kink in `breakpoints`."
+            remedy = "raise it" if self.max_N < most_unknowns() else "loosen rtol"
+            return f"The mesh is limited by max_N = {self.max_N}: {remedy}, and list any jump or kink in `breakpoints`."
         if ratios.max() <= 1 and solution.derivative_errors is not None:
             return self._advice_on_derivatives(solution)
-        worst, widths = ratios.argmax(), np.diff(grid.edges)
+        worst, widths = self.levels[ratios.argmax()] - solution.first, np.diff(grid.edges)
         half_error = solution.errors[worst] / 2
         if solution.wall_errors[worst] > half_error:
             return "The state does not die out within reach. Check the potential far out, or set `domain`."

@@ -26,8 +26,8 @@ def element_lengths(survey: Survey, energy: float, exponent: float) -> np.ndarra
     """How long an element may be at each of the survey's samples."""
     length = _lengths_by_wavenumber(survey, energy, exponent)
     length = np.minimum(length, _lengths_by_weights(survey, energy, exponent))
-    for state in survey.surface_states():
-        length[state.sample] = min(length[state.sample], _EFOLDS / 2 / state.decay_rate)
+    sources, decay_rates = survey.surface_states
+    np.minimum.at(length, sources, _EFOLDS / 2 / decay_rates)
     for index in survey.minima():  # a shallow well is narrower than any wavelength
         length[index] = min(length[index], _WELL_WIDTHS * _well_width(survey, energy, index))
     if np.isinf(length).all():
@@ -82,20 +82,32 @@ def thinned(x: np.ndarray, lengths: np.ndarray) -> tuple[np.ndarray, np.ndarray]
     return x[kept], lengths[kept]
 
 
-def lay_out(x: np.ndarray, lengths: np.ndarray, stops: np.ndarray, most: int) -> np.ndarray:
-    """Edges that include `stops` and follow `lengths`, stretched if need be to `most` elements."""
-    inside = (x > stops[0]) & (x < stops[-1])
-    within = x[inside]
+def _element_counter(x: np.ndarray, lengths: np.ndarray, stops: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Points that include `stops`, and how many elements of these `lengths` fit up to each."""
+    within = x[(x > stops[0]) & (x < stops[-1])]
     grid = np.insert(within, np.searchsorted(within, stops), stops)
     local = np.interp(grid, x, lengths)
-    total = np.concatenate([[0], np.cumsum(np.diff(grid) * 2 / (local[1:] + local[:-1]))])
+    return grid, np.concatenate([[0], np.cumsum(np.diff(grid) * 2 / (local[1:] + local[:-1]))])
+
+
+def demand(x: np.ndarray, lengths: np.ndarray, stops: np.ndarray) -> float:
+    """About how many elements `lay_out` would make with no limit."""
+    return float(max(_element_counter(x, lengths, stops)[1][-1], len(stops) - 1))
+
+
+def lay_out(x: np.ndarray, lengths: np.ndarray, stops: np.ndarray, most: int) -> np.ndarray:
+    """Edges that include `stops` and follow `lengths`, stretched if need be to `most` elements."""
+    grid, total = _element_counter(x, lengths, stops)
     marks = total[np.searchsorted(grid, stops)]
     shares = np.diff(marks) * max(1, 2 / total[-1])
     counts = np.maximum(np.ceil(shares - _STRETCH), 1)
     if counts.sum() > most:
         counts = 1 + np.floor(shares / shares.sum() * max(most - len(shares), 0))
-    inner = [np.linspace(a, b, int(n) + 1)[1:-1] for a, b, n in zip(marks[:-1], marks[1:], counts, strict=True)]
-    return np.union1d(stops, np.interp(np.concatenate(inner), total, grid))
+    cuts = counts.astype(int) - 1
+    stretch = np.repeat(np.arange(len(cuts)), cuts)
+    rank = 1 + np.arange(len(stretch)) - (np.cumsum(cuts) - cuts)[stretch]
+    inner = marks[stretch] + rank * (np.diff(marks) / counts)[stretch]
+    return np.union1d(stops, np.interp(inner, total, grid))
 
 
 def split(edges: np.ndarray, chosen: np.ndarray, visits: dict[tuple[float, int], int], most: int) -> np.ndarray:

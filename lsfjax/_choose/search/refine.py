@@ -1,17 +1,22 @@
 """Refine a mesh over a region until a goal is met: a uniform one by its N, elements by splitting."""
 
 import contextlib
+import dataclasses
 
 import numpy as np
 
+from lsfjax._base.arrays import eps
 from lsfjax._base.errors import SolveError, raise_if_known
 from lsfjax._choose.fitted_box import fitted_box
+from lsfjax._discrete.elements.gauss import GAUSS
 from lsfjax._discrete.elements.grid import ElementGrid, padded
 from lsfjax._discrete.elements.polynomials import DEGREE
+from lsfjax._discrete.elements.tanh_sinh import TANH_SINH
 from lsfjax._discrete.interface import Solution
 from lsfjax._discrete.line import SIZES
 from lsfjax._discrete.uniform.grid import UniformGrid
 from lsfjax._eigen import Floor
+from lsfjax._native import has_kernels
 
 from . import layout
 from .goal import Goal
@@ -23,6 +28,7 @@ _MESH_SHARE = 0.5  # of the tolerance, that the mesh may take. The rest is for t
 # number more for the tail in momentum.
 _POINTS_A_HALF_WAVE, _TAIL_POINTS = 1.25, 24
 _UNIFORM_ADVANTAGE = 1.5  # a uniform mesh this many times as large as one of elements costs about the same
+_LARGEST_UNIFORM = 512  # beyond it the native elements, whose cost is linear, are far quicker
 _UNIFORM_TRIES = 3
 _EXPONENTIAL_GAIN = 1e3  # from one size to the next. Less means that the error falls only as a power of N
 # The most that two larger sizes can be expected to gain. Against an end of the domain convergence is as a rule
@@ -30,6 +36,10 @@ _EXPONENTIAL_GAIN = 1e3  # from one size to the next. Less means that the error 
 _WITHIN_REACH, _WITHIN_REACH_AT_AN_END = 1e6, 1e2
 
 _PATIENCE = 3  # rounds of splitting that may pass without halving the error
+_SMOOTH_GAIN = 30  # a round that gains less is held back by the joints of a table, if there are any
+_MOST_FOR_SINGULAR_RULE = 4096  # elements
+_POLE_LOOKS = np.array([0.75, 0.5, 0.25])  # distances from a stop, as powers of the precision
+_POLE_GROWTH = 1.2  # from one of those to the next. A logarithm gains 1.5
 _REFUTED = 10  # times an error estimate
 _NEGLIGIBLE_SHARE = 0.1  # of the tolerance: the elements that are not split hold at most this together
 _OUTWEIGHED = 1e-6  # an error this far below the worst element's may be a side effect of that one
@@ -39,8 +49,9 @@ def refine_uniform(goal: Goal, region: Region) -> Solution | None:
     """A uniform mesh that meets the goal, if one converges quickly and is not much larger than elements would be."""
     survey, (low, high), last = region.survey, region.walls, np.inf
     wavenumber = np.sqrt((region.energy - survey.U.min()) / survey.K[0])
-    least = max(_POINTS_A_HALF_WAVE * wavenumber * (high - low) / np.pi + _TAIL_POINTS, goal.levels + 2)
-    most = min(_UNIFORM_ADVANTAGE * DEGREE * len(region.edges(goal.max_N)), goal.max_N)
+    least = max(_POINTS_A_HALF_WAVE * wavenumber * (high - low) / np.pi + _TAIL_POINTS, goal.levels.stop + 2)
+    largest = _LARGEST_UNIFORM if has_kernels() else SIZES[-1]
+    most = min(_UNIFORM_ADVANTAGE * DEGREE * len(region.edges(goal.max_N // DEGREE)), goal.max_N, largest)
     within_reach = _WITHIN_REACH_AT_AN_END if region.touches_an_end else _WITHIN_REACH
     with contextlib.suppress(SolveError):  # a point may hit a removable singularity
         for size in [size for size in SIZES if least <= size <= most][:_UNIFORM_TRIES]:
@@ -57,30 +68,61 @@ def refine_uniform(goal: Goal, region: Region) -> Solution | None:
 
 def largest_uniform(goal: Goal) -> Solution:
     """The best that can be done where `max_N` is too small for elements."""
-    edges, status = fitted_box(goal.equation, goal.max_N, goal.levels, None)
+    edges, status = fitted_box(goal.equation, goal.max_N, goal.levels.stop, None)
     raise_if_known(status)
     return goal.solve(UniformGrid.of(goal.equation.geometry, edges, goal.max_N))
 
 
+def first_elements(goal: Goal, region: Region) -> ElementGrid:
+    edges = padded(region.edges(region.max_N // DEGREE), 2 * (goal.levels.stop // (2 * DEGREE) + 1))
+    floor = Floor(region.survey.bottom, (region.energy - region.survey.bottom) / 2)
+    rule = TANH_SINH if goal.singular_ends or _has_poles(goal, region, edges) else GAUSS
+    return ElementGrid.of(goal.equation.geometry, edges, floor, goal.singular_ends, rule)
+
+
+def _has_poles(goal: Goal, region: Region, edges: np.ndarray) -> bool:
+    """Whether a coefficient diverges at a stop. For q at a hard wall that does not count, as y^2 cancels it."""
+    stops, (low, high) = np.searchsorted(edges, region.stops), goal.equation.geometry.conditions[:, 1] == 0
+    places, neighbors = (
+        edges[np.concatenate([stops[:-1], stops[1:]])],
+        edges[np.concatenate([stops[:-1] + 1, stops[1:] - 1])],
+    )
+    least = 4 * eps() * np.abs(places / (neighbors - places))
+    p, q, w = np.abs(goal.equation(places + (neighbors - places) * np.maximum(eps() ** _POLE_LOOKS[:, None], least)))
+    q[:, [0, -1]] *= [not low, not high]
+    return any(np.any((f[0] > _POLE_GROWTH * f[1]) & (f[1] > _POLE_GROWTH * f[2])) for f in (p, q, w))
+
+
 def refine_elements(goal: Goal, region: Region) -> Solution:
-    most, bottom, geometry = goal.max_N // DEGREE, region.survey.bottom, goal.equation.geometry
-    edges = padded(region.edges(most), 2 * (goal.levels // (2 * DEGREE) + 1))
+    """With the cheap rule of quadrature, and if that falls short, with the one for singular coefficients."""
+    grid = first_elements(goal, region)
+    solution = _split_until_met(goal, region, grid)
+    if goal.from_mesh(solution) > _MESH_SHARE and region.has_spare_joints:
+        return refine_elements(goal, region.with_joints())
+    missed = goal.misses(solution).max() > 1 and goal.from_walls(solution) < 1
+    if missed and grid.rule == GAUSS and len(grid.edges) <= _MOST_FOR_SINGULAR_RULE:
+        return min(solution, _split_until_met(goal, region, dataclasses.replace(grid, rule=TANH_SINH)), key=goal.rank)
+    return solution
+
+
+def _split_until_met(goal: Goal, region: Region, grid: ElementGrid) -> Solution:
+    most = goal.max_N // DEGREE if grid.rule == GAUSS else min(goal.max_N // DEGREE, _MOST_FOR_SINGULAR_RULE)
     may_be_singular = [stop for stop in region.stops if stop not in region.walls or stop in region.survey.anchors]
     visits = {(stop, side): 0 for stop in may_be_singular for side in (-1, 1)}
-    step = (region.energy - bottom) / 2
-    best = solution = goal.solve(
-        ElementGrid.of(geometry, edges, Floor(bottom, step), goal.singular_ends), smooth=region.smooth
-    )
+    best = solution = goal.solve(grid, smooth=region.smooth)
     waited = 0
-    while waited <= _PATIENCE and goal.from_mesh(solution) > _MESH_SHARE:
-        finer = region.mirrored(layout.split(edges, _worst_elements(goal, region, solution), visits, most))
-        if not len(edges) < len(finer) <= most + 1:
+    while waited <= _PATIENCE and (excess := goal.from_mesh(solution)) > _MESH_SHARE:
+        edges = region.mirrored(layout.split(grid.edges, _worst_elements(goal, region, solution), visits, most))
+        if not len(grid.edges) < len(edges) <= most + 1:
             break
-        edges, floor = finer, Floor(solution.energies[0] - step / 2, step)
+        lowest = grid.floor.shift if solution.first else solution.energies[0] - grid.floor.step / 2
+        grid = grid.with_edges(edges, grid.floor._replace(shift=lowest))
         try:
-            solution = goal.solve(ElementGrid.of(geometry, edges, floor, goal.singular_ends), smooth=region.smooth)
+            solution = goal.solve(grid, smooth=region.smooth)
         except SolveError:  # the elements have grown too small for rounding
             break
+        if region.has_spare_joints and goal.from_mesh(solution) > max(excess / _SMOOTH_GAIN, _MESH_SHARE):
+            return solution
         if _refutes(solution, best):
             best, waited = solution, 0
             continue

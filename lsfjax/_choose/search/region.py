@@ -1,43 +1,97 @@
 """The stretch of the domain that the states up to some energy occupy, and what a mesh must respect in it."""
 
+from collections.abc import Callable
+
 import numpy as np
 
+from lsfjax._base.arrays import eps, places_in
+from lsfjax._discrete.elements.polynomials import DEGREE
+from lsfjax._eigen import MOST_UNKNOWNS, most_unknowns
 from lsfjax._problem.variations import Variations
 
 from . import layout
-from .roughness import find_roughness
+from .roughness import Roughness, find_roughness
 from .survey import Survey
 from .symmetry import SAME_PLACE, find_center
 
 _LEAST_ROWS = 64  # elements on which roughness is sought, however small max_N is
 _APART = 1e-6  # of the shortest element: a feature closer to a stop than this is that stop
+_JOINT_LOOKS = 64  # on each element, for a table that a formula runs through many times
+_SAME_JOINT = 1e3  # roundings
+_ON_A_JOINT = 1e-3  # of the mean distance between joints
 
 
 class Region:
-    """`stops` are the walls and the points between them at which an element must end."""
+    """`stops` are the walls and the points between them at which an element must end.
+
+    The joints of a table are among them only if the table is plainly rough, or `with_joints`.
+    """
 
     stops: np.ndarray
 
     def __init__(
-        self, survey: Survey, energy: float, exponent: float, most_elements: int, variations: Variations | None
+        self,
+        survey: Survey,
+        energy: float,
+        exponent: float,
+        max_N: Callable[[float], int],
+        variations: Variations | None,
+        *,
+        with_joints: bool = False,
     ) -> None:
-        self.survey, self.energy, knots = survey, energy, survey.geometry.knots
+        """`max_N` gives the limit on N from the number of elements that a first layout has."""
+        self.survey, self.energy, self._given = survey, energy, (exponent, max_N, variations)
         self.center: float | None = None
-        self._measure(exponent, knots)
-        self.roughness = find_roughness(survey, self.edges(max(most_elements, _LEAST_ROWS)), energy, exponent)
+        marks = survey.geometry.knots
+        self._measure(exponent, marks)
+        elements = layout.demand(self._demand[0], self._demand[1], self.stops)
+        joints = self._joints(min(elements, most_unknowns() // DEGREE))
+        self.max_N = max_N(elements + (len(joints) if DEGREE * (elements + len(joints)) < MOST_UNKNOWNS else 0))
+        most_elements = self.max_N // DEGREE
+        self.has_spare_joints = 0 < len(joints) < most_elements - len(self.stops)
+
+        def roughness(variations: Variations | None = None) -> Roughness:
+            edges = self.edges(max(most_elements, _LEAST_ROWS))
+            return find_roughness(survey, edges, marks, energy, exponent, variations)
+
+        if not (self.has_spare_joints and with_joints):
+            self.roughness = roughness()
+            with_joints = _any_near(self.roughness.points, joints)
+        if self.has_spare_joints and with_joints:
+            marks, self.has_spare_joints = np.union1d(marks, joints), False
+            self._measure(exponent, marks)
+            self.roughness = roughness()._replace(smooth=False)
         if len(self.roughness.jumps):  # the survey must see what a cliff does to the states
             survey.look_around(self.roughness.jumps)
         if len(self.roughness.points) and len(self.stops) + len(self.roughness.points) < most_elements:
-            self._measure(exponent, np.union1d(knots, self.roughness.points))
+            self._measure(exponent, np.union1d(marks, self.roughness.points))
 
         self.center = find_center(survey, self.stops[1:-1], energy, self.walls)
         if self.center is not None:
             self._symmetrize(self.center)
         self.smooth = self.roughness.smooth
         if variations is not None:
-            found = find_roughness(survey, self.edges(max(most_elements, _LEAST_ROWS)), energy, exponent, variations)
+            found = roughness(variations)
             self.smooth &= found.smooth
             self._add_stops(found.points, most_elements)
+
+    def with_joints(self) -> "Region":
+        return Region(self.survey, self.energy, *self._given, with_joints=True)
+
+    def _joints(self, elements: float) -> np.ndarray:
+        """Those between the walls that are not stops already."""
+        low, high = self.walls
+        if self.survey.find_joints is None:
+            return np.empty(0)
+        found = self.survey.find_joints(np.linspace(low, high, _JOINT_LOOKS * int(elements + 1)))
+        found = np.union1d(found, self.survey.joints)
+        found = found[(found > low) & (found < high)]
+        same = _SAME_JOINT * eps() * np.abs(found)
+        apart = (np.diff(found, prepend=-np.inf) > same) & (
+            np.abs(self.stops[places_in(self.stops, found)[0]] - found)
+            > same + _SAME_JOINT * eps() * np.diff(found, append=high)
+        )
+        return found[apart]
 
     def _add_stops(self, points: np.ndarray, most_elements: int) -> None:
         """Those that are new, with their mirror images, so that the states keep their parity."""
@@ -80,5 +134,12 @@ class Region:
             return edges
         right = edges[edges > self.center]
         both = np.concatenate([(2 * self.center - right)[::-1], [self.center], right])
-        both[np.abs(both[:, None] - self.stops[None, :]).argmin(axis=0)] = self.stops
+        both[places_in(both, self.stops)[0]] = self.stops
         return np.unique(both)
+
+
+def _any_near(points: np.ndarray, joints: np.ndarray) -> bool:
+    if not len(joints):
+        return False
+    distance = np.abs(joints[places_in(joints, points)[0]] - points)
+    return bool(np.any(distance <= _ON_A_JOINT * np.ptp(joints) / len(joints))) or len(joints) == 1

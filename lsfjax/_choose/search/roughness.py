@@ -15,6 +15,7 @@ _ORDER = 8  # of the differences; on a smooth function, at these spacings, they 
 _NOISE = 2e3  # roundings of a sample: the differences add up 2^8 of them, and a formula makes several
 _HARMLESS = 1e-11  # a relative difference that cannot reach the default tolerance
 _FIRST_LOOK, _LEAST_A_ROW = 16384, 384  # points in all, and on each element
+_LONGEST_LOOK, _SHORTEST_ROW = 2**19, 48  # the same, where there are a great many elements
 _ZOOM_POINTS, _ZOOM_CELLS = 128, 5  # each zoom covers this many of the last cells to either side
 _MOST_ZOOMS = 16  # enough to exhaust a double
 _MOST_POINTS = 96  # that elements are made to end at
@@ -49,10 +50,15 @@ class _Profile(NamedTuple):
 
 
 def find_roughness(
-    survey: Survey, edges: np.ndarray, energy: float, exponent: float, variations: Variations | None = None
+    survey: Survey,
+    edges: np.ndarray,
+    knots: np.ndarray,
+    energy: float,
+    exponent: float,
+    variations: Variations | None = None,
 ) -> Roughness:
-    """That of the coefficients or, if `variations` are given, of those instead."""
-    scale, decay, x = energy - survey.bottom, survey.decay(energy), _rows(edges, survey.geometry.knots)
+    """That of the coefficients or, if `variations` are given, of those instead. None is sought at `knots`."""
+    scale, decay, x = energy - survey.bottom, survey.decay(energy), _rows(edges, knots)
 
     def reached(points: np.ndarray) -> np.ndarray:
         return np.interp(points, survey.x, decay <= exponent) > 0
@@ -67,11 +73,11 @@ def find_roughness(
     seen = profiles(x)
     first = _peaks(x, _differences(x, seen), reached)
     # A faint feature that is wide for this spacing may still slip between the points of a uniform mesh.
-    sparse = np.s_[:, :: x.shape[1] // _LEAST_A_ROW]
+    sparse = np.s_[:, :: max(x.shape[1] // _LEAST_A_ROW, 1)]
     faint = _peaks(x[sparse], _differences(x[sparse], [_Profile(f[sparse], size[sparse]) for f, size in seen]), reached)
 
     last, zooms = _zoom(first, lambda x: _differences(x, profiles(x)))
-    kept = _distinct(last, (zooms > _SHARP_ZOOMS) | (first.height > _STRONG), survey.geometry.knots)
+    kept = _distinct(last, (zooms > _SHARP_ZOOMS) | (first.height > _STRONG), knots)
     is_jump = (zooms > _JUMP_ZOOMS) & (last.height > _JUMP_SHARE * first.height)
     return Roughness(len(first.x) + len(faint.x) == 0, np.sort(last.x[kept]), np.sort(last.x[kept][is_jump[kept]]))
 
@@ -94,7 +100,8 @@ def _of_variations(
 
 def _rows(edges: np.ndarray, knots: np.ndarray) -> np.ndarray:
     """Even points on each element. Rows overlap, so that nothing hides at a joint, but they stop at knots."""
-    walls, count = np.concatenate([[-np.inf], knots, [np.inf]]), max(_FIRST_LOOK // (len(edges) - 1), _LEAST_A_ROW)
+    walls, count = np.concatenate([[-np.inf], knots, [np.inf]]), len(edges) - 1
+    count = max(_FIRST_LOOK // count, min(_LONGEST_LOOK // count, _LEAST_A_ROW), _SHORTEST_ROW)
     piece, cell = np.searchsorted(walls, edges[:-1], side="right"), np.diff(edges) / count
     low = np.maximum(edges[:-1] - 2 * _ORDER * cell, walls[piece - 1] + cell / 2)
     high = np.minimum(edges[1:] + 2 * _ORDER * cell, walls[piece] - cell / 2)

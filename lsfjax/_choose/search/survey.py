@@ -22,7 +22,10 @@ _PER_DECADE = 310  # a well a thousandth as wide as its distance from 0 leaves a
 _SPARSE_PER_DECADE = 24  # at scales where only power laws are expected
 _LEAST_SAMPLES = 16
 _STEEPEST_POWER = 16  # of the distance from an anchor, that one element can follow in p
+_DWARFED = 1e-4  # of the kinetic energy beside an anchor: a smaller potential cannot bend a state
+_DENSE_RUN = 1.15  # the ratio of distances over a run of dense samples
 _MOST_WELLS = 64
+_ON_EACH_PIECE = np.array([0.01, 0.5, 0.99])
 _ZOOM, _MOST_ZOOMS = np.linspace(0, 1, 65)[1:-1], 10
 _UNRESOLVED = 0.01  # a dip between three samples of this share of their kinetic energy may hide a deeper one
 _WEAKEST_BINDING = 1e-12  # of the well's depth: a level closer to the continuum cannot be told from it
@@ -35,11 +38,11 @@ _HARD_WALL = 1e4  # the most that one step adds to a WKB exponent, which keeps t
 _MILD_BARRIER = 1e3  # times K / x^2: the state is then a power of x up to about 30
 
 
-class SurfaceState(NamedTuple):
-    """The state that an attractive Robin condition can bind."""
+class SurfaceStates(NamedTuple):
+    """Those that attractive Robin conditions and delta functions can bind."""
 
-    sample: int  # the index of the one at that end
-    decay_rate: float
+    samples: np.ndarray  # the index of the one beside each
+    decay_rates: np.ndarray
 
 
 def _distances(per_decade: int) -> np.ndarray:
@@ -70,6 +73,7 @@ class Survey:
         per_decade: int = _PER_DECADE,
         ladders: Iterable[Ladder] = (),
         confined: Collection[int] = (),
+        joints: Callable[[np.ndarray], np.ndarray] | None = None,
     ) -> None:
         self.sample, self.geometry, self._per_decade = sample, geometry, per_decade
         self._varying, self._reach = varying, np.inf
@@ -80,6 +84,10 @@ class Survey:
         self._gaps = np.empty(0)  # the points at which the coefficients are not usable
 
         self._sample_every_scale(hint)
+        self.find_joints, self.joints = joints, np.empty(0) if joints is None else joints(self.x)
+        """Those of any tables in the formula. Each piece is sampled, however short it is."""
+        if len(self.joints):
+            self._add((self.joints[:-1, None] + np.diff(self.joints)[:, None] * _ON_EACH_PIECE).ravel())
 
         asymptotes.refuse_collapse(self.x, self._samples, self.anchors, geometry)
         self._tails = [asymptotes.Tail() if side in confined else self._read_tail(side) for side in (0, 1)]
@@ -147,14 +155,33 @@ class Survey:
         if not good.all():
             self._gaps = np.union1d(self._gaps, x[~good])
             x, samples = x[good], Samples(*(f[good] for f in samples))
+        if not (len(self.x) or self._varying):
+            x, samples = self._thinned(x, samples)
         if len(self.x):
             places = np.searchsorted(self.x, x)
             x, samples = np.insert(self.x, places, x), Samples(*map(np.insert, self._samples, [places] * 3, samples))
         self._set(x, samples)
 
+    def _thinned(self, x: np.ndarray, samples: Samples) -> tuple[np.ndarray, Samples]:
+        """Most samples lie so close to an anchor that the kinetic energy dwarfs the potential. Where they also show no
+        dip, a few are as good as all, and make every later step quicker."""
+        p, q, w = samples
+        run = max(self._per_decade // _SPARSE_PER_DECADE, 1)
+        whole = (len(x) - 1) // run * run
+        steps, distance = np.diff(q[: whole + 1]).reshape(-1, run), self._from_anchors(x[: whole + 1 : run])
+        nearer, farther = np.minimum(distance[1:], distance[:-1]), np.maximum(distance[1:], distance[:-1])
+        dwarfed = np.abs(q[:whole:run]) + np.abs(steps.sum(axis=1)) < _DWARFED * p[:whole:run] / farther**2
+        rising, falling = (steps >= 0).all(axis=1), (steps <= 0).all(axis=1)
+        dense = (farther < _DENSE_RUN * nearer) & (np.diff(x[: whole + 1 : run]) < nearer)
+        dropped = np.zeros(len(x), bool)
+        dropped[:whole].reshape(-1, run)[:, 1:] = (dwarfed & dense & (rising | falling))[:, None]
+        kept = np.flatnonzero(~dropped)
+        return x[kept], Samples(p[: len(kept)], q[kept], w[: len(kept)])
+
     def _set(self, x: np.ndarray, samples: Samples) -> None:
         self.x, self._samples = x, samples
         self._minima: np.ndarray | None = None
+        self._surface_states: SurfaceStates | None = None
         p, q, w = samples = with_some_weight(self._samples) if self._varying else self._samples
         self.U, self.K = q / w, p / w
         self._decays: dict[float, np.ndarray] = {}
@@ -213,19 +240,25 @@ class Survey:
                 return
             self._add((x[i - 1, None] + width[:, None] * _ZOOM)[chosen].ravel())
 
-    def surface_states(self) -> list[SurfaceState]:
-        found = []
-        for index, outwards, (a, b) in zip((0, -1), (-1, 1), self.geometry.conditions, strict=True):
-            if outwards * a * b < 0:
-                found.append(SurfaceState(index, abs(a / b) / self._samples.p[index]))
-        return found
+    @property
+    def surface_states(self) -> SurfaceStates:
+        if self._surface_states is None:
+            self._surface_states = self._find_surface_states()
+        return self._surface_states
+
+    def _find_surface_states(self) -> SurfaceStates:
+        (a, b), (places, strengths) = self.geometry.conditions.T, self.geometry.deltas
+        samples = np.concatenate([[0, len(self.x) - 1], np.searchsorted(self.x, places).clip(max=len(self.x) - 1)])
+        pulls = np.concatenate([np.array([1, -1]) * a / np.where(b == 0, np.inf, b), -strengths / 2])
+        return SurfaceStates(samples[pulls > 0], (pulls / self._samples.p[samples])[pulls > 0])
 
     def _bottom(self) -> float:
         """Roughly the lowest level. A pole counts only as deep as a state can follow it."""
-        on_ends = [self.U[i] - self.K[i] * rate**2 for i, rate in self.surface_states()]
+        sources, rates = self.surface_states
+        on_surfaces = (self.U[sources] - self.K[sources] * rates**2).min(initial=np.inf)
         attraction = self._inverse_square_attraction()
         for share in attraction + (1 - 2 * attraction) * _POLE_SHARES:
-            bottom = min([(self.U + _NOISE_MARGIN * self._noise + share * self.centrifugal).min(), *on_ends])
+            bottom = min((self.U + _NOISE_MARGIN * self._noise + share * self.centrifugal).min(), on_surfaces)
             if self._is_below_threshold(bottom):
                 break
         return float(bottom)
@@ -286,7 +319,8 @@ class Survey:
 
     def _decay(self, energy: float) -> np.ndarray:
         allowed = energy >= self.U
-        allowed[[state.sample for state in self.surface_states()] or self.U.argmin()] = True
+        sources = self.surface_states.samples
+        allowed[sources if len(sources) else self.U.argmin()] = True
         kappa = np.sqrt(np.maximum(self.U - energy, 0) / self.K)
         gain = np.minimum((kappa[1:] + kappa[:-1]) / 2 * np.diff(self.x), _HARD_WALL)
         action = np.concatenate([[0], np.cumsum(gain)])

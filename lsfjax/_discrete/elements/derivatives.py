@@ -1,15 +1,14 @@
 """Each element's share of the relative error of the levels' derivatives."""
 
-import jax
 import numpy as np
 
-from lsfjax._base.arrays import Array, namespace, over_rows, staged
+from lsfjax._base.arrays import Array, namespace, over_rows, search_sorted, staged
 from lsfjax._discrete.derivative_errors import DerivativeErrors, Sizes, cut_off, worst
-from lsfjax._discrete.quadrature import tanh_sinh_points
 from lsfjax._problem.samples import Samples
 
-from . import between, estimate
+from . import estimate
 from .fields import Fields
+from .levels import unseen
 from .sampling import integrable
 from .weak_form import Elements
 
@@ -28,25 +27,26 @@ def derivative_errors(
     response: bool,
 ) -> DerivativeErrors:
     """`changes` and `close` hold derivatives of the coefficients, with the direction as a first axis."""
-    xp, fields, x = namespace(matrices), Fields.of(matrices, vectors), tanh_sinh_points(matrices.edges)
+    xp, rule, edges = namespace(matrices), matrices.rule, matrices.edges
+    fields, x = Fields.of(rule, matrices.half, matrices.samples, matrices.local(vectors)), rule.points(edges)
     fringe = matrices.fringe(vectors, x.ravel())
-    probability = (fields.weights * fields.w * fields.y**2).reshape(fringe.shape)
-    fade, close_fade = (_fade(fields, at, moving_knots) for at in (x, between.close_points(matrices.edges)))
+    probability = (fields.weights * fields.w * fields.y2).reshape(fringe.shape)
+    fade, close_fade = (_fade(fields, at, moving_knots) for at in (x, rule.close_points(edges)))
     alive = xp.any(fields.y != 0, axis=(1, 2))
-    kinetic = fields.integral(fields.p * fields.slope**2)
+    kinetic = fields.integral(fields.p * fields.slope2)
 
     def errors(sampled: tuple[Samples, Samples]) -> DerivativeErrors:
-        samples = integrable(matrices.edges, Samples(*(xp.where(alive[:, None], f * fade, 0.0) for f in sampled[0])))
-        closer = Samples(*(xp.where(alive[:, None, None], f * close_fade, 0.0) for f in sampled[1]))
+        samples = integrable(edges, Samples(*(xp.where(alive[:, None], f * fade, 0.0) for f in sampled[0])), rule)
+        closer = Samples(*(xp.where(alive[:, None], f * close_fade, 0.0) for f in sampled[1]))
         change = fields.with_coefficients(samples)
         potential = xp.abs(change.q) + xp.abs(energies[None, None, :] * change.w)
-        stiffness = xp.abs(change.p) * fields.slope**2
-        magnitude = stiffness + potential * fields.y**2
+        stiffness = xp.abs(change.p) * fields.slope2
+        magnitude = stiffness + potential * fields.y2
         typical = fields.integral(potential * xp.abs(fields.y)) / fields.integral(fields.w * xp.abs(fields.y))
         sizes = Sizes.of(fields.integral(magnitude), typical, energies, kinetic)
 
-        unseen = jax.tree.map(lambda f, closely: between.unseen(f, closely).mean, samples, closer)
-        first_order = estimate.quadrature(change, energies) + estimate.missed(fields, unseen, energies)
+        between = unseen(matrices, samples, closer)[0]
+        first_order = estimate.quadrature(change, energies) + estimate.missed(fields, between, energies)
         mesh = sizes.relative(first_order, estimate.truncation(change, fields, energies) if response else 0.0)
         size = (potential / xp.where(fields.w > 0, fields.w, 1.0)).reshape(probability.shape)
         return DerivativeErrors(mesh, cut_off(size, probability, fringe, sizes.first_order))
@@ -63,8 +63,8 @@ def _fade(fields: Fields, x: Array, knots: Array | None) -> Array:
     if knots is None:
         return 1.0
     xp = namespace(fields)
-    occupied = fields.by_element(fields.w * fields.y**2)[:, 0] > _OCCUPIED
-    after, before = x[..., None] - knots.reshape(*[1] * x.ndim, -1), knots.reshape(*[1] * x.ndim, -1) - x[..., None]
-    left, right = (xp.where(side >= 0, side, np.inf).min(axis=-1) for side in (after, before))
+    occupied = fields.by_element(fields.w * fields.y2)[:, 0] > _OCCUPIED
+    piece, ends = search_sorted(knots, x), xp.concatenate([np.array([-np.inf]), knots, np.array([np.inf])])
+    left, right = x - ends[piece], ends[piece + 1] - x
     length = xp.minimum(2 * xp.where(occupied, fields.half[:, 0, 0], 0.0).max(), left + right)
     return 1 / (1 + length / left) / (1 + length / right)

@@ -1,14 +1,16 @@
-"""Each element's share of each level's error. Results have the axes (element, level)."""
+"""Each element's share of each level's energy and of its error. Results have the axes (element, level)."""
+
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from lsfjax._base.arrays import Array, namespace
-from lsfjax._discrete.quadrature import FROM_LEFT, FROM_RIGHT, HALVES
+from lsfjax._native import Kernel, call
 from lsfjax._problem.samples import Samples
 
-from . import between
 from . import polynomials as poly
 from .fields import Fields
+from .rules import ElementRule
 
 # The spare functions see nearly all of a smooth state's error, but only a tenth of it beside a singularity
 # as strong as x^0.6.
@@ -19,29 +21,64 @@ _BINDING_PHASE = 0.5  # a narrow well with less binds too weakly to matter under
 _MOST_RADIANS = 0.75 * poly.DEGREE  # that half an element can carry at all
 
 
-def mesh_errors(fields: Fields, energies: Array, close: Samples | None) -> Array:
-    """`close` holds coefficients at `between.close_points`, or None for one that is constant or needs no look."""
-    errors = _TRUNCATION_SAFETY * truncation(fields, fields, energies) + _QUADRATURE_SAFETY * quadrature(
-        fields, energies
+class Given(NamedTuple):
+    """Every array but the last has one row an element."""
+
+    half: Array  # of its length
+    samples: Samples
+    uncertainty: Array  # of q, where a tail is continued past its formula
+    slivers: Array  # the length at each end that the quadrature leaves out
+    unseen: Samples  # the mean of what lies between the points, or None for a coefficient that needs no look
+    dips: Array | None  # the deepest of q between them
+    local: Array  # the states' coefficients
+    energies: Array
+
+
+class Shares(NamedTuple):
+    """The first five are quadratic in the state."""
+
+    probability: Array
+    energy: Array
+    magnitude: Array  # of the terms of the energy
+    error: Array
+    irreducible: Array  # the error from slivers and from uncertain tails
+    hidden_well: Array  # its depth
+    decay: Array  # the WKB exponent across the element
+    allowed: Array  # 1 if it has a classically allowed point
+
+
+def shares(given: Given, *, rule: ElementRule) -> Shares:
+    xp, energies = namespace(given), given.energies
+    fields = Fields.of(rule, given.half, given.samples, given.local)
+    kinetic, y2, excess = fields.p * fields.slope2, fields.y2, fields.excess(energies)
+    unresolved = quadrature(fields, energies) + missed(fields, given.unseen, energies)
+    at_ends = xp.abs(kinetic + excess * y2)
+    in_slivers = given.slivers[:, :1] * at_ends[:, 0] + given.slivers[:, 1:] * at_ends[:, -1]
+    return Shares(
+        probability=fields.by_element(fields.w * y2),
+        energy=fields.by_element(kinetic + fields.q * y2),
+        magnitude=fields.by_element(kinetic + xp.abs(fields.q) * y2),
+        error=_TRUNCATION_SAFETY * truncation(fields, fields, energies) + _QUADRATURE_SAFETY * unresolved,
+        irreducible=in_slivers + fields.by_element(given.uncertainty[:, :, None] * y2),
+        hidden_well=_hidden_wells(fields, excess if given.dips is None else excess - 2 * given.dips[:, :, None]),
+        decay=fields.by_element(xp.sqrt(xp.where(fields.p > 0, xp.maximum(excess, 0.0) / fields.p, 0.0))),
+        allowed=1.0 * xp.any(excess < 0, axis=1),
     )
-    if close is None:
-        return errors + _hidden_wells(fields, fields.excess(energies))
-    own = Samples(fields.p[:, :, 0], fields.q[:, :, 0], fields.w[:, :, 0])
-    nothing = between.Unseen(0 * own.p, 0 * own.p)
-    p, q, w = (nothing if f is None else between.unseen(seen, f) for seen, f in zip(own, close, strict=True))
-    errors = errors + _QUADRATURE_SAFETY * missed(fields, Samples(p.mean, q.mean, w.mean), energies)
-    errors = errors + _hidden_wells(fields, fields.excess(energies) - 2 * q.deepest[:, :, None])
-    return namespace(errors).where(namespace(errors).isnan(errors), np.inf, errors)
 
 
-def sliver_errors(fields: Fields, energies: Array, slivers: Array) -> Array:
-    """For each level, what the quadrature leaves out at the ends of all the elements."""
-    density = abs(_energy_density(fields, energies))
-    return (slivers[:, :1] * density[:, 0] + slivers[:, 1:] * density[:, -1]).sum(axis=0)
-
-
-def _energy_density(fields: Fields, energies: Array) -> Array:
-    return fields.p * fields.slope**2 + fields.excess(energies) * fields.y**2
+def shares_natively(given: Given, *, rule: ElementRule, **options: Any) -> Shares:
+    xp, local, levels = namespace(given), given.local, len(given.energies)
+    local = xp.concatenate([local.real, local.imag], axis=2) if np.iscomplexobj(local) else local
+    looked = [row for row in (given.dips, given.unseen.q, given.unseen.p, given.unseen.w) if row is not None]
+    rows = xp.stack([*given.samples, given.uncertainty, *looked], axis=1)
+    lengths = xp.concatenate([given.half[:, None], given.slivers], axis=1)
+    constants = np.array([_TRUNCATION_SAFETY, _QUADRATURE_SAFETY, _BINDING_PHASE, _MOST_RADIANS])
+    tables = rule.tables
+    basis = np.hstack([tables.values, tables.spare_values]), np.hstack([tables.slopes, tables.spare_slopes])
+    shared = given.energies, constants, np.stack([rule.weights, rule.halves, _inner_points(rule)]), *basis
+    shapes = [(len(local), len(Shares._fields) * levels)]
+    found = call(Kernel.SHARES, (local, rows, lengths, *(array[None] for array in shared)), shapes, **options)[0]
+    return Shares(*xp.split(found, len(Shares._fields), axis=1))
 
 
 def truncation(source: Fields, fields: Fields, energies: Array) -> Array:
@@ -49,29 +86,34 @@ def truncation(source: Fields, fields: Fields, energies: Array) -> Array:
 
     The coefficients of `source` couple them to the states: those of the problem, or those of a change to it.
     """
-    xp, weights, half = namespace(fields), fields.weights, fields.half
-    coupling = poly.SPARE_SLOPES.T @ (weights * source.p * fields.slope / half)
-    coupling = coupling + poly.SPARE_VALUES.T @ (weights * source.excess(energies) * fields.y)
-    denominator = (poly.SPARE_SLOPES**2).T @ (weights * fields.p / half**2)
-    denominator = denominator + (poly.SPARE_VALUES**2).T @ (weights * xp.maximum(fields.excess(energies), 0.0))
+    xp, weights, half, tables = namespace(fields), fields.weights, fields.half, fields.rule.tables
+    coupling = tables.spare_slopes.T @ (weights * source.p * fields.slope / half)
+    coupling = xp.abs(coupling + tables.spare_values.T @ (weights * source.excess(energies) * fields.y))
+    denominator = (tables.spare_slopes**2).T @ (weights * fields.p / half**2)
+    denominator = denominator + (tables.spare_values**2).T @ (weights * xp.maximum(fields.excess(energies), 0.0))
     return (coupling * (coupling / denominator)).sum(axis=1)
 
 
 def quadrature(fields: Fields, energies: Array) -> Array:
-    """The difference between the even and the odd points of the rule."""
-    return abs(HALVES @ (fields.weights * _energy_density(fields, energies)))
+    """The rule's own estimate of its error."""
+    density = fields.p * fields.slope2 + fields.excess(energies) * fields.y2
+    return abs(fields.rule.halves @ (fields.weights * density))
 
 
 def missed(fields: Fields, unseen: Samples, energies: Array) -> Array:
     """The first-order shift by parts of the coefficients that lie between the points."""
-    p, q, w = (values[:, :, None] for values in unseen)
-    return fields.by_element(p * fields.slope**2 + (q + abs(energies)[None, None, :] * w) * fields.y**2)
+    p, q, w = (0.0 if values is None else values[:, :, None] for values in unseen)
+    return fields.by_element(p * fields.slope2 + (q + abs(energies)[None, None, :] * w) * fields.y2)
+
+
+def _inner_points(rule: ElementRule) -> np.ndarray:
+    return np.minimum(rule.from_left, rule.from_right) > _POLE_TIP
 
 
 def _hidden_wells(fields: Fields, excess: Array) -> Array:
     """The depth of any well that its element is far too long for. Its states are lost, and may lie below these."""
     xp, half = namespace(fields), fields.half[:, 0]
-    inner = ((FROM_LEFT > _POLE_TIP) & (FROM_RIGHT > _POLE_TIP))[None, :, None]
+    inner = _inner_points(fields.rule)[None, :, None]
     wavenumber = xp.sqrt(xp.where(inner & (fields.p > 0), xp.maximum(-excess, 0.0) / fields.p, 0.0))
     phase = fields.by_element(wavenumber)
     allowed_length = fields.by_element(wavenumber > 0)

@@ -2,12 +2,10 @@
 
 from typing import NamedTuple, Self
 
-from lsfjax._base.arrays import Array
-from lsfjax._discrete.quadrature import WEIGHTS
+from lsfjax._base.arrays import Array, squared
 from lsfjax._problem.samples import Samples
 
-from . import polynomials as poly
-from .weak_form import Elements
+from .rules import ElementRule
 
 
 class Fields(NamedTuple):
@@ -20,12 +18,22 @@ class Fields(NamedTuple):
     slope: Array  # dy / dx
     half: Array  # of the element's length
     weights: Array  # of the quadrature rule in x
+    rule: ElementRule
 
     @classmethod
-    def of(cls, matrices: Elements, vectors: Array) -> Self:
-        half, local = matrices.half[:, None, None], matrices.local(vectors)
-        coefficients = Samples(*(values[:, :, None] for values in matrices.samples))
-        return cls(*coefficients, poly.VALUES @ local, poly.SLOPES @ local / half, half, half * WEIGHTS[None, :, None])
+    def of(cls, rule: ElementRule, half: Array, samples: Samples, local: Array) -> Self:
+        """`local` holds the states' coefficients on each element."""
+        half, coefficients = half[:, None, None], (values[:, :, None] for values in samples)
+        y, slope = rule.tables.values @ local, rule.tables.slopes @ local / half
+        return cls._make((*coefficients, y, slope, half, half * rule.weights[None, :, None], rule))
+
+    @property
+    def y2(self) -> Array:
+        return squared(self.y)
+
+    @property
+    def slope2(self) -> Array:
+        return squared(self.slope)
 
     def with_coefficients(self, samples: Samples) -> Self:
         return self._replace(**{name: values[:, :, None] for name, values in samples._asdict().items()})

@@ -1,14 +1,50 @@
-"""Give edges the movement that autodiff would miss: with an unlisted jump or kink, or with a Robin condition."""
+"""Move edges with a jump or a kink that is not listed, and give them the derivatives that autodiff would miss."""
+
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 
-from lsfjax._base.arrays import Array, eps, freeze, namespace, running_max, traced
+from lsfjax._base.arrays import Array, among, eps, freeze, namespace, running_max, traced
+from lsfjax._discrete.line import stretched
 from lsfjax._problem.equation import Equation
 from lsfjax._problem.functions import switches
 
 _NEAR = 1e-4  # of the shorter neighboring element: the search puts an edge closer than this to its switch
 _NEAR_ROUNDINGS = 1e3
+_MOST_PLACES = 8  # of one switch. Those of a table lie too close together to be told apart once they have moved
+
+
+class Switches(NamedTuple):
+    """The edges that lie on a switch of the formula, and the indicator of each."""
+
+    edges: Array
+    indicators: Array
+
+
+NO_SWITCHES = Switches(np.empty(0, int), np.empty(0, int))
+
+
+def unlisted_switches(equation: Equation, edges: np.ndarray) -> Switches:
+    if not equation.switching:
+        return NO_SWITCHES
+    crossing = np.array(switches_at(equation, edges))
+    crossing &= (crossing.sum(axis=0) <= _MOST_PLACES)[None, :] & ~among(edges[1:-1], equation.geometry.knots)[:, None]
+    inner = np.flatnonzero(crossing.any(axis=1))
+    return Switches(1 + inner, crossing[inner].argmax(axis=1))
+
+
+def onto_switches(equation: Equation, edges: Array, found: Switches) -> Array:
+    """The edges of another problem's mesh, stretched onto this one's switches unless those have changed their order."""
+    if not (len(found.edges) and equation.switching):
+        return edges
+    known, knots = freeze((edges, equation.geometry.knots))
+    places, widths = jnp.asarray(known)[found.edges], jnp.diff(known)[found.edges]
+    located = switches.located(equation.without_derivatives().indicators, places, found.indicators, widths)
+    old, new = jnp.concatenate([knots, places]), jnp.concatenate([knots, located])
+    order = jnp.argsort(old)
+    sound = jnp.all(jnp.diff(new[order]) > 0) & jnp.all(jnp.isfinite(new))
+    return edges + freeze(jnp.where(sound, stretched(known, old[order], new[order]) - known, 0.0))
 
 
 def switches_at(equation: Equation, edges: Array) -> Array:
@@ -24,8 +60,8 @@ def following_switches(equation: Equation, edges: Array) -> Array:
     if not (equation.switching and traced(equation.switching, equation.geometry)):
         return edges
     known, knots = freeze((edges, equation.geometry.knots))
-    xp, crossing = namespace(known, knots), freeze(switches_at(equation, known))
-    listed = xp.any(known[:, None] == knots[None, :], axis=1)
+    crossing = freeze(switches_at(equation, known))
+    listed = among(known, knots)
     on_switch = namespace(crossing).pad(crossing.any(axis=1), 1) & ~listed
     if not traced(on_switch) and not on_switch.any():
         return edges
@@ -52,7 +88,7 @@ def following_conditions(equation: Equation, edges: Array) -> Array:
         change, place = jnp.where(hard, b, 0.0) / jnp.where(hard, a, 1.0), jnp.where(hard, edges[-side], known.mean())
         moves.append(change * equation(place + change * jnp.where(hard, p, 0.0) / 2).p)
     is_wall = np.isin(np.arange(len(known)), [0, len(known) - 1])
-    listed = namespace(known, freeze(geometry)).any(known[:, None] == freeze(geometry.knots)[None, :], axis=1)
+    listed = among(known, freeze(geometry.knots))
     return edges + _spread(known, jnp.zeros(len(known)).at[np.array([0, -1])].set(jnp.stack(moves)), listed | is_wall)
 
 

@@ -5,41 +5,70 @@ from typing import Any, Self
 
 import numpy as np
 
-from lsfjax._base.arrays import Array, freeze, namespace, record, staged
+from lsfjax._base.arrays import Array, freeze, namespace, record, staged, static
 from lsfjax._base.errors import Status, flag, raise_if_known
 from lsfjax._discrete.derivative_errors import DerivativeErrors
 from lsfjax._discrete.interface import Solution
 from lsfjax._discrete.line import LineGrid
-from lsfjax._discrete.quadrature import tanh_sinh_points
 from lsfjax._discrete.states import LineStates
-from lsfjax._discrete.walls import beyond_walls, tail_errors
-from lsfjax._eigen import Floor, differentiable_values
+from lsfjax._discrete.walls import beyond_walls
+from lsfjax._eigen import Eigenpairs, Floor, count_below, differentiable_values, most_unknowns
+from lsfjax._native import has_kernels
 from lsfjax._problem.equation import Equation
 from lsfjax._problem.frobenius import Factored, SingularEnd
 from lsfjax._problem.geometry import Geometry
+from lsfjax._problem.samples import Samples
 from lsfjax._problem.variations import Differentiated, variations_of
 
-from .between import close_points
 from .derivatives import derivative_errors
-from .following import following_conditions, following_switches, switches_at
-from .levels import lowest_levels
+from .following import (
+    NO_SWITCHES,
+    Switches,
+    following_conditions,
+    following_switches,
+    onto_switches,
+    switches_at,
+    unlisted_switches,
+)
+from .levels import levels_of
 from .polynomials import DEGREE, NODES
-from .sampling import sample
-from .weak_form import assemble
+from .rules import NARROWEST, ElementRule
+from .sampling import Sampled, sample
+from .weak_form import Elements, assemble
+
+# The standard numbers of elements: few, so that compiled code is reused, and even, so that a mesh can be symmetric.
+_COUNTS = [2, 4, 6, *(count * 2**power for power in range(1, 15) for count in (4, 5, 6, 7))]
+_LOOKS_HELD = round(2 / NARROWEST)  # about, on each element
+_FROM_THE_BOTTOM = 32  # up to this index the lower levels are solved too, since they fix the signs of the states
 
 
 @record
 class ElementGrid(LineGrid):
     floor: Floor
     singular_ends: tuple[SingularEnd, ...]  # those at which the solutions' power is factored out
+    rule: ElementRule = static()
+    switches: Switches = NO_SWITCHES  # that the edges follow from one problem to the next
 
     kind = description = "elements"
-    batches_on_cpu = False  # LAPACK gains nothing from a batch, and can deadlock on one: see the eigen kernel
 
     @classmethod
-    def of(cls, geometry: Geometry, edges: Array, floor: Floor, singular_ends: tuple[SingularEnd, ...]) -> Self:
+    def of(
+        cls, geometry: Geometry, edges: Array, floor: Floor, singular_ends: tuple[SingularEnd, ...], rule: ElementRule
+    ) -> Self:
         size = DEGREE * (len(edges) - 1)
-        return cls(edges, geometry.knots, (), size, geometry.finite, True, floor, singular_ends)
+        return cls(edges, geometry.knots, (), size, geometry.finite, True, floor, singular_ends, rule)
+
+    def with_edges(self, edges: Array, floor: Floor) -> Self:
+        return dataclasses.replace(self, edges=edges, size=DEGREE * (len(edges) - 1), floor=floor)
+
+    @property
+    def batches_on_cpu(self) -> bool:
+        return has_kernels()  # LAPACK gains nothing from a batch, and can deadlock on one: see the eigen kernel
+
+    def numbers_held(self, wanted: range) -> int:
+        levels = wanted.stop - _first_solved(wanted)
+        looks = _LOOKS_HELD + 8 * len(self.rule.weights)
+        return (self.size // DEGREE) * (2 * (DEGREE + 1) ** 2 + looks + 4 * DEGREE * levels)
 
     @property
     def x(self) -> Array:
@@ -48,58 +77,83 @@ class ElementGrid(LineGrid):
     def status(self, levels: int, earlier: Array) -> Array:
         return earlier
 
-    def standardized(self, *, spare: bool = False) -> Self:
-        edges, size = self.standard_box(spare, multiple=2 * DEGREE)  # an even number of elements can be symmetric
-        return dataclasses.replace(self, edges=padded(edges, size // DEGREE), size=size)
+    def for_neighbors(self, equation: Equation, *, finer: bool = True) -> Self:
+        grid = super().for_neighbors(equation, finer=finer)
+        switches = unlisted_switches(equation.without_derivatives(), grid.edges)
+        return dataclasses.replace(grid, rule=grid.rule.for_batches(grid.edges), switches=switches)
+
+    def with_standard_size(self, edges: np.ndarray, least: float) -> Self:
+        count = next((count for count in _COUNTS if least <= DEGREE * count <= most_unknowns()), len(edges) - 1)
+        return self.with_edges(padded(edges, count), self.floor)
 
     def carried(self, equation: Equation) -> Self:
         grid = super().carried(equation)
-        return dataclasses.replace(grid, edges=following_conditions(equation, following_switches(equation, grid.edges)))
+        edges = following_switches(equation, onto_switches(equation, grid.edges, self.switches))
+        return dataclasses.replace(grid, edges=following_conditions(equation, edges))
 
     def pinned(self, equation: Equation) -> np.ndarray:
         on_switch = np.pad(np.any(switches_at(equation, self.edges), axis=1), 1) if equation.switching else False
         return super().pinned(equation) | on_switch
 
-    def solve(self, equation: Equation, levels: int, *, surveyed: bool = False) -> Solution:
+    def _assembled(self, factored: Factored) -> tuple[Elements, Sampled]:
+        sampled = sample(factored, self.edges, self.rule)
+        raise_if_known(sampled.status)
+        given = self.edges, sampled.samples, factored.geometry, self.floor, factored.factor
+        return assemble(*given, rule=self.rule, varying=factored.varying), sampled
+
+    def _close_look(self, factored: Factored, surveyed: bool) -> Samples:
+        x = self.rule.close_points(freeze(self.edges), surveyed=surveyed)
+        close = Samples(None, None, None) if x is None else factored.frozen(x)
+        return close if factored.varying else close._replace(p=None, w=None)
+
+    def count_below(self, equation: Equation, energies: np.ndarray) -> np.ndarray:
+        return count_below(self._assembled(Factored.of(equation, self.singular_ends))[0].chain, energies)
+
+    def solve(self, equation: Equation, wanted: range, *, surveyed: bool = False) -> Solution:
+        first = _first_solved(wanted)
+        count = min(wanted.stop + 1, self.unknowns) - first
         factored = Factored.of(equation, self.singular_ends)
-        samples, slivers, status = sample(factored, self.edges)
-        raise_if_known(status)
-        matrices = assemble(self.edges, samples, factored.geometry, self.floor, factored.factor)
-        known = freeze(matrices)
-        close = None if surveyed else factored.frozen(close_points(known.edges))
-        if close is not None and not (equation.varying or self.singular_ends):
-            close = close._replace(p=None, w=None)
-        found = lowest_levels(known, slivers, close, count=min(levels + 1, self.unknowns))
-        values = found.energies
+        matrices, (_, slivers, status) = self._assembled(factored)
+        known, close = freeze(matrices), self._close_look(factored, surveyed)
+        found = levels_of(known, freeze(equation.tails), slivers, close, first=first, count=count)
+        values, xp = found.energies, namespace(found)
         wall_errors, threshold = beyond_walls(equation, known.edges, values, found.flux)
-        states = LineStates(matrices, values, found.vectors, found.rounding.max())
+        # Where bands touch, the mesh's error alone would part them.
+        blur = xp.nan_to_num(found.errors.sum(axis=0), posinf=0) if known.periodic else 0.0
+        pairs = Eigenpairs(values, found.vectors, found.rounding.max(), blur)
+        states = LineStates(matrices, pairs, first)
         return Solution(
             self,
             states,
-            differentiable_values(matrices, values, found.vectors, states.resolution),
-            flag(namespace(values).isfinite(values[0]), Status.ILL_CONDITIONED, status),
-            span=values[-1] - values[0],
+            differentiable_values(matrices, pairs),
+            flag(xp.isfinite(values[0]), Status.ILL_CONDITIONED, status),
+            first,
+            span=values[-1] - (xp.minimum(values[0], freeze(self.floor.shift)) if first else values[0]),
             threshold=threshold,
             mesh_errors=found.errors,
             wall_errors=wall_errors,
-            rounding=found.rounding + tail_errors(equation, states),
+            rounding=found.rounding,
         )
 
     def derivative_errors(self, equation: Equation, differentiated: Differentiated, states: Any) -> DerivativeErrors:
         variations = variations_of(equation, differentiated, self.singular_ends)
         if variations is None:
-            return DerivativeErrors.zero(len(self.edges) - 1, len(states.values))
-        changes, close = variations(tanh_sinh_points(self.edges)), variations(close_points(self.edges))
+            return DerivativeErrors.zero(len(self.edges) - 1, len(states.pairs.values))
+        changes, close = variations(self.rule.points(self.edges)), variations(self.rule.close_points(self.edges))
         moving_knots = equation.geometry.knots if differentiated.marks(equation).geometry.knots else None
         return derivative_errors(
             states.matrices,
-            states.values,
-            states.vectors,
+            states.pairs.values,
+            states.pairs.vectors,
             changes,
             close,
             moving_knots,
             response=differentiated.of_states,
         )
+
+
+def _first_solved(wanted: range) -> int:
+    return 0 if wanted.start <= _FROM_THE_BOTTOM else wanted.start - 1
 
 
 @staged

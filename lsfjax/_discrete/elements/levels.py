@@ -1,16 +1,16 @@
-"""The lowest levels on a mesh of elements."""
+"""Levels on a mesh of elements, with their errors."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from lsfjax._base.arrays import Array, eps, namespace, running_max, staged
-from lsfjax._eigen import lowest_of_pair
+from lsfjax._base.arrays import Array, eps, namespace, running_max, squared, staged
+from lsfjax._native import native_or
+from lsfjax._problem.continuation import Continuation, uncertainty
 from lsfjax._problem.samples import Samples
 
 from . import estimate
 from . import polynomials as poly
-from .fields import Fields
 from .weak_form import Elements
 
 _SUM_ROUNDINGS = 16  # of the terms of a Rayleigh quotient
@@ -28,50 +28,58 @@ class Levels(NamedTuple):
 
 
 @staged
-def lowest_levels(matrices: Elements, slivers: Array, close: Samples | None, *, count: int) -> Levels:
-    xp = namespace(matrices)
-    eigenvalues, vectors = lowest_of_pair(*matrices.dense(), matrices.floor, count)
-    unscaled = Fields.of(matrices, vectors)
-    vectors = vectors / xp.sqrt(unscaled.integral(unscaled.w * unscaled.y**2))[None, :]
-    fields, local = Fields.of(matrices, vectors), matrices.local(vectors)
+def levels_of(
+    matrices: Elements, tails: tuple[Continuation, ...], slivers: Array, close: Samples, *, first: int, count: int
+) -> Levels:
+    """`close` holds the coefficients at the rule's close points, or None for one that needs no look."""
+    xp, terms = namespace(matrices), matrices.point_terms
+    eigenvalues, vectors = matrices.chain.eigenpairs(first, count)
+    local = matrices.local(vectors)
+    uncertain = matrices.samples.w * uncertainty(tails, matrices.rule.points(matrices.edges))
+    between, dips = unseen(matrices, matrices.samples, close)
+    given = estimate.Given(matrices.half, matrices.samples, uncertain, slivers, between, dips, local, eigenvalues)
+    shares = native_or(estimate.shares_natively, estimate.shares, given, rule=matrices.rule)
 
-    energies, magnitudes = _rayleigh_quotients(matrices, fields, local)
-    errors = estimate.mesh_errors(fields, energies, close)
-    rounding = _rounding(energies, magnitudes, eigenvalues) + estimate.sliver_errors(fields, energies, slivers)
-    flux = _flux(matrices, local)
-    vectors = matrices.only_on(vectors, _alive(fields, energies, (matrices.boundary_terms < 0) | matrices.periodic))
-    return Levels(xp.sort(energies), vectors, errors, rounding, flux)
+    # Summed point by point, the Rayleigh quotient keeps the digits that tiny elements take from the matrix.
+    norm, at_edges = shares.probability.sum(axis=0), squared(xp.concatenate([local[:, 0], local[-1:, 1]]))
+    energies = (shares.energy.sum(axis=0) + terms @ at_edges) / norm
+    magnitudes = (shares.magnitude.sum(axis=0) + xp.abs(terms) @ at_edges) / norm
+    errors = shares.error / norm[None, :] + shares.hidden_well
+    rounding = _rounding(energies, magnitudes, eigenvalues) + shares.irreducible.sum(axis=0) / norm
+    rounding = rounding + xp.where(
+        _pinned_by_rounding(matrices, shares.probability), xp.abs(energies) + magnitudes, 0.0
+    )
+    vectors = matrices.only_on(vectors / xp.sqrt(norm)[None, :], _alive(matrices, shares))
+    errors = xp.where(xp.isnan(errors), np.inf, errors)
+    return Levels(xp.sort(energies), vectors, errors, rounding, _flux(matrices, local) / norm[None, :])
 
 
-def _alive(fields: Fields, energies: Array, sources: Array) -> Array:
+def unseen(matrices: Elements, samples: Samples, close: Samples) -> tuple[Samples, Array | None]:
+    """What the `close` look finds of each coefficient between its samples, and the deepest dips of q."""
+    walls = Samples(None, matrices.hard_walls, None)
+    p, q, w = (
+        None if closely is None else matrices.rule.unseen(matrices.edges, seen, closely, at)
+        for seen, closely, at in zip(samples, close, walls, strict=True)
+    )
+    return Samples(*(found and found.mean for found in (p, q, w))), q and q.deepest
+
+
+def _alive(matrices: Elements, shares: estimate.Shares) -> Array:
     """For each element and level, whether the state has yet to die out, by WKB.
 
     Beyond that, the computed state is only rounding and truncation. The box may go on for a million times as far,
-    and there a function that grows would turn that noise into a wrong integral or derivative. `sources` marks the
-    ends at which a state may rise again: those of a ring, and those that attract.
+    and there a function that grows would turn that noise into a wrong integral or derivative. A state may rise
+    again at the ends of a ring, and beside an edge that attracts.
     """
-    xp, excess = namespace(fields), fields.excess(energies)
-    probability = fields.by_element(fields.w * fields.y**2)
-    occupied = (probability > _OCCUPIED) | xp.any(excess < 0, axis=1)
-    occupied |= xp.concatenate([sources[:1], xp.zeros(len(excess) - 2, bool), sources[1:]])[:, None]
-    kappa = xp.sqrt(xp.where(fields.p > 0, xp.maximum(excess, 0.0) / fields.p, 0.0))
-    decay = xp.where(occupied, 0.0, xp.minimum(fields.by_element(kappa), 2 * _DIED_OUT))
+    xp, edge = namespace(matrices), np.arange(len(matrices.edges))
+    sources = (matrices.point_terms < 0) | (matrices.periodic & (edge % edge[-1] == 0))
+    occupied = (shares.probability > _OCCUPIED) | (shares.allowed > 0) | (sources[1:] | sources[:-1])[:, None]
+    decay = xp.where(occupied, 0.0, xp.minimum(shares.decay, 2 * _DIED_OUT))
     after = xp.cumsum(decay, axis=0)
     before = after - decay
     from_the_left = before - running_max(xp.where(occupied, after, -np.inf))
     from_the_right = -running_max(xp.where(occupied, -before, -np.inf), reverse=True) - after
     return ~(xp.minimum(from_the_left, from_the_right) > _DIED_OUT)
-
-
-def _rayleigh_quotients(matrices: Elements, fields: Fields, local: Array) -> tuple[Array, Array]:
-    """The energies, and the size of the terms that make them up.
-
-    Summed point by point, the quotient keeps the digits that tiny elements take from the matrix.
-    """
-    xp, kinetic, terms = namespace(fields), fields.p * fields.slope**2, matrices.boundary_terms
-    at_ends = xp.stack([local[0, 0], local[-1, 1]]) ** 2
-    energies = fields.integral(kinetic + fields.q * fields.y**2) + terms @ at_ends
-    return energies, fields.integral(kinetic + xp.abs(fields.q) * fields.y**2) + xp.abs(terms) @ at_ends
 
 
 def _rounding(energies: Array, magnitudes: Array, eigenvalues: Array) -> Array:
@@ -84,7 +92,20 @@ def _rounding(energies: Array, magnitudes: Array, eigenvalues: Array) -> Array:
     return in_the_sum + _SECOND_ORDER_SAFETY * xp.where(first_order > 0, second_order, 0.0)
 
 
+def _pinned_by_rounding(matrices: Elements, probability: Array) -> Array:
+    """For each level, whether some element is so stiff that the rounding of its matrix acts as a hard wall.
+
+    The state then vanishes there, so that its energy shows no sign of it. Beside a true wall it does no harm.
+    """
+    xp, stiffness = namespace(matrices), matrices.samples.p @ matrices.rule.weights / matrices.half
+    compliance, (left, right) = 1 / stiffness, matrices.hard_walls
+    to_left, to_right = xp.cumsum(compliance), xp.cumsum(compliance[::-1])[::-1]
+    to_a_wall = xp.minimum(xp.where(left > 0, to_left, np.inf), xp.where(right > 0, to_right, np.inf))
+    noise = eps() * stiffness
+    return xp.where(noise * to_a_wall > 1, noise, 0.0).max() > stiffness @ probability
+
+
 def _flux(matrices: Elements, local: Array) -> Array:
     xp, half, p = namespace(local), matrices.half, matrices.samples.p
     slopes = xp.stack([poly.END_SLOPES[0] @ local[0] / half[0], poly.END_SLOPES[1] @ local[-1] / half[-1]])
-    return xp.stack([p[0, 0], p[-1, -1]])[:, None] * slopes**2
+    return xp.stack([p[0, 0], p[-1, -1]])[:, None] * squared(slopes)

@@ -8,10 +8,10 @@ conditioned and a higher degree only adds functions.
 import numpy as np
 
 from lsfjax._base.arrays import Array, namespace
-from lsfjax._discrete.quadrature import FROM_LEFT, FROM_RIGHT
+from lsfjax._eigen import INNER
 
-DEGREE = 16
-"""An element of this degree carries about ten radians of a wave to twelve digits in the energy."""
+DEGREE = INNER + 1
+"""An element of this degree, 16, carries about ten radians of a wave to twelve digits in the energy."""
 
 SPARE = 4
 """Functions beyond `DEGREE` that are left out of the solve and measure its error."""
@@ -36,11 +36,15 @@ def shapes(from_left: Array, from_right: Array, degree: int = DEGREE) -> tuple[A
     return xp.stack(values, axis=-1), xp.stack(slopes, axis=-1)
 
 
-_VALUES, _SLOPES = shapes(FROM_LEFT, FROM_RIGHT, DEGREE + SPARE)
-VALUES, SPARE_VALUES = np.split(_VALUES, [DEGREE + 1], axis=1)
-SLOPES, SPARE_SLOPES = np.split(_SLOPES, [DEGREE + 1], axis=1)
+def legendre_projection(from_left: np.ndarray, from_right: np.ndarray, weights: np.ndarray, terms: int) -> np.ndarray:
+    """The matrix from samples at a rule's points to the coefficients of a Legendre series."""
+    values = np.stack(legendre((from_left - from_right) / 2, terms)[0])
+    return (np.arange(terms) + 0.5)[:, None] * values * weights
+
+
 END_SLOPES = shapes(np.array([0.0, 2.0]), np.array([2.0, 0.0]))[1]
 
 NODES = -np.cos(np.pi * np.arange(DEGREE) / DEGREE)
 """One point for each unknown of an element, from its left end on."""
 NODE_VALUES = shapes(1 + NODES, 1 - NODES)[0]
+INNER_PARITY = (-1.0) ** np.arange(INNER)

@@ -1,29 +1,35 @@
 """The matrices of the weak form on a mesh of polynomial elements.
 
-This is the one assembly for all that the uniform mesh cannot take. Unknowns are the values at the edges,
-then each element's inner functions. An edge whose value is fixed keeps its place, cut off from the rest.
+This is the one assembly for all that the uniform mesh cannot take.
 """
 
 from collections.abc import Callable
 
 import numpy as np
 
-from lsfjax._base.arrays import Array, eps, in_blocks, namespace, record, staged, static
+from lsfjax._base.arrays import (
+    Array,
+    added_up,
+    eps,
+    in_blocks,
+    namespace,
+    places_in,
+    record,
+    search_sorted,
+    staged,
+    static,
+)
 from lsfjax._discrete.matrices import Rule
-from lsfjax._discrete.quadrature import FROM_LEFT, FROM_RIGHT, WEIGHTS, tanh_sinh_points
-from lsfjax._eigen import Floor, diagonalize_pair
+from lsfjax._eigen import Chain, Floor
 from lsfjax._problem.frobenius import NO_FACTOR, Factor
 from lsfjax._problem.geometry import Geometry
 from lsfjax._problem.samples import Samples
 
 from . import polynomials as poly
-from .between import interpolated
+from .rules import WEIGHTED_TERMS, ElementRule
 
-# w times a state is expanded in this many Legendre polynomials, for overlaps with another mesh.
-_WEIGHTED_TERMS = 24
-_LEGENDRE = np.stack(poly.legendre((FROM_LEFT - FROM_RIGHT) / 2, _WEIGHTED_TERMS)[0], axis=1)
-_PROJECTION = (np.arange(_WEIGHTED_TERMS) + 0.5)[:, None] * (_LEGENDRE * WEIGHTS[:, None]).T
 _GRADED = 0.2 ** np.arange(12)
+_CORNERS = np.eye((poly.DEGREE + 1) ** 2)[[0, poly.DEGREE + 2]]  # the entries of the two hats with themselves
 _FRINGE = 0.2  # of the last element that a state reaches: about two e-folds of its decay
 
 
@@ -32,33 +38,36 @@ def _shapes(from_left: Array, from_right: Array) -> Array:
 
 
 def _legendre(from_left: Array, from_right: Array) -> Array:
-    return namespace(from_left).stack(poly.legendre((from_left - from_right) / 2, _WEIGHTED_TERMS)[0], axis=1)
-
-
-def integrals(left: np.ndarray, samples: Array, right: np.ndarray) -> Array:
-    """For each row of samples f, the matrix of integrals over (-1, 1) of left_i f right_j."""
-    return (samples * WEIGHTS[None, :])[:, None, :] * left.T[None] @ right
+    return namespace(from_left).stack(poly.legendre((from_left - from_right) / 2, WEIGHTED_TERMS)[0], axis=1)
 
 
 @record
 class Elements:
     edges: Array
-    samples: Samples  # one row an element, at the points of the tanh-sinh rule
-    stiffness: Array  # one block of A an element
-    mass: Array  # and of M
-    boundary_terms: Array  # what a Robin condition adds to A at each end
-    free: Array  # 1 at an end whose value is unknown, else 0
-    floor: Floor
+    samples: Samples  # one row an element, at the points of the rule
+    chain: Chain
+    point_terms: Array  # what a Robin condition or a delta function adds to A at each edge
     open_walls: Array
     factor: Factor  # the states are this times the polynomials, and `samples` belongs to those
-    wrap: int = static()
+    rule: ElementRule = static()
 
-    order = poly.DEGREE + _WEIGHTED_TERMS // 2
-    spare_degree = 32
+    order = poly.DEGREE + WEIGHTED_TERMS // 2
+
+    @property
+    def spare_degree(self) -> int:
+        return self.rule.spare_degree
 
     @property
     def periodic(self) -> bool:
-        return self.wrap != 0
+        return self.chain.phase is not None
+
+    @property
+    def phase(self) -> Array | None:
+        return self.chain.phase if self.chain.is_complex else None
+
+    @property
+    def hard_walls(self) -> Array:
+        return 1 - self.chain.free
 
     @property
     def half(self) -> Array:
@@ -66,7 +75,7 @@ class Elements:
 
     @property
     def points(self) -> Array:
-        return tanh_sinh_points(self.edges).ravel()
+        return self.rule.points(self.edges).ravel()
 
     @property
     def smooth_between(self) -> Array:
@@ -75,53 +84,28 @@ class Elements:
         graded = [edges[0] + half[0] * _GRADED, edges[-1] - half[-1] * _GRADED] if self.factor.places else []
         return namespace(self).concatenate([edges, *graded])
 
-    def _joints(self) -> tuple[Array, Array]:
-        """The matrix from unknowns to the values at the edges, and which of those unknowns are in use."""
-        xp, count = namespace(self), len(self.edges)
-        used = xp.concatenate([self.free[:1], xp.ones(count - 2), self.free[1:] * (self.wrap == 0)])
-        return xp.diag(used) + self.wrap * np.eye(count, k=1 - count), used
-
-    def local(self, vectors: Array) -> Array:
-        """Coefficients with axes (element, function, column)."""
-        count = len(self.edges)
-        joints = (self._joints()[0] @ vectors[:count])[:, None]
-        inner = vectors[count:].reshape(count - 1, poly.DEGREE - 1, -1)
-        return namespace(self, vectors).concatenate([joints[:-1], joints[1:], inner], axis=1)
-
-    def gather(self, local: Array) -> Array:
-        """The transpose of `local`."""
-        xp = namespace(self, local)
-        joints = xp.pad(local[:, 0], ((0, 1), (0, 0))) + xp.pad(local[:, 1], ((1, 0), (0, 0)))
-        return xp.concatenate([self._joints()[0].T @ joints, local[:, 2:].reshape(-1, local.shape[2])])
-
     def only_on(self, vectors: Array, kept: Array) -> Array:
         """The vectors with each column set to zero on the elements where `kept` is false for it."""
         xp = namespace(self, vectors)
         at_edges = xp.concatenate([kept[:1], kept[1:] & kept[:-1], kept[-1:]])
         return xp.where(xp.concatenate([at_edges, xp.repeat(kept, poly.DEGREE - 1, axis=0)]), vectors, 0.0)
 
+    def local(self, vectors: Array) -> Array:
+        return self.chain.local(vectors)
+
     def apply(self, vectors: Array) -> tuple[Array, Array]:
-        local, count = self.local(vectors), len(self.edges)
-        unused = namespace(self).pad(1 - self._joints()[1], (0, len(vectors) - count))[:, None]
-        return self.gather(self.stiffness @ local) + unused * vectors, self.gather(self.mass @ local)
+        return self.chain.apply(vectors)
 
-    def dense(self) -> tuple[Array, Array]:
-        return self.apply(namespace(self).eye(poly.DEGREE * len(self.half) + 1))
-
-    def inner(self, vector: Array) -> Array:
-        """The coefficients of each element's inner functions, by rising degree."""
-        return vector[len(self.edges) :].reshape(len(self.half), -1)
-
-    def diagonalize(self) -> tuple[Array, Array, Array]:
-        return diagonalize_pair(*self.dense(), self.floor)
+    def resolvent(self, values: Array, resolution: Array) -> Callable[[Array], Array]:
+        return self.chain.resolvent(values, resolution)
 
     def evaluate(self, vectors: Array, x: Array, *, weighted: bool = False) -> Array:
         xp, local = namespace(self, vectors, x), self.local(vectors)
         outside = (x < self.edges[0]) | (x > self.edges[-1])
         x = xp.where(outside, self.edges[1], x)
         if weighted:
-            w = self.samples.w / self.factor(tanh_sinh_points(self.edges)) ** 2
-            local = _PROJECTION @ (w[:, :, None] * (poly.VALUES @ local))
+            w = self.samples.w / self.factor(self.rule.points(self.edges)) ** 2
+            local = self.rule.tables.projection @ (w[:, :, None] * (self.rule.tables.values @ local))
         values = self._series(local, x, _legendre if weighted else _shapes)
         return xp.where(outside[:, None], 0.0, (self.factor(x) * xp.ones_like(x))[:, None] * values)
 
@@ -129,7 +113,7 @@ class Elements:
         """The element of each point, and 1 + t and 1 - t in it."""
         xp = namespace(self, x)
         edges, half = xp.asarray(self.edges), xp.asarray(self.half)
-        element = xp.clip(xp.searchsorted(edges, x, side="right") - 1, 0, len(half) - 1)
+        element = xp.clip(search_sorted(edges, x, "right") - 1, 0, len(half) - 1)
         return element, (x - edges[element]) / half[element], (edges[element + 1] - x) / half[element]
 
     def _series(self, local: Array, x: Array, functions: Callable[[Array, Array], Array]) -> Array:
@@ -142,16 +126,16 @@ class Elements:
         return in_blocks(at, x, 2**18 // local.shape[2], xp)
 
     def at_nodes(self, vectors: Array) -> Array:
-        weight = (self.half * (self.samples.w @ WEIGHTS)) ** 0.5
+        weight = (self.half * (self.samples.w @ self.rule.weights)) ** 0.5
         return (weight[:, None, None] * (poly.NODE_VALUES @ self.local(vectors))).reshape(-1, vectors.shape[1])
 
     def quadrature(self, vectors: Array) -> Rule:
-        weights = self.half[:, None] * WEIGHTS[None, :] * self.samples.w
-        values = (poly.VALUES @ self.local(vectors)).reshape(-1, vectors.shape[1])
+        weights = self.half[:, None] * self.rule.weights[None, :] * self.samples.w
+        values = (self.rule.tables.values @ self.local(vectors)).reshape(-1, vectors.shape[1])
         return Rule(self.points, weights.ravel(), values)
 
     def weighted_states(self, vectors: Array, x: Array) -> tuple[Array, Array]:
-        return interpolated(self.samples.w, *self._locate(x)), self._series(self.local(vectors), x, _shapes)
+        return self.rule.interpolated(self.samples.w, *self._locate(x)), self._series(self.local(vectors), x, _shapes)
 
     def fringe(self, vectors: Array, x: Array) -> Array:
         xp, low, high = namespace(self, vectors), self.edges[:-1, None], self.edges[1:, None]
@@ -166,17 +150,20 @@ class Elements:
         xp, half, (p, q, w) = namespace(self, vectors), self.half, self.samples
         reach = xp.abs(self.edges[1:]) + xp.abs(self.edges[:-1])
         noise = 64 * eps() * (1 + (reach + reach[::-1]) / half)
-        symmetric = xp.all(xp.abs(half - half[::-1]) <= noise * half) & (self.free[0] == self.free[1])
-        symmetric &= xp.abs(self.boundary_terms[0] - self.boundary_terms[1]) <= 64 * eps() * xp.abs(
-            self.boundary_terms[0]
-        )
+        terms, free = self.point_terms, self.chain.free
+        symmetric = xp.all(xp.abs(half - half[::-1]) <= noise * half) & (free[0] == free[1])
+        symmetric &= xp.all(xp.abs(terms - terms[::-1]) <= 64 * eps() * xp.abs(terms))
         for f, size in ((p, p), (w, w), (q, xp.abs(q) + p / half[:, None] ** 2)):
             # Rounding can put the outermost points across a jump, so the neighbors' sizes count too.
-            scale = xp.pad(size @ WEIGHTS, 1)
+            scale = xp.pad(size @ self.rule.weights, 1)
             scale = scale[:-2] + scale[1:-1] + scale[2:]
-            symmetric &= xp.all(xp.abs(f - f[::-1, ::-1]) @ WEIGHTS <= noise * scale)
-        _, weights, values = self.quadrature(vectors)
-        return symmetric, (values * weights[:, None]).T @ values[::-1]
+            symmetric &= xp.all(xp.abs(f - f[::-1, ::-1]) @ self.rule.weights <= noise * scale)
+        return symmetric, vectors.T @ self.apply(self.mirrored(vectors))[1]
+
+    def mirrored(self, vectors: Array) -> Array:
+        xp, local = namespace(self, vectors), self.local(vectors)[::-1]
+        inner = (local[:, 2:] * poly.INNER_PARITY[None, :, None]).reshape(-1, vectors.shape[1])
+        return xp.concatenate([local[:, 1], local[-1:, 0] * (not self.periodic), inner])
 
     def curve(self) -> tuple[Array, Array]:
         points, first = np.unique(self.points, return_index=True)
@@ -190,26 +177,45 @@ class Elements:
 
 
 @staged
-def assemble(edges: Array, samples: Samples, geometry: Geometry, floor: Floor, factor: Factor = NO_FACTOR) -> Elements:
+def assemble(
+    edges: Array,
+    samples: Samples,
+    geometry: Geometry,
+    floor: Floor,
+    factor: Factor = NO_FACTOR,
+    *,
+    rule: ElementRule,
+    varying: bool = True,
+) -> Elements:
+    """Unless they are `varying`, p and w are constants, and their matrices need no quadrature."""
     xp, half, (p, q, w) = namespace(edges), (edges[1:] - edges[:-1])[:, None] / 2, samples
     # The domain's condition holds where the box reaches its end. Any other wall is a hard one.
     a, b = geometry.conditions.T
     on_ends = xp.stack([edges[0] == geometry.low, edges[-1] == geometry.high])
     free = on_ends & (b != 0)
-    boundary_terms = xp.where(free, np.array([-1, 1]) * a / xp.where(free, b, 1.0), 0.0)
-    corners = np.zeros((len(half), poly.DEGREE + 1, poly.DEGREE + 1, 2))
-    corners[0, 0, 0, 0] = corners[-1, 1, 1, 1] = 1
-    stiffness = integrals(poly.SLOPES, p / half, poly.SLOPES) + integrals(poly.VALUES, q * half, poly.VALUES)
-    mass = integrals(poly.VALUES, w * half, poly.VALUES)
-    return Elements(
-        edges,
-        samples,
-        stiffness + corners @ boundary_terms,
-        mass,
-        boundary_terms,
-        1.0 * free,
-        floor,
-        ~on_ends,
-        factor,
-        geometry.wrap,
-    )
+    at_ends = xp.where(free, np.array([-1, 1]) * a / xp.where(free, b, 1.0), 0.0)
+    terms = xp.concatenate([at_ends[:1], xp.zeros(len(edges) - 2), at_ends[1:]]) + _deltas(edges, geometry, factor)
+
+    kinetic, potential, weight = rule.tables.slope_products, rule.tables.value_products, rule.tables.value_products
+    if not varying:
+        p, w = (f[:, f.shape[1] // 2, None] for f in (p, w))
+        kinetic, weight = kinetic.sum(axis=0, keepdims=True), weight.sum(axis=0, keepdims=True)
+    # An edge's term goes to the element on its right, and the last one to the element on its left.
+    corners = xp.stack([terms[:-1], xp.pad(terms[-1:], (len(half) - 1, 0))], axis=1)
+    stiffness = xp.concatenate([p / half, q * half, corners], axis=1) @ np.vstack([kinetic, potential, _CORNERS])
+    shape = -1, poly.DEGREE + 1, poly.DEGREE + 1
+    chain = Chain(stiffness.reshape(shape), ((w * half) @ weight).reshape(shape), 1.0 * free, geometry.phase, floor)
+    return Elements(edges, samples, chain, terms, ~on_ends, factor, rule)
+
+
+def _deltas(edges: Array, geometry: Geometry, factor: Factor) -> Array:
+    """The strength of the delta functions on each edge. Those outside the box are on none."""
+    places, strengths = geometry.deltas
+    if not len(places):
+        return 0.0
+    index, inside = places_in(edges, places)
+    terms = added_up(len(edges), index, inside * strengths * factor(places) ** 2)
+    if not geometry.wrap:
+        return terms
+    ends = (terms[:1] + terms[-1:]) / 2  # which are one point of a ring
+    return namespace(terms).concatenate([ends, terms[1:-1], ends])

@@ -5,6 +5,7 @@ sample of the potential. Its kinetic part then depends on N alone, and the user'
 """
 
 import dataclasses
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +15,7 @@ from lsfjax._base.arrays import Array, eps, freeze, in_blocks, namespace, record
 from lsfjax._base.errors import Status, flag
 from lsfjax._discrete.matrices import Rule
 from lsfjax._discrete.quadrature import composite_gauss, gauss
-from lsfjax._eigen import differentiable_values, lowest
+from lsfjax._eigen import Eigenpairs, dense_resolvent, differentiable_values, lowest
 
 from . import sines
 from .points import uniform_points
@@ -42,7 +43,7 @@ class Uniform:
     open_walls: Array
     size: int = static()
 
-    periodic = False
+    periodic, phase = False, None
 
     @property
     def N(self) -> Array:
@@ -75,10 +76,8 @@ class Uniform:
     def apply(self, vectors: Array) -> tuple[Array, Array]:
         return self.kinetic() @ vectors + self.diagonal[:, None] * vectors, vectors
 
-    def diagonalize(self) -> tuple[Array, Array, Array]:
-        xp = namespace(self)
-        values, vectors = xp.linalg.eigh(self.kinetic() + xp.diag(self.diagonal))
-        return vectors, values, xp.ones_like(values)
+    def resolvent(self, values: Array, resolution: Array) -> Callable[[Array], Array]:
+        return dense_resolvent(self.kinetic() + namespace(self).diag(self.diagonal), len(values), resolution)
 
     def _coefficients(self, vectors: Array) -> Array:
         xp = namespace(self, vectors)
@@ -107,13 +106,16 @@ class Uniform:
         return ((self.open_walls[0] & (x < low + width)) | (self.open_walls[1] & (x > high - width)))[:, None]
 
     def reflection(self, vectors: Array) -> tuple[Array, Array]:
-        xp, j, q = namespace(self, vectors), np.arange(1, self.size), self.potential
-        mirror = xp.where(j < self.N, self.N - j, j).astype(int) - 1
+        xp, q = namespace(self, vectors), self.potential
         # The samples are as uncertain as rounding makes them, that of x included.
         steps = xp.pad(xp.abs(xp.diff(q)), 1)
         reach = self.N * xp.abs(self.edges).max() / (self.edges[1] - self.edges[0])
         noise = 16 * eps() * (xp.abs(q) + xp.abs(q.min()) + reach * (steps[1:] + steps[:-1]))
-        return xp.all(xp.abs(q - q[mirror]) <= noise), vectors.T @ vectors[mirror]
+        return xp.all(xp.abs(q - self.mirrored(q)) <= noise), vectors.T @ self.mirrored(vectors)
+
+    def mirrored(self, vectors: Array) -> Array:
+        xp, j = namespace(self, vectors), np.arange(1, self.size)
+        return xp.asarray(vectors)[xp.where(j < self.N, self.N - j, j).astype(int) - 1]
 
     def curve(self) -> tuple[Array, Array]:
         """The points are too few to draw with straight lines. Akima's curve does not ring at a jump."""
@@ -124,8 +126,9 @@ class Uniform:
         return x, Akima1DInterpolator(points, self.potential[first], method="makima")(x)
 
 
-def _unit(edges: Array, stiffness: Array) -> Array:
-    return stiffness * (np.pi / (edges[1] - edges[0])) ** 2
+def kinetic_unit(width: Array, stiffness: Array) -> Array:
+    """The lowest kinetic energy in a box."""
+    return stiffness * (np.pi / width) ** 2
 
 
 @staged
@@ -134,7 +137,7 @@ def assemble(
 ) -> tuple[Uniform, Array]:
     xp, j = namespace(q), np.arange(1, size)
     N = size if traced_N is None else traced_N
-    unit, floor = _unit(edges, stiffness), q.min()
+    unit, floor = kinetic_unit(edges[1] - edges[0], stiffness), q.min()
     diagonal = (q - floor) / unit
     finite = xp.all(xp.isfinite(diagonal))
     room = ((diagonal < _CUT / 10 * N * N) & (j < N)).sum() >= levels
@@ -150,12 +153,12 @@ def with_derivatives(
     known: Uniform, values: Array, vectors: Array, edges: Array, q: Array, stiffness: Array
 ) -> tuple[Uniform, Array]:
     """The matrices and energies as functions of the last three arguments. Padding and cut walls stay fixed."""
-    floor, unit = known.scale.floor, _unit(edges, stiffness)
+    floor, unit = known.scale.floor, kinetic_unit(edges[1] - edges[0], stiffness)
     live = (q - floor) / unit
     in_use = (np.arange(1, known.size) < known.N) & (freeze(live) <= 1.001 * known.diagonal + 1)
     diagonal = known.diagonal + namespace(q).where(in_use, live - freeze(live), 0.0)
     matrices = dataclasses.replace(known, edges=edges, diagonal=diagonal)
-    return matrices, floor + unit * differentiable_values(matrices, values, vectors, known.resolution)
+    return matrices, floor + unit * differentiable_values(matrices, Eigenpairs(values, vectors, known.resolution))
 
 
 @staged

@@ -1,8 +1,9 @@
 """The uniform mesh."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any, Self
+
+import numpy as np
 
 from lsfjax._base.arrays import Array, freeze, namespace, record, staged
 from lsfjax._base.errors import raise_if_known
@@ -11,6 +12,7 @@ from lsfjax._discrete.interface import Solution
 from lsfjax._discrete.line import LineGrid
 from lsfjax._discrete.states import LineStates
 from lsfjax._discrete.walls import beyond_walls, tail_errors
+from lsfjax._eigen import Eigenpairs
 from lsfjax._problem.equation import Equation
 from lsfjax._problem.geometry import Geometry
 from lsfjax._problem.variations import Differentiated, variations_of
@@ -46,28 +48,37 @@ class UniformGrid(LineGrid):
         equation.require_uniform("Solve this problem once without mesh, and reuse that result's mesh.")
         return super().carried(equation)
 
-    def standardized(self, *, spare: bool = False) -> Self:
-        edges, size = self.standard_box(spare)
-        return dataclasses.replace(self, edges=edges, size=size)
+    def numbers_held(self, wanted: range) -> int:
+        return numbers_held(self.size, wanted.stop)
 
-    def solve(self, equation: Equation, levels: int, *, surveyed: bool = False) -> Solution:
-        count = min(levels + 1, self.unknowns)
-        q, stiffness = equation(self.x).q, equation.stiffness
-        frozen = freeze((self.edges, self.traced_N, q, stiffness, self.open_walls(equation.geometry)))
+    def _assembled(self, equation: Equation, q: Array, count: int) -> tuple[collocation.Uniform, Array]:
+        frozen = freeze((self.edges, self.traced_N, q, equation.stiffness, self.open_walls(equation.geometry)))
         known, status = collocation.assemble(*frozen, size=self.size, levels=count)
         raise_if_known(status)
+        return known, status
+
+    def count_below(self, equation: Equation, energies: np.ndarray) -> np.ndarray:
+        known = self._assembled(equation, equation(self.x).q, self.unknowns)[0]
+        values = np.linalg.eigvalsh(known.kinetic() + np.diag(known.diagonal))
+        return np.searchsorted(known.scale.floor + known.scale.unit * values, energies)
+
+    def solve(self, equation: Equation, wanted: range, *, surveyed: bool = False) -> Solution:
+        count = min(wanted.stop + 1, self.unknowns)
+        q, stiffness = equation(self.x).q, equation.stiffness
+        known, status = self._assembled(equation, q, count)
         values, vectors = collocation.eigenpairs(known, count=count)
         matrices, energies = collocation.with_derivatives(known, values, vectors, self.edges, q, stiffness)
 
         potential = self._sampled(lambda x: equation.frozen(x).q, known.potential, closely=not surveyed)
         found = estimate.estimate(known, values, vectors, potential, freeze(energies))
         wall_errors, threshold = beyond_walls(equation, known.edges, freeze(energies), found.flux)
-        states = LineStates(matrices, values, vectors, known.resolution)
+        states = LineStates(matrices, Eigenpairs(values, vectors, known.resolution), first=0)
         return Solution(
             self,
             states,
             energies,
             status,
+            first=0,
             span=_span(freeze(energies), known.traced_N),
             threshold=threshold,
             mesh_errors=found.errors[None],
@@ -78,11 +89,16 @@ class UniformGrid(LineGrid):
     def derivative_errors(self, equation: Equation, differentiated: Differentiated, states: Any) -> DerivativeErrors:
         variations = variations_of(equation, differentiated)
         if variations is None:
-            return DerivativeErrors.zero(1, len(states.values))
+            return DerivativeErrors.zero(1, len(states.pairs.values))
         potential = self._sampled(lambda x: equation.frozen(x).q, equation.frozen(self.x).q)
         changes = self._sampled(lambda x: variations(x).q, variations(self.x).q)
         return estimate.derivative_errors(
-            states.matrices, states.values, states.vectors, potential, changes, response=differentiated.of_states
+            states.matrices,
+            states.pairs.values,
+            states.pairs.vectors,
+            potential,
+            changes,
+            response=differentiated.of_states,
         )
 
     def _sampled(self, f: Callable[[Array], Array], at_points: Array, closely: bool = True) -> Sampled:
@@ -91,6 +107,11 @@ class UniformGrid(LineGrid):
         if not closely or 2 * self.size > CLOSE_LOOK:
             return Sampled(at_points, middles, None)
         return Sampled(at_points, middles, f(uniform_points(edges, None, size=CLOSE_LOOK, middles=True)))
+
+
+def numbers_held(N: int, levels: int) -> int:
+    """Beside the matrix and the vectors there are the samples of the error estimate."""
+    return N * N + 12 * N * levels + 2 * CLOSE_LOOK
 
 
 @staged

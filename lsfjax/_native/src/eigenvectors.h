@@ -20,8 +20,6 @@ struct FactoredRow {
   Lanes inverse_pivot, first_above, second_above;  // the last two are divided by the pivot
 };
 
-inline Lanes away_from_zero(Lanes pivot) { return abs(pivot) < kEps / 4 ? all(kEps / 4) : pivot; }
-
 // `rows` and `vectors` hold one level after another.
 template <int kLevels>
 inline void factor(const Tridiagonal& T, const Lanes* values, FactoredRow* rows) {

@@ -50,7 +50,19 @@ class Job {
 using Task = void (*)(const Job& job, const int64_t* members, int64_t count);
 
 // The same numbers are in calls.py.
-enum Kernel { kEigenpairs, kLocate, kZoom, kBalance, kSpacingErrors, kKernelCount };
+enum Kernel {
+  kEigenpairs,
+  kLocate,
+  kZoom,
+  kBalance,
+  kSpacingErrors,
+  kChainPairs,
+  kChainCount,
+  kChainSolve,
+  kShares,
+  kDepartures,
+  kKernelCount
+};
 
 struct Kernels {
   Task tasks[kKernelCount];

@@ -52,6 +52,18 @@ inline Lanes normalizer(Lanes x) {
   return Lanes((2046 - exponent) << 52);
 }
 
+// For a pivot of a matrix whose entries are about one.
+inline Lanes away_from_zero(Lanes pivot) { return abs(pivot) < kEps / 4 ? all(kEps / 4) : pivot; }
+
+inline Lanes dot(const Lanes* a, const Lanes* b, int size) {
+  Lanes sums[4] = {};
+  int i = 0;
+  for (; i + 4 <= size; i += 4)
+    for (int k = 0; k < 4; k++) sums[k] += a[i + k] * b[i + k];
+  for (; i < size; i++) sums[0] += a[i] * b[i];
+  return (sums[0] + sums[1]) + (sums[2] + sums[3]);
+}
+
 // Memory for the lifetime of one task, handed out in pieces.
 class Workspace {
  public:

@@ -15,6 +15,7 @@ namespace {
 
 constexpr int64_t kMembersATask = 64;  // a multiple of the lanes, and a few hundred microseconds of work
 constexpr int64_t kLargeMatrix = 64;   // rows, from which a single set of lanes is that much work
+constexpr int64_t kLongChain = 64;     // elements, from which a single member is
 constexpr int64_t kWidestLanes = 8;
 
 const Kernels& kernels_for([[maybe_unused]] int64_t instruction_set) {
@@ -72,20 +73,26 @@ class SharedWork {
   bool out_of_memory_ = false;
 };
 
+bool is_for_chains(int64_t kernel) { return kernel == kChainPairs || kernel == kChainCount || kernel == kChainSolve; }
+
+int64_t members_a_task(const Job& job, int64_t kernel) {
+  if (kernel == kEigenpairs && job.length(kDiagonal, 0) > kLargeMatrix) return kWidestLanes;
+  if (is_for_chains(kernel)) return job.length(0, 2) < kLongChain ? kWidestLanes : 1;
+  return kMembersATask;
+}
+
 std::shared_ptr<SharedWork> plan(const Call& call) {
   const Job job(call.arrays, call.arguments + call.results, call.arguments, call.single_precision, call.settings);
-  // A few members leave wide lanes empty, and narrow ones then move less memory.
-  const int64_t widest = job.members() <= kWidestLanes / 2 ? kAvx2 : kAvx512;
+  // A few members leave wide lanes empty, and narrow ones then move less memory. A chain fills them by itself.
+  const int64_t widest = job.members() <= kWidestLanes / 2 && !is_for_chains(call.kernel) ? kAvx2 : kAvx512;
   const Task task = kernels_for(std::min(call.instruction_set, widest)).tasks[call.kernel];
   std::vector<int64_t> members(job.members());
   std::iota(members.begin(), members.end(), 0);
-  if (call.kernel != kEigenpairs) return std::make_shared<SharedWork>(job, task, std::move(members), kMembersATask);
-  if (!job.is_shared(kSize)) {
+  if (call.kernel == kEigenpairs && !job.is_shared(kSize)) {
     std::stable_sort(members.begin(), members.end(),
                      [&job](int64_t a, int64_t b) { return rows_in_use(job, a) < rows_in_use(job, b); });
   }
-  const int64_t members_a_task = job.length(kDiagonal, 0) > kLargeMatrix ? kWidestLanes : kMembersATask;
-  return std::make_shared<SharedWork>(job, task, std::move(members), members_a_task);
+  return std::make_shared<SharedWork>(job, task, std::move(members), members_a_task(job, call.kernel));
 }
 
 }  // namespace

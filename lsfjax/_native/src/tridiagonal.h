@@ -16,15 +16,6 @@ struct Tridiagonal {
   Lanes* coupling;  // entry i joins rows i - 1 and i, and entry 0 is zero
 };
 
-inline Lanes dot(const Lanes* a, const Lanes* b, int size) {
-  Lanes sums[4] = {};
-  int i = 0;
-  for (; i + 4 <= size; i += 4)
-    for (int k = 0; k < 4; k++) sums[k] += a[i + k] * b[i + k];
-  for (; i < size; i++) sums[0] += a[i] * b[i];
-  return (sums[0] + sums[1]) + (sums[2] + sums[3]);
-}
-
 // The last reflection changes the matrix by -u w^T - w u^T. That is applied on the pass that multiplies the matrix
 // by the next one's vector, so each step reads and writes the matrix once.
 struct Step {

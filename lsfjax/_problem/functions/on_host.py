@@ -1,7 +1,7 @@
 """Run a traced program on known points with NumPy, which needs no compiling and no dispatch."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -9,7 +9,7 @@ import scipy.special
 
 from lsfjax._base.arrays import Array, eps, real_dtype
 
-from .program import Listing, Step
+from .program import Listing, Step, operations_in
 
 # A step that NumPy lacks goes to JAX, which compiles it once for each shape. So points go in blocks of just two
 # sizes: a small one for a mesh, and for a survey one so large that dispatch does not dominate.
@@ -85,15 +85,46 @@ def _exponent(step: Step) -> list[int]:
     return [step.equation.params["y"]] if step.name == "integer_pow" else []
 
 
+class _Shortcut(NamedTuple):
+    """What running a step needs to know of it, worked out once."""
+
+    function: Callable[..., Any] | None  # if it takes and gives one number a point, and NumPy has it
+    dtype: Any
+    rounds: bool
+
+
+def _shortcuts(listing: Listing) -> list[_Shortcut]:
+    def of(step: Step) -> _Shortcut:
+        if not (_is_elementwise(step) and step.result.ndim == 0):
+            return _Shortcut(None, None, _rounds(step))
+        function, exponent = ELEMENTWISE[step.name], _exponent(step)
+        return _Shortcut((lambda x: function(x, *exponent)) if exponent else function, step.result.dtype, _rounds(step))
+
+    if _shortcuts not in listing.notes:
+        listing.notes[_shortcuts] = [of(step) for step in listing.steps]
+    return listing.notes[_shortcuts]
+
+
+def _is_elementwise(step: Step) -> bool:
+    if step.name not in ELEMENTWISE or not isinstance(step.result.dtype, np.dtype):
+        return False
+    if step.name == "select_n" and len(step.inputs) != 3:
+        return False
+    return not (step.name in _DIFFERS_ON_INTEGERS and step.result.dtype.kind in "iu")
+
+
 def _run(
     listing: Listing, x: np.ndarray, parameters: Sequence[Array], dice: np.random.Generator | None
 ) -> list[np.ndarray]:
     """A value that depends on x has the points as its first axis."""
     values = listing.start(x, parameters)
-    for step in listing.steps:
+    for step, (function, dtype, rounds) in zip(listing.steps, _shortcuts(listing), strict=True):
         operands = [values[index] for index in step.inputs]
-        results = _by_numpy(step, operands) or _by_jax(step, operands, len(x))
-        if dice is not None and _rounds(step):
+        if function is None:
+            results = _by_numpy(step, operands) or _by_jax(step, operands, len(x))
+        else:
+            results = [np.asarray(function(*operands), dtype)]
+        if dice is not None and rounds:
             results = [results[0] + results[0] * _misroundings(dice, results[0])]
         for index, value in zip(step.outputs, results, strict=True):
             values[index] = value
@@ -127,9 +158,11 @@ def _by_numpy(step: Step, operands: list[Any]) -> list[np.ndarray] | None:
         starts, strides = options["start_indices"], options["strides"]
         index: Any = (..., *map(slice, starts, options["limit_indices"], strides or [1] * len(starts)))
         return [np.asarray(operands[0])[index]]
-    if step.name not in ELEMENTWISE or (step.name == "select_n" and len(operands) != 3):
-        return None
-    if step.name in _DIFFERS_ON_INTEGERS and step.result.dtype.kind in "iu":
+    if step.name == "dynamic_slice" and not step.varying[0] and len(operands) == 2 and options["slice_sizes"] == (1,):
+        return [np.take(np.asarray(operands[0]), operands[1], mode="clip")[..., None]]
+    if step.name == "searchsorted" and not step.varying[0] and (side := _side_of(step)):
+        return [np.searchsorted(operands[0], operands[1], side).astype(step.result.dtype)]
+    if not _is_elementwise(step):
         return None
     # An operand is a scalar or has the result's rank.
     rank = 1 + step.result.ndim
@@ -138,6 +171,13 @@ def _by_numpy(step: Step, operands: list[Any]) -> list[np.ndarray] | None:
         for a, varies in zip(operands, step.varying, strict=True)
     ]
     return [np.asarray(ELEMENTWISE[step.name](*operands, *_exponent(step)), step.result.dtype)]
+
+
+def _side_of(lookup: Step) -> Any:
+    """JAX keeps that argument of `searchsorted` only in the comparison that its bisection makes."""
+    operations = operations_in(lookup.equation.params["jaxpr"])
+    sides = [side for name, side in (("lt_to", "right"), ("le_to", "left")) if name in operations]
+    return sides[0] if "scan" in operations and len(sides) == 1 and len(lookup.inputs) == 2 else None
 
 
 def _by_jax(step: Step, operands: list[Any], count: int) -> list[Any]:

@@ -15,7 +15,7 @@ import numpy as np
 
 from lsfjax._base.arrays import Array, freeze, per_device, real_dtype, record, static, traced
 
-from . import switches
+from . import joints, switches
 from .guarded import guarded_values
 from .on_host import is_analytic, run_off_axis, run_on_host
 from .opaque import TRACING_ERRORS, Opaque, rewrite_error
@@ -97,6 +97,13 @@ class Traced:
     @property
     def has_switches(self) -> bool:
         return bool(switches.switching_steps(self.program.plain))
+
+    @property
+    def has_tables(self) -> bool:
+        return bool(joints.lookups(self.program.plain))
+
+    def joints(self, x: np.ndarray) -> np.ndarray:
+        return joints.joints(self.program.plain, self.parameters, x)
 
     def indicators(self, x: Array) -> Array:
         """Values along a last axis, of which one changes sign wherever the formula changes its branch."""

@@ -44,6 +44,7 @@ class Listing:
     def __init__(self, jaxpr: Any, constants: Sequence[Any], calls: dict[str, str]) -> None:
         self.steps: list[Step] = []
         self.varying = {0}
+        self.notes: dict[Any, Any] = {}  # for what a way of running it works out once
         self._calls = calls
         self._parameters = sum(constant is None for constant in constants) + len(jaxpr.invars) - 1
         self._values: list[Any] = [None] * (1 + self._parameters)
@@ -94,12 +95,7 @@ class Program:
 
     @functools.cached_property
     def operations(self) -> set[str]:
-        """The names of all its primitives, however deeply they are nested."""
-
-        def names(jaxpr: Any) -> set[str]:
-            return {step.primitive.name for step in jaxpr.eqns}.union(*map(names, subjaxprs(jaxpr)))
-
-        return names(self._jaxpr)
+        return operations_in(self._jaxpr)
 
     @functools.cached_property
     def with_rules(self) -> Listing:
@@ -110,6 +106,12 @@ class Program:
     def plain(self) -> Listing:
         """Steps that give the same values, and show all that goes into them."""
         return Listing(self._jaxpr, self._constants, _CALLS | _CALLS_WITH_RULES)
+
+
+def operations_in(program: Any) -> set[str]:
+    """The names of all the primitives of a jaxpr, however deeply they are nested."""
+    jaxpr = getattr(program, "jaxpr", program)
+    return {step.primitive.name for step in jaxpr.eqns}.union(*map(operations_in, subjaxprs(jaxpr)))
 
 
 def trace(function: Callable[..., Any], *arguments: Array) -> tuple[Program, list[Array]]:

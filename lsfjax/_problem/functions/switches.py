@@ -12,15 +12,24 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from lsfjax._base.arrays import Array, real_dtype
+from lsfjax._base.arrays import Array, per_device, places_in, real_dtype
 
 from .guarded import guarded_values
 from .program import Listing, Step
 
 _NEWTON_STEPS = 3  # each makes one more derivative of the place exact
+_SECANT_STEPS, _FIRST_STEP = 10, 1e-3
+
+
+def _from_nearest_entry(table: Array, value: Array) -> Array:
+    """With a sign that alternates from entry to entry, so that it changes only at the entries."""
+    index = places_in(lax.stop_gradient(jnp.asarray(table)), lax.stop_gradient(value))[0]
+    return (1 - 2 * (index % 2)) * (value - jnp.asarray(table)[index])
+
 
 _CHANGES_SIGN: dict[str, Callable[..., Array]] = {
-    **dict.fromkeys(("lt", "le", "gt", "ge", "max", "min", "searchsorted"), lambda a, b: a - b),
+    **dict.fromkeys(("lt", "le", "gt", "ge", "max", "min"), lambda a, b: a - b),
+    "searchsorted": _from_nearest_entry,
     **dict.fromkeys(("abs", "sign"), lambda a: a),
     **dict.fromkeys(("floor", "ceil"), lambda a: jnp.sin(np.pi * a)),
     "round": lambda a: jnp.cos(np.pi * a),
@@ -48,6 +57,22 @@ def indicators(listing: Listing, x: Array, parameters: Sequence[Array]) -> Array
 def crossed(before: Array, after: Array) -> Array:
     """Which indicators pass through zero between two points."""
     return (before != after) & (((before <= 0) & (after >= 0)) | ((before >= 0) & (after <= 0)))
+
+
+def located(indicate: Callable[[Array], Array], x: Array, which: Array, scale: Array) -> Array:
+    """The zeros of the indicators numbered `which`, by the secant method from the points x."""
+
+    def chosen(at: Array) -> Array:
+        return jnp.take_along_axis(indicate(at), which[:, None], axis=1, mode="clip")[:, 0]
+
+    def step(_: int, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        x, before, value_before = state
+        value = chosen(x)
+        moved = x - value * (x - before) / (value - value_before)
+        return per_device((jnp.where(value == value_before, x, moved), x, value))
+
+    beside = x + _FIRST_STEP * scale
+    return lax.fori_loop(0, _SECANT_STEPS, step, per_device((x, beside, chosen(beside))))[0]
 
 
 def following(indicate: Callable[[Array], Array], x: Array, which: Array) -> Array:

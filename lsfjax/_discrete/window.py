@@ -1,0 +1,58 @@
+"""The levels in an interval of energy, however many they are."""
+
+import math
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from lsfjax._base import checks
+from lsfjax._base.arrays import freeze, traced
+from lsfjax._problem.equation import Equation
+
+from .interface import Grid, Solution
+
+_MOST_DOUBT = 1e-9  # of the span: no error, however large, draws a level in from further away
+
+
+class Window(NamedTuple):
+    """It holds bound levels only. One that lies within its error of an end counts as inside."""
+
+    low: float
+    high: float
+
+    @classmethod
+    def of(cls, window: Any) -> Self:
+        ends = freeze(checks.pair("window", window))
+        if traced(ends):
+            raise ValueError("window fixes an array's shape, so under jit or vmap pass a range of levels instead.")
+        low, high = (checks.number("window", end, "a pair of energies", lambda E: not math.isnan(E)) for end in ends)
+        if not low < high:
+            raise ValueError(f"window must be (low, high) with low < high, got ({low}, {high}).")
+        return cls(low, high)
+
+    def counted_on(self, grid: Grid, equation: Equation) -> range:
+        """The indices of the levels that a mesh has in it, with a neighbor on each side."""
+        finite = np.isfinite(self)
+        counts = grid.count_below(equation.without_derivatives(), np.where(finite, self, 0.0))
+        start, stop = np.where(finite, np.nan_to_num(counts), 0).astype(int).tolist()
+        return range(max(start - 1, 0), max(start, stop) + 1)
+
+    def widened(self, solution: Solution, solved: range) -> range:
+        """`solved` itself if its outermost levels lie outside the window, which proves that none is missing."""
+        below, above = self._outside(solution, solved)
+        more = 2 + len(solved) // 2
+        return range(solved.start if below[0] else max(solved.start - more, 0), solved.stop + more * (not above[-1]))
+
+    def inside(self, solution: Solution, solved: range) -> range:
+        found = solved.start + np.flatnonzero(~np.logical_or(*self._outside(solution, solved)))
+        return range(found[0], found[-1] + 1) if len(found) else range(0)
+
+    def _outside(self, solution: Solution, solved: range) -> tuple[np.ndarray, np.ndarray]:
+        energies, errors, bound = (
+            part[solution.rows(solved)] for part in freeze((solution.energies, solution.errors, solution.bound))
+        )
+        errors = np.minimum(errors, _MOST_DOUBT * solution.span)
+        return bound & (energies + errors < self.low), ~bound | (energies - errors > self.high)
+
+
+BOUND = Window(-math.inf, math.inf)

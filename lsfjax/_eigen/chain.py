@@ -1,0 +1,154 @@
+"""A v = E M v for a chain of elements, each of which meets its neighbors in one unknown.
+
+The native kernels take time and memory in proportion to the length of the chain. The portable route makes the
+matrices dense.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from lsfjax._base.arrays import Array, namespace, record, staged
+from lsfjax._native import Kernel, call, has_kernels, native_or
+
+from .generalized import Floor, diagonalize_pair, levels_of_pair
+from .resolvent import by_modes
+
+INNER = 15
+"""The functions of an element that vanish at both its ends. The same number is in condensation.h."""
+
+MOST_UNKNOWNS = 2**20
+_MOST_DENSE = 2**13
+_MOST_ENTRIES = 2**28  # of the vectors, which then take two gigabytes
+
+
+def most_unknowns() -> int:
+    return MOST_UNKNOWNS if has_kernels() else _MOST_DENSE
+
+
+def refuse_too_many(unknowns: int, levels: int) -> None:
+    if unknowns * levels > _MOST_ENTRIES:
+        raise ValueError(
+            f"{levels} states of some {unknowns} unknowns each would take {8e-9 * unknowns * levels:.0f} GB. "
+            f"Ask for {_MOST_ENTRIES // unknowns - 2} or fewer at a time, by a range of levels or a narrower window."
+        )
+
+
+@record
+class Chain:
+    """A vector holds the values at the joints, and then each element's inner functions.
+
+    A joint whose value is fixed keeps its place, cut off from the rest. So does the last joint of a ring.
+    """
+
+    stiffness: Array  # one block of A an element: its left joint, its right joint, and its inner functions
+    mass: Array  # and of M
+    free: Array  # 1 at an end whose value is unknown, else 0
+    phase: Array | None  # on a ring, the last joint's value over the first one's. If it is complex, so are the vectors
+    floor: Floor
+
+    @property
+    def joints(self) -> int:
+        return len(self.stiffness) + 1
+
+    @property
+    def rows(self) -> int:
+        return self.joints + INNER * len(self.stiffness)
+
+    @property
+    def is_complex(self) -> bool:
+        return self.phase is not None and np.iscomplexobj(self.phase)
+
+    def local(self, vectors: Array) -> Array:
+        """Coefficients with the axes (element, function, column)."""
+        xp, last = namespace(self, vectors), self.joints - 1
+        start = self.free[0] * vectors[:1]
+        end = self.free[1] * vectors[last : last + 1] if self.phase is None else self.phase * start
+        joints = xp.concatenate([start, vectors[1:last], end])[:, None]
+        return xp.concatenate([joints[:-1], joints[1:], vectors[self.joints :].reshape(last, INNER, -1)], axis=1)
+
+    def gather(self, local: Array) -> Array:
+        """The adjoint of `local`."""
+        xp, start, end = namespace(self, local), local[:1, 0], local[-1:, 1]
+        if self.phase is not None:
+            start, end = start + xp.conj(self.phase) * end, 0 * end
+        inner = local[:, 2:].reshape(-1, local.shape[2])
+        return xp.concatenate([self.free[0] * start, local[1:, 0] + local[:-1, 1], self.free[1] * end, inner])
+
+    def apply(self, vectors: Array) -> tuple[Array, Array]:
+        xp, local = namespace(self, vectors), self.local(vectors)
+        row = xp.arange(self.rows)
+        unused = (row == 0) * (1 - self.free[0]) + (row == self.joints - 1) * (1 - self.free[1] * (self.phase is None))
+        return self.gather(self.stiffness @ local) + unused[:, None] * vectors, self.gather(self.mass @ local)
+
+    def dense(self) -> tuple[Array, Array]:
+        return self.apply(namespace(self).eye(self.rows))
+
+    def resolvent(self, values: Array, resolution: Array) -> Callable[[Array], Array]:
+        return functools.partial(native_or, solved_natively, solved_portably, self, values, resolution)
+
+    def eigenpairs(self, first: int, count: int) -> tuple[Array, Array]:
+        """The levels from index `first` on, and their M-orthonormal vectors. NaN if there is no lowest level."""
+        refuse_too_many(self.rows, count)
+        return native_or(eigenpairs_natively, eigenpairs_portably, self, first=first, count=count)
+
+
+@staged
+def count_below(chain: Chain, energies: Array) -> Array:
+    """The number of levels below each energy, as a float."""
+    return native_or(counted_natively, counted_portably, chain, energies)
+
+
+def eigenpairs_portably(chain: Chain, *, first: int, count: int) -> tuple[Array, Array]:
+    values, vectors = levels_of_pair(*_dense(chain), chain.floor, first + count)
+    return values[first:], vectors[:, first:]
+
+
+def counted_portably(chain: Chain, energies: Array) -> Array:
+    _, a, m = diagonalize_pair(*_dense(chain), chain.floor)
+    return (a[:, None] < m[:, None] * energies[None, :]).sum(axis=0).astype(energies.dtype)
+
+
+def solved_portably(chain: Chain, values: Array, resolution: Array, right: Array) -> Array:
+    return by_modes(*diagonalize_pair(*_dense(chain), chain.floor), values, resolution)(right)
+
+
+def _dense(chain: Chain) -> tuple[Array, Array]:
+    if chain.rows > most_unknowns() + 1:
+        raise ValueError(
+            f"This mesh has {chain.rows - 1} unknowns, but without the native kernels elements may have at most "
+            f"{most_unknowns()}. Install a C++ compiler and then lsfjax again."
+        )
+    return chain.dense()
+
+
+def eigenpairs_natively(chain: Chain, *, first: int, count: int, **options: Any) -> tuple[Array, Array]:
+    shapes = [(count,), (chain.rows, (1 + chain.is_complex) * count)]
+    values, vectors = _call(Kernel.CHAIN_PAIRS, chain, [], shapes, first, **options)
+    return values, _joined(chain, vectors)
+
+
+def counted_natively(chain: Chain, energies: Array, **options: Any) -> Array:
+    return _call(Kernel.CHAIN_COUNT, chain, [energies], [energies.shape], **options)[0]
+
+
+def solved_natively(chain: Chain, values: Array, resolution: Array, right: Array, **options: Any) -> Array:
+    """Just beside each level, which keeps down what rounding puts into a tied level that was not solved for."""
+    parts = namespace(right).concatenate([right.real, right.imag], axis=1) if chain.is_complex else right
+    solution = _call(Kernel.CHAIN_SOLVE, chain, [values - resolution, parts], [(parts.size,)], **options)[0]
+    return _joined(chain, solution.reshape(parts.shape))
+
+
+def _call(kernel: Kernel, chain: Chain, more: list[Array], shapes: list, first: int = 0, **options: Any) -> list[Array]:
+    xp, phase = namespace(chain), 1.0 if chain.phase is None else chain.phase
+    given = xp.asarray([*chain.floor, *chain.free, xp.real(phase), xp.imag(phase)], float)
+    settings = chain.phase is not None, 1 + chain.is_complex, first
+    return call(kernel, (chain.stiffness, chain.mass, given, *more), shapes, settings, **options)
+
+
+def _joined(chain: Chain, parts: Array) -> Array:
+    """The kernels keep the imaginary parts of all columns after their real parts."""
+    count = parts.shape[1] // 2
+    return parts[:, :count] + 1j * parts[:, count:] if chain.is_complex else parts
