@@ -47,7 +47,7 @@ FAMILIES = {
     "Yukawa, ℓ = 1": Family(
         (0, 0.003),
         lambda a: lsf.Schrodinger(lambda r: -2 * jnp.exp(-a * r) / r, mass=0.5, ell=1, domain=HALF),
-        lambda a: {"V": lambda r: 2 / (r * r) - 2 * math.exp(-a * r) / r, "min": 1e-3, "max": 420 + 8e4 * a},
+        lambda a: {"V": lambda r: 2 / (r * r) - 2 * math.exp(-a * r) / r, "min": 5e-4, "max": 460},
     ),
 }
 

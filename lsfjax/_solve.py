@@ -4,11 +4,12 @@ import dataclasses
 import functools
 from typing import Any, Literal, NamedTuple
 
+import jax
 import numpy as np
 
 from lsfjax._base import checks
 from lsfjax._base.arrays import Array, freeze, inside_jit, namespace, traced
-from lsfjax._base.errors import first_failure, raise_if_known, warn
+from lsfjax._base.errors import failing_with, first_failure, raise_if_known, warn
 from lsfjax._base.modes import standard_modes
 from lsfjax._choose import pms
 from lsfjax._choose.fitted_box import fitted_box
@@ -117,6 +118,10 @@ def attempt(
         )
         if grid.searched:
             solution = _with_derivative_errors(equation, solution, of_states)
+    status = first_failure(status, solution.status)
+    if traced(freeze(status)):
+        inputs = [leaf for leaf in jax.tree.leaves(equation) if traced(leaf)]
+        solution = dataclasses.replace(solution, energies=failing_with(status, solution.energies, inputs))
     spectrum, resolved = spectrum_of(solution, wanted, tolerance, status), tolerance.resolves_derivatives(solution)
     rows = solution.rows(wanted)
     share_used = (solution.errors / tolerance.allowed(solution))[rows].max(initial=0)

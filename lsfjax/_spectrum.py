@@ -8,7 +8,7 @@ import numpy as np
 
 from lsfjax._base import checks
 from lsfjax._base.arrays import Array, freeze, namespace, record, staged, static, to_jax, traced
-from lsfjax._base.errors import Status, first_failure, nan_unless_ok, raise_if_known
+from lsfjax._base.errors import Status, nan_unless_ok, raise_if_known
 from lsfjax._base.modes import standard_modes
 from lsfjax._discrete.interface import Solution, States
 from lsfjax._discrete.mesh import Mesh, grid_of
@@ -120,9 +120,9 @@ def picture_of(spectrum: Spectrum) -> Picture:
     return spectrum._states.picture(spectrum.energies, spectrum.bound)
 
 
-def spectrum_of(solution: Solution, wanted: range, tolerance: Tolerance, status: Array = 0) -> Spectrum:
-    """The `wanted` levels of a solution. `status` is that of the steps before it."""
-    status, rows = first_failure(status, solution.status), solution.rows(wanted)
+def spectrum_of(solution: Solution, wanted: range, tolerance: Tolerance, status: Array) -> Spectrum:
+    """The `wanted` levels of a solution. `status` includes that of the steps before it."""
+    rows = solution.rows(wanted)
     known = freeze(
         (solution.errors, tolerance.allowed(solution), solution.bound, tolerance.resolves_derivatives(solution))
     )

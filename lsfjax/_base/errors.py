@@ -2,11 +2,16 @@
 
 import contextlib
 import enum
+import functools
 import importlib
 import os
 import sys
 import warnings
 from types import ModuleType
+
+import jax
+import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero
 
 from .arrays import Array, freeze, namespace, traced
 
@@ -97,6 +102,20 @@ def nan_unless_ok(status: Array, value: Array) -> Array:
     """Raise for a known failure. A traced one turns `value` into NaN, and its derivative too."""
     raise_if_known(status)
     return value * namespace(status).where(status == 0, 1.0, float("nan")) if traced(status) else value
+
+
+@jax.custom_jvp
+def failing_with(status: Array, value: Array, inputs: list[Array]) -> Array:
+    """`value`. On a failure its derivative in each of the `inputs` is NaN, even where no path leads there any more."""
+    return value
+
+
+@functools.partial(failing_with.defjvp, symbolic_zeros=True)
+def _failing_with_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    (status, value, _), (_, change, changes) = primals, tangents
+    change = jnp.zeros_like(value) if isinstance(change, SymbolicZero) else change
+    moving = sum(part.sum() for part in changes if not isinstance(part, SymbolicZero))
+    return failing_with(*primals), change + jnp.where(status == 0, 0.0, jnp.nan) * moving
 
 
 def warn(message: str) -> None:

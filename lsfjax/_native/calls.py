@@ -36,6 +36,7 @@ class Kernel(enum.IntEnum):
     CHAIN_SOLVE = 7
     SHARES = 8
     DEPARTURES = 9
+    OUTLOOK = 10
 
 
 class _Array(ctypes.Structure):
@@ -74,6 +75,11 @@ def call(
     return list(handler(*arrays, kernel=np.int64(kernel), instruction_set=np.int64(level), settings=numbers))
 
 
+def cores() -> int:
+    """Those that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 @functools.lru_cache(maxsize=256)
 def _lengths(shape: tuple[int, ...]) -> Any:
     return (ctypes.c_int64 * len(shape))(*shape)
@@ -87,8 +93,7 @@ def _on_host(kernel: Kernel, level: int, arrays: list[np.ndarray], shapes: Shape
         _Array(a.__array_interface__["data"][0], a.ndim, shape)
         for a, shape in zip((*arrays, *results), lengths, strict=True)
     ]
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     arguments = (_Array * len(described))(*described), len(arrays), len(results), ctypes.c_void_p(settings.ctypes.data)
-    if loaded.lsfjax_run(int(kernel), level, *arguments, cores or 1):
+    if loaded.lsfjax_run(int(kernel), level, *arguments, cores()):
         raise MemoryError("A kernel of lsfjax ran out of memory.")
     return results

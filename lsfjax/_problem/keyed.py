@@ -103,18 +103,29 @@ class Keyed:
         with explained("family"):
             self._key.add(jax.make_jaxpr(describe)(*inputs))
         self.reverse_only = _REVERSE_RULE in self._key.operations
+        self.has_callbacks = any("callback" in name for name in self._key.operations)
         if self._key.operations & {_FORWARD_RULE, _REVERSE_RULE}:
             for position in (0, *(1 + position for position in differentiated)):
                 self._key.add(_derivative_program(function, inputs, position))
 
-    def compiled(self, kernel: Callable[..., Any], settings: tuple, *arrays: Any, out_shardings: Any = None) -> Any:
+    def compiled(self, kernel: Callable[..., Any], settings: tuple, *arrays: Any) -> Any:
         """`kernel(function, *settings, *arrays)`, compiled for these `settings`, which must be hashable."""
+        return self._jitted(kernel, None)(_Loan(self), settings, *arrays)
+
+    def executable(self, kernel: Callable[..., Any], settings: tuple, *like: Any, out_shardings: Any = None) -> Any:
+        """The same as a function of arrays `like` these, which any thread may call, whatever JAX's settings in it."""
+        key = kernel, settings, out_shardings, jax.tree.structure(like), *map(jax.typeof, jax.tree.leaves(like))
+        if key not in self._kernels:
+            self._kernels[key] = self._jitted(kernel, out_shardings).lower(_Loan(self), settings, *like).compile()
+        return self._kernels[key]
+
+    def _jitted(self, kernel: Callable[..., Any], out_shardings: Any) -> Any:
         if (kernel, out_shardings) not in self._kernels:  # so that a call never loses code that it is using
             shared = _kernels_of(self._key)
             self._kernels[kernel, out_shardings] = shared.setdefault(
                 (kernel, out_shardings), _jit(kernel, out_shardings)
             )
-        return self._kernels[kernel, out_shardings](_Loan(self), settings, *arrays)
+        return self._kernels[kernel, out_shardings]
 
 
 def _derivative_program(function: Callable[..., Problem], inputs: tuple, position: int) -> ClosedJaxpr | None:

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import jax
@@ -13,13 +14,15 @@ from lsfjax._base.errors import Status
 from lsfjax._discrete.mesh import Mesh, grid_of
 from lsfjax._discrete.tolerance import Tolerance
 from lsfjax._discrete.uniform.grid import numbers_held
-from lsfjax._native import has_kernels, surely_on_cpu
+from lsfjax._native import cores, has_kernels, surely_on_cpu
 from lsfjax._solve import Attempt, attempt
 
 from .family import Family
 
 _CPU_BYTES = 2**26  # for the work arrays of one batch; more only spills the cache
 _CACHE_BYTES = 2**23  # for those of the members that are solved side by side
+_VECTOR_LANES = 8
+_BATCHES_A_CHUNK = 8  # at least, so that the work between batches is a small part of the time
 _DENSE_COPIES = 7  # of its matrix, that the portable route holds for a member
 _UNTRACED_CHUNK = 32  # members that are solved one by one take about a second to fill it
 _SPLIT, _WHOLE = PartitionSpec("members"), PartitionSpec()
@@ -118,6 +121,11 @@ class Batches:
         limit = (self._first.memory_stats() or {}).get("bytes_limit")
         return self.devices.size * self._fitting(limit // 4 if limit else _CPU_BYTES, mesh)
 
+    def chunk(self, mesh: int | Mesh) -> int:
+        """How many members to solve and save at a time."""
+        many = self.family.traceable and self._first.platform == "cpu" and has_kernels()
+        return self.capacity(mesh) * (max(_BATCHES_A_CHUNK, 2 * self.threads) if many else 1)
+
     def _fitting(self, room: int, mesh: int | Mesh) -> int:
         N = mesh if isinstance(mesh, int) else mesh.N
         numbers = (
@@ -127,24 +135,37 @@ class Batches:
             numbers += _DENSE_COPIES * N * N
         return 2 ** int(np.log2(max(room // (real_dtype().itemsize * numbers), 1)))
 
-    def _side_by_side(self, size: int, mesh: Mesh | None) -> int:
-        if self._first.platform != "cpu" or mesh is None:
+    def _side_by_side(self, size: int, mesh: int | Mesh) -> int:
+        if self._first.platform != "cpu":
             return size
-        return min(size, self._fitting(_CACHE_BYTES, mesh)) if grid_of(mesh).batches_on_cpu else 1
+        if isinstance(mesh, Mesh) and not grid_of(mesh).batches_on_cpu:
+            return 1
+        return min(size, max(self._fitting(_CACHE_BYTES, mesh), _VECTOR_LANES)) if has_kernels() else size
+
+    @property
+    def threads(self) -> int:
+        """XLA spreads little of a batch over the cores, so several run at once. A callback may not bear that."""
+        alone = self.family.keyed is None or self.family.keyed.has_callbacks or self.devices.is_multi_process
+        return 1 if alone or self._first.platform != "cpu" else max(cores() // self.devices.size, 1)
 
     def __call__(self, index: np.ndarray, size: int, *, fixed: dict[str, Any], **shared: Any) -> tuple[Rows, Array]:
         """The rows of the members at `index`, and whether each is settled."""
         assert self.family.keyed is not None
         size += -size % self.devices.size
-        settings = self.devices, self.levels, tuple(fixed.items()), self._side_by_side(size, shared.get("mesh"))
+        mesh = shared.get("mesh") or fixed.get("N") or fixed["max_N"]
+        settings = self.devices, self.levels, tuple(fixed.items()), self._side_by_side(size, mesh)
         shared = self._place(freeze(shared | {"tolerance": self.tolerance}), _WHOLE)
+        starts = range(0, len(index), size)
+        batches = [self._place(self.family.members[np.resize(index[at : at + size], size)], _SPLIT) for at in starts]
         # Every host gets every result, so that all take the same decisions.
         gathered = NamedSharding(self.devices, _WHOLE if self.devices.is_multi_process else _SPLIT)
-        parts = []
-        for start in range(0, len(index), size):
-            params = self._place(self.family.members[np.resize(index[start : start + size], size)], _SPLIT)
-            result = self.family.keyed.compiled(_on_devices, settings, params, shared, out_shardings=gathered)
-            parts.append(jax.tree.map(np.asarray, result))
+        executable = self.family.keyed.executable(_on_devices, settings, batches[0], shared, out_shardings=gathered)
+
+        def run(params: Any) -> tuple[Rows, Array]:
+            return jax.tree.map(np.asarray, executable(params, shared))
+
+        with ThreadPoolExecutor(self.threads) as pool:
+            parts = list(pool.map(run, batches) if self.threads > 1 and len(batches) > 1 else map(run, batches))
         return jax.tree.map(lambda *fields: np.concatenate(fields)[: len(index)], *parts)
 
     def _place(self, tree: Any, spec: PartitionSpec) -> Any:

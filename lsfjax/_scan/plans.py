@@ -22,7 +22,7 @@ from .family import Family
 _WORTH_COMPILING = 64  # members; fewer are searched one by one sooner than a kernel compiles
 _RUNGS = 3
 _LARGEST_FIRST_RUNG = 512
-_BATCHES_A_CHUNK = 16  # on a shared mesh, so that a chunk's searches are a small part of its time
+_STRAGGLERS = 64  # in a batch of a later rung
 _AMPLE = 0.02  # elements that use this share of the tolerance can take a wavelength an eighth shorter
 _STILL_SERVING = 0.25  # of a batch: a mesh that settles fewer is not tried on members that are even less alike
 
@@ -32,7 +32,7 @@ class GivenSizes:
 
     def __init__(self, batches: Batches, sizes: list[int], L: Any) -> None:
         self.batches, self.family, self.sizes, self.L = batches, batches.family, sizes, L
-        self.chunk = batches.capacity(max(sizes))
+        self.chunk = batches.chunk(max(sizes))
         self.family.require_sound(batches.levels, batches.tolerance, N=min(sizes), L=L)
 
     def __call__(self, index: np.ndarray, chunk: int) -> Rows:
@@ -42,14 +42,15 @@ class GivenSizes:
                 alone = self.family.attempt(member, self.batches.levels, self.batches.tolerance, N=N, L=self.L)
                 rows.put((row, column), Rows.of(alone))
             return rows
+        size = min(chunk, self.batches.capacity(max(self.sizes)))
         fixed, shared = ({"L": self.L}, {}) if self.L is None or isinstance(self.L, str) else ({}, {"L": self.L})
         for column, N in enumerate(self.sizes):
             # Sizes within a factor of two share one kernel, in which N is traced.
             alike = [size for size in self.sizes if (max(size, 64) - 1).bit_length() == (max(N, 64) - 1).bit_length()]
             if len(set(alike)) == 1:
-                result = self.batches(index, chunk, fixed=fixed | {"N": N}, **shared)
+                result = self.batches(index, size, fixed=fixed | {"N": N}, **shared)
             else:
-                result = self.batches(index, chunk, fixed=fixed | {"max_N": max(alike)}, N=N, **shared)
+                result = self.batches(index, size, fixed=fixed | {"max_N": max(alike)}, N=N, **shared)
             rows.put((slice(None), column), result[0])
         return rows
 
@@ -73,9 +74,10 @@ class ToTolerance:
 
     @functools.cached_property
     def chunk(self) -> int:
-        if self._worthwhile(len(self.members), len(self.members)) and not self.ladder and self.central.mesh:
-            return _BATCHES_A_CHUNK * self.batches.capacity(self.central.mesh)
-        return self.batches.capacity(self.typical_N)
+        compiled = self._worthwhile(len(self.members), len(self.members))
+        if compiled and not self.ladder and self.central.mesh:
+            return self.batches.chunk(self.central.mesh)
+        return self.batches.chunk(self.typical_N) if compiled and self.ladder else self.batches.capacity(self.typical_N)
 
     @functools.cached_property
     def ladder(self) -> list[int]:
@@ -88,7 +90,8 @@ class ToTolerance:
         if not self.family.uniform or self.typical_N > _LARGEST_FIRST_RUNG:
             return []
         central = self.central
-        if central.mesh and central.mesh.kind != "uniform" and not self._fitted(central.member, sizes[:_RUNGS][-1]):
+        on_elements = central.mesh and central.mesh.kind != "uniform"
+        if on_elements and (central.reaches_an_end or not self._fitted(central.member, sizes[:_RUNGS][-1])):
             return []
         first = len(sizes)
         for member in (central.member, 0, len(self.members) - 1):
@@ -121,7 +124,9 @@ class ToTolerance:
         for rung, N in enumerate(self.ladder if worthwhile() else []):
             if not worthwhile():
                 break
-            size = min(self.batches.capacity(N), chunk if rung == 0 else max(min(chunk, 8), chunk // 16))
+            size = min(
+                self.batches.capacity(N), chunk if rung == 0 else max(min(chunk, 8), min(chunk // 16, _STRAGGLERS))
+            )
             result, settled = self.batches(index[pending], size, fixed={"N": N, "L": "auto"})
             rows.put((pending, 0), result)
             pending = pending[~settled & (result.status != Status.INVALID_INPUT)]
@@ -144,7 +149,7 @@ class ToTolerance:
         assert pilot.mesh is not None
         pending = pending[np.argsort(self.members.distances(index[pending], pilot.member), kind="stable")]
         size = min(self.batches.capacity(pilot.mesh), chunk)
-        left, start, step = np.ones(len(pending), bool), 0, size
+        left, start, step = np.ones(len(pending), bool), 0, size * self.batches.threads
         while start < len(pending):
             batch = pending[start : start + step]
             result, settled = self.batches(index[batch], size, fixed={}, mesh=pilot.mesh)
@@ -152,7 +157,7 @@ class ToTolerance:
             left[start : start + step] = ~settled
             if settled[-size:].mean() < _STILL_SERVING:
                 break
-            start, step = start + step, 2 * step if settled.all() else size
+            start, step = start + step, 4 * step if settled.all() else size
         return pending[left]
 
 
@@ -165,9 +170,21 @@ class _Pilot:
     searched: Attempt | Status
 
     @functools.cached_property
+    def equation(self) -> Equation:
+        return Equation.of(self.family.problem(self.member))
+
+    @property
+    def reaches_an_end(self) -> bool:
+        """Against an end of the domain, the uniform mesh converges only as a power of N."""
+        assert self.mesh is not None
+        return bool(np.isin(grid_of(self.mesh).edges, self.equation.geometry.knots).any())
+
+    @functools.cached_property
     def mesh(self) -> Mesh | None:
         """For its neighbors, if it has one worth sharing."""
         if isinstance(self.searched, Status) or not self.searched.settled:
             return None
-        grid, equation = grid_of(self.searched.spectrum.mesh), Equation.of(self.family.problem(self.member))
-        return Mesh(grid.for_neighbors(equation, finer=grid.kind == "uniform" or self.searched.share_used > _AMPLE))
+        grid = grid_of(self.searched.spectrum.mesh)
+        return Mesh(
+            grid.for_neighbors(self.equation, finer=grid.kind == "uniform" or self.searched.share_used > _AMPLE)
+        )

@@ -117,7 +117,7 @@ class ElementGrid(LineGrid):
         known, close = freeze(matrices), self._close_look(factored, surveyed)
         found = levels_of(known, freeze(equation.tails), slivers, close, first=first, count=count)
         values, xp = found.energies, namespace(found)
-        wall_errors, threshold = beyond_walls(equation, known.edges, values, found.flux)
+        wall_errors, threshold = beyond_walls(equation, known.edges, values, found.flux, surveyed=surveyed)
         # Where bands touch, the mesh's error alone would part them.
         blur = xp.nan_to_num(found.errors.sum(axis=0), posinf=0) if known.periodic else 0.0
         pairs = Eigenpairs(values, found.vectors, found.rounding.max(), blur)

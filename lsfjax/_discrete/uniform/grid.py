@@ -71,7 +71,7 @@ class UniformGrid(LineGrid):
 
         potential = self._sampled(lambda x: equation.frozen(x).q, known.potential, closely=not surveyed)
         found = estimate.estimate(known, values, vectors, potential, freeze(energies))
-        wall_errors, threshold = beyond_walls(equation, known.edges, freeze(energies), found.flux)
+        wall_errors, threshold = beyond_walls(equation, known.edges, freeze(energies), found.flux, surveyed=surveyed)
         states = LineStates(matrices, Eigenpairs(values, vectors, known.resolution), first=0)
         return Solution(
             self,

@@ -111,11 +111,7 @@ class Chains {
 
     ElementOf<Lanes> condensed;
     condense(blocks[kStiffness], blocks[kMass], condensed);
-    const Lanes* fields = reinterpret_cast<const Lanes*>(&condensed);
-    for (int lane = 0; lane < used; lane++) {
-      double* entries = reinterpret_cast<double*>(elements_ + first + lane);
-      for (unsigned i = 0; i < sizeof(Element) / sizeof(double); i++) entries[i] = fields[i][lane];
-    }
+    separate(condensed, used, elements_ + first);
   }
 
   bool scale_joints(const Given& ends, Element* elements) {

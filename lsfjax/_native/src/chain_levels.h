@@ -12,7 +12,7 @@ namespace lsfjax::LSFJAX_TARGET::chain {
 // the square of that share. Levels that tie are bracketed to rounding.
 constexpr double kNarrow = 0x1p-20, kTied = 4 * kEps;
 constexpr double kFirstLook = 3;  // the first energies are spread up to this
-constexpr double kOutOfReach = 1e30;
+constexpr double kOutOfReach = 1e18;
 
 struct Probe {
   double energy, mantissa;

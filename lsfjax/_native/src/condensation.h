@@ -18,7 +18,7 @@ template <typename Real>
 struct ElementOf {
   Real depth;                  // of the shift, below zero, at which the inner block is positive definite
   Real stiffness[3], mass[3];  // left and left, left and right, right and right
-  Real compliance[kInner];
+  Real compliance[kInner];     // in an `Element` these fall, so that the modes rise in energy
   Real coupling[2][kInner];
   Real relaxation[2][kInner];  // the inner functions that are taken off each hat
   Real modes[kInner][kInner];  // one a row
@@ -183,6 +183,32 @@ inline void condense(const Block& A, const Block& M, ElementOf<Lanes>& element) 
     const int a = (pair + 1) / 2, b = pair / 2;
     element.mass[pair] =
         M[a][b] - inner_product(plain[a], element.relaxation[b]) - inner_product(element.relaxation[a], relaxed[b]);
+  }
+}
+
+// Takes the first `used` lanes apart, and puts each one's modes in order.
+inline void separate(const ElementOf<Lanes>& all_of_them, int used, Element* elements) {
+  Mask ranks[kInner] = {};
+  for (int k = 0; k < kInner; k++) {
+    for (int other = 0; other < k; other++) {
+      const Mask before = all_of_them.compliance[k] > all_of_them.compliance[other];
+      ranks[other] -= before, ranks[k] -= ~before;
+    }
+  }
+  for (int lane = 0; lane < used; lane++) {
+    Element& element = elements[lane];
+    element.depth = all_of_them.depth[lane];
+    for (int pair = 0; pair < 3; pair++)
+      element.stiffness[pair] = all_of_them.stiffness[pair][lane], element.mass[pair] = all_of_them.mass[pair][lane];
+    for (int k = 0; k < kInner; k++) {
+      const int64_t rank = ranks[k][lane];
+      element.compliance[rank] = all_of_them.compliance[k][lane];
+      for (int hat = 0; hat < 2; hat++) {
+        element.coupling[hat][rank] = all_of_them.coupling[hat][k][lane];
+        element.relaxation[hat][k] = all_of_them.relaxation[hat][k][lane];
+      }
+      for (int i = 0; i < kInner; i++) element.modes[rank][i] = all_of_them.modes[k][i][lane];
+    }
   }
 }
 

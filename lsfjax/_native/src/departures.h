@@ -24,12 +24,6 @@ enum DepartureArray {
 constexpr int kSampleCount = 32, kCells = kSampleCount + 1;
 constexpr int kTogether = 8;  // elements that share each load of the prediction
 
-inline Lanes load(const double* entries) {
-  Lanes result;
-  __builtin_memcpy(&result, entries, sizeof(Lanes));
-  return result;
-}
-
 struct Element {
   double samples[kSampleCount], noise;
   double integrals[kCells], deepest[kCells];

@@ -101,39 +101,57 @@ struct Link {
   Pivot<kJoint> joint;
   Pivot<kMode> mode;
 
-  // Adds the element to the front, with all modes but the nearest condensed onto its joints.
-  void assemble(const Element& element, Lanes energy, Front& F, Inertia& inertia) {
+  // Adds the element to the front, with all modes but the nearest condensed onto its joints. `highest` is the
+  // largest of the energies.
+  void assemble(const Element& element, Lanes energy, double highest, Front& F, Inertia& inertia) {
     z = energy + element.depth;
-    Lanes diagonal[kInner], least = all(kInfinity);
+    int low_modes = 3;  // the others lie too high to resonate
+    while (low_modes < kInner && (highest + element.depth) * element.compliance[low_modes] > 0.5) low_modes += 3;
+    Lanes least = all(kInfinity), to_mode[2] = {};
     nearest = Mask{};
-    for (int k = 0; k < kInner; k++) {
-      diagonal[k] = 1 - z * element.compliance[k];
-      const Mask nearer = abs(diagonal[k]) < abs(least);
-      least = nearer ? diagonal[k] : least, nearest = nearer ? Mask{} + k : nearest;
+    for (int k = 0; k < low_modes; k++) {
+      const Lanes diagonal = 1 - z * element.compliance[k];
+      const Mask nearer = abs(diagonal) < abs(least);
+      least = nearer ? diagonal : least, nearest = nearer ? Mask{} + k : nearest;
+      for (int hat = 0; hat < 2; hat++) to_mode[hat] = nearer ? all(element.coupling[hat][k]) : to_mode[hat];
     }
-    Lanes condensed[3] = {}, to_mode[2] = {};
-    for (int first = 0; first < kInner; first += 3) {  // three share a division
-      Lanes d[3];
-#pragma GCC unroll 3
-      for (int k = 0; k < 3; k++) d[k] = nearest == first + k ? all(1) : away_from_zero(diagonal[first + k]);
-      const Lanes product = d[0] * d[1] * d[2], inverse = 1 / product;
-      inertia.multiply(product);
-#pragma GCC unroll 3
-      for (int k = 0; k < 3; k++) {
-        const Mask stays = nearest == first + k;
-        const Lanes left = all(element.coupling[0][first + k]), right = all(element.coupling[1][first + k]);
-        const Lanes gain = response[first + k] = stays ? all(0) : inverse * (d[(k + 1) % 3] * d[(k + 2) % 3]);
-        inertia.count -= d[k] < 0;
-        condensed[0] += gain * left * left, condensed[1] += gain * left * right, condensed[2] += gain * right * right;
-        to_mode[0] = stays ? left : to_mode[0], to_mode[1] = stays ? right : to_mode[1];
-      }
-    }
+    Lanes condensed[3] = {};
+    for (int first = 0; first < low_modes; first += 3)
+      inertia.multiply(condense<true>(element, first, condensed, inertia));
+    Lanes product = all(1);
+    for (int first = low_modes; first < kInner; first += 3)
+      product *= condense<false>(element, first, condensed, inertia);
+    inertia.multiply(product);
+
     const auto hats = [&](int pair) {
       return element.stiffness[pair] - z * (element.mass[pair] + z * condensed[pair]);
     };
     F[kJoint][kJoint] += hats(0), F[kJoint][kNext] = hats(1), F[kNext][kNext] = hats(2);
     F[kJoint][kMode] = -z * to_mode[0], F[kMode][kNext] = -z * to_mode[1], F[kMode][kMode] = least;
     F[kHeld][kMode] = F[kHeld][kNext] = F[kMode][kBorder] = F[kNext][kBorder] = all(0);
+  }
+
+  // Three modes share a division. Returns the product of their pivots.
+  template <bool kMayResonate>
+  Lanes condense(const Element& element, int first, Lanes* condensed, Inertia& inertia) {
+    Lanes pivots[3];
+#pragma GCC unroll 3
+    for (int k = 0; k < 3; k++) {
+      pivots[k] = 1 - z * element.compliance[first + k];
+      if (kMayResonate) pivots[k] = nearest == first + k ? all(1) : away_from_zero(pivots[k]);
+      if (kMayResonate) inertia.count += sign_changes(pivots[k], all(1));
+    }
+    const Lanes product = pivots[0] * pivots[1] * pivots[2], inverse = 1 / product;
+#pragma GCC unroll 3
+    for (int k = 0; k < 3; k++) {
+      Lanes gain = inverse * (pivots[(k + 1) % 3] * pivots[(k + 2) % 3]);
+      if (kMayResonate) gain = nearest == first + k ? all(0) : gain;
+      const double left = element.coupling[0][first + k], right = element.coupling[1][first + k];
+      const Lanes from_left = gain * left;
+      condensed[0] += from_left * left, condensed[1] += from_left * right, condensed[2] += gain * right * right;
+      response[first + k] = gain;
+    }
+    return product;
   }
 };
 
@@ -168,9 +186,11 @@ inline Inertia eliminate(const Chain& chain, Lanes energy, Link* links, Closure&
   Inertia inertia;
   Front F = {};
   F[kHeld][kHeld] = all(1), F[kJoint][kJoint] = all(chain.scales[0] == 0);
+  double highest = -kInfinity;
+  for (int lane = 0; lane < kLanes; lane++) highest = max(energy[lane], highest);
   for (int64_t e = 0; e < chain.size; e++) {
     Link link;
-    link.assemble(chain.elements[e], energy, F, inertia);
+    link.assemble(chain.elements[e], energy, highest, F, inertia);
     if (chain.ring && e == 0) {
       F[kBorder][kBorder] = F[kJoint][kJoint], F[kMode][kBorder] = F[kJoint][kMode];
       F[kNext][kBorder] = F[kJoint][kNext];

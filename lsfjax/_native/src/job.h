@@ -61,6 +61,7 @@ enum Kernel {
   kChainSolve,
   kShares,
   kDepartures,
+  kOutlook,
   kKernelCount
 };
 

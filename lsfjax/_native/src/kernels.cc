@@ -4,6 +4,7 @@
 #include "departures.h"
 #include "eigenpairs.h"
 #include "fitted_box.h"
+#include "outside.h"
 #include "shares.h"
 #include "spacing_errors.h"
 
@@ -11,6 +12,6 @@ namespace lsfjax::LSFJAX_TARGET {
 
 extern const Kernels kKernels = {{eigenpairs, box::task<box::locate>, box::task<box::zoom>, box::task<box::balance>,
                                   spacing::task, chain::eigenpairs, chain::count_below, chain::solve_shifted,
-                                  shares::task, departures::task}};
+                                  shares::task, departures::task, outside::task}};
 
 }  // namespace lsfjax::LSFJAX_TARGET

@@ -37,6 +37,14 @@ inline Lanes sqrt(Lanes x) {
   return x;
 }
 
+inline Lanes load(const double* entries) {
+  Lanes result;
+  __builtin_memcpy(&result, entries, sizeof(Lanes));
+  return result;
+}
+
+inline void store(Lanes values, double* entries) { __builtin_memcpy(entries, &values, sizeof(Lanes)); }
+
 inline bool any(Mask mask) {
   int64_t found = 0;
   for (int lane = 0; lane < kLanes; lane++) found |= mask[lane];

@@ -6,13 +6,14 @@ move with it. Each switch is a zero of some value of the program, such as a - b 
 """
 
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from lsfjax._base.arrays import Array, per_device, places_in, real_dtype
+from lsfjax._base.arrays import Array, places_in, real_dtype, while_loop
 
 from .guarded import guarded_values
 from .program import Listing, Step
@@ -59,20 +60,29 @@ def crossed(before: Array, after: Array) -> Array:
     return (before != after) & (((before <= 0) & (after >= 0)) | ((before >= 0) & (after <= 0)))
 
 
+class _Secant(NamedTuple):
+    x: Array
+    before: Array
+    value_before: Array
+    steps: Array
+
+
 def located(indicate: Callable[[Array], Array], x: Array, which: Array, scale: Array) -> Array:
     """The zeros of the indicators numbered `which`, by the secant method from the points x."""
 
     def chosen(at: Array) -> Array:
         return jnp.take_along_axis(indicate(at), which[:, None], axis=1, mode="clip")[:, 0]
 
-    def step(_: int, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        x, before, value_before = state
-        value = chosen(x)
-        moved = x - value * (x - before) / (value - value_before)
-        return per_device((jnp.where(value == value_before, x, moved), x, value))
+    def unfinished(state: _Secant) -> Array:
+        return (state.steps < _SECANT_STEPS) & jnp.any(state.x != state.before)
+
+    def step(state: _Secant) -> _Secant:
+        x, value = state.x, chosen(state.x)
+        moved = x - value * (x - state.before) / (value - state.value_before)
+        return _Secant(jnp.where(value == state.value_before, x, moved), x, value, state.steps + 1)
 
     beside = x + _FIRST_STEP * scale
-    return lax.fori_loop(0, _SECANT_STEPS, step, per_device((x, beside, chosen(beside))))[0]
+    return while_loop(unfinished, step, _Secant(x, beside, chosen(beside), 0)).x
 
 
 def following(indicate: Callable[[Array], Array], x: Array, which: Array) -> Array:
