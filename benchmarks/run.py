@@ -11,7 +11,7 @@ from pathlib import Path
 
 import jax
 
-NAMES = ["throughput", "sizes", "latency", "searched", "scans", "fitting", "digits", "lengths"]
+NAMES = ["throughput", "sizes", "latency", "searched", "scans", "families", "lattices", "fitting", "digits", "lengths"]
 
 
 def processor():

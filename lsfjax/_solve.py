@@ -119,6 +119,8 @@ def attempt(
         if grid.searched:
             solution = _with_derivative_errors(equation, solution, of_states)
     status = first_failure(status, solution.status)
+    if not traced(center):  # a box that moves sideways keeps no symmetry
+        solution = dataclasses.replace(solution, states=solution.states.varied_with(equation))
     if traced(freeze(status)):
         inputs = [leaf for leaf in jax.tree.leaves(equation) if traced(leaf)]
         solution = dataclasses.replace(solution, energies=failing_with(status, solution.energies, inputs))

@@ -25,10 +25,12 @@ EXAMPLES = {  # and something that each must print
     "paper": "1  0  40    1.6e-20  0.134",
     "fit_levels": "rate       1.760",
     "neural_potential": "e-03 after",
+    "bands": "band 2: effective mass",
+    "transmon": "moves by 5.6",
     "molecule": "16 bound levels",
 }
 SCRIPTS = sorted({path.stem for path in (ROOT / "examples").glob("*.py")} - {"pictures"})
-SLOW_EXAMPLES = ("paper", "level_diagram", "neural_potential")
+SLOW_EXAMPLES = ("paper", "level_diagram", "neural_potential", "bands", "transmon")
 
 
 @pytest.fixture(autouse=True)

@@ -24,7 +24,9 @@ PROGRAMS = {
     "optimize_length": (lambda g: lsf.optimize_length(oscillator(g), 10, levels=2).L, 1.0),
     "elements": (lambda mesh: lsf.solve(hydrogen(1.1), 3, mesh=mesh).energies, lsf.solve(hydrogen(1.0), 3).mesh),
     "scan": (
-        lambda g: solve_batch(oscillator, 3, {"N": 32, "L": "auto"}, False, g, {"tolerance": Tolerance(1e-10, None)}),
+        lambda g: solve_batch(
+            oscillator, range(3), {"N": 32, "L": "auto"}, len(g), g, {"tolerance": Tolerance(1e-10, None)}
+        ),
         np.ones(4),
     ),
 }

@@ -116,6 +116,9 @@ class States(Protocol):
     def picture(self, energies: Array, bound: Array) -> Picture:
         """What to draw for the states, which have these energies."""
 
+    def varied_with(self, equation: Equation) -> Self:
+        """These states, told which changes of their equation their derivatives are taken in."""
+
     def only(self, wanted: range) -> Self:
         """Those with these indices, of which there is at least one."""
 

@@ -10,12 +10,14 @@ from lsfjax._base.arrays import Array, adjoint, eps, freeze, namespace, record, 
 from lsfjax._base.errors import nan_unless_ok
 from lsfjax._eigen import Eigenpairs, differentiable_vectors
 from lsfjax._plot import LevelDiagram
+from lsfjax._problem.equation import Equation
 from lsfjax._problem.functions import pointwise
 
 from . import signs
 from .integrals import matrix_of
 from .interface import rows_of
 from .matrices import Matrices
+from .parity import keeps_parity
 from .quadrature import composite_gauss
 
 _VISIBLE = 0.005  # of a state's peak
@@ -30,6 +32,10 @@ class LineStates:
     pairs: Eigenpairs
     first: int = static()  # the index of the first pair
     shown: range | None = dataclasses.field(default=None, metadata={"static": True})  # None is all
+    keeps_parity: Array = 0.0
+
+    def varied_with(self, equation: Equation) -> Self:
+        return dataclasses.replace(self, keeps_parity=keeps_parity(equation, self.matrices, self.pairs))
 
     def only(self, wanted: range) -> Self:
         return dataclasses.replace(self, shown=wanted)
@@ -44,7 +50,8 @@ class LineStates:
             return _with_fixed_phases(
                 self.matrices, differentiable_vectors(self.matrices, self.pairs)[:, self._columns]
             )
-        settled = self.pairs._replace(vectors=_settle(*freeze((self.matrices, self.pairs)), lowest=self.first == 0))
+        vectors, parities = _settle(*freeze((self.matrices, self.pairs)), lowest=self.first == 0)
+        settled = self.pairs._replace(vectors=vectors, parities=self.keeps_parity * parities)
         return differentiable_vectors(self.matrices, settled)[:, self._columns]
 
     def at(self, *x: Array) -> Array:
@@ -79,17 +86,21 @@ class LineStates:
 
 
 @staged
-def _settle(matrices: Matrices, pairs: Eigenpairs, *, lowest: bool) -> Array:
+def _settle(matrices: Matrices, pairs: Eigenpairs, *, lowest: bool) -> tuple[Array, Array]:
+    """The vectors, and their parities, which are 0 unless the problem is symmetric."""
     xp = namespace(matrices, pairs)
     failed = ~xp.all(xp.isfinite(pairs.vectors))
     vectors = xp.where(failed, 0.0, pairs.vectors)
-    rotation = signs.parity_rotation(pairs.values, pairs.resolution, *matrices.reflection(vectors))
+    symmetric, mirrored = matrices.reflection(vectors)
+    rotation = signs.parity_rotation(pairs.values, pairs.resolution, symmetric, mirrored)
+    parities = xp.diag(rotation.T @ mirrored @ rotation)
+    parities = xp.where(symmetric & (xp.abs(parities) > 1 - eps() ** 0.5), parities, 0.0)  # a partner may be unsolved
     # Where a state has died out it stays zero, and takes no rounding from the states that go on.
     reached = (1.0 * (vectors != 0)) @ (1.0 * (xp.abs(rotation) > eps() ** 0.4)) > 0
     vectors = xp.where(reached, vectors @ rotation, 0.0)
     at_nodes = xp.nan_to_num(matrices.at_nodes(vectors))
     sign = signs.leftmost_signs(at_nodes) if lowest and not matrices.periodic else signs.first_lobe_signs(at_nodes)
-    return xp.where(failed, np.nan, vectors * sign[None, :])
+    return xp.where(failed, np.nan, vectors * sign[None, :]), parities
 
 
 @staged

@@ -6,6 +6,7 @@ linear solve, so it costs nothing until a second derivative or a wavefunction as
 Levels that tie to rounding have no preferred vectors. So they do not rotate into one another, which keeps every
 derivative finite, and they share their mean derivative. That is exact for a change that preserves the tie, such
 as one that keeps a double well symmetric. For one that splits a pair, it is what a central difference gives.
+Such vectors go on spanning the right space, but A v = E M v then gains terms between them, their `_couplings`.
 """
 
 from collections.abc import Callable
@@ -24,6 +25,10 @@ from .resolvent import TIE
 class Pencil(Protocol):
     """A v = E M v with Hermitian matrices, as a pytree."""
 
+    @property
+    def is_standard(self) -> bool:
+        """Whether M is the unit matrix."""
+
     def apply(self, vectors: Array) -> tuple[Array, Array]:
         """A V and M V."""
 
@@ -38,6 +43,7 @@ class Eigenpairs(NamedTuple):
     vectors: Array  # M-orthonormal columns
     resolution: Array  # the rounding of the values
     blur: Array = 0.0  # of each value, where a mesh's error could open a gap that the problem does not have
+    parities: Array = 0.0  # 1 or -1 for each vector, if the problem is symmetric and stays so
 
     @property
     def tied(self) -> Array:
@@ -66,6 +72,12 @@ def _vectors(pencil: Pencil, pairs: Eigenpairs) -> Array:
     return pairs.vectors
 
 
+@jax.custom_jvp
+def _couplings(pencil: Pencil, pairs: Eigenpairs) -> Array:
+    """The part of V^H A V that lies off its diagonal."""
+    return jnp.zeros(pairs.tied.shape, pairs.vectors.dtype)
+
+
 _compiled_vectors = jax.jit(_vectors)
 
 
@@ -91,7 +103,7 @@ def _perturb(primals: tuple, tangents: tuple) -> tuple[Array, Array, Array, Arra
     """E, V, (dA - E dM) V and dM V."""
     E, V = _values(*primals), _vectors(*primals)
     dA, dM = jax.jvp(lambda pencil: pencil.apply(V), primals[:1], tangents[:1])[1]
-    return E, V, dA - dM * E[None, :], dM
+    return E, V, dA if primals[0].is_standard else dA - dM * E[None, :] - dM @ _couplings(*primals), dM
 
 
 @_values.defjvp
@@ -101,12 +113,21 @@ def _values_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     return E, (V.conj() * force).real.sum(axis=0)
 
 
+@_couplings.defjvp
+@standard_modes()
+def _couplings_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    E, V, force, _ = _perturb(primals, tangents)
+    change = (primals[1].tied & ~jnp.eye(len(E), dtype=bool)) * (adjoint(V) @ force)
+    return _couplings(*primals), (change + adjoint(change)) / 2
+
+
 @_vectors.defjvp
 @standard_modes()
 def _vectors_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     pencil, pairs = primals
-    E, V, force, dM = _perturb(primals, tangents)
-    MV, cluster = pencil.apply(V)[1], pairs.tied
+    (E, V, force, dM), couplings = _perturb(primals, tangents), _couplings(*primals)
+    MV, parities = pencil.apply(V)[1], pairs.parities + 0 * pairs.values
+    cluster = pairs.tied | (parities[:, None] * parities[None, :] < 0)  # the levels that do not turn into each other
     lift = pairs.resolution / jnp.finfo(E.dtype).eps
 
     def along(left: Array, right: Array, X: Array) -> Array:
@@ -116,7 +137,7 @@ def _vectors_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     def shifted(X: Array) -> Array:
         """A - E M on each column, made regular by lifting that level's own cluster."""
         AX, MX = pencil.apply(X)
-        return AX - MX * E[None, :] + lift * along(MV, MV, X)
+        return AX - MX * E[None, :] - MX @ couplings + lift * along(MV, MV, X)
 
     resolvent = lax.stop_gradient(pencil).resolvent(pairs.values, pairs.resolution)
     fixed_V, fixed_MV = lax.stop_gradient((V, MV))

@@ -42,11 +42,12 @@ def portably(matrix: Array, diagonal: Array, size: Array, *, count: int) -> tupl
 
 
 def _by_scipy(matrix: np.ndarray, count: int) -> tuple[Array, Array]:
-    exponent = np.frexp(np.abs(matrix).max())[1]  # at extreme scales the driver "evx" loses digits of its vectors
+    # At extreme scales the driver "evx" loses digits of its vectors.
+    scale = np.ldexp(1.0, np.clip(np.frexp(np.abs(matrix).max())[1], -1000, 1000))
     most = 2 * count > len(matrix) or len(matrix) < 4
     options = {"driver": "evd"} if most else {"driver": "evx", "subset_by_index": (0, count - 1)}
-    values, vectors = scipy.linalg.eigh(np.ldexp(matrix, -exponent), check_finite=False, **options)
-    return np.ldexp(values[:count], exponent), vectors[:, :count]
+    values, vectors = scipy.linalg.eigh(matrix / scale, check_finite=False, **options)
+    return scale * values[:count], vectors[:, :count]
 
 
 @functools.cache

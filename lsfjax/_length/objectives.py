@@ -80,6 +80,8 @@ def _custom(function: Callable[..., Array], problem: Problem, N: int, moves: boo
 class _Dense:
     matrix: Array
 
+    is_standard = True
+
     def apply(self, vectors: Array) -> tuple[Array, Array]:
         return self.matrix @ vectors, vectors
 

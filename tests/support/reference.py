@@ -8,12 +8,17 @@ from pathlib import Path
 
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import lsfjax as lsf
+from lsfjax import _native
 
 DATA = Path(__file__).parents[1] / "data"
 PAPER = json.loads((DATA / "paper.json").read_text())
 PROBLEMS = {entry["name"]: entry for entry in json.loads((DATA / "problems.json").read_text())["problems"]}
+BEYOND = {entry["name"]: entry for entry in json.loads((DATA / "beyond.json").read_text())["problems"]}
+NATIVE = _native.has_kernels()
+large = pytest.mark.skipif(not NATIVE, reason="Without the native kernels, elements have at most 8,192 unknowns.")
 
 
 def function(expression):
@@ -31,6 +36,18 @@ def problem(entry, general=False):
     if general or entry["w"] != "1" or "x" in entry["p"]:
         return lsf.SturmLiouville(p, q, w, **shape)
     return lsf.Schrodinger(q, mass=0.5 / p(0.0), **shape)
+
+
+def beyond(entry):
+    boundary = entry["boundary"]
+    return lsf.Schrodinger(
+        eval(f"lambda x: {entry['potential']}", {"jnp": jnp}),
+        mass=entry["mass"],
+        domain=[eval(end, dict(vars(np))) for end in entry["domain"]],
+        boundary=lsf.Bloch(boundary["bloch_k"]) if isinstance(boundary, dict) else "dirichlet",
+        breakpoints=entry.get("breakpoints", ()),
+        deltas=[(delta["at"], delta["strength"]) for delta in entry.get("deltas", ())],
+    )
 
 
 def oscillator(g):

@@ -38,13 +38,14 @@ _NOT_TRACEABLE = (
 )
 _BANDS = (
     "The potential keeps oscillating far out, so above {:.6g} the spectrum may be bands, and no level there counts as "
-    'bound. For the edges of the bands, solve one period with boundary="periodic" and with "antiperiodic".'
+    'bound. For the bands, solve one period with boundary=Bloch(k), or for their edges with "periodic".'
 )
 _MOST_REGIONS = 5
 _MOST_BOUND = 4096
 _SPARE_EFOLDS = 6  # of decay before a wall, beyond what the energies need: these are for the wavefunctions
 _OVERSHOOT = 0.1  # a new region aims this much further than the last one fell short
 _WALL_SHARE, _WALL_GROWTH = 0.3, 1.5  # walls that take this share of the tolerance get this many times the decay
+_MANY_ELEMENTS = 64
 _FEW_ELEMENTS = 16  # where max_N allows no more, a uniform mesh may do better
 
 
@@ -189,13 +190,21 @@ def _solve_in_growing_regions(goal: Goal, survey: Survey, limit: int | None, to_
         top = min(solution.energies[solution.rows(goal.levels)][-1], survey.ceiling)
         if goal.max_N <= solution.grid.N and not to_threshold:
             break
-        if top > energy and survey.has_well:
+        if top > energy and survey.has_well and not _serves_anyway(goal, solution, region, top, exponent):
             energy = min(top + _OVERSHOOT * (top - energy), (top + survey.ceiling) / 2)
         elif goal.misses(solution).max() > 1 and goal.from_walls(solution) > _WALL_SHARE:
             exponent *= _WALL_GROWTH
         else:
             break
     return _Outcome(goal, solution, region)
+
+
+def _serves_anyway(goal: Goal, solution: Solution, region: Region, energy: float, exponent: float) -> bool:
+    """Whether a large mesh that was made for a lower energy will do. Its own points are then a close enough look."""
+    if solution.grid.N < DEGREE * _MANY_ELEMENTS or not goal.met(solution):
+        return False
+    low, high = region.survey.window(energy, exponent)
+    return bool(region.walls[0] <= low and high <= region.walls[1])
 
 
 def _solve_in(goal: Goal, region: Region) -> Solution:

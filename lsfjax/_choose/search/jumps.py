@@ -9,6 +9,7 @@ from lsfjax._problem.equation import Equation
 from lsfjax._problem.functions import switches
 from lsfjax._problem.variations import Differentiated, Variations
 
+_NAMED = 8
 _LOCATED = 1e4  # roundings of x: a jump lies this close to where the search found it
 
 
@@ -23,8 +24,9 @@ def warn_of_moving_jumps(equation: Equation, differentiated: Differentiated, jum
         variations = Variations.of(Equation.indicators, equation, differentiated)
         assert variations is not None
         stays = crossing.any(axis=1) & ~np.any(crossing[None] & (variations(jumps) != 0), axis=(0, 2))
-    if not stays.all():
+    if len(moving := jumps[~stays]):
+        places = ", ".join(f"{x:.9g}" for x in moving[:_NAMED]) + ", ..." * (len(moving) > _NAMED)
         warn(
-            f"A coefficient jumps at x = {', '.join(f'{x:.9g}' for x in jumps[~stays])}. The levels allow for that, "
-            "but their derivatives follow it only as far as the formula shows how it moves. List it in `breakpoints`."
+            f"A coefficient jumps at x = {places}. The levels allow for that, but their derivatives follow it only as "
+            "far as the formula shows how it moves. List it in `breakpoints`."
         )

@@ -40,6 +40,7 @@ _SMOOTH_GAIN = 30  # a round that gains less is held back by the joints of a tab
 _MOST_FOR_SINGULAR_RULE = 4096  # elements
 _POLE_LOOKS = np.array([0.75, 0.5, 0.25])  # distances from a stop, as powers of the precision
 _POLE_GROWTH = 1.2  # from one of those to the next. A logarithm gains 1.5
+_LATTICE, _ALIKE = 32, 0.7  # elements; and the share of the worst one's length from which another is split with it
 _REFUTED = 10  # times an error estimate
 _NEGLIGIBLE_SHARE = 0.1  # of the tolerance: the elements that are not split hold at most this together
 _OUTWEIGHED = 1e-6  # an error this far below the worst element's may be a side effect of that one
@@ -146,4 +147,17 @@ def _worst_elements(goal: Goal, region: Region, solution: Solution) -> np.ndarra
         shares = np.maximum(shares, shares[:, ::-1])
     least = np.maximum(_NEGLIGIBLE_SHARE / shares.shape[1], _OUTWEIGHED * shares.max(axis=1, keepdims=True))
     chosen = np.flatnonzero(np.any(shares > least, axis=0))
-    return chosen[np.argsort(-shares.max(axis=0)[chosen], kind="stable")]
+    chosen = chosen[np.argsort(-shares.max(axis=0)[chosen], kind="stable")]
+    widths = np.diff(solution.grid.edges)
+    if len(widths) < _LATTICE or not _crowded(goal, solution) or widths[chosen[0]] < np.median(widths) / 4:
+        return chosen
+    return np.append(chosen, np.setdiff1d(np.flatnonzero(widths > _ALIKE * widths[chosen[0]]), chosen))
+
+
+def _crowded(goal: Goal, solution: Solution) -> bool:
+    """Whether a level that is not wanted lies within the error of one that is.
+
+    In a deep lattice the levels then take turns, each in a well of its own, so all wells are refined together.
+    """
+    rows, gaps = solution.rows(goal.levels), np.diff(solution.energies, prepend=-np.inf, append=np.inf)
+    return bool(min(gaps[rows.start], gaps[min(rows.stop, len(gaps) - 1)]) < solution.errors[rows].max())

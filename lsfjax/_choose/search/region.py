@@ -15,9 +15,10 @@ from .survey import Survey
 from .symmetry import SAME_PLACE, find_center
 
 _LEAST_ROWS = 64  # elements on which roughness is sought, however small max_N is
+_LEAST_POINTS = 96  # of roughness that are located, likewise
 _APART = 1e-6  # of the shortest element: a feature closer to a stop than this is that stop
 _JOINT_LOOKS = 64  # on each element, for a table that a formula runs through many times
-_SAME_JOINT = 1e3  # roundings
+_SAME_JOINT = 5e4  # roundings of the pieces nearby: a shorter one stands for a jump, and gets no element
 _ON_A_JOINT = 1e-3  # of the mean distance between joints
 
 
@@ -44,7 +45,7 @@ class Region:
         self.center: float | None = None
         marks = survey.geometry.knots
         self._measure(exponent, marks)
-        elements = layout.demand(self._demand[0], self._demand[1], self.stops)
+        elements = max(layout.demand(self._demand[0], self._demand[1], self.stops), survey.wells_between(*self.walls))
         joints = self._joints(min(elements, most_unknowns() // DEGREE))
         self.max_N = max_N(elements + (len(joints) if DEGREE * (elements + len(joints)) < MOST_UNKNOWNS else 0))
         most_elements = self.max_N // DEGREE
@@ -52,7 +53,9 @@ class Region:
 
         def roughness(variations: Variations | None = None) -> Roughness:
             edges = self.edges(max(most_elements, _LEAST_ROWS))
-            return find_roughness(survey, edges, marks, energy, exponent, variations)
+            return find_roughness(
+                survey, edges, marks, max(_LEAST_POINTS, 3 * most_elements // 4), energy, exponent, variations
+            )
 
         if not (self.has_spare_joints and with_joints):
             self.roughness = roughness()
@@ -85,13 +88,13 @@ class Region:
             return np.empty(0)
         found = self.survey.find_joints(np.linspace(low, high, _JOINT_LOOKS * int(elements + 1)))
         found = np.union1d(found, self.survey.joints)
-        found = found[(found > low) & (found < high)]
-        same = _SAME_JOINT * eps() * np.abs(found)
-        apart = (np.diff(found, prepend=-np.inf) > same) & (
-            np.abs(self.stops[places_in(self.stops, found)[0]] - found)
-            > same + _SAME_JOINT * eps() * np.diff(found, append=high)
-        )
-        return found[apart]
+        points = np.union1d(found[(found > low) & (found < high)], self.stops)
+        gaps = np.diff(points)
+        around = np.pad(gaps, 2, mode="edge")
+        beside = np.maximum.reduce([around[:-4], around[1:-3], around[3:-1], around[4:]])
+        same = gaps < _SAME_JOINT * eps() * (beside + np.abs(points[1:]) / 100)
+        is_stop = np.isin(points, self.stops)
+        return points[~(is_stop | np.append(False, same) | np.append(same & is_stop[1:], False))]
 
     def _add_stops(self, points: np.ndarray, most_elements: int) -> None:
         """Those that are new, with their mirror images, so that the states keep their parity."""

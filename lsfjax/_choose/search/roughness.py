@@ -1,5 +1,6 @@
 """Find the jumps, kinks and narrow features that the user did not list as breakpoints."""
 
+import bisect
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -18,7 +19,6 @@ _FIRST_LOOK, _LEAST_A_ROW = 16384, 384  # points in all, and on each element
 _LONGEST_LOOK, _SHORTEST_ROW = 2**19, 48  # the same, where there are a great many elements
 _ZOOM_POINTS, _ZOOM_CELLS = 128, 5  # each zoom covers this many of the last cells to either side
 _MOST_ZOOMS = 16  # enough to exhaust a double
-_MOST_POINTS = 96  # that elements are made to end at
 # A feature gets an element's end if it stays rough through this many zooms, or is this strong at first sight.
 _SHARP_ZOOMS, _STRONG = 2, 1e-3
 # A kink's differences shrink with the spacing. Those of a jump keep this share of their size through this many zooms.
@@ -53,11 +53,15 @@ def find_roughness(
     survey: Survey,
     edges: np.ndarray,
     knots: np.ndarray,
+    most: int,
     energy: float,
     exponent: float,
     variations: Variations | None = None,
 ) -> Roughness:
-    """That of the coefficients or, if `variations` are given, of those instead. None is sought at `knots`."""
+    """That of the coefficients or, if `variations` are given, of those instead. None is sought at `knots`.
+
+    It gives the strongest points, but no more than `most`.
+    """
     scale, decay, x = energy - survey.bottom, survey.decay(energy), _rows(edges, knots)
 
     def reached(points: np.ndarray) -> np.ndarray:
@@ -71,13 +75,15 @@ def find_roughness(
     if variations is not None:
         profiles = _of_variations(variations, coefficients, x[np.interp(x, survey.x, decay) <= _OCCUPIED])
     seen = profiles(x)
-    first = _peaks(x, _differences(x, seen), reached)
+    first = _peaks(x, _differences(x, seen), reached, 2 * most)
     # A faint feature that is wide for this spacing may still slip between the points of a uniform mesh.
     sparse = np.s_[:, :: max(x.shape[1] // _LEAST_A_ROW, 1)]
-    faint = _peaks(x[sparse], _differences(x[sparse], [_Profile(f[sparse], size[sparse]) for f, size in seen]), reached)
+    faint = _peaks(
+        x[sparse], _differences(x[sparse], [_Profile(f[sparse], size[sparse]) for f, size in seen]), reached, 1
+    )
 
     last, zooms = _zoom(first, lambda x: _differences(x, profiles(x)))
-    kept = _distinct(last, (zooms > _SHARP_ZOOMS) | (first.height > _STRONG), knots)
+    kept = _distinct(last, (zooms > _SHARP_ZOOMS) | (first.height > _STRONG), knots)[:most]
     is_jump = (zooms > _JUMP_ZOOMS) & (last.height > _JUMP_SHARE * first.height)
     return Roughness(len(first.x) + len(faint.x) == 0, np.sort(last.x[kept]), np.sort(last.x[kept][is_jump[kept]]))
 
@@ -126,7 +132,7 @@ def _differences(x: np.ndarray, profiles: list[_Profile]) -> np.ndarray:
     return result
 
 
-def _peaks(x: np.ndarray, strength: np.ndarray, reached: Callable[[np.ndarray], np.ndarray]) -> _Peaks:
+def _peaks(x: np.ndarray, strength: np.ndarray, reached: Callable[[np.ndarray], np.ndarray], most: int) -> _Peaks:
     """The strongest that the states reach. The rise towards a singular knot has none."""
     if not strength.any():
         return _Peaks(*np.empty((3, 0)))
@@ -135,7 +141,7 @@ def _peaks(x: np.ndarray, strength: np.ndarray, reached: Callable[[np.ndarray], 
     points, spacing, heights = x[row, column + _ORDER // 2], x[row, 1] - x[row, 0], strength[row, column]
     matter = reached(points - _ORDER * spacing) | reached(points + _ORDER * spacing)
     peaks = np.flatnonzero((around[row, column].argmax(axis=1) == _ORDER) & matter)
-    peaks = peaks[np.argsort(-heights[peaks])[: 2 * _MOST_POINTS]]
+    peaks = peaks[np.argsort(-heights[peaks])[:most]]
     return _Peaks(points[peaks], spacing[peaks], heights[peaks])
 
 
@@ -159,9 +165,10 @@ def _zoom(peaks: _Peaks, differences: Callable[[np.ndarray], np.ndarray]) -> tup
 
 def _distinct(peaks: _Peaks, wanted: np.ndarray, knots: np.ndarray) -> list[int]:
     """The indices of the `wanted` peaks that are neither at a knot nor a second sight of a stronger one."""
-    kept: list[int] = []
+    kept, taken = [], [-np.inf, *knots.tolist(), np.inf]
     for index in np.flatnonzero(wanted):
-        x, taken = peaks.x[index], np.concatenate([[np.inf], knots, peaks.x[kept]])
-        if np.abs(taken - x).min() > 4 * _ORDER * peaks.spacing[index] + _SAME_PLACE * abs(x):
+        x, after = peaks.x[index], bisect.bisect(taken, peaks.x[index])
+        if min(x - taken[after - 1], taken[after] - x) > 4 * _ORDER * peaks.spacing[index] + _SAME_PLACE * abs(x):
             kept.append(int(index))
-    return kept[:_MOST_POINTS]
+            taken.insert(after, x)
+    return kept

@@ -24,7 +24,8 @@ _LEAST_SAMPLES = 16
 _STEEPEST_POWER = 16  # of the distance from an anchor, that one element can follow in p
 _DWARFED = 1e-4  # of the kinetic energy beside an anchor: a smaller potential cannot bend a state
 _DENSE_RUN = 1.15  # the ratio of distances over a run of dense samples
-_MOST_WELLS = 64
+_MOST_WELLS = 64  # that get a closer look
+_SAMPLES_A_WELL, _MOST_EVEN_SAMPLES = 32, 2**20
 _ON_EACH_PIECE = np.array([0.01, 0.5, 0.99])
 _ZOOM, _MOST_ZOOMS = np.linspace(0, 1, 65)[1:-1], 10
 _UNRESOLVED = 0.01  # a dip between three samples of this share of their kinetic energy may hide a deeper one
@@ -215,6 +216,14 @@ class Survey:
 
     def minima(self) -> np.ndarray:
         """The indices of the lowest local minima that stand out from rounding."""
+        index = self._dips()
+        return index[np.argsort(self.U[index], kind="stable")[:_MOST_WELLS]]
+
+    def wells_between(self, low: float, high: float) -> int:
+        dips = self.x[self._dips()]
+        return int(np.sum((dips >= low) & (dips <= high)))
+
+    def _dips(self) -> np.ndarray:
         if self._minima is None:
             self._minima = self._find_minima()
         return self._minima
@@ -225,8 +234,7 @@ class Survey:
         moving = np.flatnonzero(np.abs(steps) > 64 * (eps() * np.abs(U[1:]) + self._noise[1:]))
         rising = steps[moving] > 0
         turns = np.flatnonzero(~rising[:-1] & rising[1:])
-        index = (moving[turns] + 1 + moving[turns + 1]) // 2
-        return index[np.argsort(U[index], kind="stable")[:_MOST_WELLS]]
+        return (moving[turns] + 1 + moving[turns + 1]) // 2
 
     def _zoom_on_minima(self) -> None:
         """Sample each dip until it is resolved. The first sign of a far, narrow well may be a trace."""
@@ -284,13 +292,22 @@ class Survey:
 
     def energy(self, levels: int) -> float:
         """An energy a little above the lowest `levels`, or the ceiling if fewer seem to be bound."""
-        energy = self.quantized(levels + 1)
+        energy = self._above(levels)
         low, high = self.window(energy, 1.0, checked=False)
-        inside = self.x[(self.x >= low) & (self.x <= high)]
-        if np.diff(inside).max(initial=0) < (high - low) / 100:
-            return energy
-        self._add(np.linspace(low, high, 3 * self._per_decade))
-        return self.quantized(levels + 1)
+        inside = (self.x >= low) & (self.x <= high)
+        count = 0 if np.diff(self.x[inside]).max(initial=0) < (high - low) / 100 else 3 * self._per_decade
+        while True:  # a long lattice has as many dips as samples, until it has enough of those
+            if count:
+                self._add(np.linspace(low, high, count))
+            needed = _SAMPLES_A_WELL * self.wells_between(low, high)
+            if needed <= max(1.5 * count, 3 * self._per_decade) or count == _MOST_EVEN_SAMPLES:
+                return self._above(levels) if count else energy
+            count = min(needed, _MOST_EVEN_SAMPLES)
+
+    def _above(self, levels: int) -> float:
+        """WKB lets a great many wells share a few levels, at an energy far below that of any one well."""
+        energy = self.quantized(levels + 1)
+        return energy if energy > self.bottom else min(2 * self.bottom - self.U.min(), self.ceiling)
 
     def quantized(self, count: int) -> float:
         """The energy at which the phase integral holds `count` levels, or the ceiling."""

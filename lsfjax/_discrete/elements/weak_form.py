@@ -51,6 +51,7 @@ class Elements:
     factor: Factor  # the states are this times the polynomials, and `samples` belongs to those
     rule: ElementRule = static()
 
+    is_standard = False
     order = poly.DEGREE + WEIGHTED_TERMS // 2
 
     @property

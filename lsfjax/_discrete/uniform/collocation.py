@@ -43,7 +43,7 @@ class Uniform:
     open_walls: Array
     size: int = static()
 
-    periodic, phase = False, None
+    is_standard, periodic, phase = True, False, None
 
     @property
     def N(self) -> Array:

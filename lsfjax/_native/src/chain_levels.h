@@ -39,10 +39,10 @@ class Search {
   }
   bool finished() const { return !(width() > narrow()) || lost(); }
 
-  // A neighbor is null if it is not sought. The outermost levels are solved only to bound the others.
+  // A neighbor is null if it is not sought. It may then be as close as can be.
   void measure_gap(const Search* below, const Search* above) {
-    gap_ =
-        min(below ? low_.energy - below->high_.energy : scale(), above ? above->low_.energy - high_.energy : scale());
+    const double from_below = below ? low_.energy - below->high_.energy : index_ ? 0 : scale();
+    gap_ = min(from_below, above ? above->low_.energy - high_.energy : 0);
   }
 
   void learn(const Probe& probe) {
