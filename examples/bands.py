@@ -30,6 +30,7 @@ masses = 1 / curvatures
 
 axes, center, edge = panels(width=6.0, height=4.8), len(k) // 2, -1
 axes.plot(k / np.pi, energies)
+axes.margins(y=0.1)
 for band in range(BANDS):
     print(f"band {band}: effective mass {masses[center, band]:8.5f} at k = 0, and {masses[edge, band]:8.5f} at k = pi")
     for place in (center, edge):
@@ -39,6 +40,6 @@ for band in range(BANDS):
             f"m* = {masses[place, band]:.3g}", point, (4, 9 if above else -9), textcoords="offset points", **style
         )
 axes.set(
-    xlabel="k / π", ylabel="energy", xlim=(-1, 1.45), xticks=np.linspace(-1, 1, 5), title="Bands and effective masses"
+    xlabel="k / π", ylabel="energy", xlim=(-1, 1.55), xticks=np.linspace(-1, 1, 5), title="Bands and effective masses"
 )
 save("bands")

@@ -14,7 +14,8 @@ from lsfjax._fit import Fit, fit
 from lsfjax._functions import Expansion, interpolate, solve_bvp, taylor
 from lsfjax._length import OptimizedLength, optimize_length
 from lsfjax._matrices import hamiltonian, pms_length, trace
-from lsfjax._problem.problems import Bloch, Robin, Schrodinger, SturmLiouville
+from lsfjax._problem.boundaries import Bloch, Robin
+from lsfjax._problem.problems import Schrodinger, SturmLiouville
 from lsfjax._problem.tabulated import tabulated
 from lsfjax._scan import Scan, scan
 from lsfjax._solve import solve

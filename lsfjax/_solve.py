@@ -20,13 +20,11 @@ from lsfjax._discrete.interface import Grid, Solution
 from lsfjax._discrete.mesh import Mesh, grid_of
 from lsfjax._discrete.tolerance import Tolerance
 from lsfjax._discrete.uniform.grid import UniformGrid
-from lsfjax._discrete.window import BOUND, Window
+from lsfjax._discrete.wanted import BOUND, DEFAULT_LEVELS, Window, wanted_levels, within
 from lsfjax._problem.equation import Equation
 from lsfjax._problem.problems import Problem
 from lsfjax._problem.variations import Differentiated, when_differentiated
 from lsfjax._spectrum import Spectrum, spectrum_of
-
-DEFAULT_LEVELS = 10
 
 
 def solve(
@@ -113,49 +111,27 @@ def attempt(
             advice = "The problem has left this mesh behind: solve without mesh to find a new one."
         status = grid.status(wanted.stop, first_failure(equation.status, status))
         raise_if_known(status)
-        solution, wanted = (
-            _in_window(equation, grid, levels) if isinstance(levels, Window) else (grid.solve(equation, wanted), wanted)
-        )
+        if isinstance(levels, Window):
+            solution, wanted = _in_window(equation, grid, levels)
+        else:
+            solution = grid.solve(equation, wanted)
         if grid.searched:
             solution = _with_derivative_errors(equation, solution, of_states)
     status = first_failure(status, solution.status)
-    if not traced(center):  # a box that moves sideways keeps no symmetry
-        solution = dataclasses.replace(solution, states=solution.states.varied_with(equation))
-    if traced(freeze(status)):
-        inputs = [leaf for leaf in jax.tree.leaves(equation) if traced(leaf)]
-        solution = dataclasses.replace(solution, energies=failing_with(status, solution.energies, inputs))
+    solution = _ready_for_derivatives(equation, solution, status, center)
     spectrum, resolved = spectrum_of(solution, wanted, tolerance, status), tolerance.resolves_derivatives(solution)
     rows = solution.rows(wanted)
     share_used = (solution.errors / tolerance.allowed(solution))[rows].max(initial=0)
     return Attempt(spectrum, tolerance.settled(solution, wanted), advice, resolved[rows], share_used)
 
 
-def wanted_levels(levels: Any, window: Any = None) -> range | Window | None:
-    """What the user asked for, checked. None is the default."""
-    if window is not None:
-        if levels is not None:
-            raise ValueError(
-                f"levels and window each say which levels are wanted: pass one, got levels={levels!r} too."
-            )
-        return Window.of(window)
-    if isinstance(levels, str):
-        checks.choice("levels, if not a number or a range,", levels, ["bound"])
-        return BOUND
-    if not isinstance(levels, range):
-        return None if levels is None else range(checks.integer("levels", levels, 1))
-    if not levels or levels.start < 0 or levels.step < 0:
-        raise ValueError(f"levels must be a rising range of indices, from 0 or more, that is not empty, got {levels}.")
-    return range(levels.start, levels[-1] + 1, levels.step)
-
-
-def within(levels: range | Window | None, unknowns: int) -> range:
-    """The levels to solve for first, on a mesh with so many functions."""
-    if not isinstance(levels, range):
-        return range(min(DEFAULT_LEVELS, unknowns))
-    if levels.stop > unknowns:
-        shown = levels if levels.start else levels.stop
-        raise ValueError(f"levels must be at most N - 1 = {unknowns}, the number of functions, got {shown}.")
-    return levels
+def _ready_for_derivatives(equation: Equation, solution: Solution, status: Array, center: Any) -> Solution:
+    if not traced(center):  # a box that moves sideways keeps no symmetry
+        solution = dataclasses.replace(solution, states=solution.states.varied_with(equation))
+    if not traced(freeze(status)):
+        return solution
+    inputs = [leaf for leaf in jax.tree.leaves(equation) if traced(leaf)]
+    return dataclasses.replace(solution, energies=failing_with(status, solution.energies, inputs))
 
 
 def _levels_to_fit(levels: range | Window | None, wanted: range, size: int, L: Any) -> int:

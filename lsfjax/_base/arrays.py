@@ -25,7 +25,6 @@ if "JAX_ENABLE_X64" not in os.environ:
 _SINGLE, _DOUBLE = np.dtype(np.float32), np.dtype(np.float64)
 _SINGLE_EPS, _DOUBLE_EPS = float(np.finfo(_SINGLE).eps), float(np.finfo(_DOUBLE).eps)
 _WIDEST = {"f": np.float64, "c": np.complex128}
-_SHORT_ROW = 64
 
 Array = Any
 """A number, a NumPy array, a JAX array or a tracer."""
@@ -203,27 +202,6 @@ def squared(values: Array) -> Array:
 
 def adjoint(matrix: Array) -> Array:
     return matrix.conj().T if np.iscomplexobj(matrix) else matrix.T
-
-
-def places_in(ordered: Array, values: Array) -> tuple[Array, Array]:
-    """For each value, the index of the nearest entry of `ordered`, and whether it is equal to that entry."""
-    xp = namespace(ordered, values)
-    ordered = xp.asarray(ordered)
-    after = xp.clip(search_sorted(ordered, values), 0, len(ordered) - 1)
-    before = xp.maximum(after - 1, 0)
-    index = xp.where(values - ordered[before] <= ordered[after] - values, before, after)
-    return index, ordered[index] == values
-
-
-def among(values: Array, ordered: Array) -> Array:
-    return places_in(ordered, values)[1] if len(ordered) else np.zeros(np.shape(values), bool)
-
-
-def search_sorted(ordered: Array, values: Array, side: Any = "left") -> Array:
-    """In compiled code a short row is compared whole, which needs no loop."""
-    if not traced(ordered, values):
-        return np.searchsorted(ordered, values, side)
-    return jnp.searchsorted(ordered, values, side, method="compare_all" if len(ordered) <= _SHORT_ROW else "scan")
 
 
 def over_rows(function: Callable[[Any], Any], rows: Any) -> Any:

@@ -5,7 +5,8 @@ from typing import Self
 
 import numpy as np
 
-from lsfjax._base.arrays import Array, freeze, namespace, places_in, record, search_sorted, staged, static
+from lsfjax._base.arrays import Array, freeze, namespace, record, staged, static
+from lsfjax._base.ordered import places_in, search_sorted
 from lsfjax._problem.continuation import Continuation
 from lsfjax._problem.equation import Equation
 from lsfjax._problem.geometry import Geometry

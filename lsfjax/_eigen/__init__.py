@@ -1,6 +1,6 @@
 """The eigen kernel. It knows matrices only."""
 
-from .chain import INNER, MOST_UNKNOWNS, Chain, count_below, most_unknowns, refuse_too_many
+from .chain import INNER, MOST_UNKNOWNS, NEEDS_KERNELS, Chain, count_below, most_unknowns, refuse_too_many
 from .derivatives import Eigenpairs, Pencil, differentiable_values, differentiable_vectors
 from .generalized import Floor
 from .resolvent import TIE, dense_resolvent
@@ -9,6 +9,7 @@ from .symmetric import lowest
 __all__ = [
     "INNER",
     "MOST_UNKNOWNS",
+    "NEEDS_KERNELS",
     "TIE",
     "Chain",
     "Eigenpairs",

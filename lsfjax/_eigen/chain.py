@@ -21,6 +21,7 @@ INNER = 15
 
 MOST_UNKNOWNS = 2**20
 _MOST_DENSE = 2**13
+NEEDS_KERNELS = "Larger meshes need the native kernels: install a C++ compiler, and then lsfjax again."
 _MOST_ENTRIES = 2**28  # of the vectors, which then take two gigabytes
 
 
@@ -118,8 +119,7 @@ def solved_portably(chain: Chain, values: Array, resolution: Array, right: Array
 def _dense(chain: Chain) -> tuple[Array, Array]:
     if chain.rows > most_unknowns() + 1:
         raise ValueError(
-            f"This mesh has {chain.rows - 1} unknowns, but without the native kernels elements may have at most "
-            f"{most_unknowns()}. Install a C++ compiler and then lsfjax again."
+            f"This mesh has {chain.rows - 1} unknowns, and {most_unknowns()} are the most. {NEEDS_KERNELS}"
         )
     return chain.dense()
 

@@ -10,10 +10,11 @@ import numpy as np
 from lsfjax._base.arrays import Array, freeze, inside_jit, namespace, record, staged, static, traced
 from lsfjax._base.errors import Status, flag
 
+from .boundaries import Bloch, Robin
 from .continuation import Continuation, continued
 from .functions import Opaque, Pointwise, Traced, directional, pointwise, rewrite_error
 from .geometry import Geometry, geometry_of
-from .problems import Bloch, Problem, Robin, Schrodinger, coefficients_of
+from .problems import Problem, Schrodinger, coefficients_of
 from .samples import Samples
 
 _IMAGINARY_STEP = 2.0**-40  # of a step for differences

@@ -6,7 +6,8 @@ import numpy as np
 
 from lsfjax._base.arrays import Array, namespace, record, static
 
-from .problems import Bloch, Problem, Robin, finite_ends, inner_knots
+from .boundaries import Bloch, Robin
+from .problems import Problem, finite_ends, inner_knots
 
 _CONDITIONS = {"dirichlet": (1.0, 0.0), "neumann": (0.0, 1.0)}
 

@@ -1,9 +1,8 @@
 """The problems that can be solved. They hold what the user gave, checked, and compute nothing."""
 
-import dataclasses
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, Self
+from typing import Any
 
 import jax
 import numpy as np
@@ -11,70 +10,13 @@ import numpy as np
 from lsfjax._base import checks
 from lsfjax._base.arrays import Array, freeze, traced
 
+from .boundaries import Bloch, Boundary, Condition, checked_boundary
+from .immutable import Immutable
+
 Function = Callable[..., Array]
 
 
-class _Immutable:
-    """A pytree of its attributes, in which plain functions and strings are structure and the rest is data."""
-
-    def __init_subclass__(cls) -> None:
-        jax.tree_util.register_pytree_node(cls, cls._flatten, cls._unflatten)
-
-    def __setattr__(self, name: str, value: Any) -> None:
-        raise dataclasses.FrozenInstanceError(f"{type(self).__name__} is immutable: make a new one.")
-
-    def __delattr__(self, name: str) -> None:
-        self.__setattr__(name, None)
-
-    def _flatten(self) -> tuple[list[Any], Any]:
-        leaves, structure = jax.tree.flatten(vars(self))
-        fixed = tuple(leaf if isinstance(leaf, str) or callable(leaf) else None for leaf in leaves)
-        return [leaf for leaf, part in zip(leaves, fixed, strict=True) if part is None], (structure, fixed)
-
-    @classmethod
-    def _unflatten(cls, layout: Any, data: Any) -> Self:
-        (structure, fixed), rest, new = layout, iter(data), object.__new__(cls)
-        vars(new).update(structure.unflatten([next(rest) if part is None else part for part in fixed]))
-        return new
-
-
-class Robin(_Immutable):
-    """The boundary condition a y + b p y' = 0. The derivative is along x at either end, not outwards."""
-
-    a: Array
-    b: Array
-
-    def __init__(self, a: Array, b: Array) -> None:
-        vars(self).update(a=checks.number("Robin's a", a), b=checks.number("Robin's b", b))
-        if not traced(self) and self.a == self.b == 0:
-            raise ValueError("Robin needs a or b to be non-zero, got a = b = 0.")
-
-    def __repr__(self) -> str:
-        return f"Robin({self.a}, {self.b})"
-
-
-class Bloch(_Immutable):
-    """The condition psi(x + T) = exp(i k T) psi(x), where the domain is one cell of length T.
-
-    >>> free = Schrodinger(lambda x: 0.0, mass=0.5, domain=(0, 1), boundary=Bloch(0.5))
-    >>> float(lsf.solve(free, 1).energies[0].round(10))
-    0.25
-    """
-
-    k: Array
-
-    def __init__(self, k: Array) -> None:
-        vars(self).update(k=checks.number("Bloch's k", k))
-
-    def __repr__(self) -> str:
-        return f"Bloch({self.k})"
-
-
-Condition = str | Robin
-Boundary = Condition | Bloch | Sequence[Condition]
-
-
-class Problem(_Immutable):
+class Problem(Immutable):
     """What the two kinds of problem share: a domain, its breakpoints and the conditions at its ends."""
 
     args: Any
@@ -89,7 +31,7 @@ class Problem(_Immutable):
         vars(self).update(args=args, _ends=tuple(None if _infinite(end) else end for end in ends))
         vars(self).update(
             breakpoints=_checked_breakpoints(breakpoints, ends),
-            boundary=_checked_boundary(boundary, self._ends),
+            boundary=checked_boundary(boundary, self._ends),
             deltas=_checked_deltas(deltas, ends),
         )
         vars(self).update(_new_knots=_new_places([place for place, _ in self.deltas], [*ends, *self.breakpoints]))
@@ -271,24 +213,3 @@ def _new_places(places: list[Array], taken: list[Array]) -> tuple[str, ...]:
                 "differentiated apart. Use one variable for both, or leave the breakpoint out: a delta makes its own."
             )
     return tuple(new)
-
-
-def _checked_boundary(boundary: Any, ends: tuple[Array | None, ...]) -> str | Bloch | tuple[Condition, ...]:
-    finite = [end is not None for end in ends]
-    if isinstance(boundary, Bloch) or (isinstance(boundary, str) and boundary in ("periodic", "antiperiodic")):
-        if not all(finite):
-            raise ValueError(f"boundary={boundary!r} needs a finite domain, got an infinite end.")
-        return boundary
-    single = isinstance(boundary, str | Robin)
-    conditions = (boundary, boundary) if single else checks.pair("boundary", boundary)
-    for condition, is_finite in zip(conditions, finite, strict=True):
-        if not isinstance(condition, Robin) and condition not in ("dirichlet", "neumann"):
-            raise ValueError(
-                "boundary must be 'periodic', 'antiperiodic', a Bloch, or 'dirichlet', 'neumann' or a Robin for "
-                f"both ends or for each, got {boundary!r}."
-            )
-        if condition != "dirichlet" and not (is_finite or (single and any(finite))):
-            raise ValueError(
-                f"Solutions decay at an infinite end, so boundary must be 'dirichlet' there, got {boundary!r}."
-            )
-    return tuple(c if is_finite else "dirichlet" for c, is_finite in zip(conditions, finite, strict=True))

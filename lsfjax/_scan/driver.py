@@ -17,10 +17,9 @@ from lsfjax._base.errors import Status, warn
 from lsfjax._base.modes import standard_modes
 from lsfjax._choose.search import refuse_too_high
 from lsfjax._discrete.tolerance import Tolerance
-from lsfjax._discrete.window import Window
+from lsfjax._discrete.wanted import Window, wanted_levels, within
 from lsfjax._eigen import most_unknowns
 from lsfjax._problem.problems import Problem
-from lsfjax._solve import wanted_levels, within
 
 from . import version1
 from .batches import Batches, Rows

@@ -85,6 +85,7 @@ def test_a_window_stops_at_the_continuum():
         lsf.solve(hydrogen, window=(-0.1, 1))
 
 
+@pytest.mark.slow
 def test_derivatives_of_high_levels_and_of_their_states():
     def level(length, **options):
         spectrum = lsf.solve(box(length), **options)
@@ -109,7 +110,9 @@ def test_a_scan_takes_a_range_and_its_checkpoint_knows_which(tmp_path):
 
 
 @large
-@pytest.mark.parametrize(("wells", "depth"), [(160, 5.0), (1600, 5.0), (200, 400.0)])
+@pytest.mark.parametrize(
+    ("wells", "depth"), [(160, 5.0), pytest.param(1600, 5.0, marks=pytest.mark.slow), (200, 400.0)]
+)
 def test_a_long_lattice_has_mathieus_levels_and_orthogonal_states(wells, depth):
     """On a ring of whole cells, the band starts at a_0 and ends at b_1."""
 

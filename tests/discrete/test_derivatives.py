@@ -145,3 +145,40 @@ def test_second_derivatives_of_a_pair_that_almost_ties():
     depths, step = np.linspace(14, 16.5, 40), 0.02
     expected = [(pair(a + step) + pair(a - step) - 2 * pair(a)) / step**2 for a in depths]
     assert_allclose(jax.jit(jax.vmap(jax.hessian(pair)))(depths), expected, rtol=1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("options", [{"N": 80, "L": 6.0}, {}], ids=["uniform", "elements"])
+def test_the_states_of_a_pair_that_all_but_ties(options):
+    """The even state is that of the half-line with a free end, where it has no partner."""
+
+    def V(a):
+        return lambda x: x**4 - a * x * x
+
+    def state(a):
+        problem = lsf.Schrodinger(V(a), mass=0.5, breakpoints=[] if options else [0.0])
+        return lsf.solve(problem, 2, **options).wavefunctions(2.8)[0]
+
+    def half(a):
+        problem = lsf.Schrodinger(V(a), mass=0.5, domain=(0, np.inf), boundary="neumann")
+        return lsf.solve(problem, 1, rtol=1e-13).wavefunctions(2.8)[0] / 2**0.5
+
+    curvature = jax.jacfwd(jax.jacfwd(state))
+    found = (jax.jit(curvature) if options else curvature)(15.5)
+    assert_allclose(found, slope(lambda a: slope(half, a, 0.03), 15.5, 0.03), rtol=1e-5)
+
+
+def test_a_tied_pair_shares_its_curvature_when_the_weight_splits_it():
+    def pair(c):
+        ring = lsf.SturmLiouville(1, 0, lambda x: 1 + c * jnp.cos(2 * x), domain=(0, 2 * np.pi), boundary="periodic")
+        return lsf.solve(ring, 3).energies[1:]
+
+    assert_allclose(jax.jacfwd(jax.jacfwd(pair))(0.0), 2 * (pair(1e-3).mean() - 1) / 1e-6, rtol=1e-4)
+
+
+def test_a_failed_member_has_no_gradient_either():
+    def level(depth):
+        return lsf.solve(lsf.Schrodinger(lambda x: -depth / jnp.cosh(x) ** 2), 1, N=48, L="auto").energies[0]
+
+    slopes = jax.jit(jax.vmap(jax.grad(level)))(jnp.array([6, -0.25, np.nan]))
+    assert_allclose(slopes, [-6 / 7, np.nan, np.nan], rtol=1e-6)

@@ -73,7 +73,7 @@ def test_two_derivatives_of_the_bands(varied):
     assert_allclose(jax.jacfwd(jax.jacfwd(bands))(at[varied]), reference.slope(slope, at[varied]), atol=1e-5)
 
 
-@pytest.mark.quick
+@pytest.mark.slow
 def test_derivatives_of_states_and_a_batch_of_k():
     mesh = lsf.solve(crystal(0.2), 3, rtol=1e-12).mesh
 
@@ -97,6 +97,7 @@ def test_where_bands_touch_they_share_their_slope_and_keep_their_curvature(k):
     assert_allclose(jax.jacfwd(jax.jacrev(bands))(k), np.full(5, 2.0), atol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_gap_that_only_the_mesh_opens_counts_as_closed():
     """All gaps of Lamé's potential but two are closed, so beyond them the mean of two bands is smooth."""
 

@@ -46,6 +46,7 @@ def test_two_derivatives_in_place_and_strength():
     assert_allclose(jax.hessian(levels)(at), curvatures, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_the_state_and_its_derivatives():
     def state(t):
         return lsf.solve(lsf.Schrodinger(lambda x: 0.0, deltas=[(t[0], -t[1])]), 1).wavefunctions(1.0)[0]

@@ -98,6 +98,7 @@ def test_a_smooth_table_needs_no_element_for_each_piece():
     assert spectrum.mesh.N < 300
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("degree", [0, 1, 5])
 def test_derivatives_in_the_values_and_in_a_shift(degree):
     x, y, direction = X[::25], NOISY[::25], np.cos(np.arange(41.0) ** 2)

@@ -51,3 +51,15 @@ def test_a_mesh_flags_a_feature_anywhere(kind):
     # A well that binds a state of its own moves none of the others if it lies where they have died out.
     far = rng.choice([-1, 1], count) * rng.uniform(0.4, 0.495, count) * box
     assert not converged(45, (far, width, -40 / width, shape % 2)).any()
+
+
+def test_a_batch_notices_a_narrow_well_far_outside_its_box():
+    def problem(depth, place, width):
+        return lsf.Schrodinger(lambda x: x * x - depth * jnp.exp(-(((x - place) / width) ** 2)), mass=0.5)
+
+    rng = np.random.default_rng(0)
+    place = rng.choice([-1, 1], 400) * rng.uniform(9, 60, 400)
+    width = np.abs(place) * rng.uniform(0.005, 0.02, 400)
+    batch = jax.jit(jax.vmap(lambda *member: lsf.solve(problem(*member), 3, N=48, L=7.0).converged))
+    assert batch(0 * place, place, width).all()
+    assert not batch(3 * place**2 + 10 / width**2, place, width).any()

@@ -18,7 +18,7 @@ from lsfjax._choose.placement import Placement
 from lsfjax._discrete.elements.polynomials import DEGREE
 from lsfjax._discrete.interface import Grid, Solution
 from lsfjax._discrete.tolerance import Tolerance, default_rtol
-from lsfjax._discrete.window import BOUND, Window
+from lsfjax._discrete.wanted import BOUND, Window
 from lsfjax._eigen import most_unknowns
 from lsfjax._problem.equation import Equation
 from lsfjax._problem.variations import how_differentiated, variations_of

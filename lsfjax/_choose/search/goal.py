@@ -10,10 +10,11 @@ from lsfjax._discrete.derivative_errors import DerivativeErrors
 from lsfjax._discrete.interface import Grid, Solution
 from lsfjax._discrete.tolerance import Tolerance
 from lsfjax._discrete.walls import tail_errors
-from lsfjax._eigen import most_unknowns
 from lsfjax._problem.equation import Equation
 from lsfjax._problem.frobenius import SingularEnd
 from lsfjax._problem.variations import Differentiated
+
+from .limits import remedy_for
 
 _NEARLY_FULL = 0.7  # of max_N: one more round of splitting would pass it
 _GRADED = 1e-11  # of the box: an element this short has been closing in on a singular point
@@ -89,8 +90,7 @@ class Goal:
         """The likely cause of a missed tolerance, and its remedy."""
         grid, ratios = solution.grid, self._ratios(solution, solution.errors, self.tolerance.allowed(solution))
         if _NEARLY_FULL * self.max_N < grid.N:
-            remedy = "raise it" if self.max_N < most_unknowns() else "loosen rtol"
-            return f"The mesh is limited by max_N = {self.max_N}: {remedy}, and list any jump or kink in `breakpoints`."
+            return f"The mesh is limited by max_N = {self.max_N}. {remedy_for(self.max_N)}"
         if ratios.max() <= 1 and solution.derivative_errors is not None:
             return self._advice_on_derivatives(solution)
         worst, widths = self.levels[ratios.argmax()] - solution.first, np.diff(grid.edges)

@@ -1,7 +1,7 @@
 """How large a mesh the search may make, and the problems that it refuses as too large."""
 
 from lsfjax._discrete.elements.polynomials import DEGREE
-from lsfjax._eigen import MOST_UNKNOWNS, most_unknowns, refuse_too_many
+from lsfjax._eigen import MOST_UNKNOWNS, NEEDS_KERNELS, most_unknowns, refuse_too_many
 
 # The default limit on N: a second's work, or more where the first layout is large already.
 _DEFAULT, _DEFAULT_IF_DENSE = 2**16, 2048
@@ -16,8 +16,16 @@ def default_max_N(levels: range, elements: float) -> int:
     return min(max(least, DEGREE * levels.stop, for_layout), most_unknowns())
 
 
+def remedy_for(max_N: int) -> str:
+    if max_N < most_unknowns():
+        return "Raise it, and list any jump or kink in `breakpoints`."
+    return "Loosen rtol, and list any jump or kink in `breakpoints`." if max_N == MOST_UNKNOWNS else NEEDS_KERNELS
+
+
 def refuse_too_high(levels: range) -> None:
     refuse_too_large(_LEAST_POINTS_A_LEVEL * levels.stop / DEGREE, f"Level {levels[-1]}", "Ask for lower levels.")
+    if levels.stop >= most_unknowns():
+        raise ValueError(f"Level {levels[-1]} needs more than {most_unknowns()} unknowns. {NEEDS_KERNELS}")
     refuse_too_many(_LEAST_POINTS_A_LEVEL * levels.stop, levels.stop - levels.start)
 
 

@@ -37,7 +37,7 @@ _WITHIN_REACH, _WITHIN_REACH_AT_AN_END = 1e6, 1e2
 
 _PATIENCE = 3  # rounds of splitting that may pass without halving the error
 _SMOOTH_GAIN = 30  # a round that gains less is held back by the joints of a table, if there are any
-_MOST_FOR_SINGULAR_RULE = 4096  # elements
+_WORTH_A_SECOND_TRY = 1024  # elements: where more miss the tolerance, the rule is not the likely cause
 _POLE_LOOKS = np.array([0.75, 0.5, 0.25])  # distances from a stop, as powers of the precision
 _POLE_GROWTH = 1.2  # from one of those to the next. A logarithm gains 1.5
 _LATTICE, _ALIKE = 32, 0.7  # elements; and the share of the worst one's length from which another is split with it
@@ -101,13 +101,13 @@ def refine_elements(goal: Goal, region: Region) -> Solution:
     if goal.from_mesh(solution) > _MESH_SHARE and region.has_spare_joints:
         return refine_elements(goal, region.with_joints())
     missed = goal.misses(solution).max() > 1 and goal.from_walls(solution) < 1
-    if missed and grid.rule == GAUSS and len(grid.edges) <= _MOST_FOR_SINGULAR_RULE:
+    if missed and grid.rule == GAUSS and len(solution.grid.edges) <= _WORTH_A_SECOND_TRY:
         return min(solution, _split_until_met(goal, region, dataclasses.replace(grid, rule=TANH_SINH)), key=goal.rank)
     return solution
 
 
 def _split_until_met(goal: Goal, region: Region, grid: ElementGrid) -> Solution:
-    most = goal.max_N // DEGREE if grid.rule == GAUSS else min(goal.max_N // DEGREE, _MOST_FOR_SINGULAR_RULE)
+    most = goal.max_N // DEGREE
     may_be_singular = [stop for stop in region.stops if stop not in region.walls or stop in region.survey.anchors]
     visits = {(stop, side): 0 for stop in may_be_singular for side in (-1, 1)}
     best = solution = goal.solve(grid, smooth=region.smooth)

@@ -4,7 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from lsfjax._base.arrays import eps, places_in
+from lsfjax._base.arrays import eps
+from lsfjax._base.ordered import places_in
 from lsfjax._discrete.elements.polynomials import DEGREE
 from lsfjax._eigen import MOST_UNKNOWNS, most_unknowns
 from lsfjax._problem.variations import Variations

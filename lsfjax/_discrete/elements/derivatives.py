@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from lsfjax._base.arrays import Array, namespace, over_rows, search_sorted, staged
+from lsfjax._base.arrays import Array, namespace, over_rows, staged
+from lsfjax._base.ordered import search_sorted
 from lsfjax._discrete.derivative_errors import DerivativeErrors, Sizes, cut_off, worst
 from lsfjax._problem.samples import Samples
 
@@ -31,13 +32,14 @@ def derivative_errors(
     fields, x = Fields.of(rule, matrices.half, matrices.samples, matrices.local(vectors)), rule.points(edges)
     fringe = matrices.fringe(vectors, x.ravel())
     probability = (fields.weights * fields.w * fields.y2).reshape(fringe.shape)
-    fade, close_fade = (_fade(fields, at, moving_knots) for at in (x, rule.close_points(edges)))
+    fade, close_x = _fade(fields, x, moving_knots), rule.close_points(edges)
+    close_fade = None if close_x is None else _fade(fields, close_x, moving_knots)
     alive = xp.any(fields.y != 0, axis=(1, 2))
     kinetic = fields.integral(fields.p * fields.slope2)
 
     def errors(sampled: tuple[Samples, Samples]) -> DerivativeErrors:
         samples = integrable(edges, Samples(*(xp.where(alive[:, None], f * fade, 0.0) for f in sampled[0])), rule)
-        closer = Samples(*(xp.where(alive[:, None], f * close_fade, 0.0) for f in sampled[1]))
+        closer = Samples(*(None if f is None else xp.where(alive[:, None], f * close_fade, 0.0) for f in sampled[1]))
         change = fields.with_coefficients(samples)
         potential = xp.abs(change.q) + xp.abs(energies[None, None, :] * change.w)
         stiffness = xp.abs(change.p) * fields.slope2

@@ -23,9 +23,9 @@ class Fields(NamedTuple):
     @classmethod
     def of(cls, rule: ElementRule, half: Array, samples: Samples, local: Array) -> Self:
         """`local` holds the states' coefficients on each element."""
-        half, coefficients = half[:, None, None], (values[:, :, None] for values in samples)
+        half, (p, q, w) = half[:, None, None], (values[:, :, None] for values in samples)
         y, slope = rule.tables.values @ local, rule.tables.slopes @ local / half
-        return cls._make((*coefficients, y, slope, half, half * rule.weights[None, :, None], rule))
+        return cls(p, q, w, y, slope, half, half * rule.weights[None, :, None], rule)
 
     @property
     def y2(self) -> Array:

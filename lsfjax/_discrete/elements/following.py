@@ -5,7 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from lsfjax._base.arrays import Array, among, eps, freeze, namespace, running_max, traced
+from lsfjax._base.arrays import Array, eps, freeze, namespace, running_max, traced
+from lsfjax._base.ordered import among
 from lsfjax._discrete.line import stretched
 from lsfjax._problem.equation import Equation
 from lsfjax._problem.functions import switches

@@ -139,7 +139,8 @@ class ElementGrid(LineGrid):
         variations = variations_of(equation, differentiated, self.singular_ends)
         if variations is None:
             return DerivativeErrors.zero(len(self.edges) - 1, len(states.pairs.values))
-        changes, close = variations(self.rule.points(self.edges)), variations(self.rule.close_points(self.edges))
+        changes, close_x = variations(self.rule.points(self.edges)), self.rule.close_points(self.edges)
+        close = Samples(None, None, None) if close_x is None else variations(close_x)
         moving_knots = equation.geometry.knots if differentiated.marks(equation).geometry.knots else None
         return derivative_errors(
             states.matrices,

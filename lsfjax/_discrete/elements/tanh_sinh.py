@@ -23,6 +23,7 @@ _WITHIN = (np.arange(_PARTS) + 0.5) / _PARTS
 # The highest difference of a stencil, scaled to a hundred times the error of its prediction.
 _UNCERTAINTY = np.array([(-1) ** k * math.comb(len(_STENCIL) - 1, k) for k in range(len(_STENCIL))]) / 32
 
+_MOST_LOOKED_AT = 2**13  # elements. The points of more lie far closer than a thousandth of the box
 _MIDDLE = len(WEIGHTS) // 2
 _POWER_PRECISION = 0.01  # two measures of a pole's power must agree this well, and keep this far from 0 and -1
 _POWER_SAFETY = 30  # times the difference between those two measures
@@ -47,7 +48,7 @@ class TanhSinh(ElementRule):
         return _follow_poles(edges, x, samples)
 
     def close_points(self, edges: Array, *, surveyed: bool = False) -> Array | None:
-        return None if surveyed else _close_points(edges)
+        return None if surveyed or len(edges) > _MOST_LOOKED_AT else _close_points(edges)
 
     def unseen(self, edges: Array, samples: Array, close: Array, hard_walls: Array | None = None) -> Unseen:
         xp, stencils = namespace(samples, close), samples[:, _CELLS[:, None] + _STENCIL[None, :]]

@@ -7,18 +7,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from lsfjax._base.arrays import (
-    Array,
-    added_up,
-    eps,
-    in_blocks,
-    namespace,
-    places_in,
-    record,
-    search_sorted,
-    staged,
-    static,
-)
+from lsfjax._base.arrays import Array, added_up, eps, in_blocks, namespace, record, staged, static
+from lsfjax._base.ordered import places_in, search_sorted
 from lsfjax._discrete.matrices import Rule
 from lsfjax._eigen import Chain, Floor
 from lsfjax._problem.frobenius import NO_FACTOR, Factor

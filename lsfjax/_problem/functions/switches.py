@@ -13,7 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from lsfjax._base.arrays import Array, places_in, real_dtype, while_loop
+from lsfjax._base.arrays import Array, real_dtype, while_loop
+from lsfjax._base.ordered import places_in
 
 from .guarded import guarded_values
 from .program import Listing, Step

@@ -1,4 +1,4 @@
-"""The levels in an interval of energy, however many they are."""
+"""Which levels are wanted: a range of indices, or all those in an interval of energy."""
 
 import math
 from typing import Any, NamedTuple, Self
@@ -11,6 +11,7 @@ from lsfjax._problem.equation import Equation
 
 from .interface import Grid, Solution
 
+DEFAULT_LEVELS = 10
 _MOST_DOUBT = 1e-9  # of the span: no error, however large, draws a level in from further away
 
 
@@ -56,3 +57,31 @@ class Window(NamedTuple):
 
 
 BOUND = Window(-math.inf, math.inf)
+
+
+def wanted_levels(levels: Any, window: Any = None) -> range | Window | None:
+    """What the user asked for, checked. None is the default."""
+    if window is not None:
+        if levels is not None:
+            raise ValueError(
+                f"levels and window each say which levels are wanted: pass one, got levels={levels!r} too."
+            )
+        return Window.of(window)
+    if isinstance(levels, str):
+        checks.choice("levels, if not a number or a range,", levels, ["bound"])
+        return BOUND
+    if not isinstance(levels, range):
+        return None if levels is None else range(checks.integer("levels", levels, 1))
+    if not levels or levels.start < 0 or levels.step < 0:
+        raise ValueError(f"levels must be a rising range of indices, from 0 or more, that is not empty, got {levels}.")
+    return range(levels.start, levels[-1] + 1, levels.step)
+
+
+def within(levels: range | Window | None, unknowns: int) -> range:
+    """The levels to solve for first, on a mesh with so many functions."""
+    if not isinstance(levels, range):
+        return range(min(DEFAULT_LEVELS, unknowns))
+    if levels.stop > unknowns:
+        shown = levels if levels.start else levels.stop
+        raise ValueError(f"levels must be at most N - 1 = {unknowns}, the number of functions, got {shown}.")
+    return levels
