@@ -15,7 +15,7 @@ from lsfjax._choose import pms
 from lsfjax._choose.fitted_box import fitted_box
 from lsfjax._choose.placement import Placement
 from lsfjax._choose.search import search
-from lsfjax._discrete.derivative_errors import DerivativeErrors
+from lsfjax._discrete.derivative_errors import WHY_UNDEFINED, DerivativeErrors
 from lsfjax._discrete.interface import Grid, Solution
 from lsfjax._discrete.mesh import Mesh, grid_of
 from lsfjax._discrete.tolerance import Tolerance
@@ -121,6 +121,9 @@ def attempt(
     solution = _ready_for_derivatives(equation, solution, status, center)
     spectrum, resolved = spectrum_of(solution, wanted, tolerance, status), tolerance.resolves_derivatives(solution)
     rows = solution.rows(wanted)
+    errors = solution.derivative_errors
+    if errors is not None and not traced(errors) and errors.undefined[rows].any():
+        advice = WHY_UNDEFINED
     share_used = (solution.errors / tolerance.allowed(solution))[rows].max(initial=0)
     return Attempt(spectrum, tolerance.settled(solution, wanted), advice, resolved[rows], share_used)
 

@@ -60,8 +60,9 @@ _MESSAGES = {
         "both ends. Change the coefficients or the domain."
     ),
     Status.ILL_CONDITIONED: (
-        "The coefficients change by so many decades within one element that rounding swamps its matrix. Solve "
-        "without `mesh` or with a larger max_N, or set `domain` to leave out a singularity that the states avoid."
+        "Rounding swamps the matrix of an element: two breakpoints or deltas all but coincide, or the coefficients "
+        "change by too many decades within it. Merge those points, solve without `mesh` or with a larger max_N, or "
+        "set `domain` to leave out a singularity that the states avoid."
     ),
 }
 

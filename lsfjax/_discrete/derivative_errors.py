@@ -15,18 +15,24 @@ _ROUNDING_NOISE = 1e-7  # of the energies: the change that is left of terms that
 _OUT_OF_REACH = 1e-3  # a change that a state hardly reaches is judged by this share of its typical size
 _GROWING = 1.01
 
+WHY_UNDEFINED = (
+    "Either a delta lies on a jump or a kink: if the two move together, list that place in `breakpoints` too, and "
+    "else part them. Or two bands all but touch, so that rounding swamps their curvature: step away, or onto the point."
+)
+
 
 class DerivativeErrors(NamedTuple):
     mesh: Array  # one row for each part of the mesh, and one column a level
     walls: Array  # the share of the change that lies where the box cuts the state off
+    undefined: Array  # infinite where no mesh would make the derivative right, and else 0
 
     @classmethod
     def zero(cls, parts: int, levels: int) -> Self:
-        return cls(np.zeros((parts, levels)), np.zeros(levels))
+        return cls(np.zeros((parts, levels)), np.zeros(levels), np.zeros(levels))
 
     @property
     def total(self) -> Array:
-        return self.mesh.sum(axis=0) + self.walls
+        return self.mesh.sum(axis=0) + self.walls + self.undefined
 
 
 class Sizes(NamedTuple):

@@ -8,7 +8,7 @@ import scipy.linalg
 from lsfjax._base.arrays import Array, eps, namespace, traced
 
 
-def parity_rotation(values: Array, resolution: Array, symmetric: Array, mirrored: Array) -> Array:
+def parity_rotation(values: Array, resolution: Array, symmetric: Array, mirrored: Array, first: int) -> Array:
     """The rotation that makes every state of a symmetric problem even or odd, however small the splitting.
 
     With c above the levels, (H - c) R has the eigenvectors of H. Its eigenvalues are E - c for even states
@@ -17,9 +17,14 @@ def parity_rotation(values: Array, resolution: Array, symmetric: Array, mirrored
     xp = namespace(values)
     index, depth = xp.arange(len(values)), values[-1] + 0.01 * resolution / eps() - values
     split, rotation = xp.linalg.eigh(xp.where(symmetric, -mirrored * xp.sqrt(xp.outer(depth, depth)), 0.0))
-    # Within a tie, even and odd take turns, as Sturm's theorem has them do.
-    turn = xp.where(split < 0, 2 * index, 2 * index[::-1] + 1)
-    order = xp.argsort(8 * resolution * turn - xp.abs(split))
+    # Within a tie, even and odd take turns, as Sturm's theorem has them do. Above the lowest level it is not known
+    # whose turn comes first, and the best fit to the indices is taken.
+    odd, energies = split >= 0, (values - values[0]) @ rotation**2
+    turns = xp.where(
+        odd[None, :], 2 * index[None, ::-1] + np.array([[1], [-1], [3]] if first else [[1]]), 2 * index[None, :]
+    )
+    orders = xp.argsort(energies[None, :] + 8 * resolution * turns, axis=1)
+    order = orders[xp.argmax((odd[orders] == ((first + index) % 2 == 1)[None, :]).sum(axis=1))]
     return xp.where(symmetric, rotation[:, order], xp.eye(len(values)))
 
 

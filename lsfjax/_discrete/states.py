@@ -11,7 +11,7 @@ from lsfjax._base.errors import nan_unless_ok
 from lsfjax._eigen import Eigenpairs, differentiable_vectors
 from lsfjax._plot import LevelDiagram
 from lsfjax._problem.equation import Equation
-from lsfjax._problem.functions import pointwise
+from lsfjax._problem.functions import is_complex, pointwise
 
 from . import signs
 from .integrals import matrix_of
@@ -50,7 +50,7 @@ class LineStates:
             return _with_fixed_phases(
                 self.matrices, differentiable_vectors(self.matrices, self.pairs)[:, self._columns]
             )
-        vectors, parities = _settle(*freeze((self.matrices, self.pairs)), lowest=self.first == 0)
+        vectors, parities = _settle(*freeze((self.matrices, self.pairs)), first=self.first)
         settled = self.pairs._replace(vectors=vectors, parities=self.keeps_parity * parities)
         return differentiable_vectors(self.matrices, settled)[:, self._columns]
 
@@ -58,7 +58,14 @@ class LineStates:
         return _evaluate(self.matrices, self.settled_vectors(), *x)
 
     def matrix_elements(self, f: Callable[..., Array]) -> Array:
-        return matrix_of(pointwise("f", f), self.matrices, self.settled_vectors())
+        vectors = self.settled_vectors()
+
+        def of(part: Callable[..., Array]) -> Array:
+            return matrix_of(pointwise("f", part), self.matrices, vectors)
+
+        if self.matrices.phase is None or not is_complex(f):
+            return of(f)
+        return of(lambda x: f(x).real) + 1j * of(lambda x: f(x).imag)
 
     def overlaps(self, other: Self) -> Array:
         return _overlaps(self.matrices, self.settled_vectors(), other.matrices, other.settled_vectors())
@@ -86,20 +93,20 @@ class LineStates:
 
 
 @staged
-def _settle(matrices: Matrices, pairs: Eigenpairs, *, lowest: bool) -> tuple[Array, Array]:
+def _settle(matrices: Matrices, pairs: Eigenpairs, *, first: int) -> tuple[Array, Array]:
     """The vectors, and their parities, which are 0 unless the problem is symmetric."""
     xp = namespace(matrices, pairs)
     failed = ~xp.all(xp.isfinite(pairs.vectors))
     vectors = xp.where(failed, 0.0, pairs.vectors)
     symmetric, mirrored = matrices.reflection(vectors)
-    rotation = signs.parity_rotation(pairs.values, pairs.resolution, symmetric, mirrored)
+    rotation = signs.parity_rotation(pairs.values, pairs.resolution, symmetric, mirrored, first)
     parities = xp.diag(rotation.T @ mirrored @ rotation)
     parities = xp.where(symmetric & (xp.abs(parities) > 1 - eps() ** 0.5), parities, 0.0)  # a partner may be unsolved
     # Where a state has died out it stays zero, and takes no rounding from the states that go on.
     reached = (1.0 * (vectors != 0)) @ (1.0 * (xp.abs(rotation) > eps() ** 0.4)) > 0
     vectors = xp.where(reached, vectors @ rotation, 0.0)
     at_nodes = xp.nan_to_num(matrices.at_nodes(vectors))
-    sign = signs.leftmost_signs(at_nodes) if lowest and not matrices.periodic else signs.first_lobe_signs(at_nodes)
+    sign = signs.first_lobe_signs(at_nodes) if first or matrices.periodic else signs.leftmost_signs(at_nodes)
     return xp.where(failed, np.nan, vectors * sign[None, :]), parities
 
 

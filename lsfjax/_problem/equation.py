@@ -119,6 +119,10 @@ class Equation:
         found = [function.joints(x) for function in self.switching if function.has_tables]
         return np.unique(np.concatenate(found))
 
+    def switch_places(self, x: np.ndarray) -> np.ndarray:
+        """Those at which a formula changes its branch, within any row of rising points."""
+        return np.unique(np.concatenate([np.empty(0), *(function.switch_places(x) for function in self.switching)]))
+
     @property
     def complaint(self) -> str:
         """The last error that a function raised, if any."""

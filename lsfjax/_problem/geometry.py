@@ -7,7 +7,7 @@ import numpy as np
 from lsfjax._base.arrays import Array, namespace, record, static
 
 from .boundaries import Bloch, Robin
-from .problems import Problem, finite_ends, inner_knots
+from .problems import Problem, finite_ends, inner_knots, own_knots
 
 _CONDITIONS = {"dirichlet": (1.0, 0.0), "neumann": (0.0, 1.0)}
 
@@ -15,9 +15,10 @@ _CONDITIONS = {"dirichlet": (1.0, 0.0), "neumann": (0.0, 1.0)}
 class Deltas(NamedTuple):
     places: Array
     strengths: Array
+    own_knots: Array  # 1 for a delta whose place is not listed as an end or a breakpoint, else 0
 
 
-NO_DELTAS = Deltas(np.empty(0), np.empty(0))
+NO_DELTAS = Deltas(np.empty(0), np.empty(0), np.empty(0))
 
 
 @record
@@ -51,7 +52,9 @@ def geometry_of(problem: Problem) -> Geometry:
         conditions=_row(conditions),
         finite=(low is not None, high is not None),
         wrap=0 if isinstance(boundary, tuple) else -1 if boundary == "antiperiodic" else 1,
-        deltas=Deltas(*(_row([delta[part] for delta in problem.deltas]) for part in (0, 1))),
+        deltas=Deltas(
+            _row([x for x, _ in problem.deltas]), _row([g for _, g in problem.deltas]), _row(own_knots(problem))
+        ),
         bloch_k=boundary.k if isinstance(boundary, Bloch) else None,
     )
 

@@ -96,7 +96,7 @@ class Keyed:
 
         def describe(x: Array, *arguments: Any) -> Any:
             equation = Equation.of(function(*arguments))
-            self.uniform = not equation.beyond_uniform
+            self.uniform, self.knots = not equation.beyond_uniform, len(equation.geometry.knots)
             self._key.add([equation.beyond_uniform, equation.geometry.finite, equation.geometry.wrap, equation.varying])
             return equation.unguarded()(x), equation.geometry, equation.status
 

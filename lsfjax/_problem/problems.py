@@ -1,5 +1,6 @@
 """The problems that can be solved. They hold what the user gave, checked, and compute nothing."""
 
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -8,12 +9,14 @@ import jax
 import numpy as np
 
 from lsfjax._base import checks
-from lsfjax._base.arrays import Array, freeze, traced
+from lsfjax._base.arrays import Array, eps, freeze, traced
 
 from .boundaries import Bloch, Boundary, Condition, checked_boundary
 from .immutable import Immutable
 
 Function = Callable[..., Array]
+
+_SAME_PLACE = 64  # roundings
 
 
 class Problem(Immutable):
@@ -32,9 +35,10 @@ class Problem(Immutable):
         vars(self).update(
             breakpoints=_checked_breakpoints(breakpoints, ends),
             boundary=checked_boundary(boundary, self._ends),
-            deltas=_checked_deltas(deltas, ends),
         )
-        vars(self).update(_new_knots=_new_places([place for place, _ in self.deltas], [*ends, *self.breakpoints]))
+        deltas = _checked_deltas(deltas, ends)
+        places, new = _merged([place for place, _ in deltas], [*ends, *self.breakpoints])
+        vars(self).update(deltas=tuple(zip(places, (g for _, g in deltas), strict=True)), _new_knots=new)
 
     @property
     def domain(self) -> tuple[Array, Array]:
@@ -148,6 +152,10 @@ def inner_knots(problem: Problem) -> tuple[Array, ...]:
     return problem.breakpoints + tuple(x for (x, _), new in zip(problem.deltas, problem._new_knots, strict=True) if new)
 
 
+def own_knots(problem: Problem) -> list[bool]:
+    return [bool(new) for new in problem._new_knots]
+
+
 def coefficients_of(problem: Any) -> dict[str, Any]:
     """The functions and numbers that make up the equation, by name. `ell` is None where it is a plain 0."""
     if isinstance(problem, Schrodinger):
@@ -193,23 +201,28 @@ def _checked_deltas(deltas: Any, ends: tuple[Array, Array]) -> tuple[tuple[Array
     return checked
 
 
-def _new_places(places: list[Array], taken: list[Array]) -> tuple[str, ...]:
-    """Which are not `taken` or repeated, in strings, which stay known under jit.
+def _merged(places: list[Array], taken: list[Array]) -> tuple[list[Array], tuple[str, ...]]:
+    """Each place, or the earlier point that it is but for rounding. And which are new, in strings, which stay known.
 
     A point that two things share must move with both or with neither.
     """
-
-    def name(place: Array) -> Any:
-        known = freeze(place)
-        return ("traced", id(place)) if traced(known) else float(known)
-
-    owners, new = {name(point): point for point in taken} if places else {}, []
-    for place in places:
-        new.append("" if name(place) in owners else "new")
-        owner = owners.setdefault(name(place), place)
-        if owner is not place and traced(owner, place):
+    points = [*taken, *places] if places else []
+    values = [math.nan if traced(known) else float(known) for known in freeze(points)]
+    owners = list(range(len(points)))
+    order = [index for index in np.argsort(values, kind="stable").tolist() if math.isfinite(values[index])]
+    for before, index in itertools.pairwise(order):
+        if values[index] - values[before] <= _SAME_PLACE * eps() * abs(values[index]):
+            owners[index] = owners[before]
+    first_of: dict[Any, int] = {}
+    for index, point in enumerate(points):
+        owners[index] = first_of.setdefault(
+            ("traced", id(point)) if math.isnan(values[index]) else owners[index], index
+        )
+    for index in range(len(taken), len(points)):
+        if points[owners[index]] is not points[index] and traced(points[owners[index]], points[index]):
             raise ValueError(
-                f"The delta at x = {name(place)} lies on an end, a breakpoint or another delta, and the two are "
-                "differentiated apart. Use one variable for both, or leave the breakpoint out: a delta makes its own."
+                f"The delta at x = {values[index]} lies on an end, a breakpoint or another delta, and the two are "
+                "differentiated apart. Use one variable for both, or part them. On a ring, start the cell elsewhere."
             )
-    return tuple(new)
+    own = range(len(taken), len(points))
+    return [points[owners[index]] for index in own], tuple("new" if owners[index] == index else "" for index in own)

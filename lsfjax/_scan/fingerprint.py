@@ -157,7 +157,7 @@ def _fingerprint(equation: Equation, frame: _Frame) -> Array:
         "kind": xp.asarray([*geometry.finite, geometry.wrap, len(geometry.knots)], real_dtype()),
     }
     if len(geometry.deltas.places):
-        places, strengths = geometry.deltas
+        places, strengths, _ = geometry.deltas
         size = xp.sqrt(frame.p) * xp.sqrt(frame.w * frame.energy)
         terms["deltas"] = _KNOT_GAIN * xp.arcsinh(xp.concatenate([places / frame.L, strengths / size]))
     if geometry.bloch_k is not None:

@@ -184,6 +184,8 @@ class _Pilot:
         """For its neighbors, if it has one worth sharing."""
         if isinstance(self.searched, Status) or not self.searched.settled:
             return None
+        if self.family.keyed is None or self.family.keyed.knots != len(self.equation.geometry.knots):
+            return None  # two of its deltas have met
         grid = grid_of(self.searched.spectrum.mesh)
         return Mesh(
             grid.for_neighbors(self.equation, finer=grid.kind == "uniform" or self.searched.share_used > _AMPLE)

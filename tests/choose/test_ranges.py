@@ -81,7 +81,7 @@ def test_a_window_stops_at_the_continuum():
     assert len(lsf.solve(well, window=(1, 2)).energies) == 0
     hydrogen = lsf.Schrodinger(lambda r: -1 / r, domain=(0, np.inf))
     assert lsf.solve(hydrogen, window=(-0.5 / 39.5**2, -0.5 / 42.5**2)).indices.tolist() == [39, 40, 41]
-    with pytest.raises(ValueError, match=r"infinitely many.*End the window below"):
+    with pytest.raises(ValueError, match=r"infinitely many.*End the window well below"):
         lsf.solve(hydrogen, window=(-0.1, 1))
 
 
@@ -156,3 +156,10 @@ def test_bad_requests(options, error, message):
 def test_a_window_cannot_be_traced():
     with pytest.raises(ValueError, match="pass a number or a range"):
         jax.jit(lambda g: lsf.solve(reference.oscillator(g), N=20, window=(0, 9)).energies)(1.0)
+
+
+@pytest.mark.parametrize("start", range(40, 44))
+def test_each_of_a_symmetric_pair_has_one_state_whichever_range_asks_for_it(start):
+    ring = lsf.Schrodinger(lambda x: 0.0, mass=0.5, domain=(0, 2 * np.pi), boundary="periodic")
+    overlaps = lsf.solve(ring, range(start, start + 4)).overlaps(lsf.solve(ring, 48))
+    assert_allclose(np.abs(overlaps), np.eye(48)[start : start + 4], atol=1e-6)

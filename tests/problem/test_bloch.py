@@ -87,7 +87,7 @@ def test_derivatives_of_states_and_a_batch_of_k():
     assert_allclose(jax.jit(jax.vmap(jax.jacrev(outputs)))(k), expected, atol=1e-6)
 
 
-@pytest.mark.parametrize("k", [0.0, 0.5, 1e-7])
+@pytest.mark.parametrize("k", [0.0, 0.5, 1e-4])
 def test_where_bands_touch_they_share_their_slope_and_keep_their_curvature(k):
     def bands(k):
         return lsf.solve(free(k), 5).energies
@@ -135,3 +135,15 @@ def test_bad_input():
         lsf.Bloch(1j)
     with pytest.raises(ValueError, match="cannot take a Bloch boundary"):
         lsf.solve(free(0.1), N=20)
+
+
+def test_a_curvature_that_rounding_swamps_is_flagged():
+    with pytest.warns(lsf.ConvergenceWarning, match="bands all but touch"):
+        jax.jacfwd(jax.jacrev(lambda k: lsf.solve(free(k), 5).energies))(1e-10)
+
+
+@pytest.mark.parametrize("exp", [jnp.exp, np.exp])
+def test_a_complex_function_between_bloch_states(exp):
+    spectrum = lsf.solve(crystal(0.2), 3)
+    expected = spectrum.matrix_elements(jnp.cos) + 1j * spectrum.matrix_elements(jnp.sin)
+    assert_allclose(spectrum.matrix_elements(lambda x: exp(1j * x)), expected, atol=1e-12)

@@ -118,3 +118,51 @@ def test_bad_input():
         lsf.solve(pair(1.0, 1.0), N=20)
     with pytest.raises(ValueError, match="differentiated apart"):
         jax.grad(lambda a: lsf.Schrodinger(jnp.abs, breakpoints=[0.0], deltas=[(a, 1.0)]).deltas[0][0])(0.0)
+
+
+def on_a_step(place, step, listed=False):
+    def V(x):
+        return x * x / 2 + jnp.where(x > step, 3.0, 0.0)
+
+    return lsf.solve(lsf.Schrodinger(V, deltas=[(place, 2.0)], breakpoints=[place] * listed), 1).energies[0]
+
+
+@pytest.mark.parametrize("distance", [1e-3, -1e-6])
+def test_a_step_close_by_does_not_move_with_the_delta(distance):
+    place, h = 0.3 + distance, abs(distance) / 4
+    expected = [
+        reference.slope(lambda a: on_a_step(a, 0.3), place, h),
+        reference.slope(lambda b: on_a_step(place, b), 0.3, h),
+    ]
+    assert_allclose(jax.grad(on_a_step, (0, 1))(place, 0.3), expected, rtol=1e-4)
+
+
+def test_on_a_step_the_derivative_is_flagged_unless_both_move_together():
+    for moving in (0, 1):
+        with pytest.warns(lsf.ConvergenceWarning, match="a delta lies on a jump"):
+            jax.grad(on_a_step, moving)(0.3, 0.3)
+    together = jax.grad(lambda a: on_a_step(a, a, listed=True))(0.3)
+    assert_allclose(together, reference.slope(lambda a: on_a_step(a, a), 0.3), rtol=1e-7)
+
+
+def test_points_that_all_but_coincide():
+    for options in (
+        {"breakpoints": [0.1 + 0.2], "deltas": [(0.3, -2.0)]},
+        {"deltas": [(0.3, -1.0), (0.1 + 0.2, -1.0)]},
+    ):
+        assert_allclose(lsf.solve(lsf.Schrodinger(lambda x: 0.0, **options), "bound").energies, [-2], rtol=1e-10)
+    with pytest.warns(lsf.ConvergenceWarning):
+        close = lsf.solve(pair(1e-14, 1.0), 1)
+    assert abs(close.energies + 2) < close.errors
+    with pytest.raises(lsf.SolveError, match="all but coincide"):
+        lsf.solve(pair(1e-19, 1.0), "bound")
+
+
+@pytest.mark.slow
+def test_a_scan_in_which_deltas_meet():
+    def ring(place):
+        return lsf.Schrodinger(lambda x: 0.0, domain=(0, 1), boundary="periodic", deltas=[(0.3, -1.0), (place, 2.0)])
+
+    result = lsf.scan(ring, np.array([0.1, 0.3, 0.5] * 30), 2)
+    assert result.converged.all()
+    assert_allclose(result.energies[:3], [lsf.solve(ring(place), 2).energies for place in (0.1, 0.3, 0.5)], rtol=1e-9)

@@ -138,3 +138,12 @@ def test_matrix_elements_over_a_thousand_pieces():
 def test_bad_tables(arguments, error, message):
     with pytest.raises(error, match=message):
         lsf.tabulated(*arguments)
+
+
+@pytest.mark.parametrize("samples", [2, pytest.param(400, marks=large)])
+@pytest.mark.parametrize("width", [1e-6, 1e-9])
+def test_no_layer_is_too_thin(samples, width):
+    x = np.union1d(np.linspace(0, 1, samples), [0.37, 0.37 + width])
+    layer = lsf.Schrodinger(lsf.tabulated(x, 3 / (0.37 + width - 0.37) * (x == 0.37), 0), domain=(0, 1))
+    delta = lsf.Schrodinger(lambda x: 0.0, domain=(0, 1), deltas=[(0.37, 3.0)])
+    assert_allclose(lsf.solve(layer, 3, rtol=1e-6).energies, lsf.solve(delta, 3).energies, rtol=1e-5)

@@ -145,7 +145,9 @@ def _solve_window(goal: Goal, window: Window, survey: Survey, limit: int | None)
 
 
 def _more_than_are_bound(survey: Survey, window: Window) -> int:
-    remedy = "Pass a number for levels." if window == BOUND else f"End the window below {survey.threshold:.6g}."
+    remedy = "Pass a number for levels." if window == BOUND else "End the window well below the continuum."
+    if window != BOUND and survey.threshold == np.inf:
+        remedy = "Give the window an upper end."
     if survey.infinitely_many:
         cause = "has no continuum" if survey.threshold == np.inf else "has a long-range attractive tail"
         raise ValueError(f"This problem {cause}, so it has infinitely many bound levels. {remedy}")

@@ -208,7 +208,7 @@ class Landscape:
         return self._surface_states
 
     def _find_surface_states(self) -> SurfaceStates:
-        (a, b), (places, strengths) = self.geometry.conditions.T, self.geometry.deltas
+        (a, b), (places, strengths, _) = self.geometry.conditions.T, self.geometry.deltas
         samples = np.concatenate([[0, len(self.x) - 1], np.searchsorted(self.x, places).clip(max=len(self.x) - 1)])
         pulls = np.concatenate([np.array([1, -1]) * a / np.where(b == 0, np.inf, b), -strengths / 2])
         return SurfaceStates(samples[pulls > 0], (pulls / self.samples.p[samples])[pulls > 0])
@@ -216,6 +216,8 @@ class Landscape:
     def undefined(self, x: float) -> SolveError:
         p, q, w = (float(value[0]) for value in self.sample(np.array([x])))
         complaint = getattr(self.sample, "complaint", "")
+        if np.isfinite(q) and min(p, w) > 0:
+            return SolveError(Status.NOT_FINITE, f"The states reach x = {x:.6g}, where p or w underflows.")
         if np.isfinite(p + q + w) or p < 0:
             return SolveError(Status.INVALID_INPUT, f"At x = {x:.6g}, p = {p:.3g} and w = {w:.3g}.")
         return SolveError(

@@ -8,16 +8,19 @@ from lsfjax._base.arrays import eps
 from lsfjax._base.ordered import places_in
 from lsfjax._discrete.elements.polynomials import DEGREE
 from lsfjax._eigen import MOST_UNKNOWNS, most_unknowns
+from lsfjax._problem.equation import Equation
 from lsfjax._problem.variations import Variations
 
 from . import layout
-from .roughness import Roughness, find_roughness
+from .roughness import Roughness, find_roughness, stands_out
 from .survey import Survey
 from .symmetry import SAME_PLACE, find_center
 
 _LEAST_ROWS = 64  # elements on which roughness is sought, however small max_N is
 _LEAST_POINTS = 96  # of roughness that are located, likewise
 _APART = 1e-6  # of the shortest element: a feature closer to a stop than this is that stop
+_FEW_JOINTS = 128
+_BESIDE = np.geomspace(1e-10, 0.05, 16)  # distances from a mark, in those to the next stop
 _JOINT_LOOKS = 64  # on each element, for a table that a formula runs through many times
 _SAME_JOINT = 5e4  # roundings of the pieces nearby: a shorter one stands for a jump, and gets no element
 _ON_A_JOINT = 1e-3  # of the mean distance between joints
@@ -26,7 +29,7 @@ _ON_A_JOINT = 1e-3  # of the mean distance between joints
 class Region:
     """`stops` are the walls and the points between them at which an element must end.
 
-    The joints of a table are among them only if the table is plainly rough, or `with_joints`.
+    The joints of a table are among them only if they are few, if the table is plainly rough, or `with_joints`.
     """
 
     stops: np.ndarray
@@ -58,13 +61,18 @@ class Region:
                 survey, edges, marks, max(_LEAST_POINTS, 3 * most_elements // 4), energy, exponent, variations
             )
 
-        if not (self.has_spare_joints and with_joints):
+        with_joints = self.has_spare_joints and (
+            with_joints or len(joints) <= _FEW_JOINTS or self._hides_a_spike(joints)
+        )
+        if not with_joints:
             self.roughness = roughness()
-            with_joints = _any_near(self.roughness.points, joints)
-        if self.has_spare_joints and with_joints:
+            with_joints = self.has_spare_joints and _any_near(self.roughness.points, joints)
+        if with_joints:
             marks, self.has_spare_joints = np.union1d(marks, joints), False
             self._measure(exponent, marks)
             self.roughness = roughness()._replace(smooth=False)
+        if len(beside := self._switches_beside(marks)):
+            self.roughness = self.roughness._replace(smooth=False, points=np.union1d(self.roughness.points, beside))
         if len(self.roughness.jumps):  # the survey must see what a cliff does to the states
             survey.look_around(self.roughness.jumps)
         if len(self.roughness.points) and len(self.stops) + len(self.roughness.points) < most_elements:
@@ -89,13 +97,25 @@ class Region:
             return np.empty(0)
         found = self.survey.find_joints(np.linspace(low, high, _JOINT_LOOKS * int(elements + 1)))
         found = np.union1d(found, self.survey.joints)
-        points = np.union1d(found[(found > low) & (found < high)], self.stops)
-        gaps = np.diff(points)
-        around = np.pad(gaps, 2, mode="edge")
-        beside = np.maximum.reduce([around[:-4], around[1:-3], around[3:-1], around[4:]])
-        same = gaps < _SAME_JOINT * eps() * (beside + np.abs(points[1:]) / 100)
-        is_stop = np.isin(points, self.stops)
-        return points[~(is_stop | np.append(False, same) | np.append(same & is_stop[1:], False))]
+        return _apart(found[(found > low) & (found < high)], self.stops)
+
+    def _hides_a_spike(self, joints: np.ndarray) -> bool:
+        """Whether a piece of the table stands out, though it may be too thin for the look at roughness to meet."""
+        return stands_out(self.survey, (joints[1:] + joints[:-1]) / 2, self.walls, self.energy)
+
+    def _switches_beside(self, marks: np.ndarray) -> np.ndarray:
+        """The look at roughness cannot tell a jump from a singular mark that lies close by. The formula can."""
+        inside = np.isin(self.stops, marks)
+        if not (isinstance(self.survey.sample, Equation) and self.survey.sample.switching and inside.any()):
+            return np.empty(0)
+        stops, widths = self.stops, np.diff(self.stops)
+        rightwards = (stops[:-1, None] + widths[:, None] * _BESIDE)[inside[:-1]]
+        leftwards = (stops[1:, None] - widths[:, None] * _BESIDE[::-1])[inside[1:]]
+        found = self.survey.sample.switch_places(np.concatenate([rightwards, leftwards]))
+        seen = self.roughness.points
+        if len(seen):  # a kink is located only roughly
+            found = found[np.abs(seen[places_in(seen, found)[0]] - found) > _APART * np.ptp(stops)]
+        return _apart(found, stops)
 
     def _add_stops(self, points: np.ndarray, most_elements: int) -> None:
         """Those that are new, with their mirror images, so that the states keep their parity."""
@@ -142,8 +162,17 @@ class Region:
         return np.unique(both)
 
 
+def _apart(new: np.ndarray, taken: np.ndarray) -> np.ndarray:
+    """Those of the `new` points that are not one of the `taken` ones, or of each other, but for rounding."""
+    points = np.union1d(new, taken)
+    gaps = np.diff(points)
+    around = np.pad(gaps, 2, mode="edge")
+    beside = np.maximum.reduce([around[:-4], around[1:-3], around[3:-1], around[4:]])
+    same = gaps < _SAME_JOINT * eps() * (beside + np.abs(points[1:]) / 100)
+    is_taken = np.isin(points, taken)
+    return points[~(is_taken | np.append(False, same) | np.append(same & is_taken[1:], False))]
+
+
 def _any_near(points: np.ndarray, joints: np.ndarray) -> bool:
-    if not len(joints):
-        return False
     distance = np.abs(joints[places_in(joints, points)[0]] - points)
-    return bool(np.any(distance <= _ON_A_JOINT * np.ptp(joints) / len(joints))) or len(joints) == 1
+    return bool(np.any(distance <= _ON_A_JOINT * np.ptp(joints) / len(joints)))

@@ -1,6 +1,7 @@
 """Find the jumps, kinks and narrow features that the user did not list as breakpoints."""
 
 import bisect
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -24,6 +25,7 @@ _SHARP_ZOOMS, _STRONG = 2, 1e-3
 # A kink's differences shrink with the spacing. Those of a jump keep this share of their size through this many zooms.
 _JUMP_ZOOMS, _JUMP_SHARE = 4, 0.1
 _SAME_PLACE = 1e-10  # relative
+_STANDS_OUT = 1e-6  # in the differences: less, on one spacing, cannot reach the default tolerance
 _OCCUPIED = 2  # a WKB exponent
 _OWN_SHARE = 0.1
 
@@ -62,15 +64,12 @@ def find_roughness(
 
     It gives the strongest points, but no more than `most`.
     """
-    scale, decay, x = energy - survey.bottom, survey.decay(energy), _rows(edges, knots)
+    decay, x = survey.decay(energy), _rows(edges, knots)
 
     def reached(points: np.ndarray) -> np.ndarray:
         return np.interp(points, survey.x, decay <= exponent) > 0
 
-    def coefficients(x: np.ndarray) -> list[_Profile]:
-        p, q, w = survey.sample(x)
-        return [_Profile(p, p), _Profile(q, np.where(w == 0, np.abs(q), scale * w)), _Profile(w, w)]
-
+    coefficients = functools.partial(_coefficients, survey, energy)
     profiles: Callable[[np.ndarray], list[_Profile]] = coefficients
     if variations is not None:
         profiles = _of_variations(variations, coefficients, x[np.interp(x, survey.x, decay) <= _OCCUPIED])
@@ -86,6 +85,19 @@ def find_roughness(
     kept = _distinct(last, (zooms > _SHARP_ZOOMS) | (first.height > _STRONG), knots)[:most]
     is_jump = (zooms > _JUMP_ZOOMS) & (last.height > _JUMP_SHARE * first.height)
     return Roughness(len(first.x) + len(faint.x) == 0, np.sort(last.x[kept]), np.sort(last.x[kept][is_jump[kept]]))
+
+
+def stands_out(survey: Survey, places: np.ndarray, walls: tuple[float, float], energy: float) -> bool:
+    """Whether a coefficient at one of these places is far from what the first look's samples around it predict."""
+    reach = _ORDER / 2 * (walls[1] - walls[0]) / _FIRST_LOOK
+    places = places[(places - reach > walls[0]) & (places + reach < walls[1])]
+    x = places[:, None] + reach * np.linspace(-1, 1, _ORDER + 1)
+    return bool(len(x) and _differences(x, _coefficients(survey, energy, x)).max() > _STANDS_OUT)
+
+
+def _coefficients(survey: Survey, energy: float, x: np.ndarray) -> list[_Profile]:
+    p, q, w = survey.sample(x)
+    return [_Profile(p, p), _Profile(q, np.where(w == 0, np.abs(q), (energy - survey.bottom) * w)), _Profile(w, w)]
 
 
 def _of_variations(

@@ -51,7 +51,7 @@ def derivative_errors(
         first_order = estimate.quadrature(change, energies) + estimate.missed(fields, between, energies)
         mesh = sizes.relative(first_order, estimate.truncation(change, fields, energies) if response else 0.0)
         size = (potential / xp.where(fields.w > 0, fields.w, 1.0)).reshape(probability.shape)
-        return DerivativeErrors(mesh, cut_off(size, probability, fringe, sizes.first_order))
+        return DerivativeErrors(mesh, cut_off(size, probability, fringe, sizes.first_order), xp.zeros_like(energies))
 
     return worst(over_rows(errors, (changes, close)))
 

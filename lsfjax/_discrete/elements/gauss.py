@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from lsfjax._base.arrays import Array, eps, namespace
+from lsfjax._base.arrays import Array, eps, namespace, traced
 from lsfjax._discrete.quadrature import end_margins, gauss, points_on
 from lsfjax._native import Kernel, call, native_or
 from lsfjax._problem.samples import Samples
@@ -26,7 +26,8 @@ _TO_LEGENDRE = poly.legendre_projection(1 + _T, 1 - _T, _WEIGHTS, _POINTS)
 # The points cut an element into cells, and each cell is looked at in this many places.
 _FEW_LOOKS = 8  # the native kernel needs a multiple of this
 _LOOKS = _FEW_LOOKS * round(np.diff(_T).max() / 2 / NARROWEST / _FEW_LOOKS)
-_MOST_LOOKS = 2**22  # on a mesh. One that would need more has elements far narrower than a thousandth of the box
+# On a mesh; and on one whose elements are so short that a few looks see a thousandth of the box.
+_MOST_LOOKS, _MOST_LOOKS_IF_SHORT = 2**22, 2**19
 _STRETCHED = 1.25  # how much an element's share of the box may grow as the domain's knots move
 _NEAREST = 1e-14  # of an element: the looks in its two outer cells close in on the ends this far
 _STEEPEST = 100  # times a function's range, over an element's length: how much the rounding of x can change it
@@ -66,7 +67,9 @@ class Gauss(ElementRule):
         return np.ones(len(samples)), end_margins(edges)
 
     def close_points(self, edges: Array, *, surveyed: bool = False) -> Array:
-        few = surveyed or self.looks * _POINTS * len(edges) > _MOST_LOOKS
+        many = self.looks * _POINTS * len(edges)
+        short = not traced(edges) and self.looks * np.diff(edges).max() < _FEW_LOOKS * np.ptp(edges)
+        few = surveyed or many > (_MOST_LOOKS_IF_SHORT if short else _MOST_LOOKS)
         from_left = _look(_FEW_LOOKS if few else self.looks).from_left.ravel()
         return points_on(edges, from_left, from_left[::-1])
 

@@ -34,6 +34,7 @@ from .levels import levels_of
 from .polynomials import DEGREE, NODES
 from .rules import NARROWEST, ElementRule
 from .sampling import Sampled, sample
+from .undefined import undefined
 from .weak_form import Elements, assemble
 
 # The standard numbers of elements: few, so that compiled code is reused, and even, so that a mesh can be symmetric.
@@ -136,6 +137,10 @@ class ElementGrid(LineGrid):
         )
 
     def derivative_errors(self, equation: Equation, differentiated: Differentiated, states: Any) -> DerivativeErrors:
+        errors = self._unresolved_changes(equation, differentiated, states)
+        return errors._replace(undefined=undefined(equation, differentiated, self.edges, states.pairs))
+
+    def _unresolved_changes(self, equation: Equation, differentiated: Differentiated, states: Any) -> DerivativeErrors:
         variations = variations_of(equation, differentiated, self.singular_ends)
         if variations is None:
             return DerivativeErrors.zero(len(self.edges) - 1, len(states.pairs.values))

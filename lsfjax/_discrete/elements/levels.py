@@ -14,6 +14,7 @@ from . import polynomials as poly
 from .weak_form import Elements
 
 _SUM_ROUNDINGS = 16  # of the terms of a Rayleigh quotient
+_TYPICAL_ROUNDING = 0.25
 _SECOND_ORDER_SAFETY = 4
 _OCCUPIED = 1e-3  # a probability in one element
 _DIED_OUT = 25  # a WKB exponent, counted from the last element that is occupied
@@ -46,9 +47,8 @@ def levels_of(
     magnitudes = (shares.magnitude.sum(axis=0) + xp.abs(terms) @ at_edges) / norm
     errors = shares.error / norm[None, :] + shares.hidden_well
     rounding = _rounding(energies, magnitudes, eigenvalues) + shares.irreducible.sum(axis=0) / norm
-    rounding = rounding + xp.where(
-        _pinned_by_rounding(matrices, shares.probability), xp.abs(energies) + magnitudes, 0.0
-    )
+    pinning = _pinning(matrices, shares.probability)
+    energies, rounding = xp.where(pinning[0] > 1, np.nan, energies), rounding + xp.minimum(pinning, 1) ** 2 * magnitudes
     vectors = matrices.only_on(vectors / xp.sqrt(norm)[None, :], _alive(matrices, shares))
     errors = xp.where(xp.isnan(errors), np.inf, errors)
     return Levels(xp.sort(energies), vectors, errors, rounding, _flux(matrices, local) / norm[None, :])
@@ -92,17 +92,18 @@ def _rounding(energies: Array, magnitudes: Array, eigenvalues: Array) -> Array:
     return in_the_sum + _SECOND_ORDER_SAFETY * xp.where(first_order > 0, second_order, 0.0)
 
 
-def _pinned_by_rounding(matrices: Elements, probability: Array) -> Array:
-    """For each level, whether some element is so stiff that the rounding of its matrix acts as a hard wall.
+def _pinning(matrices: Elements, probability: Array) -> Array:
+    """The rounding of a tiny element's matrix acts as a delta function. This is its strength over each state's own.
 
-    The state then vanishes there, so that its energy shows no sign of it. Beside a true wall it does no harm.
+    Above one it is a wall, at which the state vanishes, so that its energy shows no sign of it. Beside a true wall it
+    does no harm.
     """
     xp, stiffness = namespace(matrices), matrices.samples.p @ matrices.rule.weights / matrices.half
     compliance, (left, right) = 1 / stiffness, matrices.hard_walls
     to_left, to_right = xp.cumsum(compliance), xp.cumsum(compliance[::-1])[::-1]
     to_a_wall = xp.minimum(xp.where(left > 0, to_left, np.inf), xp.where(right > 0, to_right, np.inf))
-    noise = eps() * stiffness
-    return xp.where(noise * to_a_wall > 1, noise, 0.0).max() > stiffness @ probability
+    noise = _TYPICAL_ROUNDING * eps() * stiffness[:, None]
+    return (noise * xp.minimum(to_a_wall[:, None], 1 / (stiffness @ probability)[None, :])).max(axis=0)
 
 
 def _flux(matrices: Elements, local: Array) -> Array:

@@ -201,7 +201,7 @@ def assemble(
 
 def _deltas(edges: Array, geometry: Geometry, factor: Factor) -> Array:
     """The strength of the delta functions on each edge. Those outside the box are on none."""
-    places, strengths = geometry.deltas
+    places, strengths, _ = geometry.deltas
     if not len(places):
         return 0.0
     index, inside = places_in(edges, places)

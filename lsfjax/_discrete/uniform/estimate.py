@@ -100,6 +100,7 @@ def derivative_errors(
         typical = size @ xp.abs(vectors) / xp.abs(vectors).sum(axis=0)
         sizes = Sizes.of(size @ vectors**2, typical, values + scale.floor / scale.unit, kinetic)
         mesh = sizes.relative(found.first_order + unseen(f, vectors, N), response * found.second_order)
-        return DerivativeErrors(_SAFETY * mesh[None], cut_off(size[:, None], vectors**2, fringe, sizes.first_order))
+        walls = cut_off(size[:, None], vectors**2, fringe, sizes.first_order)
+        return DerivativeErrors(_SAFETY * mesh[None], walls, xp.zeros_like(walls))
 
     return worst(over_rows(errors, changes))

@@ -63,7 +63,7 @@ inline Interval hull(const Samples& samples, Lanes energy) {
   for (int i = 0; i < samples.size; i++) {
     Lanes dip = all(0);
     if (i > 0 && i + 1 < samples.size)
-      dip = (V[i] < V[i - 1]) & (V[i] <= V[i + 1]) ? V[i - 1] + V[i + 1] - 2 * V[i] : dip;
+      dip = ((V[i] < V[i - 1]) & (V[i] <= V[i + 1])) ? V[i - 1] + V[i + 1] - 2 * V[i] : dip;
     include(result, samples.x[i], V[i] - dip <= energy);
   }
   return result;
@@ -170,7 +170,7 @@ inline Zoomed zoom(const Job& job, const Samples& samples, const Domain& domain,
   const Mask cut_high = (inner.high >= samples.x[samples.size - 1]) & (given.window.high < domain.high);
   const Interval window{clip(inner.low - (cut_low ? width : 2 * top.spacing), domain.low, domain.high),
                         clip(inner.high + (cut_high ? width : 2 * top.spacing), domain.low, domain.high)};
-  return {window, top, cut_low | cut_high | (window.high - window.low < width / 2) ? all(1) : all(0)};
+  return {window, top, (cut_low | cut_high | (window.high - window.low < width / 2)) ? all(1) : all(0)};
 }
 
 struct BalanceGiven {

@@ -33,7 +33,7 @@ constexpr int kBlock = kRegisters == 32 ? 4 : 3;  // rows and columns of a produ
 
 // NaN in `a` comes through.
 inline Lanes at_most(Lanes a, Lanes limit) { return a > limit ? limit : a; }
-inline Lanes larger(Lanes a, Lanes b) { return (a > b) | (a != a) ? a : b; }
+inline Lanes larger(Lanes a, Lanes b) { return ((a > b) | (a != a)) ? a : b; }
 
 template <int kRows, int kColumns>
 inline void multiply_block(const double* table, int inner, const Lanes* right, int columns, Lanes* result) {

@@ -2,7 +2,7 @@
 
 from . import switches
 from .opaque import Opaque, rewrite_error
-from .pointwise import Pointwise, Traced, checked, explained, pointwise
+from .pointwise import Pointwise, Traced, checked, explained, is_complex, pointwise
 from .program import directional
 
 __all__ = [
@@ -12,6 +12,7 @@ __all__ = [
     "checked",
     "directional",
     "explained",
+    "is_complex",
     "pointwise",
     "rewrite_error",
     "switches",

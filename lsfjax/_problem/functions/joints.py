@@ -1,7 +1,7 @@
-"""Where a formula passes from one entry of a table to the next: the joints of `tabulated` and of `jnp.interp`."""
+"""The places at which a formula changes its branch, or passes from one entry of a table to the next."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from lsfjax._base.arrays import Array
 
 from .on_host import run_on_host
 from .program import Listing, Step
+from .switches import CHANGES_SIGN, switching_steps
 
 _MOST_JOINTS = 2**17
 _MOST_HALVINGS = 80
@@ -28,9 +29,29 @@ def joints(listing: Listing, parameters: Sequence[Array], x: np.ndarray) -> np.n
     return np.unique(np.concatenate([_joints_of(listing, step, parameters, x) for step in lookups(listing)]))
 
 
+def switch_places(listing: Listing, parameters: Sequence[Array], x: np.ndarray) -> np.ndarray:
+    """Those of all other switches, between neighbors in each row of rising points x."""
+    found = [np.empty(0)]
+    for step in switching_steps(listing):
+        if step.name != "searchsorted" and not step.result.ndim:
+            found.append(_places_of(listing, step, parameters, x))
+    return np.unique(np.concatenate(found))
+
+
+def _places_of(listing: Listing, step: Step, parameters: Sequence[Array], x: np.ndarray) -> np.ndarray:
+    operands = _leading_to(listing, step.inputs)
+
+    def signs(at: np.ndarray) -> np.ndarray:
+        return np.sign(CHANGES_SIGN[step.name](*run_on_host(operands, at, parameters)))
+
+    sampled = signs(x)
+    row, column = np.nonzero((sampled[:, :-1] != 0) & (sampled[:, :-1] * sampled[:, 1:] <= 0))
+    return _bisected(lambda at: signs(at) != sampled[row, column], x[row, column], x[row, column + 1])
+
+
 def _joints_of(listing: Listing, step: Step, parameters: Sequence[Array], x: np.ndarray) -> np.ndarray:
-    table = run_on_host(_leading_to(listing, step.inputs[0]), x[:1], parameters)[0][0]
-    program = _leading_to(listing, step.inputs[1])
+    table = run_on_host(_leading_to(listing, step.inputs[:1]), x[:1], parameters)[0][0]
+    program = _leading_to(listing, step.inputs[1:])
     (sought,) = run_on_host(program, x, parameters)
     x, entry = x[~np.isnan(sought)], np.searchsorted(table, sought[~np.isnan(sought)], side="right")
     passed = np.abs(np.diff(entry))
@@ -44,22 +65,27 @@ def _joints_of(listing: Listing, step: Step, parameters: Sequence[Array], x: np.
         return targets.astype(float)
     rising = entry[interval + 1] > entry[interval]
     below, above = np.where(rising, x[interval], x[interval + 1]), np.where(rising, x[interval + 1], x[interval])
+    return _bisected(lambda at: run_on_host(program, at, parameters)[0] >= targets, below, above)
+
+
+def _bisected(reached: Callable[[np.ndarray], np.ndarray], before: np.ndarray, after: np.ndarray) -> np.ndarray:
+    """The first floats at which something is `reached`, on the way from `before` to `after`."""
     for _ in range(_MOST_HALVINGS):
-        middle = (below + above) / 2
-        if np.all((middle == below) | (middle == above)):
+        middle = (before + after) / 2
+        if np.all((middle == before) | (middle == after)):
             break
-        reached = run_on_host(program, middle, parameters)[0] >= targets
-        below, above = np.where(reached, below, middle), np.where(reached, middle, above)
-    return above
+        there = reached(middle)
+        before, after = np.where(there, before, middle), np.where(there, middle, after)
+    return after
 
 
-def _leading_to(listing: Listing, value: int) -> Listing:
-    """The program that computes only this value."""
-    needed, steps = {value}, []
+def _leading_to(listing: Listing, values: Sequence[int]) -> Listing:
+    """The program that computes only these values."""
+    needed, steps = set(values), []
     for step in reversed(listing.steps):
         if needed.intersection(step.outputs):
             steps.append(step)
             needed.update(step.inputs)
     shortened = copy.copy(listing)
-    shortened.steps, shortened.outputs, shortened.notes = steps[::-1], [value], {}
+    shortened.steps, shortened.outputs, shortened.notes = steps[::-1], list(values), {}
     return shortened

@@ -6,6 +6,7 @@ global that has changed is never read stale.
 
 import contextlib
 import dataclasses
+import functools
 from collections.abc import Callable, Iterator
 from typing import Any, Self
 
@@ -105,6 +106,9 @@ class Traced:
     def joints(self, x: np.ndarray) -> np.ndarray:
         return joints.joints(self.program.plain, self.parameters, x)
 
+    def switch_places(self, x: np.ndarray) -> np.ndarray:
+        return joints.switch_places(self.program.plain, self.parameters, x)
+
     def indicators(self, x: Array) -> Array:
         """Values along a last axis, of which one changes sign wherever the formula changes its branch."""
         listing, parameters = self.program.plain, self._typed_parameters()
@@ -116,6 +120,8 @@ Pointwise = Traced | Opaque
 
 def _mapped(function: Callable[[Array], Any], x: Array) -> Any:
     x = per_device(jnp.asarray(x, real_dtype()))
+    if not x.ndim:  # `vmap` would turn the steps into ones on arrays, which are slower to run with NumPy
+        return jax.tree.map(jnp.asarray, function(x))
     return jax.tree.map(lambda value: value.reshape(x.shape + value.shape[1:]), jax.vmap(function)(x.ravel()))
 
 
@@ -140,6 +146,14 @@ def pointwise(name: str, function: Callable[..., Any], args: Any = None) -> Poin
         return Traced.of(call_on_tracer, guarded=True)
     except _Untraceable:
         return Opaque(name, call)
+
+
+def is_complex(function: Callable[[Any], Any]) -> bool:
+    """Whether a user's function gives a complex number. If it fails here, it will fail again where that matters."""
+    for evaluate in (functools.partial(jax.eval_shape, lambda x: function(x)), function):
+        with contextlib.suppress(Exception):
+            return np.iscomplexobj(evaluate(np.ones((), real_dtype())[()]))
+    return False
 
 
 @contextlib.contextmanager

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from lsfjax._base.arrays import Array, real_dtype, while_loop
+from lsfjax._base.arrays import Array, namespace, real_dtype, while_loop
 from lsfjax._base.ordered import places_in
 
 from .guarded import guarded_values
@@ -29,13 +29,13 @@ def _from_nearest_entry(table: Array, value: Array) -> Array:
     return (1 - 2 * (index % 2)) * (value - jnp.asarray(table)[index])
 
 
-_CHANGES_SIGN: dict[str, Callable[..., Array]] = {
+CHANGES_SIGN: dict[str, Callable[..., Array]] = {
     **dict.fromkeys(("lt", "le", "gt", "ge", "max", "min"), lambda a, b: a - b),
     "searchsorted": _from_nearest_entry,
     **dict.fromkeys(("abs", "sign"), lambda a: a),
-    **dict.fromkeys(("floor", "ceil"), lambda a: jnp.sin(np.pi * a)),
-    "round": lambda a: jnp.cos(np.pi * a),
-    "rem": lambda a, b: jnp.sin(np.pi * a / b),
+    **dict.fromkeys(("floor", "ceil"), lambda a: namespace(a).sin(np.pi * a)),
+    "round": lambda a: namespace(a).cos(np.pi * a),
+    "rem": lambda a, b: namespace(a, b).sin(np.pi * a / b),
     "clamp": lambda low, a, high: (a - low) * (high - a),
 }
 
@@ -44,7 +44,7 @@ def switching_steps(listing: Listing) -> list[Step]:
     return [
         step
         for step in listing.steps
-        if step.name in _CHANGES_SIGN and any(step.varying) and step.equation.invars[0].aval.dtype == real_dtype()
+        if step.name in CHANGES_SIGN and any(step.varying) and step.equation.invars[0].aval.dtype == real_dtype()
     ]
 
 
@@ -52,7 +52,7 @@ def indicators(listing: Listing, x: Array, parameters: Sequence[Array]) -> Array
     """At one point, a row of values of which one changes sign at each switch."""
     values = guarded_values(listing, x, parameters)
     with jax.numpy_rank_promotion("allow"):
-        rows = [_CHANGES_SIGN[step.name](*(values[i] for i in step.inputs)) for step in switching_steps(listing)]
+        rows = [CHANGES_SIGN[step.name](*(values[i] for i in step.inputs)) for step in switching_steps(listing)]
     return jnp.concatenate([jnp.ravel(row) for row in rows])
 
 
