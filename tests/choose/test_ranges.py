@@ -137,7 +137,7 @@ def test_a_long_lattice_has_mathieus_levels_and_orthogonal_states(wells, depth):
         ({"levels": range(5, 1, -1)}, ValueError, "rising"),
         ({"levels": range(30, 31), "N": 20}, ValueError, "at most N - 1"),
         ({"levels": range(10**6, 10**6 + 1)}, ValueError, "at most 1048576"),
-        ({"levels": 10**4}, ValueError, "GB"),
+        ({"levels": 8000}, ValueError, "GB"),
         ({"window": (1e9, 1e9 + 1)}, ValueError, "at most 1048576"),
         ({"max_N": 10**7}, ValueError, "max_N must be between"),
         ({"levels": 3, "window": (0, 1)}, ValueError, "pass one"),

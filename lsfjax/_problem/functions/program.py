@@ -84,13 +84,23 @@ class Listing:
         return list(map(place, jaxpr.outvars))
 
 
+class _Body(NamedTuple):
+    """A jaxpr without the values that it closes over, which must not outlive their trace."""
+
+    constvars: Any
+    invars: Any
+    outvars: Any
+    eqns: Any
+
+
 class Program:
     """What a function computes from x and its parameters. Those are the traced values that it closes over."""
 
     def __init__(self, closed: Any, structure: Any) -> None:
         self.structure = structure  # of the pytree that it returns
         self.compiling = inside_jit()
-        self._jaxpr = getattr(closed, "jaxpr", closed)
+        jaxpr = getattr(closed, "jaxpr", closed)
+        self._jaxpr = _Body(jaxpr.constvars, jaxpr.invars, jaxpr.outvars, jaxpr.eqns)
         self._constants = [None if traced(constant) else constant for constant in closed.consts]
 
     @functools.cached_property
