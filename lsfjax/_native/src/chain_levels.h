@@ -29,11 +29,11 @@ class Search {
  public:
   void start(int64_t index) {
     index_ = index, known_ = 0, gap_ = 0;
-    low_ = {-kInfinity, 0, 0, -1}, high_ = {kInfinity, 0, 0, INT64_MAX};
+    low_ = {-kInfinity, 0, 0, 0}, high_ = {kInfinity, 0, 0, 0};
     steps_[0] = steps_[1] = kInfinity;
   }
 
-  bool isolated() const { return high_.count - low_.count == 1 && width() < kInfinity; }
+  bool isolated() const { return width() < kInfinity && high_.count - low_.count == 1; }
   bool shares_bracket(const Search& other) const {
     return low_.energy == other.low_.energy && high_.energy == other.high_.energy;
   }
