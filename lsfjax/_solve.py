@@ -92,13 +92,17 @@ def attempt(
     max_N: Any = None,
     mesh: Mesh | None = None,
     of_states: bool = True,
+    thrifty: bool = False,
 ) -> Attempt:
-    """`solve` without its warning, for callers that try another mesh. `of_states` is as in `Differentiated`."""
+    """`solve` without its warning, for callers that try another mesh.
+
+    `of_states` is as in `Differentiated`, and `thrifty` as in the search's `Goal`.
+    """
     equation, status = Equation.of(problem), 0
     if N is None and mesh is None:
         if L is not None:
             raise ValueError(f"L needs N as well, got L={L!r} alone. To set walls, give the problem a domain.")
-        solution, wanted, advice = search(equation, levels or range(DEFAULT_LEVELS), tolerance, center, max_N)
+        solution, wanted, advice = search(equation, levels or range(DEFAULT_LEVELS), tolerance, center, max_N, thrifty)
     else:
         if mesh is None:
             size, traced_N = checks.mesh_size(N, max_N)

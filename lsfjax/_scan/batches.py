@@ -22,7 +22,7 @@ from .family import Family
 _CPU_BYTES = 2**26  # for the work arrays of one batch; more only spills the cache
 _CACHE_BYTES = 2**23  # for those of the members that are solved side by side
 _VECTOR_LANES = 8
-_BATCHES_A_CHUNK = 8  # at least, so that the work between batches is a small part of the time
+_BATCHES_A_CHUNK = 16  # at least, so that the work between batches is a small part of the time
 _DENSE_COPIES = 7  # of its matrix, that the portable route holds for a member
 _UNTRACED_CHUNK = 32  # members that are solved one by one take about a second to fill it
 _SPLIT, _WHOLE = PartitionSpec("members"), PartitionSpec()

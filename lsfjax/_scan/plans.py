@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from lsfjax._base.errors import Status
+from lsfjax._choose.search import AMPLE
 from lsfjax._discrete.line import SIZES
 from lsfjax._discrete.mesh import Mesh, grid_of
 from lsfjax._problem.equation import Equation
@@ -23,7 +24,6 @@ _WORTH_COMPILING = 64  # members; fewer are searched one by one sooner than a ke
 _RUNGS = 3
 _LARGEST_FIRST_RUNG = 512
 _STRAGGLERS = 64  # in a batch of a later rung
-_AMPLE = 0.02  # elements that use this share of the tolerance can take a wavelength an eighth shorter
 _STILL_SERVING = 0.25  # of a batch: a mesh that settles fewer is not tried on members that are even less alike
 
 
@@ -70,7 +70,7 @@ class ToTolerance:
     @functools.cached_property
     def central(self) -> "_Pilot":
         member = self.members.most_central(self.members.sample)
-        return _Pilot(self.family, member, self._attempt(member))
+        return _Pilot(self.family, member, self._attempt(member, thrifty=True))
 
     @functools.cached_property
     def chunk(self) -> int:
@@ -187,6 +187,4 @@ class _Pilot:
         if self.family.keyed is None or self.family.keyed.knots != len(self.equation.geometry.knots):
             return None  # two of its deltas have met
         grid = grid_of(self.searched.spectrum.mesh)
-        return Mesh(
-            grid.for_neighbors(self.equation, finer=grid.kind == "uniform" or self.searched.share_used > _AMPLE)
-        )
+        return Mesh(grid.for_neighbors(self.equation, finer=grid.kind == "uniform" or self.searched.share_used > AMPLE))

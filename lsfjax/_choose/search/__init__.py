@@ -2,5 +2,6 @@
 
 from .driver import search, search_mesh
 from .limits import refuse_too_high
+from .refine import AMPLE
 
-__all__ = ["refuse_too_high", "search", "search_mesh"]
+__all__ = ["AMPLE", "refuse_too_high", "search", "search_mesh"]

@@ -43,6 +43,7 @@ _BANDS = (
 _MOST_REGIONS = 5
 _MOST_BOUND = 4096
 _SPARE_EFOLDS = 6  # of decay before a wall, beyond what the energies need: these are for the wavefunctions
+# A thrifty mesh gives none, and keeps half of them as room for its neighbors.
 _OVERSHOOT = 0.1  # a new region aims this much further than the last one fell short
 _WALL_SHARE, _WALL_GROWTH = 0.3, 1.5  # walls that take this share of the tolerance get this many times the decay
 _MANY_ELEMENTS = 64
@@ -61,9 +62,11 @@ class _Outcome(NamedTuple):
     region: Region
 
 
-def search(equation: Equation, levels: range | Window, tolerance: Tolerance, center: Any, max_N: Any) -> Found:
+def search(
+    equation: Equation, levels: range | Window, tolerance: Tolerance, center: Any, max_N: Any, thrifty: bool
+) -> Found:
     """The levels on the mesh that it finds, with derivatives if the equation has any."""
-    goal, solution, region = _find(equation, levels, tolerance, center, max_N)
+    goal, solution, region = _find(equation, levels, tolerance, center, max_N, thrifty=thrifty)
     wanted = levels if isinstance(levels, range) else levels.inside(solution, goal.levels)
     grid = solution.grid.as_searched(goal.equation)
     if goal.band_bottom < np.inf and not goal.bound(solution).all():
@@ -86,7 +89,14 @@ def search_mesh(equation: Equation, levels: int, tolerance: Tolerance) -> Grid:
 
 
 def _find(
-    equation: Equation, levels: range | Window, tolerance: Tolerance, center: Any, max_N: Any, of_states: bool = True
+    equation: Equation,
+    levels: range | Window,
+    tolerance: Tolerance,
+    center: Any,
+    max_N: Any,
+    *,
+    of_states: bool = True,
+    thrifty: bool = False,
 ) -> _Outcome:
     known, tolerance, center = freeze((equation, tolerance, center))
     if inside_jit() or traced(known, tolerance, center):
@@ -114,7 +124,7 @@ def _find(
     )
     differentiated, ends = how_differentiated(equation.with_tails(tails)), singular_ends(known, survey)
     differentiated = differentiated and differentiated._replace(of_states=of_states)
-    goal = Goal(known, tolerance, range(1), most_unknowns(), differentiated, ends, survey.band_bottom)
+    goal = Goal(known, tolerance, range(1), most_unknowns(), differentiated, ends, survey.band_bottom, thrifty)
     try:
         if isinstance(levels, range):
             return _solve_in_growing_regions(dataclasses.replace(goal, levels=levels), survey, limit)
@@ -164,7 +174,7 @@ def _more_than_are_bound(survey: Survey, window: Window) -> int:
 
 def _first_exponent(goal: Goal) -> float:
     """Of the states' decay before a wall. The energy's error is the square of the tail."""
-    return _SPARE_EFOLDS - np.log(np.clip(goal.tolerance.rtol, eps(), default_rtol())) / 2
+    return _SPARE_EFOLDS / (2 if goal.thrifty else 1) - np.log(np.clip(goal.tolerance.rtol, eps(), default_rtol())) / 2
 
 
 def _region(goal: Goal, survey: Survey, energy: float, exponent: float, limit: int | None) -> Region:

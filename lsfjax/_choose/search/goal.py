@@ -35,6 +35,7 @@ class Goal:
     differentiated: Differentiated | None
     singular_ends: tuple[SingularEnd, ...]
     band_bottom: float  # no level above this is bound, whatever the samples beyond the walls show
+    thrifty: bool = False  # whether the mesh will serve many problems, so that a smaller one is worth looking for
 
     def solve(self, grid: Grid, *, smooth: bool = False) -> Solution:
         """Where the region is known to be `smooth`, no look between the points is needed."""

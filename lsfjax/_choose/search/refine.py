@@ -35,6 +35,9 @@ _EXPONENTIAL_GAIN = 1e3  # from one size to the next. Less means that the error 
 # a power of N.
 _WITHIN_REACH, _WITHIN_REACH_AT_AN_END = 1e6, 1e2
 
+AMPLE = 0.05
+"""Elements that use this share of the tolerance can take a wavelength a tenth shorter."""
+_STRETCHES = 1.1 ** np.arange(1, 7)
 _PATIENCE = 3  # rounds of splitting that may pass without halving the error
 _SMOOTH_GAIN = 30  # a round that gains less is held back by the joints of a table, if there are any
 _WORTH_A_SECOND_TRY = 1024  # elements: where more miss the tolerance, the rule is not the likely cause
@@ -97,6 +100,8 @@ def _has_poles(goal: Goal, region: Region, edges: np.ndarray) -> bool:
 def refine_elements(goal: Goal, region: Region) -> Solution:
     """With the cheap rule of quadrature, and if that falls short, with the one for singular coefficients."""
     grid = first_elements(goal, region)
+    if goal.thrifty and (sparse := _sparser(goal, region, grid)):
+        return sparse
     solution = _split_until_met(goal, region, grid)
     if goal.from_mesh(solution) > _MESH_SHARE and region.has_spare_joints:
         return refine_elements(goal, region.with_joints())
@@ -104,6 +109,20 @@ def refine_elements(goal: Goal, region: Region) -> Solution:
     if missed and grid.rule == GAUSS and len(solution.grid.edges) <= _WORTH_A_SECOND_TRY:
         return min(solution, _split_until_met(goal, region, dataclasses.replace(grid, rule=TANH_SINH)), key=goal.rank)
     return solution
+
+
+def _sparser(goal: Goal, region: Region, grid: ElementGrid) -> Solution | None:
+    """The first layout is made to be safe. One with longer elements is often ample too."""
+    found, count = None, len(grid.edges)
+    with contextlib.suppress(SolveError):
+        for stretch in _STRETCHES:
+            edges = region.edges(goal.max_N // DEGREE, stretch)
+            if len(edges) < count and DEGREE * (len(edges) - 2) > goal.levels.stop:
+                solution, count = goal.solve(grid.with_edges(edges, grid.floor)), len(edges)
+                if not (goal.met(solution) and goal.misses(solution).max() <= AMPLE):
+                    break
+                found = solution
+    return found
 
 
 def _split_until_met(goal: Goal, region: Region, grid: ElementGrid) -> Solution:

@@ -148,9 +148,10 @@ class Region:
     def touches_an_end(self) -> bool:
         return self.stops[0] == self.survey.geometry.low or self.stops[-1] == self.survey.geometry.high
 
-    def edges(self, most: int) -> np.ndarray:
-        """A first layout of at most `most` elements, but for one a stop."""
-        return self.mirrored(layout.lay_out(*self._demand, self.stops, most))
+    def edges(self, most: int, stretch: float = 1.0) -> np.ndarray:
+        """A first layout of at most `most` elements, but for one a stop. They are `stretch` times their safe length."""
+        x, lengths = self._demand
+        return self.mirrored(layout.lay_out(x, stretch * lengths, self.stops, most))
 
     def mirrored(self, edges: np.ndarray) -> np.ndarray:
         """In a symmetric region, the right half of `edges` and its mirror image, with the stops exactly in place."""

@@ -37,8 +37,8 @@ from .sampling import Sampled, sample
 from .undefined import undefined
 from .weak_form import Elements, assemble
 
-# The standard numbers of elements: few, so that compiled code is reused, and even, so that a mesh can be symmetric.
-_COUNTS = [2, 4, 6, *(count * 2**power for power in range(1, 15) for count in (4, 5, 6, 7))]
+# The standard numbers of elements: few, so that compiled code is reused. A symmetric mesh takes an even one.
+_COUNTS = [*range(2, 8), *(count * 2**power for power in range(1, 15) for count in (4, 5, 6, 7))]
 _LOOKS_HELD = round(2 / NARROWEST)  # about, on each element
 _FROM_THE_BOTTOM = 32  # up to this index the lower levels are solved too, since they fix the signs of the states
 
@@ -84,7 +84,8 @@ class ElementGrid(LineGrid):
         return dataclasses.replace(grid, rule=grid.rule.for_batches(grid.edges), switches=switches)
 
     def with_standard_size(self, edges: np.ndarray, least: float) -> Self:
-        count = next((count for count in _COUNTS if least <= DEGREE * count <= most_unknowns()), len(edges) - 1)
+        counts = _COUNTS if len(edges) % 2 == 0 else [count for count in _COUNTS if count % 2 == 0]
+        count = next((count for count in counts if least <= DEGREE * count <= most_unknowns()), len(edges) - 1)
         return self.with_edges(padded(edges, count), self.floor)
 
     def carried(self, equation: Equation) -> Self:
@@ -170,7 +171,7 @@ def _points(edges: Array) -> Array:
 
 
 def padded(edges: np.ndarray, count: int) -> np.ndarray:
-    """`edges` with elements halved until there are `count`, an even number. Symmetry is kept."""
+    """`edges` with elements halved until there are `count`. If that is even, symmetry is kept."""
     while (missing := count + 1 - len(edges)) > 0:
         widths = np.diff(edges)
         pairs = np.argsort(-np.minimum(widths, widths[::-1])[: len(widths) // 2], kind="stable")[: missing // 2]
