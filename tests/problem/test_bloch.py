@@ -59,7 +59,7 @@ def test_the_zone_center_and_edge_give_the_real_states_of_a_ring():
         assert_allclose(lsf.solve(crystal(k), 4).wavefunctions(x), ring.wavefunctions(x), atol=1e-8)
 
 
-@pytest.mark.parametrize("varied", ["k", "depth", "period"])
+@pytest.mark.parametrize("varied", ["k", *(pytest.param(name, marks=pytest.mark.slow) for name in ("depth", "period"))])
 def test_two_derivatives_of_the_bands(varied):
     at = {"k": 0.2, "depth": 1.0, "period": 5.0}
 
@@ -117,6 +117,7 @@ def test_a_sturm_liouville_problem_with_layers():
     assert_allclose(np.cos(a) * np.cos(b) - (3 + 1 / 3) / 2 * np.sin(a) * np.sin(b), np.cos(k), atol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_scan_over_k_whose_checkpoint_knows_k(tmp_path):
     k = np.linspace(-0.5, 0.5, 81)
     result = lsf.scan(crystal, k, 3, checkpoint=tmp_path)

@@ -32,6 +32,7 @@ def test_a_pair_of_wells_at_any_scale(strength, log_a):
     assert_allclose(spectrum.energies, exact, atol=-2e-10 * exact[0])
 
 
+@pytest.mark.slow
 def test_two_derivatives_in_place_and_strength():
     at = np.array([1.3, 0.9])
 
@@ -127,6 +128,7 @@ def on_a_step(place, step, listed=False):
     return lsf.solve(lsf.Schrodinger(V, deltas=[(place, 2.0)], breakpoints=[place] * listed), 1).energies[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("distance", [1e-3, -1e-6])
 def test_a_step_close_by_does_not_move_with_the_delta(distance):
     place, h = 0.3 + distance, abs(distance) / 4

@@ -46,6 +46,7 @@ def test_it_is_scipys_spline_and_holds_its_ends(seed, degree, count):
     assert_array_equal(table(np.array([-np.inf, -1e30, 1e30, np.inf, np.nan])), [y[0], y[0], y[-1], y[-1], np.nan])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("degree", [0, 1, 4, 5])
 def test_compiled_it_is_the_same_and_differentiable_in_both_rows(degree):
     rng = np.random.default_rng(degree)

@@ -173,8 +173,13 @@ class Landscape:
         return index[np.argsort(self.U[index], kind="stable")[:_MOST_WELLS]]
 
     def wells_between(self, low: float, high: float) -> int:
-        dips = self.x[self._dips()]
-        return int(np.sum((dips >= low) & (dips <= high)))
+        """Dips count only if they are deep and wide enough to bend a state, which noise is not."""
+        dips = self._dips()
+        dips = dips[(self.x[dips] >= low) & (self.x[dips] <= high)]
+        if len(dips) < 2:
+            return len(dips)
+        barriers = np.maximum.reduceat(self.U, dips)[:-1] - self.U[dips[:-1]]
+        return 1 + int(np.sum(barriers * np.diff(self.x[dips]) ** 2 > _UNRESOLVED * self.K[dips[:-1]]))
 
     def _dips(self) -> np.ndarray:
         if self._minima is None:
