@@ -1,4 +1,4 @@
-"""Differentiable bound states of the 1-D Schrödinger equation and its relatives, on JAX.
+"""Differentiable bound states of the Schrödinger equation and its relatives, on JAX.
 
 Importing this package turns on JAX's float64, unless the variable JAX_ENABLE_X64 is set.
 """
@@ -16,6 +16,7 @@ from lsfjax._length import OptimizedLength, optimize_length
 from lsfjax._matrices import hamiltonian, pms_length, trace
 from lsfjax._problem.boundaries import Bloch, Robin
 from lsfjax._problem.problems import Schrodinger, SturmLiouville
+from lsfjax._problem.several_axes import SchrodingerND
 from lsfjax._problem.tabulated import tabulated
 from lsfjax._scan import Scan, scan
 from lsfjax._solve import solve
@@ -31,6 +32,7 @@ __all__ = [
     "Robin",
     "Scan",
     "Schrodinger",
+    "SchrodingerND",
     "SolveError",
     "Spectrum",
     "Status",

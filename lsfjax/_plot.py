@@ -1,6 +1,6 @@
 """Pictures of levels and states, from plain arrays. Matplotlib loads on first use."""
 
-from typing import TYPE_CHECKING, NamedTuple, Protocol
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -9,9 +9,12 @@ from lsfjax._base.errors import import_extra
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_MOST_IN_A_LEGEND = 6
+_MAPS_A_ROW, _MAP_INCHES = 5, 2.3
+
 
 class Picture(Protocol):
-    def draw(self, ax: "Axes | None", zero: float = 0.0) -> "Axes":
+    def draw(self, ax: Any, zero: float = 0.0) -> Any:
         """Draw on `ax`, or in a new figure, with `zero` added to every energy."""
 
 
@@ -19,9 +22,9 @@ class LevelDiagram(NamedTuple):
     """A potential, with each state drawn at its energy."""
 
     points: np.ndarray
-    potential: np.ndarray  # at `points`
+    potential: np.ndarray  # at `points`, with a column for each channel if there are any
     x: np.ndarray
-    states: np.ndarray  # one row a level, at `x`
+    states: np.ndarray  # with the axes (level, channel, x)
     energies: np.ndarray
     bound: np.ndarray
 
@@ -29,7 +32,14 @@ class LevelDiagram(NamedTuple):
         if ax is None:
             ax = import_extra("matplotlib.pyplot").subplots(layout="constrained")[1]
         x, energies, potential = self.x, self.energies + zero, self.potential + zero
-        ax.plot(self.points, potential, color="black", linewidth=1.2)
+        coupled = potential.ndim > 1
+        if coupled:
+            for channel, curve in enumerate(potential.T):
+                ax.plot(self.points, curve, color=f"C{channel}", linewidth=2, label=f"channel {channel}")
+            if potential.shape[1] <= _MOST_IN_A_LEGEND:
+                ax.legend(loc="upper right", fontsize="small")
+        else:
+            ax.plot(self.points, potential, color="black", linewidth=1.2)
         ax.set(xlabel="x", ylabel="energy")
         if not len(energies):
             return ax
@@ -38,9 +48,54 @@ class LevelDiagram(NamedTuple):
         distinct = 1 + int(np.sum(np.diff(energies) > 0.1 * span / len(energies)))
         height = 0.45 * span / distinct
         for energy, state, bound in zip(energies, self.states, self.bound, strict=True):
-            curve = energy + height * state / (np.abs(state).max() or 1.0)
-            (line,) = ax.plot(x, curve, linewidth=1, linestyle="-" if bound else ":")
-            ax.fill_between(x, energy, curve, color=line.get_color(), alpha=0.2, linewidth=0)
+            for channel, curve in enumerate(energy + height * state / (np.abs(state).max() or 1.0)):
+                style = {
+                    "linewidth": 1,
+                    "linestyle": "-" if bound else ":",
+                    "color": f"C{channel}" if coupled else None,
+                }
+                (line,) = ax.plot(x, curve, **style)  # type: ignore[arg-type]
+                ax.fill_between(x, energy, curve, color=line.get_color(), alpha=0.2, linewidth=0)
         bottom = min(max(potential.min(), energies[0] - span / 2), energies[0] - height)
         ax.set(xlim=(x[0], x[-1]), ylim=(bottom - 0.05 * span, energies[-1] + height + 0.1 * span))
         return ax
+
+
+class StateMaps(NamedTuple):
+    """States over two coordinates, one map each, with the classical turning line."""
+
+    x: np.ndarray
+    y: np.ndarray
+    potential: np.ndarray  # with the axes (x, y), at its lowest over any other coordinates
+    maps: np.ndarray  # with the axes (level, x, y)
+    signed: bool  # whether those are the states themselves. If not, they are the root of the density
+    energies: np.ndarray
+    bound: np.ndarray
+
+    def draw(self, ax: Any, zero: float = 0.0) -> np.ndarray:
+        count = len(self.energies)
+        axes = self._new_axes(count) if ax is None else np.asarray(ax, dtype=object)
+        if axes.size < count:
+            raise ValueError(f"ax must be an array of {count} axes, one a state, got {axes.size}.")
+        for panel, values, energy, bound in zip(axes.flat, self.maps, self.energies, self.bound, strict=False):
+            peak = np.abs(values).max()
+            colors = {"cmap": "RdBu_r", "vmin": -peak} if self.signed else {"cmap": "Purples", "vmin": 0}
+            panel.pcolormesh(self.x, self.y, values.T, vmax=peak, shading="gouraud", rasterized=True, **colors)
+            if np.nanmin(self.potential) < energy < np.nanmax(self.potential):
+                panel.contour(self.x, self.y, self.potential.T, [energy], colors="0.3", linewidths=0.6, linestyles="-")
+            panel.set_title(f"E = {energy + zero:.6g}" + ", not bound" * (not bound), fontsize="medium")
+        return axes
+
+    @staticmethod
+    def _new_axes(count: int) -> np.ndarray:
+        rows = max(-(-count // _MAPS_A_ROW), 1)
+        columns = max(-(-count // rows), 1)
+        size = _MAP_INCHES * columns + 0.5, _MAP_INCHES * rows + 0.5
+        figure, axes = import_extra("matplotlib.pyplot").subplots(
+            rows, columns, figsize=size, sharex=True, sharey=True, squeeze=False, layout="constrained"
+        )
+        figure.supxlabel("x", fontsize="medium")
+        figure.supylabel("y", fontsize="medium")
+        for unused in axes.flat[max(count, 1) :]:
+            unused.set_visible(False)
+        return axes

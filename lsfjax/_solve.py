@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Sequence
 from typing import Any, Literal, NamedTuple
 
 import jax
@@ -11,18 +12,20 @@ from lsfjax._base import checks
 from lsfjax._base.arrays import Array, freeze, inside_jit, namespace, traced
 from lsfjax._base.errors import failing_with, first_failure, raise_if_known, warn
 from lsfjax._base.modes import standard_modes
-from lsfjax._choose import pms
+from lsfjax._choose import pms, product
 from lsfjax._choose.fitted_box import fitted_box
 from lsfjax._choose.placement import Placement
-from lsfjax._choose.search import search
+from lsfjax._choose.search import search, search_mesh
 from lsfjax._discrete.derivative_errors import WHY_UNDEFINED, DerivativeErrors
 from lsfjax._discrete.interface import Grid, Solution
 from lsfjax._discrete.mesh import Mesh, grid_of
+from lsfjax._discrete.product.grid import ProductGrid
 from lsfjax._discrete.tolerance import Tolerance
 from lsfjax._discrete.uniform.grid import UniformGrid
 from lsfjax._discrete.wanted import BOUND, DEFAULT_LEVELS, Window, wanted_levels, within
 from lsfjax._problem.equation import Equation
 from lsfjax._problem.problems import Problem
+from lsfjax._problem.several_axes import AnyEquation, EquationND, equation_of
 from lsfjax._problem.variations import Differentiated, when_differentiated
 from lsfjax._spectrum import Spectrum, spectrum_of
 
@@ -34,7 +37,7 @@ def solve(
     N: Array | None = None,
     L: Array | Literal["pms", "modified", "auto"] | None = None,
     center: Array | None = None,
-    max_N: int | None = None,
+    max_N: int | Sequence[int] | None = None,
     mesh: Mesh | None = None,
     rtol: float | None = None,
     atol: float | None = None,
@@ -43,7 +46,8 @@ def solve(
     """The levels of `problem`, in its own units, with error estimates and wavefunctions.
 
     With neither `N` nor `mesh`, it searches for a mesh on which error <= atol + rtol |E|. That works under
-    `jax.grad`. With `N` or `mesh` there is no search, and it works under `jit` and `vmap` too.
+    `jax.grad`. With `N` or `mesh` there is no search, and it works under `jit` and `vmap` too. For a
+    `SchrodingerND`, each of `N`, `L`, `center` and `max_N` is one value, or one an axis.
 
     Args:
         levels: How many, from the lowest: ten by default. Or a `range` of indices, counted from 0, or "bound" for
@@ -52,7 +56,7 @@ def solve(
             none.
         N: Use the paper's uniform mesh of N intervals.
         L: With `N`, half the length of the box: a number, "pms" (the default), "modified", or "auto", which
-            fits the box to the wanted levels. On a finite domain the box defaults to the domain.
+            fits the box to the wanted levels, in one dimension. On a finite domain the box defaults to the domain.
         center: With `N`, the middle of the box: by default 0, or on a half-line such that a wall is on the
             end. Without `N`, a place near which to look for a well that is narrow and far from 0.
         max_N: With a traced `N`, its largest value. Without `N`, the largest mesh to try.
@@ -98,21 +102,26 @@ def attempt(
 
     `of_states` is as in `Differentiated`, and `thrifty` as in the search's `Goal`.
     """
-    equation, status = Equation.of(problem), 0
+    equation: Any = equation_of(problem)
+    several, status = isinstance(equation, EquationND), 0
     if N is None and mesh is None:
         if L is not None:
             raise ValueError(f"L needs N as well, got L={L!r} alone. To set walls, give the problem a domain.")
-        solution, wanted, advice = search(equation, levels or range(DEFAULT_LEVELS), tolerance, center, max_N, thrifty)
+        find = product.search if several else search
+        solution, wanted, advice = find(equation, levels or range(DEFAULT_LEVELS), tolerance, center, max_N, thrifty)
     else:
+        grid: Grid
         if mesh is None:
-            size, traced_N = checks.mesh_size(N, max_N)
-            wanted = within(levels, size - 1)
-            grid, status = _uniform(equation, size, traced_N, L, center, _levels_to_fit(levels, wanted, size, L))
-            advice = "Raise N, try L='auto', or leave out N to search for a mesh."
+            grid, status = (
+                product.given_grid(equation, N, L, center, max_N)
+                if several
+                else _uniform(equation, levels, N, L, center, max_N)
+            )
+            advice = ("Raise N," if several else "Raise N, try L='auto',") + " or leave out N to search for a mesh."
         else:
             grid, equation = _reused(equation, mesh, N=N, L=L, center=center, max_N=max_N)
-            wanted = within(levels, grid.unknowns)
             advice = "The problem has left this mesh behind: solve without mesh to find a new one."
+        wanted = within(levels, grid.unknowns, plain=not (several or equation.channels))
         status = grid.status(wanted.stop, first_failure(equation.status, status))
         raise_if_known(status)
         if isinstance(levels, Window):
@@ -132,7 +141,7 @@ def attempt(
     return Attempt(spectrum, tolerance.settled(solution, wanted), advice, resolved[rows], share_used)
 
 
-def _ready_for_derivatives(equation: Equation, solution: Solution, status: Array, center: Any) -> Solution:
+def _ready_for_derivatives(equation: AnyEquation, solution: Solution, status: Array, center: Any) -> Solution:
     if not traced(center):  # a box that moves sideways keeps no symmetry
         solution = dataclasses.replace(solution, states=solution.states.varied_with(equation))
     if not traced(freeze(status)):
@@ -141,18 +150,26 @@ def _ready_for_derivatives(equation: Equation, solution: Solution, status: Array
     return dataclasses.replace(solution, energies=failing_with(status, solution.energies, inputs))
 
 
-def _levels_to_fit(levels: range | Window | None, wanted: range, size: int, L: Any) -> int:
+def _levels_to_fit(levels: range | Window | None, size: int) -> int:
     """How many levels a box of L="auto" must hold."""
-    if isinstance(levels, Window) and levels != BOUND and isinstance(L, str) and L == "auto":
+    if isinstance(levels, Window) and levels != BOUND:
         raise ValueError(
             "L='auto' fits the box to a number of levels, so it cannot take window. Pass a range, or leave out N."
         )
-    return size if levels == BOUND else wanted.stop
+    return size if levels == BOUND else min(levels.stop if isinstance(levels, range) else DEFAULT_LEVELS, size - 1)
+
+
+def mesh_for_levels(problem: Problem, levels: int, tolerance: Tolerance) -> Mesh:
+    """For a caller that computes only energies and their first derivatives, of this problem and of its neighbors."""
+    equation: Any = equation_of(problem)
+    find = product.search_mesh if isinstance(equation, EquationND) else search_mesh
+    return Mesh(find(equation, levels, tolerance).for_neighbors(equation))
 
 
 def _uniform(
-    equation: Equation, size: int, traced_N: Array | None, L: Any, center: Any, levels: int
+    equation: Equation, levels: range | Window | None, N: Any, L: Any, center: Any, max_N: Any
 ) -> tuple[Grid, Array]:
+    size, traced_N = checks.mesh_size(N, max_N)
     equation.require_uniform("Leave out N, or under jit and vmap pass the mesh of an earlier result.")
     geometry, status = equation.geometry, 0
     place = Placement.of(geometry, center)
@@ -162,7 +179,8 @@ def _uniform(
         edges, status = place.edges(checks.positive("L", L))
     elif L is not None and checks.choice("L, if not a number,", L, ["pms", "modified", "auto"]) == "auto":
         given = None if center is None else place.anchor
-        edges, status = fitted_box(equation, size if traced_N is None else traced_N, levels, given)
+        count = _levels_to_fit(levels, size)
+        edges, status = fitted_box(equation, size if traced_N is None else traced_N, count, given)
         # The box is held fixed, but a wall on an end of the domain moves with that end.
         xp = namespace(edges, geometry)
         ends = xp.stack([geometry.low, geometry.high])
@@ -171,19 +189,21 @@ def _uniform(
         L, status = pms.pms_length(pms.Trace(equation, place, size, traced_N, L == "modified", "lsf"))
         raise_if_known(status)
         edges = place.edges(L)[0]
-    return UniformGrid.of(geometry, edges, size, traced_N), status
+    return UniformGrid.of(equation, edges, size, traced_N), status
 
 
-def _reused(equation: Equation, mesh: Mesh, **excluded: Any) -> tuple[Grid, Equation]:
+def _reused(equation: AnyEquation, mesh: Mesh, **excluded: Any) -> tuple[Grid, AnyEquation]:
     grid = grid_of(mesh)
     if given := [name for name, value in excluded.items() if value is not None]:
         raise ValueError(f"mesh already fixes {' and '.join(given)}: pass one or the other.")
+    if isinstance(grid, ProductGrid) != isinstance(equation, EquationND):
+        raise ValueError("mesh must come from a problem with as many axes as this one.")
     grid = freeze(grid)
     equation = grid.continued(equation)
     return grid.carried(equation), equation
 
 
-def _with_derivative_errors(equation: Equation, solution: Solution, of_states: bool) -> Solution:
+def _with_derivative_errors(equation: AnyEquation, solution: Solution, of_states: bool) -> Solution:
     """A mesh that was made for a tolerance answers for the derivatives too, should any be taken."""
     zero = DerivativeErrors.zero(*solution.mesh_errors.shape)
     errors = when_differentiated(
@@ -193,27 +213,26 @@ def _with_derivative_errors(equation: Equation, solution: Solution, of_states: b
 
 
 def _derivative_errors(
-    of_states: bool, differentiated: Differentiated, equation: Equation, solved: tuple
+    of_states: bool, differentiated: Differentiated, equation: AnyEquation, solved: tuple
 ) -> DerivativeErrors:
     grid, states = solved
     return grid.derivative_errors(equation, differentiated._replace(of_states=of_states), states)
 
 
-def _in_window(equation: Equation, grid: Grid, window: Window) -> tuple[Solution, range]:
-    """Ask the same mesh for more levels until there is one on each side of the window."""
+def _in_window(equation: AnyEquation, grid: Grid, window: Window) -> tuple[Solution, range]:
     if inside_jit() or traced(freeze((equation, grid))):
         name = "levels='bound'" if window == BOUND else "window"
         raise ValueError(f"{name} fixes an array's shape, so under jit or vmap pass a number or a range instead.")
-    wider = range(DEFAULT_LEVELS) if window == BOUND else window.counted_on(freeze(grid), equation)
-    solved = None
-    while solved != (wider := range(min(wider.start, grid.unknowns - 1), min(wider.stop, grid.unknowns))):
-        solved, solution = wider, grid.solve(equation, wider)
+
+    def solve(levels: range) -> Solution:
+        solution = grid.solve(equation, levels)
         raise_if_known(solution.status)
         if solution.threshold == window.high == np.inf:
-            remedy = "pass a number" if window == BOUND else "give the window an upper end"
-            raise ValueError(f"This problem has no continuum and infinitely many bound levels: {remedy}.")
-        wider = window.widened(solution, solved)
-    return solution, window.inside(solution, wider)
+            raise window.infinitely_many(has_continuum=False)
+        return solution
+
+    first = range(DEFAULT_LEVELS) if window == BOUND else window.counted_on(freeze(grid), equation)
+    return window.solved_by(solve, first, grid.unknowns)
 
 
 def _warn_if_missed(result: Attempt) -> None:

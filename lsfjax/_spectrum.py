@@ -1,7 +1,7 @@
 """The result of `solve`."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from typing import Any
 
 import jax
 import numpy as np
@@ -14,9 +14,6 @@ from lsfjax._discrete.interface import Solution, States
 from lsfjax._discrete.mesh import Mesh, grid_of
 from lsfjax._discrete.tolerance import Tolerance
 from lsfjax._plot import Picture
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 
 @record
@@ -44,20 +41,27 @@ class Spectrum:
         """Each level's place in the whole spectrum, counted from 0."""
         return to_jax(np.broadcast_to(np.array(self._indices, int), np.shape(self.energies)))
 
-    def wavefunctions(self, x: Array) -> jax.Array:
-        """The states at `x`, with shape `(levels, *x.shape)`.
+    @property
+    def weights(self) -> jax.Array:
+        """Each channel's share of each state, with shape `(levels, channels)`."""
+        return _each(lambda one: one._states.weights()[: one._count], self)
 
-        They are normalized with weight w and are zero outside the box. Each is positive in its leftmost lobe,
+    def wavefunctions(self, x: Array, *others: Array) -> jax.Array:
+        """The states at `x`, with shape `(levels, *x.shape)`, or `(levels, channels, *x.shape)` for a matrix potential.
+
+        For several axes, pass one array an axis. They are broadcast together.
+
+        The states are normalized with weight w and are zero outside the box. Each is positive in its leftmost lobe,
         so signs do not flip along a scan. Bloch states are complex, and go on beyond the cell by their phase.
         """
-        x = checks.points(x)
-        return _each(lambda one: one._states.at(x)[: one._count], self)
+        coordinates = [checks.points(one) for one in (x, *others)]
+        return _each(lambda one: one._states.at(*coordinates)[: one._count], self)
 
-    def matrix_elements(self, f: Callable[[Array], Array]) -> jax.Array:
-        """The integrals of psi_i* f psi_j w, for a function f of one x.
+    def matrix_elements(self, f: Callable[..., Array]) -> jax.Array:
+        """The integrals of psi_i* f psi_j w. f takes one number an axis, and gives a number or a matrix of channels.
 
-        The quadrature finds the spikes, kinks, jumps and poles of f. Where it cannot resolve them, or f outgrows
-        the states, it warns; under `jit` or `vmap` those entries are NaN.
+        In one dimension the quadrature finds the spikes, kinks, jumps and poles of f. Where it cannot resolve f, or f
+        outgrows the states, it warns; under `jit` or `vmap` those entries are NaN.
         """
         checks.function("f", f)
         return _each(lambda one: one._states.matrix_elements(f) if one._count else np.zeros((0, 0)), self)
@@ -73,8 +77,11 @@ class Spectrum:
 
         return _each(integrate, self, other)
 
-    def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """Draw the potential with each state at its energy, and return the axes. Needs the `plot` extra."""
+    def plot(self, ax: Any = None) -> Any:
+        """Draw the potential with each state at its energy, and return the axes. Needs the `plot` extra.
+
+        States of several coordinates get one map each, and `ax` is then an array of axes, as is the result.
+        """
         return picture_of(self).draw(ax)
 
     @property
@@ -89,13 +96,20 @@ class Spectrum:
             return f"Spectrum: failed. {Status(int(shown[-1])).message}"
         mesh = freeze(grid_of(self.mesh))
         lines = [
-            f"Spectrum on {mesh.description}: N = {mesh.N}, L = {mesh.L:.6g}, center = {mesh.center:.6g}",
+            f"Spectrum on {mesh.description}: "
+            f"N = {_shown(mesh.N)}, L = {_shown(mesh.L)}, center = {_shown(mesh.center)}",
             f"{'level':>5}  {'energy':>20}  {'error':>7}",
         ]
         for n, energy, error, converged, bound in zip(self._indices, *shown[:-1], strict=True):
             note = "" if converged else "  not converged" if bound else "  not bound"
             lines.append(f"{n:>5}  {energy:>#20.13g}  {error:7.1e}{note}")
         return "\n".join(lines)
+
+
+def _shown(value: Array) -> str:
+    if np.ndim(value):
+        return f"({', '.join(map(_shown, value))})"
+    return f"{value}" if np.asarray(value).dtype.kind == "i" else f"{value:.6g}"
 
 
 @standard_modes()

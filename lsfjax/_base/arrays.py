@@ -7,6 +7,7 @@ array module from `namespace`: an ordinary call compiles nothing of ours, whatev
 
 import dataclasses
 import functools
+import math
 import os
 from collections.abc import Callable
 from typing import Any, TypeVar, cast, dataclass_transform
@@ -201,13 +202,29 @@ def squared(values: Array) -> Array:
 
 
 def adjoint(matrix: Array) -> Array:
-    return matrix.conj().T if np.iscomplexobj(matrix) else matrix.T
+    """Of one matrix, or of each in a stack."""
+    return matrix.conj().mT if np.iscomplexobj(matrix) else matrix.mT
 
 
-def over_rows(function: Callable[[Any], Any], rows: Any) -> Any:
-    """`jax.vmap(function)(rows)`, which for known values is a loop."""
+def real_product(left: Array, right: Array) -> Array:
+    """The real part of conj(left) * right, entry by entry."""
+    both_complex = np.iscomplexobj(left) and np.iscomplexobj(right)
+    return left.real * right.real + left.imag * right.imag if both_complex else left.real * right.real
+
+
+def scrambled(xp: Any, *shape: int) -> Array:
+    """Numbers between -1 and 1 that look random. They come from a hash, so compiled code holds no table of them."""
+    bits = xp.arange(1, 1 + math.prod(shape), dtype=np.uint32)
+    for factor in (0x9E3779B1, 0x85EBCA6B, 0xC2B2AE35):  # the constants of Appleby's MurmurHash3
+        bits = bits * np.uint32(factor)
+        bits = bits ^ (bits >> np.uint32(15))
+    return (bits.astype(float) / 2.0**31 - 1).reshape(shape)
+
+
+def over_rows(function: Callable[[Any], Any], rows: Any, *, in_turn: bool = False) -> Any:
+    """`jax.vmap(function)(rows)`, which for known values is a loop. So it is in compiled code, if `in_turn`."""
     if traced(rows):
-        return jax.vmap(function)(rows)
+        return lax.map(function, rows) if in_turn else jax.vmap(function)(rows)
     count = len(jax.tree.leaves(rows)[0])
     results = [function(jax.tree.map(lambda leaf, row=row: leaf[row], rows)) for row in range(count)]
     return jax.tree.map(lambda *leaves: namespace(leaves).stack(leaves), *results)

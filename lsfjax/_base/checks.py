@@ -85,6 +85,8 @@ def pair(name: str, value: Any) -> tuple[Any, Any]:
 def interval(domain: Any, *, finite: bool = True) -> tuple[Array, Array]:
     expected = "a pair of finite numbers" if finite else "a pair of numbers"
     ok = math.isfinite if finite else lambda end: not math.isnan(end)
+    if isinstance(domain, list | tuple) and domain and all(isinstance(end, list | tuple) for end in domain):
+        raise TypeError(f"domain must be {expected}, got {domain!r}. For several axes, use lsfjax.SchrodingerND.")
     low, high = (number("domain", end, expected, ok) for end in pair("domain", domain))
     a, b = freeze((low, high))
     if not traced(a, b) and not a < b:
@@ -110,3 +112,12 @@ def points(x: Any) -> Array:
     if array.dtype.kind not in "iuf":
         raise TypeError(f"x must hold real numbers, got dtype {array.dtype}.")
     return array.astype(float)
+
+
+def per_axis(name: str, value: Any, dims: int) -> list[Any]:
+    """One value for all axes, or one for each, as a list. The values themselves are not checked."""
+    if not (isinstance(value, list | tuple) or getattr(value, "ndim", 0)):
+        return [value] * dims
+    if len(value) != dims:
+        raise ValueError(f"{name} must be one value, or one for each of the {dims} axes, got {value!r}.")
+    return list(value if traced(value) or isinstance(value, list | tuple) else np.asarray(value))

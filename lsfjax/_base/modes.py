@@ -20,6 +20,7 @@ def standard_modes() -> Iterator[None]:
         jax.debug_infs(False),
         jax.disable_jit(False),
         jax.numpy_dtype_promotion("standard"),
+        jax.numpy_rank_promotion("allow"),
         jax.default_matmul_precision("highest"),  # a GPU would round float32 products to 10 bits
     ):
         yield

@@ -23,17 +23,30 @@ _DIFFERENCE_STEP = 1e-2  # of a mesh spacing, for a potential that JAX cannot di
 _DIFFERENCE_PRECISION = 1e-9  # of the root, then
 
 
+def mean_curvature(N: Array, basis: str) -> Array:
+    """The mean diagonal entry of minus the second derivative, in units of 1 / L^2."""
+    return np.pi**2 * N * (2 * N - 1) / 24 if basis == "lsf" else np.pi**2 * N * N / 12
+
+
+def potential_weight(N: Array, modified: bool) -> Array:
+    return 1 - (N - 2) / (2 * N) if modified else 1.0
+
+
+def doublings() -> np.ndarray:
+    """log L at every scale."""
+    most = 40 if single_precision() else 80
+    return math.log(2) * np.arange(-most, most + 1)
+
+
 class Trace:
-    """The trace as a function of s = log L. It is a sum of one term a point, and needs no matrix."""
+    """The trace for each channel, as a function of s = log L. It is a sum of one term a point, and needs no matrix."""
 
     def __init__(
         self, equation: Equation, place: Placement, size: int, traced_N: Array | None, modified: bool, basis: str
     ) -> None:
         N = size if traced_N is None else traced_N
-        # The mean diagonal entry of minus the second derivative, in units of 1 / L^2.
-        self._curvature = np.pi**2 * N * (2 * N - 1) / 24 if basis == "lsf" else np.pi**2 * N * N / 12
-        self._weight = 1 - (N - 2) / (2 * N) if modified else 1.0
-        self.equation, self.place = equation, place
+        self._curvature, self._weight = mean_curvature(N, basis), potential_weight(N, modified)
+        self.equation, self.place = equation.averaged(), place
         self._u, self.real = fractions(traced_N, size) + place.side, np.arange(1, size) < N
 
     def without_derivatives(self) -> "Trace":
@@ -85,9 +98,8 @@ def pms_length(trace: Trace) -> tuple[Array, Array]:
     frozen = trace.without_derivatives()
     with np.errstate(all="ignore"):
         limit = namespace(frozen.place).log(frozen.place.longest)
-        doublings = 40 if single_precision() else 80
-        s = math.log(2) * np.arange(-doublings, doublings + 1)
-        low, high, status = _first_minimum(s, frozen.sweep(namespace(limit).minimum(s, limit)), limit)
+        s = doublings()
+        low, high, status = first_minimum(s, frozen.sweep(namespace(limit).minimum(s, limit)), limit)
         # A finer look first, so that the root is the deepest one where the potential oscillates.
         s = low + (high - low) * np.linspace(0, 1, 25)
         root, status = _newton(frozen, *_around_least(s, frozen.sweep(s)), limit, status)
@@ -97,7 +109,8 @@ def pms_length(trace: Trace) -> tuple[Array, Array]:
 
 
 @staged
-def _first_minimum(s: Array, values: Array, limit: Array) -> tuple[Array, Array, Array]:
+def first_minimum(s: Array, values: Array, limit: Array) -> tuple[Array, Array, Array]:
+    """The `doublings` on each side of it, and a status."""
     xp, count = namespace(values), len(s) - _LOOK_AHEAD
     defined = ~xp.isnan(values)
     # The first length past the limit stands for the limit itself.

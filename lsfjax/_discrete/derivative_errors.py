@@ -11,6 +11,8 @@ import numpy as np
 
 from lsfjax._base.arrays import Array, namespace
 
+from .columns import acting, summed
+
 _ROUNDING_NOISE = 1e-7  # of the energies: the change that is left of terms that cancel lies far below this
 _OUT_OF_REACH = 1e-3  # a change that a state hardly reaches is judged by this share of its typical size
 _GROWING = 1.01
@@ -49,6 +51,13 @@ class Sizes(NamedTuple):
         gap = xp.maximum(span / len(energies), kinetic / np.arange(1, len(energies) + 1))
         noise = _ROUNDING_NOISE * (xp.abs(energies) + gap)
         return cls(mean + _OUT_OF_REACH * typical + noise, xp.maximum(mean, typical) + noise, gap)
+
+    @classmethod
+    def over(cls, change: Array, columns: Array, channels: int, energies: Array, kinetic: Array) -> Self:
+        """For a change of the potential at evenly spaced points, where the states have these values."""
+        amplitude, acted = abs(columns), acting(abs(change), abs(columns))
+        mean, whole, length = (summed(f, channels).sum(axis=0) for f in (amplitude * acted, acted, amplitude))
+        return cls.of(mean, whole / length, energies, kinetic)
 
     def relative(self, first_order: Array, second_order: Array) -> Array:
         """The errors have the level as their last axis."""

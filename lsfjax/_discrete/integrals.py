@@ -4,7 +4,9 @@ The mesh was made for the potential, and knows nothing of this function. So each
 look at it. Where it is a polynomial of modest degree, the mesh's own rule serves. The other pieces get `panels`.
 """
 
+import math
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,9 +14,9 @@ import numpy as np
 from jax import lax
 from jax.custom_batching import custom_vmap
 
-from lsfjax._base.arrays import Array, adjoint, eps, freeze, namespace, over_rows, real_dtype, squared, staged, traced
+from lsfjax._base.arrays import Array, adjoint, eps, freeze, namespace, over_rows, real_dtype, staged, traced
 from lsfjax._base.errors import warn
-from lsfjax._problem.functions import Pointwise, Traced, switches
+from lsfjax._problem.functions import Kinds, Pointwise, Traced, pointwise, switches
 from lsfjax._problem.variations import Differentiated, Variations, how_differentiated
 
 from . import panels
@@ -29,9 +31,17 @@ _DIED_OUT = 1e-10  # the probability in the fringe, where the box was not chosen
 _SHARE_OF_FRINGE = 0.1  # the fringe holds about this much of what the box cuts off or blurs
 
 
+def observable(f: Callable[..., Any], channels: int, *, dims: int = 0, near: Array) -> Pointwise:
+    """A user's function, for the states of a problem with so many channels."""
+    function = pointwise("f", f, dims=dims, kinds=Kinds(matrix=channels > 0, complex=True), near=near)
+    if function.shape not in ((), (channels, channels)):
+        raise ValueError(f"f must return a number or a {channels} by {channels} matrix, got shape {function.shape}.")
+    return function
+
+
 def matrix_of(f: Pointwise, matrices: Matrices, vectors: Array) -> Array:
     """It warns if an integral is not resolved. Under `jit` or `vmap` the entries of that level are then NaN."""
-    (fixed, fixed_vectors), rows = freeze((matrices, vectors)), _with_variations(f)
+    (fixed, fixed_vectors), rows = freeze((matrices, vectors)), with_variations(f)
     own = _own_rule(fixed, fixed_vectors)
     at_own = rows(own.x)
     compiled = traced(own, at_own)
@@ -56,11 +66,11 @@ def matrix_of(f: Pointwise, matrices: Matrices, vectors: Array) -> Array:
     else:
         matrix, errors = with_panels() if switches_may_move or not resolved.all() else by_own_rule()
     lost = _cut_off(fixed, fixed_vectors, own, at_own, sizes)
-    return _reported(matrix, errors, lost)
+    return reported(matrix, errors, lost, f)
 
 
-def _with_variations(f: Pointwise) -> Callable[[Array], Array]:
-    """f and its derivatives in its traced parameters, along a first axis, all without derivatives."""
+def with_variations(f: Pointwise) -> Callable[[Array], Array]:
+    """The real numbers in f and in its derivatives in its traced parameters, along a first axis, and frozen."""
     known, variations = freeze(f), None
     if traced(f):
         floats = tuple(leaf.dtype.kind == "f" for leaf in jax.tree.leaves(known) if isinstance(leaf.dtype, np.dtype))
@@ -70,7 +80,10 @@ def _with_variations(f: Pointwise) -> Callable[[Array], Array]:
 
     def rows(x: Array) -> Array:
         parts = [f.frozen(x)[None], *([] if variations is None else [variations(x)])]
-        return namespace(parts).concatenate(parts)
+        xp, values = namespace(parts), namespace(parts).concatenate(parts)
+        values = xp.stack([values.real, values.imag], axis=-1) if np.iscomplexobj(values) else values
+        shape = x.shape[: x.ndim - len(f.point)]
+        return xp.moveaxis(values.reshape(len(values), *shape, -1), -1, 1).reshape(-1, *shape)
 
     return rows
 
@@ -101,8 +114,8 @@ def _sizes(rule: Rule, f: Array, whole: Rule) -> Array:
     """What the errors are relative to, with the axes (row of f, level). `rule` may be a part of `whole`."""
     xp = namespace(rule, f)
     size = xp.abs(_finite(f)) * rule.weights[None, :]
-    typical = size @ xp.abs(rule.values) / (whole.weights @ xp.abs(whole.values))[None, :]
-    return size @ squared(rule.values) + _OUT_OF_REACH * typical
+    typical = size @ xp.sqrt(rule.density) / (whole.weights @ xp.sqrt(whole.density))[None, :]
+    return size @ rule.density + _OUT_OF_REACH * typical
 
 
 @staged
@@ -111,7 +124,7 @@ def _resolved(own: Rule, close: Array, sizes: Array, *, degree: int) -> Array:
     xp, count = namespace(own, close), close.shape[-1]
     waves = xp.fft.rfft(xp.concatenate([close, close[..., ::-1]], axis=-1))
     tail = xp.abs(waves[..., degree:]).max(axis=-1) / count
-    probability = (own.weights[:, None] * squared(own.values)).reshape(close.shape[1], -1, sizes.shape[1]).sum(axis=1)
+    probability = (own.weights[:, None] * own.density).reshape(close.shape[1], -1, sizes.shape[1]).sum(axis=1)
     harmless = tail[:, :, None] * probability[None] <= panels.aim() / 100 * sizes[:, None, :]
     rounding = tail <= eps() * xp.abs(close).max(axis=-1)
     return xp.all(xp.all(harmless, axis=2) | (rounding & xp.isfinite(tail)), axis=0) | xp.all(probability == 0, axis=1)
@@ -144,13 +157,20 @@ def _following(f: Pointwise, edges: Array, ends: Array, switches_may_move: bool)
     return jnp.where(beside.any(axis=2), followed.reshape(ends.shape), moved)
 
 
+def between(bra: Array, f: Array, ket: Array) -> Array:
+    """The sum over points of a number or a matrix, between states with the axes (point, channel, level)."""
+    ket = f @ ket if f.ndim > 1 else f[:, None, None] * ket
+    return adjoint(bra.reshape(-1, bra.shape[-1])) @ ket.reshape(-1, ket.shape[-1])
+
+
 @staged
 def _sandwich(rule: Rule, f: Array) -> Array:
     """A sample that is not finite spoils only the states that are there."""
     xp = namespace(rule, f)
-    present = freeze(rule.weights[:, None] * squared(rule.values) > eps()) & ~xp.isfinite(f)[:, None]
+    finite = xp.isfinite(f).reshape(len(f), -1).all(axis=1)
+    present = freeze(rule.weights[:, None] * rule.density > eps()) & ~finite[:, None]
     spoiled = (1.0 * present).T @ (1.0 * present) > 0
-    matrix = adjoint(rule.values * (rule.weights * _finite(f))[:, None]) @ rule.values
+    matrix = between(rule.values * rule.weights[:, None, None], _finite(f), rule.values)
     return matrix * xp.where(spoiled, np.nan, 1.0)
 
 
@@ -158,22 +178,22 @@ def _sandwich(rule: Rule, f: Array) -> Array:
 def _cut_off(matrices: Matrices, vectors: Array, own: Rule, f: Array, sizes: Array) -> Array:
     """The share of each integral that lies where the state is lost to the walls or to rounding."""
     xp = namespace(own, f)
-    fringe, probability = matrices.fringe(vectors, own.x), own.weights[:, None] * squared(own.values)
+    fringe, probability = matrices.fringe(vectors, own.x), own.weights[:, None] * own.density
     share = over_rows(lambda row: cut_off(xp.abs(row[0])[:, None], probability, fringe, row[1]), (_finite(f), sizes))
     return xp.where((fringe * probability).sum(axis=0)[None, :] < _DIED_OUT, share / _SHARE_OF_FRINGE, 0.0)
 
 
-def _reported(matrix: Array, errors: Array, lost: Array) -> Array:
-    """`errors` and `lost` are relative, with the axes (row of f, level)."""
-    acceptable = panels.aim() ** 0.5
+def reported(matrix: Array, errors: Array, lost: Array, f: Pointwise) -> Array:
+    """`errors` and `lost` are relative, with the axes (row of `with_variations`, level)."""
+    acceptable, own = panels.aim() ** 0.5, math.prod(f.shape) * (1 + f.is_complex)
     if traced(freeze((matrix, errors, lost))):
-        sound = jnp.where(errors[0] + lost[0] <= acceptable, 1.0, np.nan)
+        sound = jnp.where((errors + lost)[:own].max(axis=0) <= acceptable, 1.0, np.nan)
         return matrix * sound[:, None] * sound[None, :]
     errors, lost = freeze((errors, lost))
     if not np.isfinite(freeze(matrix)).all():
         warn("f is NaN or infinite where the states live, so some of its matrix elements are NaN.")
     elif not np.all(errors <= acceptable):
-        what = "The derivative of f" if np.all(errors[0] <= acceptable) else "f"
+        what = "The derivative of f" if np.all(errors[:own] <= acceptable) else "f"
         warn(
             f"{what} is too singular or too rough to integrate over the state in row {errors.max(axis=0).argmax()}: "
             f"the relative error may be {np.nan_to_num(errors, nan=np.inf).max():.0e}, and the integral may diverge."

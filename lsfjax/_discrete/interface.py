@@ -2,7 +2,8 @@
 
 `solve`, `scan`, `fit` and `Spectrum` use these names and no others. So a new kind of mesh, or of state, is a new
 class with these methods. Nothing here assumes one axis or one real component: where a problem has several axes,
-`N`, `L`, `center` and `h` have one entry an axis, and positions come as one array an axis.
+`N`, `L`, `center` and `h` have one entry an axis, and positions come as one array an axis. Each `equation` is the
+kind that goes with the mesh: an `Equation`, or for several axes an `EquationND`.
 """
 
 from collections.abc import Callable
@@ -12,10 +13,11 @@ import numpy as np
 
 from lsfjax._base.arrays import Array, freeze, record, static
 from lsfjax._plot import Picture
-from lsfjax._problem.equation import Equation
 from lsfjax._problem.variations import Differentiated
 
 from .derivative_errors import DerivativeErrors
+
+UNLIKE = "other must be the spectrum of a problem with as many axes and channels as this one."
 
 
 class Grid(Protocol):
@@ -65,37 +67,37 @@ class Grid(Protocol):
     def status(self, levels: int, earlier: Array) -> Array:
         """The `earlier` status, or a failure if a traced size cannot hold `levels`."""
 
-    def numbers_held(self, wanted: range) -> int:
-        """Roughly, while one member of a batch is solved."""
+    def numbers_held(self, wanted: range, native: bool) -> int:
+        """Roughly, while one member of a batch is solved, with the `native` kernels or without."""
 
-    def count_below(self, equation: Equation, energies: np.ndarray) -> np.ndarray:
+    def count_below(self, equation: Any, energies: np.ndarray) -> np.ndarray:
         """The number of levels that it has below each energy. Nothing that is passed is traced."""
 
-    def solve(self, equation: Equation, wanted: range, *, surveyed: bool = False) -> "Solution":
+    def solve(self, equation: Any, wanted: range, *, surveyed: bool = False) -> "Solution":
         """The levels with these indices, and their neighbors: one above if there is room, and any number below.
 
         The errors include a close look between the points, unless the caller has `surveyed` the problem itself.
         """
 
-    def derivative_errors(self, equation: Equation, differentiated: Differentiated, states: Any) -> DerivativeErrors:
+    def derivative_errors(self, equation: Any, differentiated: Differentiated, states: Any) -> DerivativeErrors:
         """For the states that `solve` gave. Nothing that is passed carries derivatives."""
 
-    def continued(self, equation: Equation) -> Equation:
+    def continued(self, equation: Any) -> Any:
         """`equation`, with its tails continued as they were for the problem that this mesh was made for."""
 
-    def carried(self, equation: Equation) -> Self:
+    def carried(self, equation: Any) -> Self:
         """This mesh, made for another problem, moved onto the domain of `equation`. Refuses one that cannot be."""
 
-    def as_searched(self, equation: Equation) -> Self:
+    def as_searched(self, equation: Any) -> Self:
         """Marked as made by a search for this equation."""
 
     def standardized(self) -> Self:
         """Refined to one of a few sizes, so that compiled code is reused."""
 
-    def for_neighbors(self, equation: Equation, *, finer: bool = True) -> Self:
+    def for_neighbors(self, equation: Any, *, finer: bool = True) -> Self:
         """Standardized, with room for problems near its own: wider, and unless it is ample already, `finer`."""
 
-    def jittered(self, equation: Equation) -> Self:
+    def jittered(self, equation: Any) -> Self:
         """A slightly different mesh that is just as good, to show which digits of a result are the mesh's own."""
 
 
@@ -108,15 +110,15 @@ class States(Protocol):
     def matrix_elements(self, f: Callable[..., Array]) -> Array:
         """The matrix of a user's function of position."""
 
-    def overlaps(self, other: Self) -> Array: ...
+    def overlaps(self, other: Any) -> Array: ...
 
-    def density(self) -> tuple[Array, Array]:
-        """The points of a quadrature rule, and the probability of each state at each, without derivatives."""
+    def weights(self) -> Array:
+        """Each channel's share of each state."""
 
     def picture(self, energies: Array, bound: Array) -> Picture:
         """What to draw for the states, which have these energies."""
 
-    def varied_with(self, equation: Equation) -> Self:
+    def varied_with(self, equation: Any) -> Self:
         """These states, told which changes of their equation their derivatives are taken in."""
 
     def only(self, wanted: range) -> Self:

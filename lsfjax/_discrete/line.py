@@ -17,6 +17,7 @@ SIZES = [size * 2**power for power in range(4, 13) for size in (2, 3)][:-1]
 # A mesh for nearby problems has this many times the points, and walls that are further out by this share of the
 # outermost interval.
 _SPARE_POINTS, _SPARE_LENGTH = 1.2, 0.05
+DENSE_COPIES = 7  # of its matrix, that a member of a batch holds without the native kernels
 _JITTER = 0.003  # of an interval: it changes the mesh's error entirely, but not its size
 
 
@@ -28,6 +29,7 @@ class LineGrid:
     size: int = static()  # N, or the largest value of a traced N
     finite: tuple[bool, bool] = static()
     searched: bool = static()
+    channels: int = static()  # 0 where the potential is a plain number
 
     @property
     def N(self) -> Array:
@@ -47,7 +49,7 @@ class LineGrid:
 
     @property
     def unknowns(self) -> int:
-        return self.size - 1
+        return (self.size - 1) * max(self.channels, 1)
 
     @property
     def is_batch(self) -> bool:
@@ -61,9 +63,8 @@ class LineGrid:
                 "mesh must come from one problem with the same finite ends and as many breakpoints and deltas as "
                 "this one. Solve this problem once without mesh, and reuse that result's mesh."
             )
-        if not len(geometry.knots):
-            return self
-        return dataclasses.replace(self, edges=stretched(self.edges, self.knots, geometry.knots), knots=geometry.knots)
+        edges = stretched(self.edges, self.knots, geometry.knots) if len(geometry.knots) else self.edges
+        return dataclasses.replace(self, edges=edges, knots=geometry.knots, channels=equation.channels)
 
     def as_searched(self, equation: Equation) -> Self:
         return dataclasses.replace(self, searched=True, tails=equation.tails)

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple, Protocol
 
-from lsfjax._base.arrays import Array
+from lsfjax._base.arrays import Array, squared
 from lsfjax._eigen import Pencil
 
 
@@ -11,11 +11,20 @@ class Rule(NamedTuple):
 
     x: Array
     weights: Array
-    values: Array  # one row a point
+    values: Array  # with the axes (point, channel, level)
+
+    @property
+    def density(self) -> Array:
+        """The states' squares, with the axes (point, level)."""
+        return squared(self.values).sum(axis=1)
 
 
 class Matrices(Pencil, Protocol):
     """A problem's matrices on a mesh, and the way back from eigenvectors, as columns, to functions."""
+
+    @property
+    def channels(self) -> int:
+        """0 if the potential is a plain number. Its states then have one channel."""
 
     @property
     def edges(self) -> Array:
@@ -45,10 +54,10 @@ class Matrices(Pencil, Protocol):
         """Bloch's factor from one cell to the next, if the states have one. They are then complex."""
 
     def evaluate(self, vectors: Array, x: Array, *, weighted: bool = False) -> Array:
-        """The states, times w if `weighted`, with one row a point."""
+        """The states, times w if `weighted`, with the axes (point, channel, level)."""
 
     def at_nodes(self, vectors: Array) -> Array:
-        """The states at the mesh's points, in order, up to a positive factor for each point."""
+        """The same at the mesh's points, in order, up to a positive factor for each point."""
 
     def quadrature(self, vectors: Array) -> Rule:
         """The mesh's own rule, which has as many points on each piece, in order."""
@@ -66,4 +75,4 @@ class Matrices(Pencil, Protocol):
         """The vectors of the states' mirror images, on a symmetric mesh."""
 
     def curve(self) -> tuple[Array, Array]:
-        """Rising x, and q / w there, dense enough to draw."""
+        """Rising x, and q / w there, dense enough to draw. With channels, it has a column for each one's own."""

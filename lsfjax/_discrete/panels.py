@@ -158,7 +158,7 @@ def _judge(matrices: Matrices, vectors: Array, ends: Array, x: Array, f: Array) 
     xp, width = namespace(matrices, ends, f), ends[:, 1] - ends[:, 0]
     weight, values = matrices.weighted_states(vectors, x.ravel())
     f = xp.moveaxis(xp.where(xp.isfinite(f), f, 0.0) * weight.reshape(1, *x.shape), 0, 1)[:, :, None, :]
-    density = xp.moveaxis(squared(values.reshape(*x.shape, -1)), 1, 2)[:, None]
+    density = xp.moveaxis(squared(values).sum(axis=1).reshape(*x.shape, -1), 1, 2)[:, None]
     mean = gauss(_ORDER)[1] / 2
     grain = eps() * xp.abs(ends).max(axis=1) / xp.where(width > 0, width, 1.0)
     # f may be smooth beside states that are not, or cancel its pole against them.

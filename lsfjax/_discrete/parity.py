@@ -7,7 +7,7 @@ a deep double well: their coupling is then only rounding, but their derivatives 
 import jax
 import numpy as np
 
-from lsfjax._base.arrays import Array, eps, freeze, namespace, squared, traced
+from lsfjax._base.arrays import Array, eps, freeze, namespace, traced
 from lsfjax._eigen import Eigenpairs
 from lsfjax._problem.equation import Equation
 from lsfjax._problem.variations import Differentiated, variations_of, when_differentiated
@@ -20,7 +20,7 @@ _ROUNDINGS = 1e3  # of a change of the coefficients: a smaller odd part is none
 
 def keeps_parity(equation: Equation, matrices: Matrices, pairs: Eigenpairs) -> Array:
     """1 or 0. It is also 0 where it matters too little to be worth finding out."""
-    if not traced(equation):
+    if equation.channels or not traced(equation):
         return 0.0
     known = freeze(pairs)
     if not (traced(known) or np.any(np.diff(known.values) < _CLOSE * known.resolution)):
@@ -36,8 +36,8 @@ def _measure(differentiated: Differentiated, equation: Equation, solved: tuple[M
     variations = variations_of(equation, differentiated)
     if variations is None:
         return np.zeros(())
-    x, weights, values = matrices.quadrature(vectors)
-    xp, density = namespace(x, values, equation), weights * squared(values).sum(axis=1)
+    rule = matrices.quadrature(vectors)
+    xp, x, density = namespace(rule, equation), rule.x, rule.weights * rule.density.sum(axis=1)
     changes = xp.nan_to_num(xp.concatenate(variations(x)))
     grain = eps() * (1 + xp.abs(x).max() / (x[-1] - x[0]))
     return 1.0 * xp.all(xp.abs(changes - changes[:, ::-1]) @ density <= _ROUNDINGS * grain * xp.abs(changes) @ density)

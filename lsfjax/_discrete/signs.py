@@ -5,7 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 
-from lsfjax._base.arrays import Array, eps, namespace, traced
+from lsfjax._base.arrays import Array, eps, freeze, namespace, squared, traced
+
+_LEADING = 0.4  # of an even share of a state's probability
 
 
 def parity_rotation(values: Array, resolution: Array, symmetric: Array, mirrored: Array, first: int) -> Array:
@@ -62,3 +64,23 @@ def first_lobe_signs(values: Array) -> Array:
     xp = namespace(values)
     first = xp.argmax(xp.abs(values) > 0.01 * xp.abs(values).max(axis=0, keepdims=True), axis=0)
     return xp.where(xp.take_along_axis(values, first[None, :], axis=0)[0] < 0, -1.0, 1.0)
+
+
+def leading_channel(weights: Array) -> Array:
+    """For each state, the first channel that holds a good part of it. `weights` has the axes (channel, level)."""
+    return namespace(weights).argmax(weights > _LEADING / len(weights), axis=0)
+
+
+def fixing(values: Array, weights: Array, in_order: Array) -> Array:
+    """The factors that make each state's leading channel as nearly real as it can be, with its first lobe positive.
+
+    The integral of its square, with no conjugate, is then positive. `values` are at the points of a quadrature rule
+    with these `weights`, and both they and those `in_order` have the axes (point, channel, level).
+    """
+    xp = namespace(values, weights)
+    channel = leading_channel(freeze((weights[:, None, None] * squared(values)).sum(axis=0)))
+    leads, phase = np.arange(values.shape[1])[:, None] == channel, xp.ones(values.shape[2])
+    if np.iscomplexobj(values):
+        square = weights @ (leads * values).sum(axis=1) ** 2
+        phase = xp.exp(-0.5j * xp.angle(xp.where(abs(square) > eps() ** 0.5, square, 1.0)))
+    return phase * first_lobe_signs(freeze((leads * in_order).sum(axis=1) * phase).real)

@@ -2,20 +2,18 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
-from lsfjax._base.arrays import Array, adjoint, eps, freeze, namespace, record, squared, staged, static
+from lsfjax._base.arrays import Array, eps, freeze, namespace, record, squared, staged, static
 from lsfjax._base.errors import nan_unless_ok
 from lsfjax._eigen import Eigenpairs, differentiable_vectors
 from lsfjax._plot import LevelDiagram
-from lsfjax._problem.equation import Equation
-from lsfjax._problem.functions import is_complex, pointwise
 
 from . import signs
-from .integrals import matrix_of
-from .interface import rows_of
+from .integrals import between, matrix_of, observable
+from .interface import UNLIKE, rows_of
 from .matrices import Matrices
 from .parity import keeps_parity
 from .quadrature import composite_gauss
@@ -34,7 +32,7 @@ class LineStates:
     shown: range | None = dataclasses.field(default=None, metadata={"static": True})  # None is all
     keeps_parity: Array = 0.0
 
-    def varied_with(self, equation: Equation) -> Self:
+    def varied_with(self, equation: Any) -> Self:
         return dataclasses.replace(self, keeps_parity=keeps_parity(equation, self.matrices, self.pairs))
 
     def only(self, wanted: range) -> Self:
@@ -46,44 +44,48 @@ class LineStates:
 
     def settled_vectors(self) -> Array:
         """The eigenvectors with their signs and ties settled, and with derivatives."""
-        if self.matrices.phase is not None:
-            return _with_fixed_phases(
-                self.matrices, differentiable_vectors(self.matrices, self.pairs)[:, self._columns]
-            )
+        if self.matrices.phase is not None or self.matrices.channels:
+            vectors = differentiable_vectors(self.matrices, self.pairs)
+            return _with_fixed_phases(self.matrices, vectors[:, self._columns])
         vectors, parities = _settle(*freeze((self.matrices, self.pairs)), first=self.first)
         settled = self.pairs._replace(vectors=vectors, parities=self.keeps_parity * parities)
         return differentiable_vectors(self.matrices, settled)[:, self._columns]
 
     def at(self, *x: Array) -> Array:
-        return _evaluate(self.matrices, self.settled_vectors(), *x)
+        if len(x) != 1:
+            raise TypeError(f"wavefunctions takes one x for a problem of one coordinate, got {len(x)} arguments.")
+        values = _evaluate(self.matrices, self.settled_vectors(), *x)
+        return values if self.matrices.channels else values[:, 0]
 
     def matrix_elements(self, f: Callable[..., Array]) -> Array:
-        vectors = self.settled_vectors()
+        middle = freeze(self.matrices.edges.mean())
+        return matrix_of(observable(f, self.matrices.channels, near=middle), self.matrices, self.settled_vectors())
 
-        def of(part: Callable[..., Array]) -> Array:
-            return matrix_of(pointwise("f", part), self.matrices, vectors)
-
-        if self.matrices.phase is None or not is_complex(f):
-            return of(f)
-        return of(lambda x: f(x).real) + 1j * of(lambda x: f(x).imag)
-
-    def overlaps(self, other: Self) -> Array:
+    def overlaps(self, other: Any) -> Array:
+        if not isinstance(other, LineStates) or max(self.matrices.channels, 1) != max(other.matrices.channels, 1):
+            raise ValueError(UNLIKE)
         return _overlaps(self.matrices, self.settled_vectors(), other.matrices, other.settled_vectors())
 
+    def weights(self) -> Array:
+        return _weights(self.matrices, self.settled_vectors())
+
     def density(self) -> tuple[Array, Array]:
-        x, weights, values = freeze(self.matrices).quadrature(freeze(self.pairs.vectors)[:, self._columns])
-        return x, (weights[:, None] * squared(values)).T
+        rule = freeze(self.matrices).quadrature(freeze(self.pairs.vectors)[:, self._columns])
+        return rule.x, (rule.weights[:, None] * rule.density).T
 
     def picture(self, energies: Array, bound: Array) -> LevelDiagram:
         x = np.linspace(*self._extent(self.matrices.points, bound), _DRAWN_POINTS)
-        return LevelDiagram(*self.matrices.curve(), x, self.at(x)[: len(energies)].real, energies, bound)
+        return LevelDiagram(*self.matrices.curve(), x, self._drawn(x)[: len(energies)].real, energies, bound)
+
+    def _drawn(self, x: np.ndarray) -> np.ndarray:
+        return _evaluate(self.matrices, self.settled_vectors(), x)
 
     def _extent(self, points: np.ndarray, bound: np.ndarray) -> tuple[float, float]:
         """Where the bound states can be seen, which may be a tiny part of the box."""
         low, high = self.matrices.edges[[0, -1]]
         if not len(bound):
             return low, high
-        size = np.abs(self.at(points))[: len(bound)][bound if bound.any() else slice(None)]
+        size = np.abs(self._drawn(points)).max(axis=1)[: len(bound)][bound if bound.any() else slice(None)]
         visible = points[(size >= _VISIBLE * size.max(axis=1, keepdims=True)).any(axis=0)]
         margin = 0.1 * np.ptp(visible) or (high - low) / (len(points) + 1)
         return max(visible[0] - margin, low), min(visible[-1] + margin, high)
@@ -105,18 +107,21 @@ def _settle(matrices: Matrices, pairs: Eigenpairs, *, first: int) -> tuple[Array
     # Where a state has died out it stays zero, and takes no rounding from the states that go on.
     reached = (1.0 * (vectors != 0)) @ (1.0 * (xp.abs(rotation) > eps() ** 0.4)) > 0
     vectors = xp.where(reached, vectors @ rotation, 0.0)
-    at_nodes = xp.nan_to_num(matrices.at_nodes(vectors))
+    at_nodes = xp.nan_to_num(matrices.at_nodes(vectors)[:, 0])
     sign = signs.first_lobe_signs(at_nodes) if first or matrices.periodic else signs.leftmost_signs(at_nodes)
     return xp.where(failed, np.nan, vectors * sign[None, :]), parities
 
 
 @staged
 def _with_fixed_phases(matrices: Matrices, vectors: Array) -> Array:
-    """Each state is made as nearly real as it can be: the integral of its square, with no conjugate, is positive."""
-    xp, (_, weights, values) = namespace(matrices, vectors), matrices.quadrature(vectors)
-    square = weights @ values**2
-    vectors = vectors * xp.exp(-0.5j * xp.angle(xp.where(abs(square) > eps() ** 0.5, square, 1.0)))[None, :]
-    return vectors * signs.first_lobe_signs(freeze(matrices.at_nodes(vectors)).real)[None, :]
+    rule = matrices.quadrature(vectors)
+    return vectors * signs.fixing(rule.values, rule.weights, matrices.at_nodes(vectors))
+
+
+@staged
+def _weights(matrices: Matrices, vectors: Array) -> Array:
+    rule = matrices.quadrature(vectors)
+    return (rule.weights[:, None, None] * squared(rule.values)).sum(axis=0).T
 
 
 @staged
@@ -124,9 +129,9 @@ def _evaluate(matrices: Matrices, vectors: Array, x: Array) -> Array:
     xp, (low, high), flat, factor = namespace(matrices, x), (matrices.edges[0], matrices.edges[-1]), x.ravel(), 1.0
     if matrices.phase is not None:
         cell = freeze(xp.floor((flat - low) / (high - low)))
-        flat, factor = flat - cell * (high - low), xp.exp(1j * cell * xp.angle(matrices.phase))[:, None]
+        flat, factor = flat - cell * (high - low), xp.exp(1j * cell * xp.angle(matrices.phase))[:, None, None]
         flat = flat + freeze(xp.clip(flat, low, high) - flat)  # rounding may have left it outside
-    return (factor * matrices.evaluate(vectors, flat)).T.reshape(vectors.shape[1], *x.shape)
+    return (factor * matrices.evaluate(vectors, flat)).T.reshape(vectors.shape[1], max(matrices.channels, 1), *x.shape)
 
 
 @staged
@@ -135,5 +140,4 @@ def _overlaps(left: Matrices, left_vectors: Array, right: Matrices, right_vector
     xp = namespace(left)
     edges = xp.sort(xp.concatenate([left.smooth_between, right.smooth_between]))
     x, weights = composite_gauss(edges, max(left.order, right.order))
-    bra = left.evaluate(left_vectors, x, weighted=True) * weights[:, None]
-    return adjoint(bra) @ right.evaluate(right_vectors, x)
+    return between(left.evaluate(left_vectors, x, weighted=True), weights, right.evaluate(right_vectors, x))

@@ -11,7 +11,7 @@ from lsfjax._problem.equation import Equation
 from lsfjax._problem.geometry import Deltas, Geometry
 from lsfjax._problem.samples import Samples, liouville_barrier, underflowing, with_some_weight
 
-from .interface import States
+from .states import LineStates
 
 _RATIO = 1.03
 _NEAR = _RATIO ** np.arange(176) - 1
@@ -149,7 +149,7 @@ def _judge(
     return xp.where(gap > 0, 2 * flux * reach + missed, 0.0).sum(axis=0), threshold
 
 
-def tail_errors(equation: Equation, states: States) -> Array:
+def tail_errors(equation: Equation, states: LineStates) -> Array:
     """A tail that was continued past its formula is uncertain, and so are the levels that reach it."""
     if not equation.tails:
         return 0.0

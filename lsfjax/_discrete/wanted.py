@@ -1,13 +1,13 @@
 """Which levels are wanted: a range of indices, or all those in an interval of energy."""
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from lsfjax._base import checks
 from lsfjax._base.arrays import freeze, traced
-from lsfjax._problem.equation import Equation
 
 from .interface import Grid, Solution
 
@@ -31,18 +31,35 @@ class Window(NamedTuple):
             raise ValueError(f"window must be (low, high) with low < high, got ({low}, {high}).")
         return cls(low, high)
 
-    def counted_on(self, grid: Grid, equation: Equation) -> range:
+    def counted_on(self, grid: Grid, equation: Any) -> range:
         """The indices of the levels that a mesh has in it, with a neighbor on each side."""
         finite = np.isfinite(self)
         counts = grid.count_below(equation.without_derivatives(), np.where(finite, self, 0.0))
         start, stop = np.where(finite, np.nan_to_num(counts), 0).astype(int).tolist()
         return range(max(start - 1, 0), max(start, stop) + 1)
 
-    def widened(self, solution: Solution, solved: range) -> range:
-        """`solved` itself if its outermost levels lie outside the window, which proves that none is missing."""
-        below, above = self._outside(solution, solved)
-        more = 2 + len(solved) // 2
-        return range(solved.start if below[0] else max(solved.start - more, 0), solved.stop + more * (not above[-1]))
+    def solved_by(
+        self, solve: Callable[[range], Solution], first: range, most: float = math.inf
+    ) -> tuple[Solution, range]:
+        """Ask for more levels until the outermost lie outside the window, which proves that none is missing."""
+        solved, wider = None, first
+        while solved != (wider := range(int(min(wider.start, most - 1)), int(min(wider.stop, most)))):
+            solved, solution = wider, solve(wider)
+            (below, above), more = self._outside(solution, solved), 2 + len(solved) // 2
+            wider = range(
+                solved.start if below[0] else max(solved.start - more, 0), solved.stop + more * (not above[-1])
+            )
+        return solution, self.inside(solution, wider)
+
+    def remedy(self, has_continuum: bool) -> str:
+        """For too many levels."""
+        if self == BOUND:
+            return "Pass a number for levels."
+        return "End the window well below the continuum." if has_continuum else "Give the window an upper end."
+
+    def infinitely_many(self, *, has_continuum: bool) -> ValueError:
+        cause = "has a long-range attractive tail" if has_continuum else "has no continuum"
+        return ValueError(f"This problem {cause}, so it has infinitely many bound levels. {self.remedy(has_continuum)}")
 
     def inside(self, solution: Solution, solved: range) -> range:
         found = solved.start + np.flatnonzero(~np.logical_or(*self._outside(solution, solved)))
@@ -77,11 +94,11 @@ def wanted_levels(levels: Any, window: Any = None) -> range | Window | None:
     return range(levels.start, levels[-1] + 1, levels.step)
 
 
-def within(levels: range | Window | None, unknowns: int) -> range:
-    """The levels to solve for first, on a mesh with so many functions."""
+def within(levels: range | Window | None, unknowns: int, *, plain: bool = True) -> range:
+    """The levels to solve for first, on a mesh with so many functions. A `plain` one has one axis and one channel."""
     if not isinstance(levels, range):
         return range(min(DEFAULT_LEVELS, unknowns))
     if levels.stop > unknowns:
-        shown = levels if levels.start else levels.stop
-        raise ValueError(f"levels must be at most N - 1 = {unknowns}, the number of functions, got {shown}.")
+        shown, count = levels if levels.start else levels.stop, f"N - 1 = {unknowns}" if plain else unknowns
+        raise ValueError(f"levels must be at most {count}, the number of functions, got {shown}.")
     return levels

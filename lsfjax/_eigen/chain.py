@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from lsfjax._base.arrays import Array, namespace, record, staged
+from lsfjax._base.arrays import Array, namespace, record
 from lsfjax._native import Kernel, call, has_kernels, native_or
 
 from .generalized import Floor, diagonalize_pair, levels_of_pair
@@ -95,11 +95,9 @@ class Chain:
         refuse_too_many(self.rows, count)
         return native_or(eigenpairs_natively, eigenpairs_portably, self, first=first, count=count)
 
-
-@staged
-def count_below(chain: Chain, energies: Array) -> Array:
-    """The number of levels below each energy, as a float."""
-    return native_or(counted_natively, counted_portably, chain, energies)
+    def count_below(self, energies: Array) -> Array:
+        """The number of levels below each energy, as a float."""
+        return native_or(counted_natively, counted_portably, self, energies)
 
 
 def eigenpairs_portably(chain: Chain, *, first: int, count: int) -> tuple[Array, Array]:

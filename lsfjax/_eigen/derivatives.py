@@ -32,7 +32,7 @@ class Pencil(Protocol):
     def apply(self, vectors: Array) -> tuple[Array, Array]:
         """A V and M V."""
 
-    def resolvent(self, values: Array, resolution: Array) -> Callable[[Array], Array]:
+    def resolvent(self, pairs: "Eigenpairs") -> Callable[[Array], Array]:
         """(A - E M)^-1 on each column, with its own E. Along the levels that tie with that E it need only be finite."""
 
 
@@ -139,7 +139,7 @@ def _vectors_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
         AX, MX = pencil.apply(X)
         return AX - MX * E[None, :] - MX @ couplings + lift * along(MV, MV, X)
 
-    resolvent = lax.stop_gradient(pencil).resolvent(pairs.values, pairs.resolution)
+    resolvent = lax.stop_gradient(pencil).resolvent(pairs)
     fixed_V, fixed_MV = lax.stop_gradient((V, MV))
 
     def solve(_: object, right: Array) -> Array:

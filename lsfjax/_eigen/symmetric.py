@@ -1,19 +1,15 @@
-"""The lowest eigenpairs of a symmetric matrix: by the native kernel on a CPU, and by `eigh` anywhere else."""
+"""The lowest eigenpairs of a Hermitian matrix: by the native kernel if it is real and on a CPU, and else by `eigh`."""
 
-import functools
-from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
-from jax import lax
-from jax.custom_batching import custom_vmap
 
 from lsfjax._base.arrays import Array, traced
+from lsfjax._base.hermitian import eigh_for_stacks
 from lsfjax._native import Kernel, call, native_or, warn_once_of_the_slow_route
 
-_GPU_BLOCK = 1024  # matrices at a time, since the workspace of a GPU's eigh can reach megabytes for each
 _LARGE_BATCH = 256
 
 
@@ -24,6 +20,8 @@ def lowest(matrix: Array, diagonal: Array, count: int, size: Array | None = None
     `size` on must be padding, cut off from the rest and above its spectrum: the native kernel then skips them.
     """
     size = float(len(diagonal)) if size is None else size
+    if np.iscomplexobj(matrix):
+        return portably(matrix, diagonal, size, count=count)
     return native_or(natively, portably, matrix, diagonal, size, count=count)
 
 
@@ -37,7 +35,7 @@ def natively(matrix: Array, diagonal: Array, size: Array, *, count: int, **optio
 def portably(matrix: Array, diagonal: Array, size: Array, *, count: int) -> tuple[Array, Array]:
     if not traced(matrix, diagonal):
         return _by_scipy(matrix + np.diag(diagonal), count)
-    values, vectors = _for_stacks(count)((matrix + jnp.diag(diagonal))[None])
+    values, vectors = eigh_for_stacks(count, _warn_of_a_large_batch)((matrix + jnp.diag(diagonal))[None])
     return values[0], vectors[0]
 
 
@@ -50,25 +48,6 @@ def _by_scipy(matrix: np.ndarray, count: int) -> tuple[Array, Array]:
     return scale * values[:count], vectors[:, :count]
 
 
-@functools.cache
-def _for_stacks(count: int) -> Callable[[Array], tuple[Array, Array]]:
-    """`eigh` for a stack of matrices. Each `vmap` only lengthens the stack."""
-
-    def one(matrix: Array) -> tuple[Array, Array]:
-        values, vectors = jnp.linalg.eigh(matrix, symmetrize_input=False)
-        return values[:count], vectors[:, :count]
-
-    @custom_vmap
-    def solve(matrices: Array) -> tuple[Array, Array]:
-        if len(matrices) >= _LARGE_BATCH:
-            warn_once_of_the_slow_route()
-        # LAPACK never sees a batch: inside `shard_map` that deadlocks jax 0.10.2 if every core is a device.
-        in_blocks = functools.partial(lax.map, one, batch_size=_GPU_BLOCK)
-        return lax.platform_dependent(matrices, cpu=functools.partial(lax.map, one), default=in_blocks)
-
-    @solve.def_vmap
-    def lengthen(extra: int, batched: list[bool], matrices: Array) -> tuple:
-        results = solve(matrices.reshape(extra * matrices.shape[1], *matrices.shape[2:]))
-        return tuple(part.reshape(*matrices.shape[:2], *part.shape[1:]) for part in results), (True, True)
-
-    return solve
+def _warn_of_a_large_batch(count: int) -> None:
+    if count >= _LARGE_BATCH:
+        warn_once_of_the_slow_route()

@@ -10,13 +10,12 @@ import numpy as np
 
 from lsfjax._base import checks
 from lsfjax._base.arrays import Array, freeze, real_dtype, to_jax
-from lsfjax._choose.search import search_mesh
 from lsfjax._discrete.mesh import Mesh, grid_of
 from lsfjax._discrete.tolerance import Tolerance
-from lsfjax._problem.equation import Equation
 from lsfjax._problem.keyed import Keyed
 from lsfjax._problem.problems import Problem
-from lsfjax._solve import attempt
+from lsfjax._problem.several_axes import equation_of
+from lsfjax._solve import attempt, mesh_for_levels
 
 from .observations import Observations
 from .parameters import Parameters
@@ -101,9 +100,8 @@ class Model:
         """If the mesh for the levels does not resolve the Jacobian, the search runs again under differentiation."""
 
         def search(vector: Array) -> None:
-            equation = Equation.of(self._problems(vector)[0][index])
-            grid = search_mesh(equation, self.observations.levels[index], self.tolerance)
-            self.meshes[index] = Mesh(grid.for_neighbors(equation))
+            problem = self._problems(vector)[0][index]
+            self.meshes[index] = mesh_for_levels(problem, self.observations.levels[index], self.tolerance)
 
         search(vector)
         slopes, levels = self._solve(index, vector, self.meshes[index])
@@ -137,7 +135,7 @@ class Model:
     def jittered_jacobian(self, vector: np.ndarray) -> np.ndarray:
         """On slightly different meshes, to show how much of the Jacobian is their noise."""
         pairs = enumerate(zip(map(grid_of, self.meshes), self._problems(vector)[0], strict=True))
-        slopes = [self._solve(i, vector, Mesh(grid.jittered(Equation.of(problem))))[0] for i, (grid, problem) in pairs]
+        slopes = [self._solve(i, vector, Mesh(grid.jittered(equation_of(problem))))[0] for i, (grid, problem) in pairs]
         return self.observations.jacobian(self._energies, slopes)
 
     def on(self, meshes: list[Mesh], vector: Array) -> tuple[Array, Array]:

@@ -94,7 +94,7 @@ def line(domain: Array, ends: Array, x: Array) -> Array:
 def _evaluate(expansion: Expansion, x: Array) -> Array:
     xp, (low, high), flat = namespace(x), expansion._domain, x.ravel()
     slack = 4 * eps() * xp.abs(expansion._domain).max()
-    values = expansion._space.evaluate(expansion._coefficients[:, None], flat)[:, 0]
+    values = expansion._space.evaluate(expansion._coefficients[:, None], flat).ravel()
     values = values + line(expansion._domain, expansion._ends, flat)
     return xp.where((flat < low - slack) | (flat > high + slack), np.nan, values).reshape(x.shape)
 

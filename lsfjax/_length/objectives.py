@@ -85,8 +85,8 @@ class _Dense:
     def apply(self, vectors: Array) -> tuple[Array, Array]:
         return self.matrix @ vectors, vectors
 
-    def resolvent(self, values: Array, resolution: Array) -> Callable[[Array], Array]:
-        return dense_resolvent(self.matrix, len(values), resolution)
+    def resolvent(self, pairs: Eigenpairs) -> Callable[[Array], Array]:
+        return dense_resolvent(self.matrix, len(pairs.values), pairs.resolution)
 
 
 def ritz_energies(problem: Problem, N: int, L: Array, center: Array, count: int) -> jax.Array:

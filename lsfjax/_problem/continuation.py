@@ -6,7 +6,7 @@ import numpy as np
 
 from lsfjax._base.arrays import Array, namespace, record, static
 
-from .samples import Samples
+from .samples import Samples, at_each_entry
 
 
 @record
@@ -30,8 +30,8 @@ class Continuation:
         """One coefficient at x, by Newton's divided differences, which keep a constant exact."""
         if len(self.nodes) == 1:
             return at_nodes[0]
-        unit = self.nodes[0] - self.origin
-        t, nodes = unit / (x - self.origin), unit / (self.nodes - self.origin)
+        unit, each_entry = self.nodes[0] - self.origin, (..., *[None] * (at_nodes.ndim - 1))
+        t, nodes = (unit / (x - self.origin))[each_entry], (unit / (self.nodes - self.origin))[each_entry]
         value, product, differences = at_nodes[0], 1.0, at_nodes
         for order in range(1, len(nodes)):
             differences = (differences[1:] - differences[:-1]) / (nodes[order:] - nodes[:-order])
@@ -54,4 +54,5 @@ def continued(sample: Callable[[Array], Samples], tails: Sequence[Continuation],
     near = continued(sample, tails[1:], xp.where(covered, tail.nodes[0], x))
     with np.errstate(all="ignore"):
         far = [tail(at_nodes, xp.where(covered, x, tail.nodes[0])) for at_nodes in sample(tail.nodes)]
-    return Samples(*map(namespace(near, far, covered).where, [covered] * len(far), far, near))
+    where = namespace(near, far, covered).where
+    return Samples(*(where(at_each_entry(covered, b), a, b) for a, b in zip(far, near, strict=True)))

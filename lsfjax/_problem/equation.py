@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any, Self
 
 import jax.numpy as jnp
@@ -11,10 +12,11 @@ from lsfjax._base.arrays import Array, freeze, inside_jit, namespace, record, st
 from lsfjax._base.errors import Status, flag
 
 from .boundaries import Bloch, Robin
+from .channels import lowest_curve, mean_curve, on_all
 from .continuation import Continuation, continued
-from .functions import Opaque, Pointwise, Traced, directional, pointwise, rewrite_error
+from .functions import Kinds, Opaque, Pointwise, Traced, directional, pointwise, rewrite_error
 from .geometry import Geometry, geometry_of
-from .problems import Problem, Schrodinger, coefficients_of
+from .problems import LineProblem, Problem, Schrodinger, coefficients_of
 from .samples import Samples
 
 _IMAGINARY_STEP = 2.0**-40  # of a step for differences
@@ -23,30 +25,77 @@ _CENTRAL_DIFFERENCE = {-2: 1 / 12, -1: -8 / 12, 1: 8 / 12, 2: -1 / 12}
 
 @record
 class Equation:
-    """A problem made ready for one call. Call it on points of any shape for its coefficients there."""
+    """A problem made ready for one call. Call it on points of any shape for its coefficients there.
+
+    With channels, that gives one `curve` for q, by which meshes are chosen. Their matrix comes from `coupled`.
+    """
 
     functions: dict[str, Pointwise]
     numbers: dict[str, Array]
     geometry: Geometry
     tails: tuple[Continuation, ...]
     beyond_uniform: str = static()  # the feature, if any, that the uniform mesh cannot take
+    curve: Callable[[Array], Array] = dataclasses.field(default=lowest_curve, metadata={"static": True})
+
+    point = ()  # the shape of one x
 
     @classmethod
     def of(cls, problem: Problem) -> Self:
         parts = coefficients_of(problem)
-        functions = {name: pointwise(name, f, problem.args) for name, f in parts.items() if callable(f)}
+        assert isinstance(problem, LineProblem)
+        geometry = geometry_of(problem)
+        functions = {
+            name: pointwise(name, f, problem.args, kinds=Kinds(matrix=name == "potential"), near=geometry.inner_point)
+            for name, f in parts.items()
+            if callable(f)
+        }
         numbers = {name: part for name, part in parts.items() if not callable(part)}
-        equation = cls(functions, numbers, geometry_of(problem), (), _beyond_uniform(problem))
+        equation = cls(functions, numbers, geometry, (), _beyond_uniform(problem))
         for function in functions.values():
             if isinstance(function, Opaque) and (traced(equation) or inside_jit()):
                 raise rewrite_error(function.name)
         return equation
 
+    @property
+    def channels(self) -> int:
+        """0 if the potential is a plain number."""
+        shape = self.functions["potential"].shape if "potential" in self.functions else ()
+        return shape[0] if shape else 0
+
     def __call__(self, x: Array) -> Samples:
+        return self.on_curve(self.coupled(x))
+
+    def coupled(self, x: Array) -> Samples:
+        """With the matrix of the channels for q, if there are any. It is not yet checked to be Hermitian."""
         return continued(self._by_formula, self.tails, x)
 
+    def on_curve(self, samples: Samples) -> Samples:
+        if not self.channels:
+            return samples
+        with np.errstate(all="ignore"):
+            return samples._replace(q=self.curve(samples.q))
+
     def _by_formula(self, x: Array) -> Samples:
-        return _samples(x, self.numbers | {name: function(x) for name, function in self.functions.items()})
+        return self._from_values(x, {name: function(x) for name, function in self.functions.items()})
+
+    def _from_values(self, x: Array, values: dict[str, Array]) -> Samples:
+        if not self.channels:
+            return _samples(x, self.numbers | values)
+        matrices, samples = values["potential"], _samples(x, self.numbers | values | {"potential": 0.0})
+        return samples._replace(q=matrices if self.numbers["ell"] is None else matrices + on_all(samples.q, matrices))
+
+    def averaged(self) -> Self:
+        """With the mean of the channels as its curve, which is all that a trace needs."""
+        return dataclasses.replace(self, curve=mean_curve) if self.channels else self
+
+    @property
+    def structure(self) -> list[Any]:
+        """What compiled code depends on, besides the steps that give `numbers_near`."""
+        return [self.beyond_uniform, self.geometry.finite, self.geometry.wrap, self.varying]
+
+    def numbers_near(self, x: Array) -> Any:
+        """All that makes up the problem, with its functions taken at a row of points."""
+        return self.coupled(x), self.geometry
 
     def frozen(self, x: Array) -> Samples:
         """The coefficients without their derivatives."""
@@ -55,7 +104,7 @@ class Equation:
     def without_derivatives(self) -> Self:
         functions = {name: function.without_derivatives() for name, function in self.functions.items()}
         numbers, geometry, tails = freeze((self.numbers, self.geometry, self.tails))
-        return type(self)(functions, numbers, geometry, tails, self.beyond_uniform)
+        return type(self)(functions, numbers, geometry, tails, self.beyond_uniform, self.curve)
 
     def unguarded(self) -> Self:
         """With the formulas as they are written, which are much quicker to trace."""
@@ -90,12 +139,17 @@ class Equation:
         return {}
 
     def misrounded(self, x: np.ndarray, dice: np.random.Generator) -> Samples:
-        """The coefficients at known points, with other rounding errors than they have by themselves."""
+        """The `coupled` coefficients at known points, with other rounding errors than they have by themselves."""
 
         def by_formula(x: np.ndarray) -> Samples:
-            return _samples(x, self.numbers | {name: f.misrounded(x, dice) for name, f in self.functions.items()})
+            return self._from_values(x, {name: f.misrounded(x, dice) for name, f in self.functions.items()})
 
         return continued(by_formula, self.tails, x)
+
+    def rounding(self, x: np.ndarray) -> np.ndarray:
+        """One draw of the size of q's rounding errors at each known point, which shows where its terms cancel."""
+        errors = np.abs(self.misrounded(x, np.random.default_rng(0)).q - self.coupled(x).q)
+        return np.nan_to_num(errors.max(axis=(-2, -1)) if self.channels else errors, nan=0.0, posinf=0.0)
 
     def overflows(self, x: float) -> bool:
         return any(function.overflows(x) for function in self.functions.values())

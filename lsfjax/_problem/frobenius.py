@@ -18,9 +18,10 @@ import numpy as np
 
 from lsfjax._base.arrays import Array, eps, freeze, namespace, record, static
 
+from .channels import on_all
 from .equation import Equation
 from .geometry import Geometry
-from .samples import Samples
+from .samples import Samples, at_each_entry
 
 _DISTANCES = np.arange(1.0, 5.0)
 _TO_ZERO = np.array([4.0, -6.0, 4.0, -1.0])  # extrapolates a cubic from those distances
@@ -131,11 +132,14 @@ class Factored:
         return cls(equation, ends, Factor(places, tuple(_larger_root(equation, end) for end in ends)))
 
     def __call__(self, x: Array) -> Samples:
-        samples = self.original(x)
+        """With channels, q is their matrix. The power is then that of the least repulsive one."""
+        p, q, w = self.original.coupled(x)
         if not self.ends:
-            return samples
-        g2 = self.factor(x) ** 2
-        return Samples(samples.p * g2, self._remainder(x, samples.p) * g2, samples.w * g2)
+            return Samples(p, q, w)
+        g2, remainder = self.factor(x) ** 2, self._remainder(x, p)
+        if self.original.channels:
+            remainder = q + on_all(remainder - self.original(x).q, q)
+        return Samples(p * g2, remainder * at_each_entry(g2, q), w * g2)
 
     @property
     def varying(self) -> bool:

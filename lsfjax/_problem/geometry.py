@@ -4,11 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lsfjax._base.arrays import Array, namespace, record, static
+from lsfjax._base.arrays import Array, freeze, namespace, record, static
 
 from .boundaries import Bloch, Robin
-from .problems import Problem, finite_ends, inner_knots, own_knots
+from .problems import LineProblem, finite_ends, inner_knots, own_knots
 
+_OFF_CENTER = 0.618
 _CONDITIONS = {"dirichlet": (1.0, 0.0), "neumann": (0.0, 1.0)}
 
 
@@ -33,6 +34,14 @@ class Geometry:
     bloch_k: Array | None = None
 
     @property
+    def inner_point(self) -> Array:
+        """One at which a formula is likely to be defined."""
+        low, high = freeze((self.low, self.high))
+        if all(self.finite):
+            return low + _OFF_CENTER * (high - low)
+        return low + _OFF_CENTER if self.finite[0] else high - _OFF_CENTER if self.finite[1] else _OFF_CENTER
+
+    @property
     def phase(self) -> Array | None:
         """On a ring, a solution's value at the right end over that at the left."""
         if self.bloch_k is None:
@@ -40,7 +49,7 @@ class Geometry:
         return namespace(self).exp(1j * self.bloch_k * (self.high - self.low))
 
 
-def geometry_of(problem: Problem) -> Geometry:
+def geometry_of(problem: LineProblem) -> Geometry:
     (low, high), boundary = finite_ends(problem), problem.boundary
     ends = boundary if isinstance(boundary, tuple) else ("neumann", "neumann")
     conditions = [(end.a, end.b) if isinstance(end, Robin) else _CONDITIONS[end] for end in ends]

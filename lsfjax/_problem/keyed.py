@@ -8,7 +8,7 @@ import functools
 import hashlib
 import weakref
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
@@ -16,12 +16,27 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
 from lsfjax._base.arrays import Array, real_dtype
 
-from .equation import Equation
 from .functions import explained
 from .problems import Problem
+from .several_axes import AnyEquation, EquationND, equation_of
 
 _KEPT = 16  # families whose code is kept after their call. Code holds the arrays that its family closes over
 _FORWARD_RULE, _REVERSE_RULE = "custom_jvp_call", "custom_vjp_call"
+
+
+class Outline(NamedTuple):
+    """What all the problems of a family have in common."""
+
+    axes: tuple[int, ...] = ()  # the shape of N, L and the center
+    channels: int = 0
+    knots: int = 0
+    uniform: bool = False  # whether the uniform mesh of one axis can take them
+
+    @classmethod
+    def of(cls, equation: AnyEquation) -> Self:
+        if isinstance(equation, EquationND):
+            return cls(equation.point, equation.channels)
+        return cls((), equation.channels, len(equation.geometry.knots), not equation.beyond_uniform)
 
 
 class _Key:
@@ -95,10 +110,10 @@ class Keyed:
         inputs = (np.ones(1, real_dtype()), *example)
 
         def describe(x: Array, *arguments: Any) -> Any:
-            equation = Equation.of(function(*arguments))
-            self.uniform, self.knots = not equation.beyond_uniform, len(equation.geometry.knots)
-            self._key.add([equation.beyond_uniform, equation.geometry.finite, equation.geometry.wrap, equation.varying])
-            return equation.unguarded()(x), equation.geometry, equation.status
+            equation = equation_of(function(*arguments))
+            self.outline = Outline.of(equation)
+            self._key.add(equation.structure)
+            return equation.unguarded().numbers_near(x), equation.status
 
         with explained("family"):
             self._key.add(jax.make_jaxpr(describe)(*inputs))
@@ -134,9 +149,7 @@ def _derivative_program(function: Callable[..., Problem], inputs: tuple, positio
     def derivative(reverse: bool, *inputs: Any) -> Any:
         def numbers(varied: Any) -> Any:
             x, *arguments = [varied if i == position else value for i, value in enumerate(inputs)]
-            equation = Equation.of(function(*arguments))
-            geometry = equation.geometry
-            return equation(x), geometry.knots, geometry.conditions, geometry.deltas, geometry.bloch_k
+            return equation_of(function(*arguments)).numbers_near(x)
 
         if not reverse:
             return jax.jvp(numbers, (inputs[position],), (inputs[position],))

@@ -20,9 +20,23 @@ _SAME_PLACE = 64  # roundings
 
 
 class Problem(Immutable):
-    """What the two kinds of problem share: a domain, its breakpoints and the conditions at its ends."""
+    """Anything that `solve` takes."""
 
     args: Any
+
+    @property
+    def domain(self) -> Any:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        shown = {name: value for name, value in vars(self).items() if not name.startswith("_")}
+        fields = ", ".join(f"{name}={value!r}" for name, value in {**shown, "domain": self.domain}.items())
+        return f"{type(self).__name__}({fields})"
+
+
+class LineProblem(Problem):
+    """What the problems of one coordinate share: a domain, its breakpoints and the conditions at its ends."""
+
     breakpoints: tuple[Array, ...]
     boundary: str | Bloch | tuple[Condition, Condition]
     deltas: tuple[tuple[Array, Array], ...]
@@ -45,18 +59,15 @@ class Problem(Immutable):
         low, high = self._ends
         return -math.inf if low is None else low, math.inf if high is None else high
 
-    def __repr__(self) -> str:
-        shown = {name: value for name, value in vars(self).items() if not name.startswith("_")}
-        fields = ", ".join(f"{name}={value!r}" for name, value in {**shown, "domain": self.domain}.items())
-        return f"{type(self).__name__}({fields})"
 
-
-class Schrodinger(Problem):
+class Schrodinger(LineProblem):
     """-(hbar^2 / 2) (psi' / mass)' + (potential + hbar^2 ell (ell + 1) / (2 mass x^2)) psi = E psi.
 
     Any consistent units will do. `potential`, and `mass` if it is a function, take one x and return one
     number; with `args` they are called as `f(x, args)`. To be differentiated, batched or fitted they must be
     written with `jax.numpy`. An ordinary call also takes NumPy, SciPy, `math` and Python's `if`.
+
+    A `potential` that returns a Hermitian matrix makes coupled channels. All else applies to each of them alike.
 
     Args:
         ell: Angular momentum. If it is not a plain 0, x is a radius and the default domain is (0, inf).
@@ -109,7 +120,7 @@ class Schrodinger(Problem):
         return 0 if self._ell is None else self._ell
 
 
-class SturmLiouville(Problem):
+class SturmLiouville(LineProblem):
     """-(p y')' + q y = E w y, with p positive inside the domain, and w positive or in places zero.
 
     `p`, `q` and `w` are functions of one x, as for `Schrodinger`, or plain numbers. At an end where p
@@ -142,17 +153,17 @@ class SturmLiouville(Problem):
         super().__init__(args, domain, breakpoints, boundary, deltas)
 
 
-def finite_ends(problem: Problem) -> tuple[Array | None, Array | None]:
+def finite_ends(problem: LineProblem) -> tuple[Array | None, Array | None]:
     """The ends of the domain, with None for an infinite one."""
     return problem._ends
 
 
-def inner_knots(problem: Problem) -> tuple[Array, ...]:
+def inner_knots(problem: LineProblem) -> tuple[Array, ...]:
     """The points inside the domain at which elements must end, in no order."""
     return problem.breakpoints + tuple(x for (x, _), new in zip(problem.deltas, problem._new_knots, strict=True) if new)
 
 
-def own_knots(problem: Problem) -> list[bool]:
+def own_knots(problem: LineProblem) -> list[bool]:
     return [bool(new) for new in problem._new_knots]
 
 
@@ -163,7 +174,7 @@ def coefficients_of(problem: Any) -> dict[str, Any]:
     if isinstance(problem, SturmLiouville):
         return {"p": problem.p, "q": problem.q, "w": problem.w}
     raise TypeError(
-        f"problem must be a Schrodinger or a SturmLiouville, got {problem!r}. "
+        f"problem must be a Schrodinger, a SchrodingerND or a SturmLiouville, got {problem!r}. "
         "Wrap a potential as lsfjax.Schrodinger(potential)."
     )
 

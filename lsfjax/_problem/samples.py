@@ -9,8 +9,13 @@ from lsfjax._base.arrays import Array, eps, namespace, real_dtype
 
 class Samples(NamedTuple):
     p: Array
-    q: Array
+    q: Array  # where there are channels, it may be their matrix at each point
     w: Array
+
+
+def at_each_entry(values: Array, like: Array) -> Array:
+    """One value a point, with an axis of length one for each further axis of `like`."""
+    return values if np.ndim(values) == np.ndim(like) else namespace(values).asarray(values)[..., None, None]
 
 
 def liouville_barrier(x: Array, samples: Samples) -> Array:

@@ -20,6 +20,7 @@ from lsfjax._base.modes import standard_modes
 from .equation import Equation
 from .frobenius import Factored, SingularEnd
 from .functions import Traced, directional
+from .several_axes import AnyEquation
 
 _MOST_ALONE, _MIXTURES = 8, 4
 
@@ -112,10 +113,12 @@ class Variations:
             )
 
         at, example = [jnp.asarray(leaves[index]) for index in varied], [rows[0] for rows in directions]
-        first = Traced.of(lambda x, *direction: along(value, direction)(at, x), *example)
+        first = Traced.of(lambda x, *direction: along(value, direction)(at, x), *example, point=tree.point)
         if differentiated.order < 2:
             return cls(first, None, directions, count)
-        second = Traced.of(lambda x, *direction: along(along(value, direction), direction)(at, x), *example)
+        second = Traced.of(
+            lambda x, *direction: along(along(value, direction), direction)(at, x), *example, point=tree.point
+        )
         return cls(first, second, directions, count)
 
     def __call__(self, x: Array) -> Any:
@@ -130,15 +133,19 @@ class Variations:
 
 
 def variations_of(
-    equation: Equation, differentiated: Differentiated, ends: tuple[SingularEnd, ...] = ()
+    equation: AnyEquation, differentiated: Differentiated, ends: tuple[SingularEnd, ...] = ()
 ) -> Variations | None:
     """Those of the coefficients, with the powers at `ends` factored out. The domain is held still."""
+
+    def coefficients(tree: AnyEquation, x: Array) -> Any:
+        return Factored.of(tree, ends)(x) if isinstance(tree, Equation) else tree(x)
+
     key = differentiated, tuple(map(id, ends))
     if key not in equation.cache:
         marks = differentiated.marks(equation)
         marks = dataclasses.replace(marks, geometry=jax.tree.map(lambda _: False, marks.geometry))
         varied = differentiated._replace(leaves=tuple(jax.tree.leaves(marks)))
-        equation.cache[key] = ends, Variations.of(lambda tree, x: Factored.of(tree, ends)(x), equation, varied)
+        equation.cache[key] = ends, Variations.of(coefficients, equation, varied)
     return equation.cache[key][1]
 
 

@@ -12,6 +12,7 @@ from jax.sharding import NamedSharding, PartitionSpec
 from lsfjax._base.arrays import Array, freeze, namespace, real_dtype
 from lsfjax._base.errors import Status
 from lsfjax._discrete.mesh import Mesh, grid_of
+from lsfjax._discrete.product import grid as product
 from lsfjax._discrete.tolerance import Tolerance
 from lsfjax._discrete.uniform.grid import numbers_held
 from lsfjax._native import cores, has_kernels, surely_on_cpu
@@ -23,9 +24,11 @@ _CPU_BYTES = 2**26  # for the work arrays of one batch; more only spills the cac
 _CACHE_BYTES = 2**23  # for those of the members that are solved side by side
 _VECTOR_LANES = 8
 _BATCHES_A_CHUNK = 16  # at least, so that the work between batches is a small part of the time
-_DENSE_COPIES = 7  # of its matrix, that the portable route holds for a member
 _UNTRACED_CHUNK = 32  # members that are solved one by one take about a second to fill it
 _SPLIT, _WHOLE = PartitionSpec("members"), PartitionSpec()
+
+Size = int | tuple[int, ...]
+"""An N: one value, or one an axis."""
 
 
 class Rows(NamedTuple):
@@ -49,11 +52,18 @@ class Rows(NamedTuple):
         )
 
     @classmethod
-    def blank(cls, shape: tuple[int, ...], levels: int) -> "Rows":
+    def blank(cls, shape: tuple[int, ...], levels: int, axes: tuple[int, ...] = ()) -> "Rows":
         def nan(*extra: int) -> np.ndarray:
             return np.full((*shape, *extra), np.nan, real_dtype())
 
-        return cls(nan(levels), nan(levels), np.zeros((*shape, levels), bool), np.zeros(shape, np.int32), nan(), nan())
+        return cls(
+            nan(levels),
+            nan(levels),
+            np.zeros((*shape, levels), bool),
+            np.zeros(shape, np.int32),
+            nan(*axes),
+            nan(*axes),
+        )
 
     def take(self, index: Any) -> "Rows":
         return Rows(*(field[index] for field in self))
@@ -112,7 +122,7 @@ class Batches:
         self.devices = jax.sharding.Mesh(np.array(_device_list(devices)), ("members",))
         self._first = self.devices.local_devices[0]
 
-    def capacity(self, mesh: int | Mesh) -> int:
+    def capacity(self, mesh: Size | Mesh) -> int:
         """How many members of this mesh, or of a uniform one with this N, make a batch: a power of two a device."""
         if not self.family.traceable:
             return _UNTRACED_CHUNK
@@ -121,24 +131,26 @@ class Batches:
         limit = (self._first.memory_stats() or {}).get("bytes_limit")
         return self.devices.size * self._fitting(limit // 4 if limit else _CPU_BYTES, mesh)
 
-    def chunk(self, mesh: int | Mesh) -> int:
+    def chunk(self, mesh: Size | Mesh) -> int:
         """How many members to solve and save at a time."""
         many = self.family.traceable and self._first.platform == "cpu" and has_kernels()
         return self.capacity(mesh) * (max(_BATCHES_A_CHUNK, 2 * self.threads) if many else 1)
 
-    def _fitting(self, room: int, mesh: int | Mesh) -> int:
-        N = mesh if isinstance(mesh, int) else mesh.N
-        numbers = (
-            numbers_held(N, self.levels.stop) if isinstance(mesh, int) else grid_of(mesh).numbers_held(self.levels)
-        )
-        if not (self._first.platform == "cpu" and has_kernels()):
-            numbers += _DENSE_COPIES * N * N
+    def _fitting(self, room: int, mesh: Size | Mesh) -> int:
+        native, (axes, channels, *_) = self._first.platform == "cpu" and has_kernels(), self.family.outline
+        if isinstance(mesh, Mesh):
+            numbers = grid_of(mesh).numbers_held(self.levels, native)
+        elif axes:
+            unknowns = int(np.broadcast_to(mesh, axes).prod()) * max(channels, 1)
+            numbers = product.numbers_held(unknowns, product.block_size(self.levels.stop, unknowns))
+        else:
+            numbers = numbers_held(np.max(mesh), channels, self.levels.stop, native)
         return 2 ** int(np.log2(max(room // (real_dtype().itemsize * numbers), 1)))
 
-    def _side_by_side(self, size: int, mesh: int | Mesh) -> int:
+    def _side_by_side(self, size: int, mesh: Size | Mesh) -> int:
         if self._first.platform != "cpu":
             return size
-        if isinstance(mesh, Mesh) and not grid_of(mesh).batches_on_cpu:
+        if self.family.outline.axes or (isinstance(mesh, Mesh) and not grid_of(mesh).batches_on_cpu):
             return 1
         return min(size, max(self._fitting(_CACHE_BYTES, mesh), _VECTOR_LANES)) if has_kernels() else size
 

@@ -5,7 +5,6 @@ import contextlib
 import dataclasses
 import functools
 import os
-import sys
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -15,6 +14,7 @@ from lsfjax._base import checks
 from lsfjax._base.arrays import real_dtype
 from lsfjax._base.errors import Status, warn
 from lsfjax._base.modes import standard_modes
+from lsfjax._base.progress import progress_bar
 from lsfjax._choose.search import refuse_too_high
 from lsfjax._discrete.tolerance import Tolerance
 from lsfjax._discrete.wanted import Window, wanted_levels, within
@@ -22,7 +22,7 @@ from lsfjax._eigen import most_unknowns
 from lsfjax._problem.problems import Problem
 
 from . import version1
-from .batches import Batches, Rows
+from .batches import Batches, Rows, Size
 from .checkpoint import Checkpoint, another_potential
 from .family import Family, Members
 from .hosts import Hosts
@@ -31,7 +31,10 @@ from .plans import GivenSizes, ToTolerance
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Scan:
-    """NumPy arrays whose axes are the members, then N if a sequence was given, then the levels."""
+    """NumPy arrays whose axes are the members, then N if a sequence was given, then the levels.
+
+    For a `SchrodingerND`, `L` and `center` end with one entry an axis.
+    """
 
     energies: np.ndarray
     errors: np.ndarray
@@ -47,8 +50,8 @@ def scan(
     params: Any,
     levels: int | range | None = None,
     *,
-    N: int | Sequence[int] | None = None,
-    L: float | str | None = None,
+    N: int | Sequence[Any] | None = None,
+    L: float | Sequence[float | None] | str | None = None,
     rtol: float | None = None,
     atol: float | None = None,
     chunk: int | None = None,
@@ -58,8 +61,9 @@ def scan(
 ) -> Scan:
     """Solve `family(member)` for every member of `params`, a pytree of arrays with a leading batch axis.
 
-    `levels`, `N`, `L`, `rtol` and `atol` are as in `solve`, and `N` may be a sequence. Without `N`, every member
-    is solved to the tolerance. A member that fails gets NaN and a status, and one warning at the end sums up.
+    `levels`, `N`, `L`, `rtol` and `atol` are as in `solve`. `N` may be a sequence of sizes to solve at, so one N an
+    axis is `N=[(20, 30)]`. Without `N`, every member is solved to the tolerance. A member that fails gets NaN and a
+    status, and one warning at the end sums up.
     A family that JAX cannot trace, such as one written in NumPy, gets NumPy values and is solved member by member.
 
     Args:
@@ -73,22 +77,24 @@ def scan(
     array([[1., 3.],
            [2., 6.]])
     """
-    sizes, tolerance, members = _sizes(N, L), Tolerance.of(rtol, atol), Members(params)
-    asked = wanted_levels(levels)
+    tolerance, members, asked = Tolerance.of(rtol, atol), Members(params), wanted_levels(levels)
+    problems = Family(family, members)
+    axes, channels = problems.outline.axes, max(problems.outline.channels, 1)
+    sizes = _sizes(N, L, axes)
     if isinstance(asked, Window):
         raise ValueError(
             f"levels must be a number or a range in a scan, since all members get as many, got {levels!r}."
         )
-    levels = within(asked, min(sizes, default=most_unknowns()) - 1)
+    unknowns = (channels * int(np.prod(np.broadcast_to(size, axes) - (not axes))) for size in sizes)
+    levels = within(asked, min(unknowns, default=most_unknowns() - 1), plain=not axes and channels == 1)
     if not sizes:
         refuse_too_high(levels)
-    L = L if L is None or isinstance(L, str) else checks.positive("L", L)
-    batches = Batches(Family(family, members), levels, tolerance, devices)
+    batches, L = Batches(problems, levels, tolerance, devices), _lengths(L, axes)
     plan = GivenSizes(batches, sizes, L) if sizes else ToTolerance(batches)
     wanted = plan.chunk if chunk is None else checks.integer("chunk", chunk, 1)
     chunk = size = min(wanted, 1 << (len(members) - 1).bit_length())
 
-    hosts, results = Hosts(batches.devices), Rows.blank((len(members), max(len(sizes), 1)), len(levels))
+    hosts, results = Hosts(batches.devices), Rows.blank((len(members), max(len(sizes), 1)), len(levels), axes)
     if hosts.several:
         hosts.require_same(members.digest())
     store: Any = None
@@ -97,7 +103,7 @@ def scan(
         if checkpoint is not None:
             settings = {
                 "levels": _as_stored(levels),
-                "N": sizes,
+                "N": [list(size) if isinstance(size, tuple) else size for size in sizes],
                 "L": L,
                 "rtol": tolerance.rtol,
                 "atol": tolerance.atol,
@@ -112,7 +118,9 @@ def scan(
         starts = chunk * np.flatnonzero(~done)
         left = int(np.minimum(chunk, len(members) - starts).sum())
         bar = cleanup.enter_context(
-            _progress_bar(progress if hosts.first else False, len(members), len(members) - left)
+            progress_bar(
+                progress if hosts.first else False, total=len(members), initial=len(members) - left, unit=" members"
+            )
         )
         for start in starts.tolist():
             index = np.arange(start, min(start + chunk, len(members)))
@@ -130,19 +138,21 @@ def _as_stored(levels: range) -> int | list[int]:
     return len(levels) if levels == range(len(levels)) else [levels.start, levels.stop, levels.step]
 
 
-def _progress_bar(wanted: bool | None, total: int, done: int) -> Any:
-    from tqdm.auto import tqdm
+def _lengths(L: Any, axes: tuple[int, ...]) -> Any:
+    if L is None or isinstance(L, str):
+        return L
+    if axes and np.ndim(L):
+        return [one if one is None else checks.positive("L", one) for one in checks.per_axis("L", L, *axes)]
+    return checks.positive("L", L)
 
-    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    shown = watched if wanted is None else wanted
-    return tqdm(total=total, initial=done, unit=" members", disable=not shown, delay=0 if wanted else 2)
 
-
-def _sizes(N: Any, L: Any) -> list[int]:
+def _sizes(N: Any, L: Any, axes: tuple[int, ...]) -> list[Size]:
     if N is None:
         if L is not None:
             raise ValueError(f"L needs N as well, got L={L!r} alone.")
         return []
+    if axes and np.shape(N)[1:] == axes:
+        return [tuple(checks.integer("N", size, 2, checks.MAX_N) for size in row) for row in N]
     if np.ndim(N) > 1 or np.size(N) == 0:
         raise ValueError(f"N must be an integer or a sequence of them, got {N!r}.")
     return [checks.integer("N", size, 2, checks.MAX_N) for size in np.ravel(N)]

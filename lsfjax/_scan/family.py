@@ -14,8 +14,9 @@ from lsfjax._base import checks
 from lsfjax._base.arrays import freeze, to_jax, traced
 from lsfjax._base.errors import SolveError, Status
 from lsfjax._discrete.tolerance import Tolerance
-from lsfjax._problem.keyed import Keyed
+from lsfjax._problem.keyed import Keyed, Outline
 from lsfjax._problem.problems import Problem
+from lsfjax._problem.several_axes import equation_of
 from lsfjax._solve import Attempt, attempt
 
 BAD_NUMBERS = (ValueError, ArithmeticError)
@@ -99,10 +100,14 @@ class Family:
     def traceable(self) -> bool:
         return self.keyed is not None
 
-    @property
-    def uniform(self) -> bool:
-        """Whether compiled code can solve the members on the uniform mesh."""
-        return self.keyed is not None and self.keyed.uniform
+    @functools.cached_property
+    def outline(self) -> Outline:
+        if self.keyed is not None:
+            return self.keyed.outline
+        for index in range(len(self.members)):
+            with contextlib.suppress(*BAD_NUMBERS):
+                return Outline.of(equation_of(self.problem(index)))._replace(uniform=False)
+        return Outline()
 
     def problem(self, index: int) -> Problem:
         member = self.members[index]

@@ -14,8 +14,10 @@ import jax
 import numpy as np
 
 from lsfjax._base.arrays import Array, freeze, namespace, real_dtype, single_precision, to_jax
-from lsfjax._problem.equation import Equation
+from lsfjax._problem.channels import entries
+from lsfjax._problem.geometry import Geometry
 from lsfjax._problem.problems import Problem
+from lsfjax._problem.several_axes import AnyEquation, EquationND, equation_of
 
 from .batches import Rows
 from .family import BAD_NUMBERS, Family
@@ -40,6 +42,8 @@ _CLOSE = _both_signs((np.arange(96) + _SHIFT) / 5 - 5)  # in wavelengths, about 
 _NEAR = _both_signs((np.arange(64) + _SHIFT) / 32)  # in L, about the center: up to 4
 _FAR = _both_signs((np.arange(32) + _SHIFT) / 4 + 2)  # and on to 1024
 
+_CUBE_POINTS, _SHELL_POINTS = 16384, 512  # in a box of several axes, and in each of two larger ones
+
 _UNDEFINED = 2.0  # stands for a sample that is not a number
 _FAILED_LENGTH = 32.0  # of the box of a member that failed, unless its domain is finite
 _KNOT_GAIN = 100.0  # a knot is one number with one rounding, so it can be compared more closely than a sum
@@ -57,7 +61,12 @@ class _Result(NamedTuple):
 
     @classmethod
     def of(cls, rows: Rows) -> "_Result":
-        widest = rows.take((np.arange(len(rows.L)), np.nan_to_num(rows.L, nan=0).argmax(axis=1)))
+        widest = rows.take(
+            (
+                np.arange(len(rows.L)),
+                np.nan_to_num(rows.L, nan=0).reshape(*rows.status.shape, -1).prod(axis=2).argmax(axis=1),
+            )
+        )
         return cls(widest.L, widest.center, np.abs(widest.energies).max(axis=1))
 
 
@@ -97,7 +106,7 @@ def differing(new: np.ndarray, stored: np.ndarray) -> np.ndarray:
 def _alone(family: Family, member: int, result: _Result) -> np.ndarray:
     try:
         with np.errstate(all="ignore"):
-            equation = Equation.of(family.problem(member))
+            equation = equation_of(family.problem(member))
             return _fingerprint(equation, _frame(equation, freeze(result)))
     except BAD_NUMBERS:
         return np.full(WIDTH, np.nan)
@@ -105,24 +114,30 @@ def _alone(family: Family, member: int, result: _Result) -> np.ndarray:
 
 def _in_batch(function: Callable[[Any], Problem], params: Any, results: _Result) -> Array:
     # Inside the loop, XLA would compute a frame anew for every sample, which takes ten times as long in all.
-    frames = jax.vmap(lambda member, result: _frame(Equation.of(function(member)), result))(params, results)
+    frames = jax.vmap(lambda member, result: _frame(equation_of(function(member)), result))(params, results)
     return jax.lax.map(
-        lambda one: _fingerprint(Equation.of(function(one[0])), one[1]), (params, frames), batch_size=_SIDE_BY_SIDE
+        lambda one: _fingerprint(equation_of(function(one[0])), one[1]), (params, frames), batch_size=_SIDE_BY_SIDE
     )
 
 
-def _frame(equation: Equation, result: _Result) -> _Frame:
-    """A member that failed has no box and no levels, and gets a box on its domain and an energy of 1."""
-    xp, geometry = namespace(result), freeze(equation.geometry)
-    has_low, has_high = geometry.finite
+def _box(geometry: Geometry, L: Array, center: Array) -> tuple[Array, Array]:
+    """A member that failed has no box, and gets one on its domain."""
+    xp, (has_low, has_high) = namespace(L), geometry.finite
     low = geometry.low if has_low else geometry.high - _FAILED_LENGTH if has_high else -_FAILED_LENGTH / 2
     high = geometry.high if has_high else low + _FAILED_LENGTH
-    failed = xp.isnan(result.L)
-    center = xp.where(failed, (high + low) / 2, result.center)
-    energy = xp.where(result.energy > 0, result.energy, 1.0)
+    failed = xp.isnan(L)
     # Only the digits of L are cut short, since its size may be beyond float32.
-    digits, exponent = xp.frexp(xp.where(failed, (high - low) / 2, result.L))
-    L = xp.ldexp(_short(digits), exponent)
+    digits, exponent = xp.frexp(xp.where(failed, (high - low) / 2, L))
+    return xp.ldexp(_short(digits), exponent), xp.where(failed, (high + low) / 2, center)
+
+
+def _frame(equation: AnyEquation, result: _Result) -> _Frame:
+    xp = namespace(result)
+    energy = xp.where(result.energy > 0, result.energy, 1.0)
+    if isinstance(equation, EquationND):
+        L, center = map(xp.stack, zip(*map(_box, freeze(equation.geometry), result.L, result.center), strict=True))
+        return _Frame(L, center, center, L, energy, freeze(equation.stiffness), 1.0)
+    L, center = _box(freeze(equation.geometry), result.L, result.center)
     middle = center + L * _short(_EVEN)[len(_EVEN) // 2]
     p, _, w = (value[0] for value in equation.frozen(xp.reshape(middle, 1)))
     # A power of two, so that rounding in p and w does not move the points.
@@ -130,7 +145,44 @@ def _frame(equation: Equation, result: _Result) -> _Frame:
     return _Frame(L, center, middle, xp.ldexp(xp.ones_like(octave), octave.astype(np.int32)), energy, p, w)
 
 
-def _fingerprint(equation: Equation, frame: _Frame) -> Array:
+def _squeezed(values: Array, energy: Array, channels: int) -> Array:
+    """Into [-1, 1]. A matrix of channels counts as a weighted sum of its entries."""
+    xp, largest = namespace(values, energy), np.finfo(real_dtype()).max / 2
+    values = xp.clip(entries(values) if channels else values, -largest, largest)
+    values = values / (energy + xp.abs(values))
+    return _weighted("entries", values.T, 1)[:, 0] if channels else values
+
+
+def _summed(terms: dict[str, Array], near: Array, far: Array, status: Array) -> Array:
+    xp = namespace(terms, near, status)
+    sums = sum(_weighted(name, xp.where(xp.isfinite(part), part, _UNDEFINED), _SUMS) for name, part in terms.items())
+    shells = _SHELL_GAIN * _weighted("near", near, 1), _SHELL_GAIN * _weighted("far", far, 1)
+    return xp.where(status == 0, xp.concatenate([sums, *shells]), np.nan)
+
+
+def _of_several_axes(equation: EquationND, frame: _Frame) -> Array:
+    xp, equation = namespace(frame), equation.without_derivatives()
+    cube = _weights("cube", _CUBE_POINTS, equation.dims)
+    cube, (low, high) = 2 * cube - np.sign(cube), equation.ends.T
+
+    def potential(offsets: np.ndarray) -> Array:
+        x = frame.center + frame.L * _short(offsets)
+        wanted = xp.all((x > low) & (x < high), axis=1)
+        return wanted * _squeezed(equation(xp.where(wanted[:, None], x, frame.center)), frame.energy, equation.channels)
+
+    terms = {"even": potential(cube), "middle": xp.log(frame.p)}
+    terms["kind"] = xp.asarray([[*axis.finite, axis.wrap] for axis in equation.geometry], real_dtype()).ravel()
+    for index, axis in enumerate(equation.geometry):
+        marks = xp.concatenate(
+            [axis.knots / frame.L[index], xp.reshape(frame.L[index] * (0 if axis.bloch_k is None else axis.bloch_k), 1)]
+        )
+        terms[f"axis {index}"] = _KNOT_GAIN * xp.arcsinh(marks)
+    return _summed(terms, potential(4 * cube[:_SHELL_POINTS]), potential(256 * cube[:_SHELL_POINTS]), equation.status)
+
+
+def _fingerprint(equation: AnyEquation, frame: _Frame) -> Array:
+    if isinstance(equation, EquationND):
+        return _of_several_axes(equation, frame)
     xp, geometry = namespace(frame), freeze(equation.geometry)
 
     def points(offsets: np.ndarray) -> Array:
@@ -142,10 +194,9 @@ def _fingerprint(equation: Equation, frame: _Frame) -> Array:
     def potential(x: Array, wanted: Array = True) -> Array:
         """q / w, squeezed into [-1, 1]. It is 0 outside the domain, and where it is not wanted."""
         wanted &= in_domain(x)
-        samples = equation.frozen(xp.where(wanted, x, frame.middle))
-        largest = np.finfo(real_dtype()).max / 2
-        value = xp.clip(samples.q / samples.w if equation.varying else samples.q, -largest, largest)
-        return xp.where(wanted, value / (frame.energy + xp.abs(value)), 0.0)
+        _, q, w = equation.without_derivatives().coupled(xp.where(wanted, x, frame.middle))
+        value = q / w if equation.varying and not equation.channels else q
+        return xp.where(wanted, _squeezed(value, frame.energy, equation.channels), 0.0)
 
     even, close, ends = points(_EVEN), frame.wavelength * _short(_CLOSE), geometry.conditions.ravel()
     terms = {
@@ -165,10 +216,7 @@ def _fingerprint(equation: Equation, frame: _Frame) -> Array:
     if equation.varying:  # these terms are 0 otherwise
         samples = equation.frozen(xp.where(in_domain(even), even, frame.middle))
         terms |= {"p": xp.log(samples.p / frame.p), "w": xp.log(samples.w / frame.w)}
-    sums = sum(_weighted(name, xp.where(xp.isfinite(part), part, _UNDEFINED), _SUMS) for name, part in terms.items())
-    near = _SHELL_GAIN * _weighted("near", potential(points(_NEAR)), 1)
-    far = _SHELL_GAIN * _weighted("far", potential(points(_FAR)), 1)
-    return xp.where(equation.status == 0, xp.concatenate([sums, near, far]), np.nan)
+    return _summed(terms, potential(points(_NEAR)), potential(points(_FAR)), equation.status)
 
 
 def _weighted(name: str, terms: Array, sums: int) -> Array:

@@ -11,18 +11,18 @@ from typing import Any
 import numpy as np
 
 from lsfjax._base.errors import Status
-from lsfjax._choose.search import AMPLE
+from lsfjax._choose.search import AMPLE, LARGEST_UNIFORM
 from lsfjax._discrete.line import SIZES
 from lsfjax._discrete.mesh import Mesh, grid_of
-from lsfjax._problem.equation import Equation
+from lsfjax._problem.keyed import Outline
+from lsfjax._problem.several_axes import equation_of
 from lsfjax._solve import Attempt
 
-from .batches import Batches, Rows
+from .batches import Batches, Rows, Size
 from .family import Family
 
 _WORTH_COMPILING = 64  # members; fewer are searched one by one sooner than a kernel compiles
 _RUNGS = 3
-_LARGEST_FIRST_RUNG = 512
 _STRAGGLERS = 64  # in a batch of a later rung
 _STILL_SERVING = 0.25  # of a batch: a mesh that settles fewer is not tried on members that are even less alike
 
@@ -30,29 +30,34 @@ _STILL_SERVING = 0.25  # of a batch: a mesh that settles fewer is not tried on m
 class GivenSizes:
     """The uniform mesh at each given N."""
 
-    def __init__(self, batches: Batches, sizes: list[int], L: Any) -> None:
+    def __init__(self, batches: Batches, sizes: list[Size], L: Any) -> None:
         self.batches, self.family, self.sizes, self.L = batches, batches.family, sizes, L
-        self.chunk = batches.chunk(max(sizes))
-        self.family.require_sound(batches.levels, batches.tolerance, N=min(sizes), L=L)
+        self.largest = max(sizes, key=np.prod)
+        self.chunk = batches.chunk(self.largest)
+        self.family.require_sound(batches.levels, batches.tolerance, N=min(sizes, key=np.prod), L=L)
 
     def __call__(self, index: np.ndarray, chunk: int) -> Rows:
-        rows = Rows.blank((len(index), len(self.sizes)), len(self.batches.levels))
+        rows = Rows.blank((len(index), len(self.sizes)), len(self.batches.levels), self.family.outline.axes)
         if not self.family.traceable:
             for (row, member), (column, N) in itertools.product(enumerate(index), enumerate(self.sizes)):
                 alone = self.family.attempt(member, self.batches.levels, self.batches.tolerance, N=N, L=self.L)
                 rows.put((row, column), Rows.of(alone))
             return rows
-        size = min(chunk, self.batches.capacity(max(self.sizes)))
+        size = min(chunk, self.batches.capacity(self.largest))
         fixed, shared = ({"L": self.L}, {}) if self.L is None or isinstance(self.L, str) else ({}, {"L": self.L})
         for column, N in enumerate(self.sizes):
-            # Sizes within a factor of two share one kernel, in which N is traced.
-            alike = [size for size in self.sizes if (max(size, 64) - 1).bit_length() == (max(N, 64) - 1).bit_length()]
+            alike = [N] if self.family.outline.axes else [size for size in self.sizes if _octave(size) == _octave(N)]
             if len(set(alike)) == 1:
                 result = self.batches(index, size, fixed=fixed | {"N": N}, **shared)
             else:
                 result = self.batches(index, size, fixed=fixed | {"max_N": max(alike)}, N=N, **shared)
             rows.put((slice(None), column), result[0])
         return rows
+
+
+def _octave(N: Any) -> int:
+    """Sizes of one axis that are within a factor of two share one kernel, in which N is traced."""
+    return (max(N, 64) - 1).bit_length()
 
 
 class ToTolerance:
@@ -87,7 +92,7 @@ class ToTolerance:
         family with features too narrow for the ladder.
         """
         sizes = [size for size in SIZES if size >= self.typical_N][: _RUNGS + 2]
-        if not self.family.uniform or self.typical_N > _LARGEST_FIRST_RUNG:
+        if not self.family.outline.uniform or self.typical_N * max(self.family.outline.channels, 1) > LARGEST_UNIFORM:
             return []
         central = self.central
         on_elements = central.mesh and central.mesh.kind != "uniform"
@@ -116,7 +121,7 @@ class ToTolerance:
         return self.family.traceable and (pending - 1) * len(self.members) / chunk > _WORTH_COMPILING
 
     def __call__(self, index: np.ndarray, chunk: int) -> Rows:
-        rows, pending = Rows.blank((len(index), 1), len(self.levels)), np.arange(len(index))
+        rows, pending = Rows.blank((len(index), 1), len(self.levels), self.family.outline.axes), np.arange(len(index))
 
         def worthwhile() -> bool:
             return self._worthwhile(len(pending), len(index))
@@ -170,8 +175,8 @@ class _Pilot:
     searched: Attempt | Status
 
     @functools.cached_property
-    def equation(self) -> Equation:
-        return Equation.of(self.family.problem(self.member))
+    def equation(self) -> Any:
+        return equation_of(self.family.problem(self.member))
 
     @property
     def reaches_an_end(self) -> bool:
@@ -184,7 +189,7 @@ class _Pilot:
         """For its neighbors, if it has one worth sharing."""
         if isinstance(self.searched, Status) or not self.searched.settled:
             return None
-        if self.family.keyed is None or self.family.keyed.knots != len(self.equation.geometry.knots):
+        if self.family.keyed is None or self.family.outline != Outline.of(self.equation):
             return None  # two of its deltas have met
         grid = grid_of(self.searched.spectrum.mesh)
         return Mesh(grid.for_neighbors(self.equation, finer=grid.kind == "uniform" or self.searched.share_used > AMPLE))

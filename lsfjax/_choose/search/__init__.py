@@ -2,6 +2,6 @@
 
 from .driver import search, search_mesh
 from .limits import refuse_too_high
-from .refine import AMPLE
+from .refine import AMPLE, LARGEST_UNIFORM
 
-__all__ = ["AMPLE", "refuse_too_high", "search", "search_mesh"]
+__all__ = ["AMPLE", "LARGEST_UNIFORM", "refuse_too_high", "search", "search_mesh"]

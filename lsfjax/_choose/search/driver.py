@@ -12,30 +12,27 @@ import jax
 import numpy as np
 
 from lsfjax._base import checks
-from lsfjax._base.arrays import eps, freeze, inside_jit, traced
+from lsfjax._base.arrays import eps, freeze
 from lsfjax._base.errors import SolveError, raise_if_known, warn
+from lsfjax._choose.judge import Found, require_known
 from lsfjax._choose.placement import Placement
+from lsfjax._discrete.elements.grid import largest_N
 from lsfjax._discrete.elements.polynomials import DEGREE
 from lsfjax._discrete.interface import Grid, Solution
 from lsfjax._discrete.tolerance import Tolerance, default_rtol
-from lsfjax._discrete.wanted import BOUND, Window
-from lsfjax._eigen import most_unknowns
+from lsfjax._discrete.wanted import Window
 from lsfjax._problem.equation import Equation
 from lsfjax._problem.variations import how_differentiated, variations_of
 
 from . import far_field, limits
 from .goal import Goal
 from .jumps import warn_of_moving_jumps
+from .landscape import Formula
 from .refine import first_elements, largest_uniform, refine_elements, refine_uniform
 from .region import Region
 from .singular_ends import singular_ends
 from .survey import Survey
 
-_NOT_TRACEABLE = (
-    "The search for a mesh needs the problem's values, which are not known under jit, vmap, jax.checkpoint or a "
-    "lax loop. Pass N, or pass the mesh of a solve made outside, as in solve(problem, mesh=earlier.mesh). For many "
-    "problems at once, use lsfjax.scan."
-)
 _BANDS = (
     "The potential keeps oscillating far out, so above {:.6g} the spectrum may be bands, and no level there counts as "
     'bound. For the bands, solve one period with boundary=Bloch(k), or for their edges with "periodic".'
@@ -48,12 +45,6 @@ _OVERSHOOT = 0.1  # a new region aims this much further than the last one fell s
 _WALL_SHARE, _WALL_GROWTH = 0.3, 1.5  # walls that take this share of the tolerance get this many times the decay
 _MANY_ELEMENTS = 64
 _FEW_ELEMENTS = 16  # where max_N allows no more, a uniform mesh may do better
-
-
-class Found(NamedTuple):
-    solution: Solution
-    levels: range
-    advice: str  # what to do if a level has missed the tolerance
 
 
 class _Outcome(NamedTuple):
@@ -99,11 +90,10 @@ def _find(
     thrifty: bool = False,
 ) -> _Outcome:
     known, tolerance, center = freeze((equation, tolerance, center))
-    if inside_jit() or traced(known, tolerance, center):
-        raise ValueError(_NOT_TRACEABLE)
+    require_known(known, tolerance, center)
     raise_if_known(known.status)
     hint = None if center is None else float(Placement.of(known.geometry, center).anchor)
-    limit = None if max_N is None else checks.integer("max_N", max_N, 2, most_unknowns())
+    limit = None if max_N is None else checks.integer("max_N", max_N, 2, largest_N(known.channels))
     limits.refuse_too_large(len(known.geometry.knots), "This problem", "It has too many breakpoints and deltas.")
     if isinstance(levels, range):
         limits.refuse_too_high(levels)
@@ -120,11 +110,20 @@ def _find(
         hint=hint,
         ladders=ladders.values(),
         confined=confined,
-        joints=known.joints if known.has_tables else None,
+        formula=Formula(
+            known.joints if known.has_tables else None,
+            known.switch_places if known.switching else None,
+            known.coupled,
+            known.rounding
+            if any(ladder.is_noisy for ladder in ladders.values()) or any(known.geometry.finite)
+            else None,
+        ),
     )
     differentiated, ends = how_differentiated(equation.with_tails(tails)), singular_ends(known, survey)
     differentiated = differentiated and differentiated._replace(of_states=of_states)
-    goal = Goal(known, tolerance, range(1), most_unknowns(), differentiated, ends, survey.band_bottom, thrifty)
+    goal = Goal(
+        known, tolerance, range(1), differentiated, largest_N(known.channels), ends, survey.band_bottom, thrifty
+    )
     try:
         if isinstance(levels, range):
             return _solve_in_growing_regions(dataclasses.replace(goal, levels=levels), survey, limit)
@@ -146,28 +145,29 @@ def _solve_window(goal: Goal, window: Window, survey: Survey, limit: int | None)
         found = counted.counted_on(first_elements(goal, region), goal.equation)
         start, stop = found.start, max(stop, found.stop)
 
-    levels = range(start, stop)
-    while True:
+    outcomes = []
+
+    def solve(levels: range) -> Solution:
         limits.refuse_too_high(levels)
-        outcome = _solve_in_growing_regions(dataclasses.replace(goal, levels=levels), survey, limit, to_threshold)
-        if (levels := window.widened(outcome.solution, levels)) == outcome.goal.levels:
-            return outcome
+        outcomes.append(
+            _solve_in_growing_regions(dataclasses.replace(goal, levels=levels), survey, limit, to_threshold)
+        )
+        return outcomes[-1].solution
+
+    window.solved_by(solve, range(start, stop))
+    return outcomes[-1]
 
 
 def _more_than_are_bound(survey: Survey, window: Window) -> int:
-    remedy = "Pass a number for levels." if window == BOUND else "End the window well below the continuum."
-    if window != BOUND and survey.threshold == np.inf:
-        remedy = "Give the window an upper end."
     if survey.infinitely_many:
-        cause = "has no continuum" if survey.threshold == np.inf else "has a long-range attractive tail"
-        raise ValueError(f"This problem {cause}, so it has infinitely many bound levels. {remedy}")
+        raise window.infinitely_many(has_continuum=survey.threshold < np.inf)
     if np.ptp(survey.U) == 0 and not survey.surface_states.samples.size and not len(survey.geometry.deltas.places):
         warn("The potential was flat wherever it was sampled. If it has a narrow well, pass `center` near it.")
     count = 2 + (int(survey.count_below(survey.ceiling)) if survey.has_well else 0)
     if count - survey.count_below(min(window.low, survey.ceiling)) >= _MOST_BOUND:
         raise ValueError(
             f"By WKB this problem has some {count:.0e} bound levels or more, which is too many to solve for. A tail "
-            f"that oscillates may make that an overestimate. {remedy}"
+            f"that oscillates may make that an overestimate. {window.remedy(survey.threshold < np.inf)}"
         )
     return count
 
@@ -182,7 +182,7 @@ def _region(goal: Goal, survey: Survey, energy: float, exponent: float, limit: i
         if energy >= survey.ceiling or not survey.has_well:  # the box is then far longer than the states need
             elements = len(survey.geometry.knots) + len(survey.joints)
         limits.refuse_too_large(elements, "This problem", "Ask for lower levels, or shorten the domain.")
-        return limit or limits.default_max_N(goal.levels, elements)
+        return limit or limits.default_max_N(goal.levels, elements, goal.equation.channels)
 
     variations = goal.differentiated and variations_of(goal.equation, goal.differentiated)
     return Region(survey, energy, exponent, max_N, variations)

@@ -74,7 +74,7 @@ def _climb(equation: Equation, origin: float, sides: list[int]) -> dict[int, Lad
     x = (origin + outwards[:, None] * distance) * jitter
     # A continued tail is sampled once a call, so its own noise shows only between calls.
     calls = np.split(x, len(x) if equation.tails else 1)
-    samples = np.concatenate([equation.misrounded(part, dice) for part in calls], axis=1)
+    samples = np.concatenate([equation.on_curve(equation.misrounded(part, dice)) for part in calls], axis=1)
     noise = np.abs(np.diff(samples, 3, axis=1)[:, 0]) / 4
     return {side: Ladder(origin, 2 * side - 1, distance, samples[:, 0, i], noise[:, i]) for i, side in enumerate(sides)}
 

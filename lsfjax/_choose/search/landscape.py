@@ -23,6 +23,20 @@ _MOST_WELLS = 64  # that get a closer look
 _ON_EACH_PIECE = np.array([0.01, 0.5, 0.99])
 _ZOOM, _MOST_ZOOMS = np.linspace(0, 1, 65)[1:-1], 10
 _UNRESOLVED = 0.01  # a dip between three samples of this share of their kinetic energy may hide a deeper one
+_FEW_ANCHORS, _NOISE_LOOKS = 8, 2  # beside each of those, the noise is measured this many times a decade
+_SWAMPED, _HARMLESS_NOISE = 1e-6, 1e-12  # of q, and of the kinetic energy beside the anchor
+
+
+class Formula(NamedTuple):
+    """What an `Equation` can tell beyond its values, by its methods of these names. None where there is nothing."""
+
+    joints: Callable[[np.ndarray], np.ndarray] | None = None
+    switch_places: Callable[[np.ndarray], np.ndarray] | None = None
+    coupled: Callable[[np.ndarray], Samples] | None = None
+    rounding: Callable[[np.ndarray], np.ndarray] | None = None
+
+
+NO_FORMULA = Formula()
 
 
 class SurfaceStates(NamedTuple):
@@ -58,21 +72,37 @@ class Landscape:
         hint: float | None,
         per_decade: int,
         ladders: Iterable[Ladder],
-        joints: Callable[[np.ndarray], np.ndarray] | None,
+        formula: Formula,
     ) -> None:
         self.sample, self.geometry, self.per_decade = sample, geometry, per_decade
+        self.formula, self.coupled = formula, formula.coupled or sample
         self._varying, self._reach = varying, np.inf
         self._noisy = [ladder for ladder in ladders if ladder.is_noisy]
         self.anchors = np.union1d(geometry.knots, [0.0] if geometry.low < 0 < geometry.high else [])
         """The points at which a coefficient may be singular: the knots, and 0 as the usual suspect."""
         self.x, self.samples = np.empty(0), Samples(*np.empty((3, 0)))
         self.gaps = np.empty(0)  # the points at which the coefficients are not usable
+        self._swamped = self._swamped_by_rounding()
 
         self._sample_every_scale(hint)
-        self.find_joints, self.joints = joints, np.empty(0) if joints is None else joints(self.x)
+        self.joints = np.empty(0) if formula.joints is None else formula.joints(self.x)
         """Those of any tables in the formula. Each piece is sampled, however short it is."""
         if len(self.joints):
             self.add((self.joints[:-1, None] + np.diff(self.joints)[:, None] * _ON_EACH_PIECE).ravel())
+
+    def _swamped_by_rounding(self) -> float:
+        """The distance from an anchor within which poles that cancel leave only noise, which would pass for wells."""
+        if self.formula.rounding is None or not 0 < len(self.anchors) <= _FEW_ANCHORS:
+            return 0.0
+        distance = _distances(_NOISE_LOOKS)
+        x = self.anchors[:, None, None] + np.array([[-1], [1]]) * distance
+        x = np.where((x > self.geometry.low) & (x < self.geometry.high), x, np.nan)
+        p, q, _ = self.sample(x[~np.isnan(x)])
+        noise, distance = self.formula.rounding(x[~np.isnan(x)]), np.broadcast_to(distance, x.shape)[~np.isnan(x)]
+        swamped = (noise > _SWAMPED * np.abs(q)) & (noise * distance**2 > _HARMLESS_NOISE * p)
+        clear = distance[~swamped & (noise * distance**2 < _HARMLESS_NOISE * p) & (noise > 0)].min(initial=np.inf)
+        beside = distance[swamped & (distance <= 10 * clear) & (clear < np.inf)]
+        return float(2 * beside.max(initial=0)) if len(beside) >= _NOISE_LOOKS * 3 else 0.0
 
     def _sample_every_scale(self, hint: float | None) -> None:
         dense, knots = _distances(self.per_decade), self.geometry.knots
@@ -97,7 +127,7 @@ class Landscape:
         x = x[np.diff(x, prepend=-np.inf) > 0]
         x = x[(x > self.geometry.low) & (x < self.geometry.high) & (np.abs(x) <= self._reach)]
         x = x[
-            (self.from_anchors(x) > 4 * eps() * np.abs(x))
+            (self.from_anchors(x) > np.maximum(4 * eps() * np.abs(x), self._swamped))
             & (np.append(self.x, np.inf)[np.searchsorted(self.x, x)] != x)
         ]
         if not len(x):

@@ -1,5 +1,6 @@
 """How large a mesh the search may make, and the problems that it refuses as too large."""
 
+from lsfjax._discrete.elements.grid import largest_N
 from lsfjax._discrete.elements.polynomials import DEGREE
 from lsfjax._eigen import MOST_UNKNOWNS, NEEDS_KERNELS, most_unknowns, refuse_too_many
 
@@ -9,17 +10,20 @@ _ROOM_TO_REFINE = 4
 _LEAST_POINTS_A_LEVEL = 6
 
 
-def default_max_N(levels: range, elements: float) -> int:
+def default_max_N(levels: range, elements: float, channels: int) -> int:
     """For a first layout of so many elements."""
     least = _DEFAULT if most_unknowns() == MOST_UNKNOWNS else _DEFAULT_IF_DENSE
+    least = max(_DEFAULT // channels**2 // 2, _DEFAULT_IF_DENSE) if channels else least
     for_layout = _ROOM_TO_REFINE * DEGREE * int(elements)
-    return min(max(least, DEGREE * levels.stop, for_layout), most_unknowns())
+    return min(max(least, DEGREE * levels.stop, for_layout), largest_N(channels))
 
 
-def remedy_for(max_N: int) -> str:
-    if max_N < most_unknowns():
+def remedy_for(max_N: int, channels: int) -> str:
+    if max_N < largest_N(channels):
         return "Raise it, and list any jump or kink in `breakpoints`."
-    return "Loosen rtol, and list any jump or kink in `breakpoints`." if max_N == MOST_UNKNOWNS else NEEDS_KERNELS
+    if channels or max_N == MOST_UNKNOWNS:
+        return "Loosen rtol, and list any jump or kink in `breakpoints`."
+    return NEEDS_KERNELS
 
 
 def refuse_too_high(levels: range) -> None:

@@ -8,6 +8,7 @@ import numpy as np
 from lsfjax._base.arrays import eps
 from lsfjax._base.errors import SolveError, raise_if_known
 from lsfjax._choose.fitted_box import fitted_box
+from lsfjax._discrete.columns import magnitude
 from lsfjax._discrete.elements.gauss import GAUSS
 from lsfjax._discrete.elements.grid import ElementGrid, padded
 from lsfjax._discrete.elements.polynomials import DEGREE
@@ -28,7 +29,8 @@ _MESH_SHARE = 0.5  # of the tolerance, that the mesh may take. The rest is for t
 # number more for the tail in momentum.
 _POINTS_A_HALF_WAVE, _TAIL_POINTS = 1.25, 24
 _UNIFORM_ADVANTAGE = 1.5  # a uniform mesh this many times as large as one of elements costs about the same
-_LARGEST_UNIFORM = 512  # beyond it the native elements, whose cost is linear, are far quicker
+LARGEST_UNIFORM = 512  # beyond it the native elements, whose cost is linear, are far quicker
+_LARGEST_COUPLED = 800  # the same for N times the number of channels
 _UNIFORM_TRIES = 3
 _EXPONENTIAL_GAIN = 1e3  # from one size to the next. Less means that the error falls only as a power of N
 # The most that two larger sizes can be expected to gain. Against an end of the domain convergence is as a rule
@@ -54,12 +56,14 @@ def refine_uniform(goal: Goal, region: Region) -> Solution | None:
     survey, (low, high), last = region.survey, region.walls, np.inf
     wavenumber = np.sqrt((region.energy - survey.U.min()) / survey.K[0])
     least = max(_POINTS_A_HALF_WAVE * wavenumber * (high - low) / np.pi + _TAIL_POINTS, goal.levels.stop + 2)
-    largest = _LARGEST_UNIFORM if has_kernels() else SIZES[-1]
+    largest = LARGEST_UNIFORM if has_kernels() else SIZES[-1]
+    if goal.equation.channels:
+        largest = _LARGEST_COUPLED // goal.equation.channels
     most = min(_UNIFORM_ADVANTAGE * DEGREE * len(region.edges(goal.max_N // DEGREE)), goal.max_N, largest)
     within_reach = _WITHIN_REACH_AT_AN_END if region.touches_an_end else _WITHIN_REACH
     with contextlib.suppress(SolveError):  # a point may hit a removable singularity
         for size in [size for size in SIZES if least <= size <= most][:_UNIFORM_TRIES]:
-            solution = goal.solve(UniformGrid.of(goal.equation.geometry, np.array(region.walls), size), smooth=True)
+            solution = goal.solve(UniformGrid.of(goal.equation, np.array(region.walls), size), smooth=True)
             if goal.met(solution):
                 return solution
             excess = goal.from_mesh(solution)
@@ -74,14 +78,14 @@ def largest_uniform(goal: Goal) -> Solution:
     """The best that can be done where `max_N` is too small for elements."""
     edges, status = fitted_box(goal.equation, goal.max_N, goal.levels.stop, None)
     raise_if_known(status)
-    return goal.solve(UniformGrid.of(goal.equation.geometry, edges, goal.max_N))
+    return goal.solve(UniformGrid.of(goal.equation, edges, goal.max_N))
 
 
 def first_elements(goal: Goal, region: Region) -> ElementGrid:
     edges = padded(region.edges(region.max_N // DEGREE), 2 * (goal.levels.stop // (2 * DEGREE) + 1))
     floor = Floor(region.survey.bottom, (region.energy - region.survey.bottom) / 2)
     rule = TANH_SINH if goal.singular_ends or _has_poles(goal, region, edges) else GAUSS
-    return ElementGrid.of(goal.equation.geometry, edges, floor, goal.singular_ends, rule)
+    return ElementGrid.of(goal.equation, edges, floor, goal.singular_ends, rule)
 
 
 def _has_poles(goal: Goal, region: Region, edges: np.ndarray) -> bool:
@@ -92,7 +96,8 @@ def _has_poles(goal: Goal, region: Region, edges: np.ndarray) -> bool:
         edges[np.concatenate([stops[:-1] + 1, stops[1:] - 1])],
     )
     least = 4 * eps() * np.abs(places / (neighbors - places))
-    p, q, w = np.abs(goal.equation(places + (neighbors - places) * np.maximum(eps() ** _POLE_LOOKS[:, None], least)))
+    p, q, w = goal.equation.coupled(places + (neighbors - places) * np.maximum(eps() ** _POLE_LOOKS[:, None], least))
+    p, q, w = np.abs(p), magnitude(q, goal.equation.channels), np.abs(w)
     q[:, [0, -1]] *= [not low, not high]
     return any(np.any((f[0] > _POLE_GROWTH * f[1]) & (f[1] > _POLE_GROWTH * f[2])) for f in (p, q, w))
 

@@ -8,7 +8,6 @@ from lsfjax._base.arrays import eps
 from lsfjax._base.ordered import places_in
 from lsfjax._discrete.elements.polynomials import DEGREE
 from lsfjax._eigen import MOST_UNKNOWNS, most_unknowns
-from lsfjax._problem.equation import Equation
 from lsfjax._problem.variations import Variations
 
 from . import layout
@@ -93,9 +92,9 @@ class Region:
     def _joints(self, elements: float) -> np.ndarray:
         """Those between the walls that are not stops already."""
         low, high = self.walls
-        if self.survey.find_joints is None:
+        if self.survey.formula.joints is None:
             return np.empty(0)
-        found = self.survey.find_joints(np.linspace(low, high, _JOINT_LOOKS * int(elements + 1)))
+        found = self.survey.formula.joints(np.linspace(low, high, _JOINT_LOOKS * int(elements + 1)))
         found = np.union1d(found, self.survey.joints)
         return _apart(found[(found > low) & (found < high)], self.stops)
 
@@ -106,12 +105,12 @@ class Region:
     def _switches_beside(self, marks: np.ndarray) -> np.ndarray:
         """The look at roughness cannot tell a jump from a singular mark that lies close by. The formula can."""
         inside = np.isin(self.stops, marks)
-        if not (isinstance(self.survey.sample, Equation) and self.survey.sample.switching and inside.any()):
+        if self.survey.formula.switch_places is None or not inside.any():
             return np.empty(0)
         stops, widths = self.stops, np.diff(self.stops)
         rightwards = (stops[:-1, None] + widths[:, None] * _BESIDE)[inside[:-1]]
         leftwards = (stops[1:, None] - widths[:, None] * _BESIDE[::-1])[inside[1:]]
-        found = self.survey.sample.switch_places(np.concatenate([rightwards, leftwards]))
+        found = self.survey.formula.switch_places(np.concatenate([rightwards, leftwards]))
         seen = self.roughness.points
         if len(seen):  # a kink is located only roughly
             found = found[np.abs(seen[places_in(seen, found)[0]] - found) > _APART * np.ptp(stops)]

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from lsfjax._base.arrays import eps
+from lsfjax._problem.channels import entries
 from lsfjax._problem.variations import Variations
 
 from .survey import Survey
@@ -28,6 +29,7 @@ _SAME_PLACE = 1e-10  # relative
 _STANDS_OUT = 1e-6  # in the differences: less, on one spacing, cannot reach the default tolerance
 _OCCUPIED = 2  # a WKB exponent
 _OWN_SHARE = 0.1
+_MANY = _ORDER + 1  # more differences than one jump makes
 
 
 class Roughness(NamedTuple):
@@ -73,15 +75,18 @@ def find_roughness(
     profiles: Callable[[np.ndarray], list[_Profile]] = coefficients
     if variations is not None:
         profiles = _of_variations(variations, coefficients, x[np.interp(x, survey.x, decay) <= _OCCUPIED])
-    seen = profiles(x)
-    first = _peaks(x, _differences(x, seen), reached, 2 * most)
+    seen, rounding = profiles(x), survey.formula.rounding if variations is None else None
+    first = _peaks(x, _differences(x, seen, rounding), reached, 2 * most)
     # A faint feature that is wide for this spacing may still slip between the points of a uniform mesh.
     sparse = np.s_[:, :: max(x.shape[1] // _LEAST_A_ROW, 1)]
     faint = _peaks(
-        x[sparse], _differences(x[sparse], [_Profile(f[sparse], size[sparse]) for f, size in seen]), reached, 1
+        x[sparse],
+        _differences(x[sparse], [_Profile(f[sparse], size[sparse]) for f, size in seen], rounding),
+        reached,
+        1,
     )
 
-    last, zooms = _zoom(first, lambda x: _differences(x, profiles(x)))
+    last, zooms = _zoom(first, lambda x: _differences(x, profiles(x), rounding))
     kept = _distinct(last, (zooms > _SHARP_ZOOMS) | (first.height > _STRONG), knots)[:most]
     is_jump = (zooms > _JUMP_ZOOMS) & (last.height > _JUMP_SHARE * first.height)
     return Roughness(len(first.x) + len(faint.x) == 0, np.sort(last.x[kept]), np.sort(last.x[kept][is_jump[kept]]))
@@ -96,20 +101,31 @@ def stands_out(survey: Survey, places: np.ndarray, walls: tuple[float, float], e
 
 
 def _coefficients(survey: Survey, energy: float, x: np.ndarray) -> list[_Profile]:
-    p, q, w = survey.sample(x)
-    return [_Profile(p, p), _Profile(q, np.where(w == 0, np.abs(q), (energy - survey.bottom) * w)), _Profile(w, w)]
+    """With channels, each entry of their matrix counts as one."""
+    p, q, w = survey.coupled(x)
+    sized = [_Profile(f, np.where(w == 0, np.abs(f), (energy - survey.bottom) * w)) for f in _numbers(q, p)]
+    return [_Profile(p, p), *sized, _Profile(w, w)]
+
+
+def _numbers(q: np.ndarray, like: np.ndarray) -> list[np.ndarray]:
+    return [q] if q.ndim == like.ndim else list(entries(q))
 
 
 def _of_variations(
     variations: Variations, coefficients: Callable[[np.ndarray], list[_Profile]], occupied: np.ndarray
 ) -> Callable[[np.ndarray], list[_Profile]]:
     """Each is measured by its mean where the states are, plus enough of its coefficient to hide rounding."""
-    means = np.nan_to_num(np.abs(np.array(variations(occupied)))).sum(axis=-1) / max(len(occupied), 1)
+
+    def changes(x: np.ndarray) -> list[np.ndarray]:
+        p, q, w = variations(x)
+        return [p, *_numbers(q, p), w]
+
+    means = np.nan_to_num(np.abs(np.array(changes(occupied)))).sum(axis=-1) / max(len(occupied), 1)
 
     def profiles(x: np.ndarray) -> list[_Profile]:
         return [
             _Profile(values, mean + _OWN_SHARE * (own.size + np.abs(own.values)))
-            for own, by_direction, its_means in zip(coefficients(x), variations(x), means, strict=True)
+            for own, by_direction, its_means in zip(coefficients(x), changes(x), means, strict=True)
             for values, mean in zip(by_direction, its_means, strict=True)
         ]
 
@@ -126,8 +142,13 @@ def _rows(edges: np.ndarray, knots: np.ndarray) -> np.ndarray:
     return np.linspace(low, high, count).T
 
 
-def _differences(x: np.ndarray, profiles: list[_Profile]) -> np.ndarray:
-    """High differences along rows of evenly spaced x, relative, and zero if negligible."""
+def _differences(
+    x: np.ndarray, profiles: list[_Profile], measure: Callable[..., np.ndarray] | None = None
+) -> np.ndarray:
+    """High differences along rows of evenly spaced x, relative, and zero if negligible.
+
+    Rounding may be far larger than the values suggest. Where there are many such differences, its `measure` is taken.
+    """
     inner, spacing = slice(_ORDER // 2, -_ORDER // 2), x[:, 1:2] - x[:, :1]
     result = np.zeros_like(x[:, inner])
     for f, size in profiles:
@@ -140,8 +161,16 @@ def _differences(x: np.ndarray, profiles: list[_Profile]) -> np.ndarray:
             continue
         rounding = eps() * (np.abs(f) + np.abs(x * np.gradient(f, axis=1) / spacing))  # of f, and of x
         noise = _NOISE * rounding + _HARMLESS * size
+        rows = np.flatnonzero((difference > noise[:, inner]).sum(axis=1) > _MANY)
+        if measure is not None and len(rows):
+            typical = np.median(_around(measure(x[rows]), 2), axis=2)
+            noise[rows] = np.maximum(noise[rows], _NOISE * _around(typical, _ORDER // 2).max(axis=2))
         result = np.fmax(result, np.where(difference > noise[:, inner], difference / size[:, inner], 0))
     return result
+
+
+def _around(rows: np.ndarray, reach: int) -> np.ndarray:
+    return sliding_window_view(np.pad(rows, ((0, 0), (reach, reach)), mode="reflect"), 2 * reach + 1, axis=1)
 
 
 def _peaks(x: np.ndarray, strength: np.ndarray, reached: Callable[[np.ndarray], np.ndarray], most: int) -> _Peaks:

@@ -15,7 +15,7 @@ from lsfjax._problem.samples import Samples, underflowing
 
 from . import asymptotes
 from .far_field import Ladder
-from .landscape import PER_DECADE, Landscape
+from .landscape import NO_FORMULA, PER_DECADE, Formula, Landscape
 
 _SAMPLES_A_WELL, _MOST_EVEN_SAMPLES = 32, 2**20
 _WEAKEST_BINDING = 1e-12  # of the well's depth: a level closer to the continuum cannot be told from it
@@ -40,9 +40,9 @@ class Survey(Landscape):
         per_decade: int = PER_DECADE,
         ladders: Iterable[Ladder] = (),
         confined: Collection[int] = (),
-        joints: Callable[[np.ndarray], np.ndarray] | None = None,
+        formula: Formula = NO_FORMULA,
     ) -> None:
-        super().__init__(sample, geometry, varying, hint, per_decade, ladders, joints)
+        super().__init__(sample, geometry, varying, hint, per_decade, ladders, formula)
         asymptotes.refuse_collapse(self.x, self.samples, self.anchors, geometry)
         self._tails = [asymptotes.Tail() if side in confined else self._read_tail(side) for side in (0, 1)]
         self.band_bottom = min((tail.limit for tail in self._tails if tail.oscillates), default=np.inf)

@@ -1,11 +1,13 @@
 """Each element's share of the relative error of the levels' derivatives."""
 
+import jax
 import numpy as np
 
 from lsfjax._base.arrays import Array, namespace, over_rows, staged
 from lsfjax._base.ordered import search_sorted
+from lsfjax._discrete.columns import acting, magnitude, summed
 from lsfjax._discrete.derivative_errors import DerivativeErrors, Sizes, cut_off, worst
-from lsfjax._problem.samples import Samples
+from lsfjax._problem.samples import Samples, at_each_entry
 
 from . import estimate
 from .fields import Fields
@@ -31,27 +33,34 @@ def derivative_errors(
     xp, rule, edges = namespace(matrices), matrices.rule, matrices.edges
     fields, x = Fields.of(rule, matrices.half, matrices.samples, matrices.local(vectors)), rule.points(edges)
     fringe = matrices.fringe(vectors, x.ravel())
-    probability = (fields.weights * fields.w * fields.y2).reshape(fringe.shape)
+    density = summed(fields.weights * fields.w * fields.y2, fields.channels)
     fade, close_x = _fade(fields, x, moving_knots), rule.close_points(edges)
     close_fade = None if close_x is None else _fade(fields, close_x, moving_knots)
     alive = xp.any(fields.y != 0, axis=(1, 2))
     kinetic = fields.integral(fields.p * fields.slope2)
 
+    def faded(changes: Samples, fade: Array) -> Samples:
+        def one(f: Array) -> Array:
+            shown = xp.broadcast_to(alive[:, None] * fade, f.shape[:2])
+            return xp.where(at_each_entry(shown > 0, f), f * at_each_entry(shown, f), 0.0)
+
+        return jax.tree.map(one, changes)
+
     def errors(sampled: tuple[Samples, Samples]) -> DerivativeErrors:
-        samples = integrable(edges, Samples(*(xp.where(alive[:, None], f * fade, 0.0) for f in sampled[0])), rule)
-        closer = Samples(*(None if f is None else xp.where(alive[:, None], f * close_fade, 0.0) for f in sampled[1]))
-        change = fields.with_coefficients(samples)
-        potential = xp.abs(change.q) + xp.abs(energies[None, None, :] * change.w)
-        stiffness = xp.abs(change.p) * fields.slope2
-        magnitude = stiffness + potential * fields.y2
-        typical = fields.integral(potential * xp.abs(fields.y)) / fields.integral(fields.w * xp.abs(fields.y))
-        sizes = Sizes.of(fields.integral(magnitude), typical, energies, kinetic)
+        samples, closer = integrable(edges, faded(sampled[0], fade), rule), faded(sampled[1], close_fade)
+        change, amplitude = fields.with_coefficients(samples), xp.abs(fields.y)
+        of_weight = xp.abs(fields.by_column(energies) * change.w)
+        acted = acting(xp.abs(samples.q), amplitude) + of_weight * amplitude
+        mean = fields.integral(xp.abs(change.p) * fields.slope2 + acted * amplitude)
+        sizes = Sizes.of(mean, fields.integral(acted) / fields.integral(fields.w * amplitude), energies, kinetic)
 
         between = unseen(matrices, samples, closer)[0]
         first_order = estimate.quadrature(change, energies) + estimate.missed(fields, between, energies)
         mesh = sizes.relative(first_order, estimate.truncation(change, fields, energies) if response else 0.0)
-        size = (potential / xp.where(fields.w > 0, fields.w, 1.0)).reshape(probability.shape)
-        return DerivativeErrors(mesh, cut_off(size, probability, fringe, sizes.first_order), xp.zeros_like(energies))
+        size = magnitude(samples.q, fields.channels)[:, :, None] + of_weight[:, :, : len(energies)]
+        size = (size / xp.where(fields.w > 0, fields.w, 1.0)).reshape(fringe.shape)
+        walls = cut_off(size, density.reshape(fringe.shape), fringe, sizes.first_order)
+        return DerivativeErrors(mesh, walls, xp.zeros_like(energies))
 
     return worst(over_rows(errors, (changes, close)))
 

@@ -5,7 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lsfjax._base.arrays import Array, namespace
+from lsfjax._discrete.columns import acting, summed
 from lsfjax._native import Kernel, call
+from lsfjax._problem.channels import lowest_curve
 from lsfjax._problem.samples import Samples
 
 from . import polynomials as poly
@@ -50,18 +52,22 @@ class Shares(NamedTuple):
 def shares(given: Given, *, rule: ElementRule) -> Shares:
     xp, energies = namespace(given), given.energies
     fields = Fields.of(rule, given.half, given.samples, given.local)
-    kinetic, y2, excess = fields.p * fields.slope2, fields.y2, fields.excess(energies)
+    kinetic, y2, coupling = fields.p * fields.slope2, fields.y2, fields.coupling_energy
     unresolved = quadrature(fields, energies) + missed(fields, given.unseen, energies)
-    at_ends = xp.abs(kinetic + excess * y2)
+    at_ends = xp.abs(summed(kinetic + fields.excess(energies) * y2 + coupling, fields.channels))
     in_slivers = given.slivers[:, :1] * at_ends[:, 0] + given.slivers[:, 1:] * at_ends[:, -1]
+    lowest = (
+        fields.with_coefficients(given.samples._replace(q=lowest_curve(given.samples.q))) if fields.channels else fields
+    )
+    excess = lowest.excess(energies)
     return Shares(
         probability=fields.by_element(fields.w * y2),
-        energy=fields.by_element(kinetic + fields.q * y2),
-        magnitude=fields.by_element(kinetic + xp.abs(fields.q) * y2),
+        energy=fields.by_element(kinetic + fields.q * y2 + coupling),
+        magnitude=fields.by_element(kinetic + xp.abs(fields.q) * y2 + xp.abs(coupling)),
         error=_TRUNCATION_SAFETY * truncation(fields, fields, energies) + _QUADRATURE_SAFETY * unresolved,
         irreducible=in_slivers + fields.by_element(given.uncertainty[:, :, None] * y2),
-        hidden_well=_hidden_wells(fields, excess if given.dips is None else excess - 2 * given.dips[:, :, None]),
-        decay=fields.by_element(xp.sqrt(xp.where(fields.p > 0, xp.maximum(excess, 0.0) / fields.p, 0.0))),
+        hidden_well=_hidden_wells(lowest, excess if given.dips is None else excess - 2 * given.dips[:, :, None]),
+        decay=lowest.by_element(xp.sqrt(xp.where(lowest.p > 0, xp.maximum(excess, 0.0) / lowest.p, 0.0))),
         allowed=1.0 * xp.any(excess < 0, axis=1),
     )
 
@@ -88,22 +94,24 @@ def truncation(source: Fields, fields: Fields, energies: Array) -> Array:
     """
     xp, weights, half, tables = namespace(fields), fields.weights, fields.half, fields.rule.tables
     coupling = tables.spare_slopes.T @ (weights * source.p * fields.slope / half)
-    coupling = xp.abs(coupling + tables.spare_values.T @ (weights * source.excess(energies) * fields.y))
+    force = source.excess(energies) * fields.y + source.from_other_channels
+    coupling = xp.abs(coupling + tables.spare_values.T @ (weights * force))
     denominator = (tables.spare_slopes**2).T @ (weights * fields.p / half**2)
     denominator = denominator + (tables.spare_values**2).T @ (weights * xp.maximum(fields.excess(energies), 0.0))
-    return (coupling * (coupling / denominator)).sum(axis=1)
+    return summed((coupling * (coupling / denominator)).sum(axis=1), fields.channels)
 
 
 def quadrature(fields: Fields, energies: Array) -> Array:
     """The rule's own estimate of its error."""
-    density = fields.p * fields.slope2 + fields.excess(energies) * fields.y2
-    return abs(fields.rule.halves @ (fields.weights * density))
+    density = fields.p * fields.slope2 + fields.excess(energies) * fields.y2 + fields.coupling_energy
+    return abs(summed(fields.rule.halves @ (fields.weights * density), fields.channels))
 
 
 def missed(fields: Fields, unseen: Samples, energies: Array) -> Array:
     """The first-order shift by parts of the coefficients that lie between the points."""
-    p, q, w = (0.0 if values is None else values[:, :, None] for values in unseen)
-    return fields.by_element(p * fields.slope2 + (q + abs(energies)[None, None, :] * w) * fields.y2)
+    p, w = (0.0 if values is None else values[:, :, None] for values in (unseen.p, unseen.w))
+    potential = 0.0 if unseen.q is None else abs(fields.y) * acting(unseen.q, abs(fields.y))
+    return fields.by_element(p * fields.slope2 + potential + fields.by_column(abs(energies)) * w * fields.y2)
 
 
 def _inner_points(rule: ElementRule) -> np.ndarray:

@@ -9,14 +9,13 @@ from lsfjax._base.arrays import Array, freeze, namespace, record, staged, static
 from lsfjax._base.errors import Status, flag, raise_if_known
 from lsfjax._discrete.derivative_errors import DerivativeErrors
 from lsfjax._discrete.interface import Solution
-from lsfjax._discrete.line import LineGrid
+from lsfjax._discrete.line import DENSE_COPIES, LineGrid
 from lsfjax._discrete.states import LineStates
 from lsfjax._discrete.walls import beyond_walls
-from lsfjax._eigen import Eigenpairs, Floor, count_below, differentiable_values, most_unknowns
+from lsfjax._eigen import MOST_UNKNOWNS, Eigenpairs, Floor, differentiable_values, most_elements, most_unknowns
 from lsfjax._native import has_kernels
 from lsfjax._problem.equation import Equation
 from lsfjax._problem.frobenius import Factored, SingularEnd
-from lsfjax._problem.geometry import Geometry
 from lsfjax._problem.samples import Samples
 from lsfjax._problem.variations import Differentiated, variations_of
 
@@ -43,6 +42,10 @@ _LOOKS_HELD = round(2 / NARROWEST)  # about, on each element
 _FROM_THE_BOTTOM = 32  # up to this index the lower levels are solved too, since they fix the signs of the states
 
 
+def largest_N(channels: int) -> int:
+    return min(DEGREE * most_elements(channels), MOST_UNKNOWNS // channels) if channels else most_unknowns()
+
+
 @record
 class ElementGrid(LineGrid):
     floor: Floor
@@ -54,22 +57,29 @@ class ElementGrid(LineGrid):
 
     @classmethod
     def of(
-        cls, geometry: Geometry, edges: Array, floor: Floor, singular_ends: tuple[SingularEnd, ...], rule: ElementRule
+        cls, equation: Equation, edges: Array, floor: Floor, singular_ends: tuple[SingularEnd, ...], rule: ElementRule
     ) -> Self:
-        size = DEGREE * (len(edges) - 1)
-        return cls(edges, geometry.knots, (), size, geometry.finite, True, floor, singular_ends, rule)
+        size, geometry = DEGREE * (len(edges) - 1), equation.geometry
+        return cls(
+            edges, geometry.knots, (), size, geometry.finite, True, equation.channels, floor, singular_ends, rule
+        )
 
     def with_edges(self, edges: Array, floor: Floor) -> Self:
         return dataclasses.replace(self, edges=edges, size=DEGREE * (len(edges) - 1), floor=floor)
 
     @property
     def batches_on_cpu(self) -> bool:
-        return has_kernels()  # LAPACK gains nothing from a batch, and can deadlock on one: see the eigen kernel
+        # LAPACK gains nothing from a batch, and can deadlock on one: see `eigh_for_stacks`.
+        return has_kernels() and not self.channels
 
-    def numbers_held(self, wanted: range) -> int:
-        levels = wanted.stop - _first_solved(wanted)
+    def numbers_held(self, wanted: range, native: bool) -> int:
+        width, levels = max(self.channels, 1), wanted.stop - self._first_solved(wanted)
         looks = _LOOKS_HELD + 8 * len(self.rule.weights)
-        return (self.size // DEGREE) * (2 * (DEGREE + 1) ** 2 + looks + 4 * DEGREE * levels)
+        linear = (self.size // DEGREE) * ((2 * (DEGREE + 1) ** 2 + looks) * width**2 + 4 * DEGREE * levels * width)
+        return DENSE_COPIES * linear if self.channels else linear + (not native) * DENSE_COPIES * self.size**2
+
+    def _first_solved(self, wanted: range) -> int:
+        return 0 if wanted.start <= _FROM_THE_BOTTOM else max(wanted.start - max(self.channels, 1), 0)
 
     @property
     def x(self) -> Array:
@@ -85,7 +95,7 @@ class ElementGrid(LineGrid):
 
     def with_standard_size(self, edges: np.ndarray, least: float) -> Self:
         counts = _COUNTS if len(edges) % 2 == 0 else [count for count in _COUNTS if count % 2 == 0]
-        count = next((count for count in counts if least <= DEGREE * count <= most_unknowns()), len(edges) - 1)
+        count = next((count for count in counts if least <= DEGREE * count <= largest_N(self.channels)), len(edges) - 1)
         return self.with_edges(padded(edges, count), self.floor)
 
     def carried(self, equation: Equation) -> Self:
@@ -109,19 +119,19 @@ class ElementGrid(LineGrid):
         return close if factored.varying else close._replace(p=None, w=None)
 
     def count_below(self, equation: Equation, energies: np.ndarray) -> np.ndarray:
-        return count_below(self._assembled(Factored.of(equation, self.singular_ends))[0].chain, energies)
+        return self._assembled(Factored.of(equation, self.singular_ends))[0].pencil.count_below(energies)
 
     def solve(self, equation: Equation, wanted: range, *, surveyed: bool = False) -> Solution:
-        first = _first_solved(wanted)
-        count = min(wanted.stop + 1, self.unknowns) - first
+        first = self._first_solved(wanted)
+        count = min(wanted.stop + max(self.channels, 1), self.unknowns) - first  # as many levels as channels may tie
         factored = Factored.of(equation, self.singular_ends)
         matrices, (_, slivers, status) = self._assembled(factored)
         known, close = freeze(matrices), self._close_look(factored, surveyed)
         found = levels_of(known, freeze(equation.tails), slivers, close, first=first, count=count)
         values, xp = found.energies, namespace(found)
         wall_errors, threshold = beyond_walls(equation, known.edges, values, found.flux, surveyed=surveyed)
-        # Where bands touch, the mesh's error alone would part them.
-        blur = xp.nan_to_num(found.errors.sum(axis=0), posinf=0) if known.periodic else 0.0
+        # Where bands touch or channels tie, the mesh's error alone would part them.
+        blur = xp.nan_to_num(found.errors.sum(axis=0), posinf=0) if known.periodic or self.channels else 0.0
         pairs = Eigenpairs(values, found.vectors, found.rounding.max(), blur)
         states = LineStates(matrices, pairs, first)
         return Solution(
@@ -157,10 +167,6 @@ class ElementGrid(LineGrid):
             moving_knots,
             response=differentiated.of_states,
         )
-
-
-def _first_solved(wanted: range) -> int:
-    return 0 if wanted.start <= _FROM_THE_BOTTOM else wanted.start - 1
 
 
 @staged

@@ -4,13 +4,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lsfjax._base.arrays import Array, eps, namespace, running_max, squared, staged
+from lsfjax._base.arrays import Array, eps, namespace, over_rows, running_max, squared, staged
+from lsfjax._discrete.columns import summed
 from lsfjax._native import native_or
+from lsfjax._problem.channels import entries
 from lsfjax._problem.continuation import Continuation, uncertainty
 from lsfjax._problem.samples import Samples
 
 from . import estimate
 from . import polynomials as poly
+from .rules import Unseen
 from .weak_form import Elements
 
 _SUM_ROUNDINGS = 16  # of the terms of a Rayleigh quotient
@@ -34,15 +37,19 @@ def levels_of(
 ) -> Levels:
     """`close` holds the coefficients at the rule's close points, or None for one that needs no look."""
     xp, terms = namespace(matrices), matrices.point_terms
-    eigenvalues, vectors = matrices.chain.eigenpairs(first, count)
+    eigenvalues, vectors = matrices.pencil.eigenpairs(first, count)
     local = matrices.local(vectors)
     uncertain = matrices.samples.w * uncertainty(tails, matrices.rule.points(matrices.edges))
     between, dips = unseen(matrices, matrices.samples, close)
     given = estimate.Given(matrices.half, matrices.samples, uncertain, slivers, between, dips, local, eigenvalues)
-    shares = native_or(estimate.shares_natively, estimate.shares, given, rule=matrices.rule)
+    if matrices.channels:
+        shares = estimate.shares(given, rule=matrices.rule)
+    else:
+        shares = native_or(estimate.shares_natively, estimate.shares, given, rule=matrices.rule)
 
     # Summed point by point, the Rayleigh quotient keeps the digits that tiny elements take from the matrix.
-    norm, at_edges = shares.probability.sum(axis=0), squared(xp.concatenate([local[:, 0], local[-1:, 1]]))
+    norm = shares.probability.sum(axis=0)
+    at_edges = summed(squared(xp.concatenate([local[:, 0], local[-1:, 1]])), matrices.channels)
     energies = (shares.energy.sum(axis=0) + terms @ at_edges) / norm
     magnitudes = (shares.magnitude.sum(axis=0) + xp.abs(terms) @ at_edges) / norm
     errors = shares.error / norm[None, :] + shares.hidden_well
@@ -58,10 +65,25 @@ def unseen(matrices: Elements, samples: Samples, close: Samples) -> tuple[Sample
     """What the `close` look finds of each coefficient between its samples, and the deepest dips of q."""
     walls = Samples(None, matrices.hard_walls, None)
     p, q, w = (
-        None if closely is None else matrices.rule.unseen(matrices.edges, seen, closely, at)
+        None if closely is None else (_unseen if seen.ndim == 2 else _unseen_in_matrices)(matrices, seen, closely, at)
         for seen, closely, at in zip(samples, close, walls, strict=True)
     )
     return Samples(*(found and found.mean for found in (p, q, w))), q and q.deepest
+
+
+def _unseen(matrices: Elements, samples: Array, close: Array, walls: Array | None) -> Unseen:
+    return matrices.rule.unseen(matrices.edges, samples, close, walls)
+
+
+def _unseen_in_matrices(matrices: Elements, samples: Array, close: Array, walls: Array | None) -> Unseen:
+    """A matrix of the mean departures, and the deepest in any entry."""
+    xp, channels = namespace(samples, close), samples.shape[-1]
+    found = over_rows(lambda pair: _unseen(matrices, *pair, walls), (entries(samples), entries(close)))
+    rows, columns = np.triu_indices(channels)
+    pairs = np.eye(channels)[rows, :, None] * np.eye(channels)[columns, None, :]
+    places = np.maximum(pairs, pairs.mT)
+    places = np.concatenate([places, places[rows != columns]])[: len(found.mean)]  # any imaginary parts come last
+    return Unseen(xp.tensordot(found.mean, places, (0, 0)), found.deepest.max(axis=0))
 
 
 def _alive(matrices: Elements, shares: estimate.Shares) -> Array:
@@ -109,4 +131,4 @@ def _pinning(matrices: Elements, probability: Array) -> Array:
 def _flux(matrices: Elements, local: Array) -> Array:
     xp, half, p = namespace(local), matrices.half, matrices.samples.p
     slopes = xp.stack([poly.END_SLOPES[0] @ local[0] / half[0], poly.END_SLOPES[1] @ local[-1] / half[-1]])
-    return xp.stack([p[0, 0], p[-1, -1]])[:, None] * squared(slopes)
+    return xp.stack([p[0, 0], p[-1, -1]])[:, None] * summed(squared(slopes), matrices.channels)

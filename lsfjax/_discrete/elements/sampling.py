@@ -3,10 +3,11 @@
 from typing import NamedTuple
 
 from lsfjax._base.arrays import Array, freeze, namespace, staged, traced
-from lsfjax._base.errors import Status, flag
+from lsfjax._base.errors import Status, first_failure, flag
 from lsfjax._discrete.quadrature import negligible_points
+from lsfjax._problem.channels import hermitian_part, hermitian_status
 from lsfjax._problem.frobenius import Factored
-from lsfjax._problem.samples import Samples
+from lsfjax._problem.samples import Samples, at_each_entry
 
 from .rules import ElementRule
 
@@ -24,11 +25,14 @@ def sample(equation: Factored, edges: Array, rule: ElementRule) -> Sampled:
     """
     x, negligible = rule.points(edges), negligible_points(rule.from_left)
     samples = equation.frozen(x)
-    keep, status = _screen(samples, negligible)
-    factors, slivers = rule.corrections(freeze(edges), freeze(x), samples)
+    keep, status = _screen(_as_numbers(samples), negligible)
+    factors, slivers = rule.corrections(freeze(edges), freeze(x), _as_numbers(samples))
+    if equation.original.channels:
+        kinetic = samples.p / freeze(edges[-1] - edges[0]) ** 2
+        status = first_failure(status, hermitian_status(samples.q, x, kinetic[..., None, None]))
     if traced(equation, x) and negligible.any():
         samples = equation(_moved(x, keep))
-        keep = keep & _screen(freeze(samples), negligible)[0]  # JAX and NumPy may round such a formula differently
+        keep = keep & _screen(_as_numbers(freeze(samples)), negligible)[0]  # JAX and NumPy may round it differently
     elif traced(equation, x):
         samples = equation(x)
     return Sampled(_kept(samples, factors, keep), slivers, status)
@@ -36,8 +40,14 @@ def sample(equation: Factored, edges: Array, rule: ElementRule) -> Sampled:
 
 def integrable(edges: Array, samples: Samples, rule: ElementRule) -> Samples:
     """Samples of other functions than the coefficients, corrected in the same way."""
-    keep = namespace(samples).isfinite(sum(samples)) | ~negligible_points(rule.from_left)[None, :]
-    return _kept(samples, rule.corrections(edges, rule.points(edges), samples)[0], keep)
+    numbers = _as_numbers(samples)
+    keep = namespace(samples).isfinite(sum(numbers)) | ~negligible_points(rule.from_left)[None, :]
+    return _kept(samples, rule.corrections(edges, rule.points(edges), numbers)[0], keep)
+
+
+def _as_numbers(samples: Samples) -> Samples:
+    """A matrix of channels is as singular as its largest entry."""
+    return samples if samples.q.ndim == samples.p.ndim else samples._replace(q=abs(samples.q).max(axis=(-2, -1)))
 
 
 @staged
@@ -57,4 +67,9 @@ def _moved(x: Array, keep: Array) -> Array:
 
 @staged
 def _kept(samples: Samples, factors: Array, keep: Array) -> Samples:
-    return Samples(*(namespace(keep).where(keep, f * factor, 0.0) for f, factor in zip(samples, factors, strict=True)))
+    xp = namespace(samples, keep)
+    p, q, w = (
+        xp.where(at_each_entry(keep, f), f * at_each_entry(factor, f), 0.0)
+        for f, factor in zip(samples, factors, strict=True)
+    )
+    return Samples(p, q if q.ndim == p.ndim else hermitian_part(q), w)

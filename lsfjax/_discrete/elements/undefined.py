@@ -3,6 +3,7 @@
 import numpy as np
 
 from lsfjax._base.arrays import Array, eps, namespace, staged
+from lsfjax._discrete.columns import magnitude
 from lsfjax._eigen import Eigenpairs
 from lsfjax._problem.equation import Equation
 from lsfjax._problem.functions import switches
@@ -32,9 +33,10 @@ def _delta_leaves_a_switch(equation: Equation, differentiated: Differentiated, e
     if not differentiated.marks(equation).geometry.deltas.places:
         variations = Variations.of(Equation.indicators, equation, differentiated)
         crossing = crossing & (False if variations is None else (variations(deltas.places) != 0).any(axis=0))
-    (p, q, w), span = equation(x), energies[-1] - energies[0]
+    (p, q, w), span = equation.coupled(x), energies[-1] - energies[0]
     jumps = (abs(p[1] - p[0]) > _JUMP * p[0]) | (abs(w[1] - w[0]) > _JUMP * w[0])
-    jumps = jumps | (abs(q[1] - q[0]) > _JUMP * (abs(q[0]) + span * w[0]))
+    step, size = (magnitude(f, equation.channels) for f in (q[1] - q[0], q[0]))
+    jumps = jumps | (step > _JUMP * (size + span * w[0]))
     return (crossing.any(axis=1) & (jumps | (differentiated.order > 1))).any()
 
 

@@ -8,9 +8,11 @@ from collections.abc import Callable
 import numpy as np
 
 from lsfjax._base.arrays import Array, added_up, eps, in_blocks, namespace, record, staged, static
+from lsfjax._base.hermitian import diagonal
 from lsfjax._base.ordered import places_in, search_sorted
+from lsfjax._discrete.columns import by_channel, summed
 from lsfjax._discrete.matrices import Rule
-from lsfjax._eigen import Chain, Floor
+from lsfjax._eigen import Chain, CoupledChain, Eigenpairs, Floor
 from lsfjax._problem.frobenius import NO_FACTOR, Factor
 from lsfjax._problem.geometry import Geometry
 from lsfjax._problem.samples import Samples
@@ -35,7 +37,8 @@ def _legendre(from_left: Array, from_right: Array) -> Array:
 class Elements:
     edges: Array
     samples: Samples  # one row an element, at the points of the rule
-    chain: Chain
+    chain: Chain  # with channels, it lacks their potential
+    coupling: Array | None  # which is this: one block an element
     point_terms: Array  # what a Robin condition or a delta function adds to A at each edge
     open_walls: Array
     factor: Factor  # the states are this times the polynomials, and `samples` belongs to those
@@ -43,6 +46,14 @@ class Elements:
 
     is_standard = False
     order = poly.DEGREE + WEIGHTED_TERMS // 2
+
+    @property
+    def channels(self) -> int:
+        return 0 if self.coupling is None else self.samples.q.shape[-1]
+
+    @property
+    def pencil(self) -> Chain | CoupledChain:
+        return self.chain if self.coupling is None else CoupledChain(self.chain, self.coupling)
 
     @property
     def spare_degree(self) -> int:
@@ -79,16 +90,17 @@ class Elements:
         """The vectors with each column set to zero on the elements where `kept` is false for it."""
         xp = namespace(self, vectors)
         at_edges = xp.concatenate([kept[:1], kept[1:] & kept[:-1], kept[-1:]])
-        return xp.where(xp.concatenate([at_edges, xp.repeat(kept, poly.DEGREE - 1, axis=0)]), vectors, 0.0)
+        kept = xp.concatenate([at_edges, xp.repeat(kept, poly.DEGREE - 1, axis=0)])
+        return xp.where(xp.repeat(kept, self.channels, axis=0) if self.channels else kept, vectors, 0.0)
 
     def local(self, vectors: Array) -> Array:
-        return self.chain.local(vectors)
+        return self.chain.local(vectors.reshape(self.chain.rows, -1))
 
     def apply(self, vectors: Array) -> tuple[Array, Array]:
-        return self.chain.apply(vectors)
+        return self.pencil.apply(vectors)
 
-    def resolvent(self, values: Array, resolution: Array) -> Callable[[Array], Array]:
-        return self.chain.resolvent(values, resolution)
+    def resolvent(self, pairs: Eigenpairs) -> Callable[[Array], Array]:
+        return self.pencil.resolvent(pairs.values, pairs.resolution)
 
     def evaluate(self, vectors: Array, x: Array, *, weighted: bool = False) -> Array:
         xp, local = namespace(self, vectors, x), self.local(vectors)
@@ -98,7 +110,7 @@ class Elements:
             w = self.samples.w / self.factor(self.rule.points(self.edges)) ** 2
             local = self.rule.tables.projection @ (w[:, :, None] * (self.rule.tables.values @ local))
         values = self._series(local, x, _legendre if weighted else _shapes)
-        return xp.where(outside[:, None], 0.0, (self.factor(x) * xp.ones_like(x))[:, None] * values)
+        return xp.where(outside[:, None, None], 0.0, (self.factor(x) * xp.ones_like(x))[:, None, None] * values)
 
     def _locate(self, x: Array) -> tuple[Array, Array, Array]:
         """The element of each point, and 1 + t and 1 - t in it."""
@@ -114,23 +126,26 @@ class Elements:
             element, from_left, from_right = self._locate(x)
             return (functions(from_left, from_right)[:, None, :] @ xp.asarray(local)[element])[:, 0]
 
-        return in_blocks(at, x, 2**18 // local.shape[2], xp)
+        width = max(self.channels, 1)
+        return in_blocks(at, x, max(2**18 // local.shape[2], 1), xp).reshape(len(x), width, local.shape[2] // width)
 
     def at_nodes(self, vectors: Array) -> Array:
         weight = (self.half * (self.samples.w @ self.rule.weights)) ** 0.5
-        return (weight[:, None, None] * (poly.NODE_VALUES @ self.local(vectors))).reshape(-1, vectors.shape[1])
+        return self._by_point(weight[:, None, None] * (poly.NODE_VALUES @ self.local(vectors)))
 
     def quadrature(self, vectors: Array) -> Rule:
         weights = self.half[:, None] * self.rule.weights[None, :] * self.samples.w
-        values = (self.rule.tables.values @ self.local(vectors)).reshape(-1, vectors.shape[1])
-        return Rule(self.points, weights.ravel(), values)
+        return Rule(self.points, weights.ravel(), self._by_point(self.rule.tables.values @ self.local(vectors)))
+
+    def _by_point(self, values: Array) -> Array:
+        return by_channel(values.reshape(-1, values.shape[2]), self.channels)
 
     def weighted_states(self, vectors: Array, x: Array) -> tuple[Array, Array]:
         return self.rule.interpolated(self.samples.w, *self._locate(x)), self._series(self.local(vectors), x, _shapes)
 
     def fringe(self, vectors: Array, x: Array) -> Array:
         xp, low, high = namespace(self, vectors), self.edges[:-1, None], self.edges[1:, None]
-        alive = xp.any(self.local(vectors) != 0, axis=1)
+        alive = summed(xp.any(self.local(vectors) != 0, axis=1), self.channels) > 0
         first = xp.where(alive, low + _FRINGE * (high - low), np.inf).min(axis=0)
         last = xp.where(alive, high - _FRINGE * (high - low), -np.inf).max(axis=0)
         first = xp.where(self.open_walls[0] | ~alive[0], first, -np.inf)
@@ -158,13 +173,14 @@ class Elements:
 
     def curve(self) -> tuple[Array, Array]:
         points, first = np.unique(self.points, return_index=True)
-        p, q, w = (values.ravel()[first] for values in self.samples)
+        p, q, w = self.samples
+        p, q, w = (f.reshape(self.points.size, -1)[first].T for f in (p, diagonal(q) if self.channels else q, w))
         with np.errstate(all="ignore"):
             if self.factor.places:  # undo `Factored`, with the slope of p by differences
                 first_slope, second_slope = self.factor.log_slopes(points)
                 squared = self.factor(points) ** 2
-                q = q + p * second_slope + squared * first_slope * np.gradient(p / squared, points)
-            return points, q / w
+                q = q + p * second_slope + squared * first_slope * np.gradient(p / squared, points, axis=1)
+            return points, (q / w).T if self.channels else (q / w)[0]
 
 
 @staged
@@ -187,6 +203,9 @@ def assemble(
     at_ends = xp.where(free, np.array([-1, 1]) * a / xp.where(free, b, 1.0), 0.0)
     terms = xp.concatenate([at_ends[:1], xp.zeros(len(edges) - 2), at_ends[1:]]) + _deltas(edges, geometry, factor)
 
+    coupling = None
+    if q.ndim > p.ndim:
+        coupling, q = _blocks(q * half[..., None, None], rule), xp.zeros_like(p)
     kinetic, potential, weight = rule.tables.slope_products, rule.tables.value_products, rule.tables.value_products
     if not varying:
         p, w = (f[:, f.shape[1] // 2, None] for f in (p, w))
@@ -196,7 +215,15 @@ def assemble(
     stiffness = xp.concatenate([p / half, q * half, corners], axis=1) @ np.vstack([kinetic, potential, _CORNERS])
     shape = -1, poly.DEGREE + 1, poly.DEGREE + 1
     chain = Chain(stiffness.reshape(shape), ((w * half) @ weight).reshape(shape), 1.0 * free, geometry.phase, floor)
-    return Elements(edges, samples, chain, terms, ~on_ends, factor, rule)
+    return Elements(edges, samples, chain, coupling, terms, ~on_ends, factor, rule)
+
+
+def _blocks(q: Array, rule: ElementRule) -> Array:
+    """The matrices of a potential with channels, in which each function comes once for every channel."""
+    (elements, points, channels, _), size = q.shape, poly.DEGREE + 1
+    blocks = rule.tables.value_products.T @ q.reshape(elements, points, -1)
+    blocks = blocks.reshape(elements, size, size, channels, channels).transpose(0, 1, 3, 2, 4)
+    return blocks.reshape(elements, size * channels, size * channels)
 
 
 def _deltas(edges: Array, geometry: Geometry, factor: Factor) -> Array:

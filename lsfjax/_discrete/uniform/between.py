@@ -4,7 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lsfjax._base.arrays import Array, namespace
+from lsfjax._base.arrays import Array, namespace, real_product, squared
+from lsfjax._base.hermitian import diagonal
+from lsfjax._discrete.columns import acting, summed
+from lsfjax._problem.samples import at_each_entry
 
 from . import sines
 
@@ -22,6 +25,10 @@ class Sampled(NamedTuple):
     middles: Array
     close: Array | None
 
+    @property
+    def channels(self) -> int:
+        return self.points.shape[-1] if self.points.ndim > 1 else 0
+
 
 class Defects(NamedTuple):
     """What collocation misses of a term in the Hamiltonian, for each state, in the units of the matrix."""
@@ -30,30 +37,30 @@ class Defects(NamedTuple):
     second_order: Array
 
 
-def defects(f: Sampled, vectors: Array, N: Array, at_middles: Array) -> Defects:
-    """`at_middles` is the function there as each state feels it, with one column a state or one for all."""
-    xp, size = namespace(f, vectors), len(vectors) + 1
+def defects(f: Sampled, columns: Array, N: Array, at_middles: Array) -> Defects:
+    """`at_middles` is the function there as the states feel it: one value a point, or one column a state."""
+    xp, size = namespace(f, columns), len(columns) + 1
     between = sines.to_midpoints(xp, N, size)
-    state = between @ vectors
-    residual = at_middles * state - between @ (f.points[:, None] * vectors)
-    first_order = xp.abs(windows(N, np.arange(size) + 0.5) @ (state * residual)).max(axis=0)
-    return Defects(first_order, (residual**2).sum(axis=0) / N / N)
+    state = between @ columns
+    residual = acting(at_middles, state) - between @ acting(f.points, columns)
+    first_order = summed(windows(N, np.arange(size) + 0.5) @ real_product(state, residual), f.channels)
+    return Defects(xp.abs(first_order).max(axis=0), summed(squared(residual).sum(axis=0), f.channels) / N / N)
 
 
-def unseen(f: Sampled, vectors: Array, N: Array) -> Array:
+def unseen(f: Sampled, columns: Array, N: Array) -> Array:
     """For each state, the part of the integral of f that both the points and the middles miss.
 
     A state's square has no waves shorter than the spacing. So its integral with f needs only the longer waves of f,
     and the points and middles together integrate those exactly. They differ from f where something lies between.
     """
-    xp, size = namespace(f, vectors), len(vectors) + 1
+    xp, size = namespace(f, columns), len(columns) + 1
     if f.close is None:
-        return xp.zeros(vectors.shape[1])
-    smoothed = sines.cosines(xp, N, size) @ _cosine_coefficients(f.close, 2 * size)
-    state = sines.to_midpoints(xp, N, size) @ vectors
-    at_points = windows(N, np.arange(1, size)) @ ((smoothed[1::2] - f.points)[:, None] * vectors**2)
-    at_middles = windows(N, np.arange(size) + 0.5) @ ((smoothed[::2] - f.middles)[:, None] * state**2)
-    return xp.abs(at_points + at_middles).max(axis=0) / 2
+        return summed(xp.zeros(columns.shape[1]), f.channels)
+    smoothed = xp.tensordot(sines.cosines(xp, N, size), _cosine_coefficients(f.close, 2 * size), 1)
+    state = sines.to_midpoints(xp, N, size) @ columns
+    at_points = windows(N, np.arange(1, size)) @ real_product(columns, acting(smoothed[1::2] - f.points, columns))
+    at_middles = windows(N, np.arange(size) + 0.5) @ real_product(state, acting(smoothed[::2] - f.middles, state))
+    return xp.abs(summed(at_points + at_middles, f.channels)).max(axis=0) / 2
 
 
 def lowest_hidden_level(V: Sampled, N: Array) -> Array:
@@ -61,6 +68,9 @@ def lowest_hidden_level(V: Sampled, N: Array) -> Array:
     xp = namespace(V)
     if V.close is None:
         return xp.asarray(np.inf)
+    if V.channels:
+        V = Sampled(*(diagonal(samples).min(axis=1) for samples in V))
+        assert V.close is not None
     h, size = np.pi / N, len(V.points) + 1
     beside = xp.concatenate([V.close[:1], xp.where(np.arange(1, size) < N, V.points, V.close[-1]), V.close[-1:]])
     cell = xp.asarray((np.arange(CLOSE_LOOK) + 0.5) * N / CLOSE_LOOK).astype(int)
@@ -75,6 +85,8 @@ def windows(N: Array, j: np.ndarray) -> Array:
 
 
 def _cosine_coefficients(close: Array, count: int) -> Array:
+    if np.iscomplexobj(close):
+        return _cosine_coefficients(close.real, count) + 1j * _cosine_coefficients(close.imag, count)
     xp = namespace(close)
-    waves = xp.fft.rfft(xp.concatenate([close, close[::-1]]))[:count]
-    return (waves * np.exp(-0.5j * np.pi / CLOSE_LOOK * np.arange(count))).real / CLOSE_LOOK
+    waves = xp.fft.rfft(xp.concatenate([close, close[::-1]]), axis=0)[:count]
+    return (waves * at_each_entry(np.exp(-0.5j * np.pi / CLOSE_LOOK * np.arange(count)), waves)).real / CLOSE_LOOK

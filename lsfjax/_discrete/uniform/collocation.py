@@ -13,9 +13,13 @@ from scipy.interpolate import Akima1DInterpolator
 
 from lsfjax._base.arrays import Array, eps, freeze, in_blocks, namespace, record, staged, static
 from lsfjax._base.errors import Status, flag
+from lsfjax._base.hermitian import diagonal as diagonal_of
+from lsfjax._discrete.columns import acting, by_channel, cut, less, magnitude
 from lsfjax._discrete.matrices import Rule
 from lsfjax._discrete.quadrature import composite_gauss, gauss
 from lsfjax._eigen import Eigenpairs, dense_resolvent, differentiable_values, lowest
+from lsfjax._problem.channels import on_all
+from lsfjax._problem.samples import at_each_entry
 
 from . import sines
 from .points import uniform_points
@@ -37,13 +41,18 @@ class Scale(NamedTuple):
 class Uniform:
     edges: Array
     traced_N: Array | None
-    diagonal: Array
-    potential: Array  # at the points, in the user's units
+    diagonal: Array  # one number a point, or one matrix of channels
+    potential: Array  # the same in the user's units
+    ceiling: Array  # at which the diagonal was cut
     scale: Scale
     open_walls: Array
     size: int = static()
 
     is_standard, periodic, phase = True, False, None
+
+    @property
+    def channels(self) -> int:
+        return self.diagonal.shape[-1] if self.diagonal.ndim > 1 else 0
 
     @property
     def N(self) -> Array:
@@ -68,34 +77,45 @@ class Uniform:
     @property
     def resolution(self) -> Array:
         """The rounding of the eigenvalues."""
-        return 2 * eps() * (self.N**2 + self.diagonal.max())
+        return 2 * eps() * (self.N**2 + magnitude(self.diagonal, self.channels).max())
 
     def kinetic(self) -> Array:
         return sines.kinetic(namespace(self), freeze(self.N), self.size)
 
-    def apply(self, vectors: Array) -> tuple[Array, Array]:
-        return self.kinetic() @ vectors + self.diagonal[:, None] * vectors, vectors
+    def columns(self, vectors: Array) -> Array:
+        return vectors.reshape(self.size - 1, -1)
 
-    def resolvent(self, values: Array, resolution: Array) -> Callable[[Array], Array]:
-        return dense_resolvent(self.kinetic() + namespace(self).diag(self.diagonal), len(values), resolution)
+    def apply(self, vectors: Array) -> tuple[Array, Array]:
+        columns = self.columns(vectors)
+        return (self.kinetic() @ columns + acting(self.diagonal, columns)).reshape(vectors.shape), vectors
+
+    def dense(self) -> Array:
+        xp = namespace(self)
+        if not self.channels:
+            return self.kinetic() + xp.diag(self.diagonal)
+        return self.apply(xp.eye((self.size - 1) * self.channels))[0]
+
+    def resolvent(self, pairs: Eigenpairs) -> Callable[[Array], Array]:
+        return dense_resolvent(self.dense(), len(pairs.values), pairs.resolution)
 
     def _coefficients(self, vectors: Array) -> Array:
         xp = namespace(self, vectors)
         scale = xp.sqrt(2 / (self.edges[1] - self.edges[0]))
-        return scale * (sines.transform(xp, freeze(self.N), self.size) @ vectors)
+        return scale * (sines.transform(xp, freeze(self.N), self.size) @ self.columns(vectors))
 
     def evaluate(self, vectors: Array, x: Array, *, weighted: bool = False) -> Array:
         xp, (low, high), coefficients = namespace(self, vectors, x), self.edges, self._coefficients(vectors)
         theta = np.pi * xp.where((x < low) | (x > high), 0.0, x - low) / (high - low)
-        return in_blocks(lambda part: sines.series(xp, coefficients, part), theta, 2**22 // self.size, xp)
+        values = in_blocks(lambda part: sines.series(xp, coefficients, part), theta, 2**22 // self.size, xp)
+        return values.reshape(len(x), max(self.channels, 1), vectors.shape[1])
 
     def at_nodes(self, vectors: Array) -> Array:
-        return vectors
+        return by_channel(self.columns(vectors), self.channels)
 
     def quadrature(self, vectors: Array) -> Rule:
         xp = namespace(self, vectors)
         values = sines.series(xp, self._coefficients(vectors), np.pi / 2 * (1 + gauss(self.order)[0]))
-        return Rule(*composite_gauss(self.edges, self.order), values)
+        return Rule(*composite_gauss(self.edges, self.order), by_channel(values, self.channels))
 
     def weighted_states(self, vectors: Array, x: Array) -> tuple[Array, Array]:
         return namespace(x).ones_like(x), self.evaluate(vectors, x)
@@ -120,10 +140,11 @@ class Uniform:
     def curve(self) -> tuple[Array, Array]:
         """The points are too few to draw with straight lines. Akima's curve does not ring at a jump."""
         points, first = np.unique(self.points, return_index=True)
+        potential = (diagonal_of(self.potential) if self.channels else self.potential)[first]
         if len(points) < 3:
-            return points, self.potential[first]
+            return points, potential
         x = np.linspace(points[0], points[-1], 8 * len(points))
-        return x, Akima1DInterpolator(points, self.potential[first], method="makima")(x)
+        return x, Akima1DInterpolator(points, potential, method="makima")(x)
 
 
 def kinetic_unit(width: Array, stiffness: Array) -> Array:
@@ -135,17 +156,22 @@ def kinetic_unit(width: Array, stiffness: Array) -> Array:
 def assemble(
     edges: Array, traced_N: Array | None, q: Array, stiffness: Array, open_walls: Array, *, size: int, levels: int
 ) -> tuple[Uniform, Array]:
-    xp, j = namespace(q), np.arange(1, size)
+    xp, j, channels = namespace(q), np.arange(1, size), q.shape[-1] if q.ndim > 1 else 0
     N = size if traced_N is None else traced_N
-    unit, floor = kinetic_unit(edges[1] - edges[0], stiffness), q.min()
-    diagonal = (q - floor) / unit
+    lowest_entry = diagonal_of(q).min(axis=1) if channels else q
+    unit, floor = kinetic_unit(edges[1] - edges[0], stiffness), lowest_entry.min()
+    diagonal = less(q, floor, channels) / unit
     finite = xp.all(xp.isfinite(diagonal))
-    room = ((diagonal < _CUT / 10 * N * N) & (j < N)).sum() >= levels
-    cut = xp.where(room & (diagonal.max() > _STEEP * N * N), _CUT * N * N, np.inf)
-    diagonal = xp.where(finite, xp.where(diagonal > cut, cut, diagonal), 0.0)
+    room = (((lowest_entry - floor) / unit < _CUT / 10 * N * N) & (j < N)).sum() >= levels
+    ceiling = xp.where(room & (abs(diagonal).max() > _STEEP * N * N), _CUT * N * N, np.inf)
+    diagonal = xp.where(finite, diagonal, 0.0)
+    diagonal = cut(diagonal, ceiling, channels)
     if traced_N is not None:  # padding lies just above the true spectrum, and ties with nothing
-        diagonal = xp.where(j < N, diagonal, diagonal.max() + N * N + j)
-    return Uniform(edges, traced_N, diagonal, q, Scale(floor, unit), open_walls, size), flag(finite, Status.NOT_FINITE)
+        padding = magnitude(diagonal, channels).max() + N * N + j
+        padding = on_all(padding, q) + np.diag(np.arange(channels) / channels) if channels else padding
+        diagonal = xp.where(at_each_entry(j < N, q), diagonal, padding)
+    matrices = Uniform(edges, traced_N, diagonal, q, ceiling, Scale(floor, unit), open_walls, size)
+    return matrices, flag(finite, Status.NOT_FINITE)
 
 
 @staged
@@ -153,14 +179,20 @@ def with_derivatives(
     known: Uniform, values: Array, vectors: Array, edges: Array, q: Array, stiffness: Array
 ) -> tuple[Uniform, Array]:
     """The matrices and energies as functions of the last three arguments. Padding and cut walls stay fixed."""
-    floor, unit = known.scale.floor, kinetic_unit(edges[1] - edges[0], stiffness)
-    live = (q - floor) / unit
-    in_use = (np.arange(1, known.size) < known.N) & (freeze(live) <= 1.001 * known.diagonal + 1)
-    diagonal = known.diagonal + namespace(q).where(in_use, live - freeze(live), 0.0)
+    floor, unit, channels = known.scale.floor, kinetic_unit(edges[1] - edges[0], stiffness), known.channels
+    live, in_use = less(q, floor, channels) / unit, np.arange(1, known.size) < known.N
+    if channels:  # one channel may be cut where another lives
+        live = cut(live, known.ceiling, channels)
+    else:
+        in_use = in_use & (freeze(live) <= known.ceiling)
+    diagonal = known.diagonal + namespace(q).where(at_each_entry(in_use, q), live - freeze(live), 0.0)
     matrices = dataclasses.replace(known, edges=edges, diagonal=diagonal)
     return matrices, floor + unit * differentiable_values(matrices, Eigenpairs(values, vectors, known.resolution))
 
 
 @staged
 def eigenpairs(matrices: Uniform, *, count: int) -> tuple[Array, Array]:
-    return lowest(matrices.kinetic(), matrices.diagonal, count, matrices.N - 1.0)
+    if not matrices.channels:
+        return lowest(matrices.kinetic(), matrices.diagonal, count, matrices.N - 1.0)
+    matrix = matrices.dense()
+    return lowest(matrix, np.zeros(len(matrix)), count, (matrices.N - 1.0) * matrices.channels)

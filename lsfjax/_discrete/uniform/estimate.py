@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from lsfjax._base.arrays import Array, eps, namespace, over_rows, staged
+from lsfjax._base.arrays import Array, eps, namespace, over_rows, real_product, squared, staged
+from lsfjax._discrete.columns import acting, cut, cutting, less, magnitude, summed
 from lsfjax._discrete.derivative_errors import DerivativeErrors, Sizes, cut_off, worst
 from lsfjax._native import Kernel, call, native_or
 
@@ -32,21 +33,25 @@ class Estimate(NamedTuple):
 @staged
 def estimate(matrices: Uniform, values: Array, vectors: Array, potential: Sampled, energies: Array) -> Estimate:
     xp, N, scale = namespace(matrices), matrices.N, matrices.scale
-    if matrices.traced_N is None and matrices.size <= _NATIVE_UP_TO:
+    if matrices.traced_N is None and matrices.size <= _NATIVE_UP_TO and not matrices.channels:
         errors, slopes = native_or(spacing_errors_natively, spacing_errors, matrices, values, vectors, potential)
     else:
         errors, slopes = spacing_errors(matrices, values, vectors, potential)
-    # A level that may be off by more than its distance to a higher one puts that one's index in doubt.
-    passed_up = errors[None, :] - (values[:, None] - values[None, :])
-    errors = scale.unit * xp.where(np.tri(len(values), dtype=bool), passed_up, 0.0).max(axis=1)
+    errors = scale.unit * passed_up(errors, values)
 
-    flux = scale.unit * slopes**2 * N / (matrices.edges[1] - matrices.edges[0])
+    flux = scale.unit * summed(squared(slopes), matrices.channels) * N / (matrices.edges[1] - matrices.edges[0])
     rounding = scale.unit * matrices.resolution + 2 * eps() * xp.abs(energies)
     return Estimate(xp.where(xp.isnan(errors), np.inf, errors), rounding, flux)
 
 
+def passed_up(errors: Array, values: Array) -> Array:
+    """A level that may be off by more than its distance to a higher one puts that one's index in doubt."""
+    reach = errors[None, :] - (values[:, None] - values[None, :])
+    return namespace(reach).where(np.tri(len(values), dtype=bool), reach, 0.0).max(axis=1)
+
+
 def _in_matrix_units(potential: Sampled, scale: Scale) -> Sampled:
-    return jax.tree.map(lambda V: (V - scale.floor) / scale.unit, potential)
+    return jax.tree.map(lambda V: less(V, scale.floor, potential.channels) / scale.unit, potential)
 
 
 def spacing_errors_natively(
@@ -74,13 +79,13 @@ def _tables(N: int) -> tuple[np.ndarray, ...]:
 def spacing_errors(matrices: Uniform, values: Array, vectors: Array, potential: Sampled) -> tuple[Array, Array]:
     """The errors in the units of the matrix, and the vectors' slopes at the two walls."""
     xp, N, V = namespace(matrices), matrices.N, _in_matrix_units(potential, matrices.scale)
-    highest_felt = values + _FELT * N * N
-    at_middles = xp.minimum(V.middles[:, None], highest_felt[None, :])
-    found = defects(V._replace(points=matrices.diagonal), vectors, N, at_middles)
-    felt = jax.tree.map(lambda samples: xp.minimum(samples, highest_felt[-1]), V)
+    columns, highest_felt = matrices.columns(vectors), xp.maximum(values, 0.0) + _FELT * N * N
+    felt = jax.tree.map(lambda samples: cut(samples, highest_felt[-1], V.channels), V)
+    at_middles = felt.middles if V.channels else xp.minimum(V.middles[:, None], highest_felt[None, :])
+    found = defects(V._replace(points=matrices.diagonal), columns, N, at_middles)
     hidden = xp.maximum(values - lowest_hidden_level(felt, N), 0.0)
-    errors = _SAFETY * (found.first_order + found.second_order + unseen(felt, vectors, N)) + hidden
-    return errors, sines.wall_slopes(xp, N, matrices.size) @ vectors
+    errors = _SAFETY * (found.first_order + found.second_order + unseen(felt, columns, N)) + hidden
+    return errors, sines.wall_slopes(xp, N, matrices.size) @ columns
 
 
 @staged
@@ -89,18 +94,19 @@ def derivative_errors(
 ) -> DerivativeErrors:
     """`changes` holds derivatives of the potential, with the direction as a first axis."""
     xp, N, scale = namespace(matrices), matrices.N, matrices.scale
-    highest_felt = values[-1] + _FELT * N * N
-    share_felt = jax.tree.map(lambda V: highest_felt / xp.maximum(V, highest_felt), _in_matrix_units(potential, scale))
+    columns, channels, V = matrices.columns(vectors), matrices.channels, _in_matrix_units(potential, scale)
+    highest_felt = xp.maximum(values[-1], 0.0) + _FELT * N * N
+    felt = [None if samples is None else cutting(samples, highest_felt, channels) for samples in V]
     fringe = matrices.fringe(vectors, matrices.points)
-    kinetic = values - matrices.diagonal @ vectors**2
+    kinetic = values - summed(real_product(columns, acting(matrices.diagonal, columns)), channels).sum(axis=0)
 
     def errors(change: Sampled) -> DerivativeErrors:
-        f = jax.tree.map(lambda samples, share: samples * share / scale.unit, change, share_felt)
-        found, size = defects(f, vectors, N, f.middles[:, None]), xp.abs(f.points)
-        typical = size @ xp.abs(vectors) / xp.abs(vectors).sum(axis=0)
-        sizes = Sizes.of(size @ vectors**2, typical, values + scale.floor / scale.unit, kinetic)
-        mesh = sizes.relative(found.first_order + unseen(f, vectors, N), response * found.second_order)
-        walls = cut_off(size[:, None], vectors**2, fringe, sizes.first_order)
+        f = Sampled(*(scaled and scaled(samples / scale.unit) for scaled, samples in zip(felt, change, strict=True)))
+        found = defects(f, columns, N, f.middles)
+        sizes = Sizes.over(f.points, columns, channels, values + scale.floor / scale.unit, kinetic)
+        mesh = sizes.relative(found.first_order + unseen(f, columns, N), response * found.second_order)
+        size, probability = magnitude(f.points, channels)[:, None], summed(squared(columns), channels)
+        walls = cut_off(size, probability, fringe, sizes.first_order)
         return DerivativeErrors(_SAFETY * mesh[None], walls, xp.zeros_like(walls))
 
     return worst(over_rows(errors, changes))

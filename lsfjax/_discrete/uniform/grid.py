@@ -1,20 +1,22 @@
 """The uniform mesh."""
 
+import math
 from collections.abc import Callable
 from typing import Any, Self
 
 import numpy as np
 
-from lsfjax._base.arrays import Array, freeze, namespace, record, staged
-from lsfjax._base.errors import raise_if_known
+from lsfjax._base.arrays import Array, freeze, namespace, record, staged, traced
+from lsfjax._base.checks import MAX_N
+from lsfjax._base.errors import first_failure, raise_if_known
 from lsfjax._discrete.derivative_errors import DerivativeErrors
 from lsfjax._discrete.interface import Solution
-from lsfjax._discrete.line import LineGrid
+from lsfjax._discrete.line import DENSE_COPIES, LineGrid
 from lsfjax._discrete.states import LineStates
 from lsfjax._discrete.walls import beyond_walls, tail_errors
 from lsfjax._eigen import Eigenpairs
+from lsfjax._problem.channels import hermitian_part, hermitian_status
 from lsfjax._problem.equation import Equation
-from lsfjax._problem.geometry import Geometry
 from lsfjax._problem.variations import Differentiated, variations_of
 
 from . import collocation, estimate
@@ -30,8 +32,9 @@ class UniformGrid(LineGrid):
     batches_on_cpu = True
 
     @classmethod
-    def of(cls, geometry: Geometry, edges: Array, size: int, traced_N: Array | None = None) -> Self:
-        return cls(edges, geometry.knots, (), size, geometry.finite, searched=False, traced_N=traced_N)
+    def of(cls, equation: Equation, edges: Array, size: int, traced_N: Array | None = None) -> Self:
+        geometry = equation.geometry
+        return cls(edges, geometry.knots, (), size, geometry.finite, False, equation.channels, traced_N)
 
     @property
     def N(self) -> Array:
@@ -42,34 +45,45 @@ class UniformGrid(LineGrid):
         return uniform_points(self.edges, self.traced_N, size=self.size)
 
     def status(self, levels: int, earlier: Array) -> Array:
-        return size_status(self.size, self.traced_N, levels, earlier)
+        return size_status(self.size, self.traced_N, math.ceil(levels / max(self.channels, 1)), earlier)
 
     def carried(self, equation: Equation) -> Self:
         equation.require_uniform("Solve this problem once without mesh, and reuse that result's mesh.")
         return super().carried(equation)
 
-    def numbers_held(self, wanted: range) -> int:
-        return numbers_held(self.size, wanted.stop)
+    def numbers_held(self, wanted: range, native: bool) -> int:
+        return numbers_held(self.size, self.channels, wanted.stop, native)
+
+    def _potential(self, equation: Equation, x: Array) -> Array:
+        q = equation.coupled(x).q
+        return hermitian_part(q) if self.channels else q
 
     def _assembled(self, equation: Equation, q: Array, count: int) -> tuple[collocation.Uniform, Array]:
         frozen = freeze((self.edges, self.traced_N, q, equation.stiffness, self.open_walls(equation.geometry)))
         known, status = collocation.assemble(*frozen, size=self.size, levels=count)
+        if self.channels:
+            x = freeze(self.x)
+            status = first_failure(
+                status, hermitian_status(equation.without_derivatives().coupled(x).q, x, known.scale.unit)
+            )
         raise_if_known(status)
         return known, status
 
     def count_below(self, equation: Equation, energies: np.ndarray) -> np.ndarray:
-        known = self._assembled(equation, equation(self.x).q, self.unknowns)[0]
-        values = np.linalg.eigvalsh(known.kinetic() + np.diag(known.diagonal))
-        return np.searchsorted(known.scale.floor + known.scale.unit * values, energies)
+        known = self._assembled(equation, self._potential(equation, self.x), self.unknowns)[0]
+        return np.searchsorted(known.scale.floor + known.scale.unit * np.linalg.eigvalsh(known.dense()), energies)
 
     def solve(self, equation: Equation, wanted: range, *, surveyed: bool = False) -> Solution:
-        count = min(wanted.stop + 1, self.unknowns)
-        q, stiffness = equation(self.x).q, equation.stiffness
+        if self.unknowns > MAX_N:
+            raise ValueError(f"N times the {self.channels} channels must be at most {MAX_N}, got N = {self.size}.")
+        count = min(wanted.stop + max(self.channels, 1), self.unknowns)  # as many levels as channels may tie
+        q, stiffness = self._potential(equation, self.x), equation.stiffness
         known, status = self._assembled(equation, q, count)
         values, vectors = collocation.eigenpairs(known, count=count)
         matrices, energies = collocation.with_derivatives(known, values, vectors, self.edges, q, stiffness)
 
-        potential = self._sampled(lambda x: equation.frozen(x).q, known.potential, closely=not surveyed)
+        frozen = equation.without_derivatives() if traced(equation) else equation
+        potential = self._sampled(lambda x: self._potential(frozen, x), known.potential, closely=not surveyed)
         found = estimate.estimate(known, values, vectors, potential, freeze(energies))
         wall_errors, threshold = beyond_walls(equation, known.edges, freeze(energies), found.flux, surveyed=surveyed)
         states = LineStates(matrices, Eigenpairs(values, vectors, known.resolution), first=0)
@@ -79,7 +93,7 @@ class UniformGrid(LineGrid):
             energies,
             status,
             first=0,
-            span=_span(freeze(energies), known.traced_N),
+            span=_span(freeze(energies), known.traced_N, channels=max(self.channels, 1)),
             threshold=threshold,
             mesh_errors=found.errors[None],
             wall_errors=wall_errors,
@@ -90,7 +104,7 @@ class UniformGrid(LineGrid):
         variations = variations_of(equation, differentiated)
         if variations is None:
             return DerivativeErrors.zero(1, len(states.pairs.values))
-        potential = self._sampled(lambda x: equation.frozen(x).q, equation.frozen(self.x).q)
+        potential = self._sampled(lambda x: self._potential(equation, x), self._potential(equation, self.x))
         changes = self._sampled(lambda x: variations(x).q, variations(self.x).q)
         return estimate.derivative_errors(
             states.matrices,
@@ -109,13 +123,15 @@ class UniformGrid(LineGrid):
         return Sampled(at_points, middles, f(uniform_points(edges, None, size=CLOSE_LOOK, middles=True)))
 
 
-def numbers_held(N: int, levels: int) -> int:
+def numbers_held(N: int, channels: int, levels: int, native: bool) -> int:
     """Beside the matrix and the vectors there are the samples of the error estimate."""
-    return N * N + 12 * N * levels + 2 * CLOSE_LOOK
+    width = max(channels, 1)
+    return (1 if native else 1 + DENSE_COPIES) * (N * width) ** 2 + 12 * N * width * levels + 2 * CLOSE_LOOK * width**2
 
 
 @staged
-def _span(energies: Array, traced_N: Array | None) -> Array:
+def _span(energies: Array, traced_N: Array | None, *, channels: int) -> Array:
     """Levels of the padding do not count."""
-    top = -1 if traced_N is None else namespace(energies).minimum(traced_N - 1, len(energies)).astype(int) - 1
-    return energies[top] - energies[0]
+    if traced_N is None:
+        return energies[-1] - energies[0]
+    return energies[namespace(energies).minimum((traced_N - 1) * channels, len(energies)).astype(int) - 1] - energies[0]

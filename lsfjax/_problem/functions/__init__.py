@@ -1,18 +1,19 @@
 """A user's function of one point, evaluated on many."""
 
 from . import switches
+from .kinds import Kinds
 from .opaque import Opaque, rewrite_error
-from .pointwise import Pointwise, Traced, checked, explained, is_complex, pointwise
+from .pointwise import Pointwise, Traced, checked, explained, pointwise
 from .program import directional
 
 __all__ = [
+    "Kinds",
     "Opaque",
     "Pointwise",
     "Traced",
     "checked",
     "directional",
     "explained",
-    "is_complex",
     "pointwise",
     "rewrite_error",
     "switches",

@@ -37,7 +37,7 @@ def guarded_values(listing: Listing, x: Array, parameters: Sequence[Array]) -> l
 
     plain = run(listing, *lax.stop_gradient((x, list(parameters))))
     largest = float(np.finfo(real_dtype()).max)
-    size = functools.reduce(lax.max, (jnp.abs(plain[index]) for index in listing.outputs))
+    size = functools.reduce(lax.max, (_largest(plain[index]) for index in listing.outputs))
     limit = jnp.where(size > largest**_LARGE_RESULT, largest, largest**_NEARLY_OVERFLOWING)
     values = listing.start(x, parameters)
     for step in listing.steps:
@@ -49,6 +49,10 @@ def guarded_values(listing: Listing, x: Array, parameters: Sequence[Array]) -> l
         for index, value in zip(step.outputs, results, strict=True):
             values[index] = value
     return values
+
+
+def _largest(value: Array) -> Array:
+    return jnp.abs(value).max() if np.ndim(value) else jnp.abs(value)
 
 
 def _is_hazard(step: Step) -> bool:

@@ -48,6 +48,7 @@ ELEMENTWISE: dict[str, Callable[..., Any]] = {
 }
 _ANALYTIC = {"add", "sub", "mul", "div", "neg", "integer_pow", "square", "sqrt", "exp", "sin", "cos", "sinh", "cosh"}
 _EXACT = {"abs", "neg", "sign", "ceil", "floor", "rem", "max", "min", "clamp", "select_n", "convert_element_type"}
+_ARRANGING = {"concatenate", "stack", "transpose", "reshape", "broadcast_in_dim"}
 _DIFFERS_ON_INTEGERS = {"div", "pow", "convert_element_type"}  # in rounding, or in what happens out of range
 
 
@@ -55,11 +56,12 @@ def run_on_host(
     listing: Listing, x: np.ndarray, parameters: Sequence[Array], dice: np.random.Generator | None = None
 ) -> list[np.ndarray]:
     """The program's outputs, with the axes of x in front. With `dice`, each step rounds up or down at random."""
-    flat = x.astype(real_dtype(), copy=False).ravel()
+    flat = x.astype(real_dtype(), copy=False).reshape(-1, *listing.point)
+    shape = x.shape[: x.ndim - len(listing.point)]
     parameters = [np.asarray(p, jax.dtypes.canonicalize_dtype(np.asarray(p).dtype)) for p in parameters]
     blocks = [_run(listing, flat[at : at + _LARGE], parameters, dice) for at in range(0, max(len(flat), 1), _LARGE)]
     joined = blocks[0] if len(blocks) == 1 else map(np.concatenate, zip(*blocks, strict=True))
-    return [values.reshape(x.shape + values.shape[1:]) for values in joined]
+    return [values.reshape(shape + values.shape[1:]) for values in joined]
 
 
 def is_analytic(listing: Listing) -> bool:
@@ -121,7 +123,7 @@ def _run(
     for step, (function, dtype, rounds) in zip(listing.steps, _shortcuts(listing), strict=True):
         operands = [values[index] for index in step.inputs]
         if function is None:
-            results = _by_numpy(step, operands) or _by_jax(step, operands, len(x))
+            results = _by_numpy(step, operands) or _arranged(step, operands, len(x)) or _by_jax(step, operands, len(x))
         else:
             results = [np.asarray(function(*operands), dtype)]
         if dice is not None and rounds:
@@ -129,9 +131,13 @@ def _run(
         for index, value in zip(step.outputs, results, strict=True):
             values[index] = value
     return [
-        values[index] if index in listing.varying else np.broadcast_to(values[index], x.shape + np.shape(values[index]))
+        values[index] if index in listing.varying else _at_every_point(values[index], len(x))
         for index in listing.outputs
     ]
+
+
+def _at_every_point(value: Any, count: int) -> np.ndarray:
+    return np.broadcast_to(value, (count, *np.shape(value)))
 
 
 def _misroundings(dice: np.random.Generator, like: np.ndarray) -> np.ndarray:
@@ -149,6 +155,8 @@ def _by_numpy(step: Step, operands: list[Any]) -> list[np.ndarray] | None:
     options, lead = step.equation.params, any(step.varying)
     if not step.outputs or not isinstance(step.result.dtype, np.dtype):
         return None
+    if step.name == "iota":
+        return [np.indices(options["shape"], step.result.dtype)[options["dimension"]]]
     if step.name == "squeeze":
         return [np.squeeze(np.asarray(operands[0]), tuple(axis + lead for axis in options["dimensions"]))]
     if step.name == "broadcast_in_dim" and not lead and len(operands) == 1:
@@ -171,6 +179,30 @@ def _by_numpy(step: Step, operands: list[Any]) -> list[np.ndarray] | None:
         for a, varies in zip(operands, step.varying, strict=True)
     ]
     return [np.asarray(ELEMENTWISE[step.name](*operands, *_exponent(step)), step.result.dtype)]
+
+
+def _arranged(step: Step, operands: list[Any], count: int) -> list[np.ndarray] | None:
+    """The steps by which a formula builds a matrix at each point."""
+    if step.name not in _ARRANGING or not isinstance(step.result.dtype, np.dtype):
+        return None
+    options, shape = step.equation.params, step.result.shape
+    if not any(step.varying):
+        once = _arranged(step._replace(varying=(True,) * len(operands)), [np.asarray(a)[None] for a in operands], 1)
+        return once and [once[0][0]]
+    arrays = [a if varies else _at_every_point(a, count) for a, varies in zip(operands, step.varying, strict=True)]
+    match step.name:
+        case "concatenate":
+            return [np.concatenate(arrays, axis=1 + options["dimension"])]
+        case "stack":
+            return [np.stack(arrays, axis=1 + options["axis"])]
+        case "transpose":
+            return [arrays[0].transpose(0, *(1 + axis for axis in options["permutation"]))]
+        case "reshape" if options["dimensions"] is None:
+            return [arrays[0].reshape(count, *shape)]
+        case "broadcast_in_dim":
+            new = [1 + axis for axis in range(len(shape)) if axis not in options["broadcast_dimensions"]]
+            return [np.broadcast_to(np.expand_dims(arrays[0], new), (count, *shape))]
+    return None
 
 
 def _side_of(lookup: Step) -> Any:

@@ -1,5 +1,7 @@
 """A function that JAX cannot trace: one written with NumPy, SciPy or `math`, or with a Python `if`."""
 
+import contextlib
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -7,6 +9,8 @@ import jax
 import numpy as np
 
 from lsfjax._base.arrays import Array, freeze, real_dtype, traced
+
+from .kinds import Kinds
 
 TRACING_ERRORS = (
     jax.errors.TracerArrayConversionError,
@@ -16,6 +20,7 @@ TRACING_ERRORS = (
 _UNDEFINED = (ArithmeticError, ValueError)  # what `math` and SciPy raise where NumPy gives NaN or inf
 _SPOT_CHECKS = 7  # points at which a call on a whole array is compared with a call on one number
 _AGREEMENT = 1e-9
+_PROBES = (1.0, 0.9, 1.1, -1.0, 10.0)  # times a point near which the function should be defined
 
 
 def rewrite_error(name: str) -> TypeError:
@@ -35,19 +40,32 @@ class Opaque:
 
     reverse_only = has_slope = False
 
-    def __init__(self, name: str, function: Callable[[Any], Any]) -> None:
-        self.name, self._function = name, function
+    def __init__(
+        self, name: str, function: Callable[[Any], Any], point: tuple[int, ...], kinds: Kinds, near: Any
+    ) -> None:
+        self.name, self.point, self._function, self._kinds = name, point, function, kinds
         self._takes_arrays = True
         self.complaint = ""  # the last error that it raised
+        example = self._example(freeze(near)) if any(kinds) and not traced(freeze(near)) else np.zeros(())
+        self.shape = example.shape if kinds.matrix and example.ndim == 2 else ()
+        self.is_complex = np.iscomplexobj(example)
+        kinds.require(name, self.shape, self.is_complex)
+
+    def _example(self, near: Any) -> np.ndarray:
+        for factor in _PROBES:
+            with contextlib.suppress(Exception), np.errstate(all="ignore"):  # a true mistake comes again later
+                return np.asarray(self._call_on(factor * (near + np.zeros(self.point))[()]))
+        return np.zeros(())
 
     def __call__(self, x: Array) -> np.ndarray:
         if traced(x):
             raise rewrite_error(self.name)
-        flat = np.array(x, float).ravel()
+        flat = np.array(x, float).reshape(-1, *self.point)
         with np.errstate(all="ignore"):
             values = self._all_at_once(flat) if self._takes_arrays else None
             values = np.array([self._at(point) for point in flat]) if values is None else values
-        return values.reshape(np.shape(x))
+        values = values.astype(complex) if self.is_complex else values
+        return values.reshape(np.shape(x)[: np.ndim(x) - len(self.point)] + self.shape)
 
     def frozen(self, x: Array) -> np.ndarray:
         return self(freeze(x))
@@ -71,48 +89,50 @@ class Opaque:
     @staticmethod
     def _may_hide_overflow(value: Any) -> bool:
         """JAX's own functions give no sign of it."""
-        return isinstance(value, jax.Array) and bool(np.isnan(value))
+        return isinstance(value, jax.Array) and bool(np.isnan(value).any())
 
     def _all_at_once(self, x: np.ndarray) -> np.ndarray | None:
         try:
-            values = np.asarray(self._function(x.copy()))
+            values = np.asarray(self._function(x.T.copy()))
         except Exception:  # whatever it was, a call on one number will show it again if it matters
             return None
-        if values.shape != x.shape or values.dtype.kind not in "biuf" or not len(x):
+        if values.shape != (*self.shape, len(x)) or values.dtype.kind not in "biufc" or not len(x):
             return None
+        values = np.moveaxis(values, -1, 0).astype(np.result_type(values, float))
         spots = np.linspace(0, len(x) - 1, _SPOT_CHECKS).astype(int)
-        singly, together = np.array([self._at(point) for point in x[spots]]), values[spots].astype(float)
+        singly = np.array([self._at(point) for point in x[spots]])
         agreement = max(_AGREEMENT, 100 * float(np.finfo(real_dtype()).eps))
-        self._takes_arrays = np.allclose(singly, together, rtol=agreement, atol=0, equal_nan=True)
-        return values.astype(float) if self._takes_arrays else None
+        self._takes_arrays = np.allclose(singly, values[spots], rtol=agreement, atol=0, equal_nan=True)
+        return values if self._takes_arrays else None
 
-    def _call_on(self, x: np.float64) -> Any:
+    def _call_on(self, x: Any) -> Any:
         try:
             return self._function(x)
         except TRACING_ERRORS as error:
             raise rewrite_error(self.name) from error
         except (TypeError, IndexError) as error:  # it may be written for arrays only
             try:
-                return self._function(np.array([x]))
+                return self._function(np.array([x]).T)
             except (TypeError, IndexError):
                 raise error from None
 
-    def _at(self, x: np.float64) -> float:
+    def _at(self, x: Any) -> Any:
         try:
             value = self._call_on(x)
         except _UNDEFINED as error:
             self.complaint = f"{self.name} raised {error!r}."
-            return np.nan
-        return value if isinstance(value, float) else self._as_float(value)
+            return np.full(self.shape, np.nan)
+        return value if isinstance(value, float) and not self.shape else self._as_numbers(value)
 
-    def _as_float(self, value: Any) -> float:
+    def _as_numbers(self, value: Any) -> Any:
         if traced(value):
             raise rewrite_error(self.name)
-        if np.size(value) != 1:
-            raise ValueError(f"{self.name} must return one number for one x, got shape {np.shape(value)}.")
-        number = np.ravel(value)[0]
-        if np.iscomplexobj(number):
-            raise TypeError(f"{self.name} must return a real number, got a complex one.")
-        if isinstance(number, str) or not hasattr(number, "__float__"):
+        array = np.asarray(value)
+        if array.size != math.prod(self.shape):
+            self._kinds.require(self.name, array.shape, False)
+            raise ValueError(f"{self.name} must have the same shape everywhere, got {self.shape} and {array.shape}.")
+        if np.iscomplexobj(array):
+            self._kinds.require(self.name, self.shape, True)
+        elif isinstance(array.flat[0], str) or not hasattr(array.flat[0], "__float__"):
             raise TypeError(f"{self.name} must return one real number, got {type(value).__name__}.")
-        return float(number)
+        return array.astype(complex if np.iscomplexobj(array) else float).reshape(self.shape)

@@ -6,7 +6,6 @@ global that has changed is never read stale.
 
 import contextlib
 import dataclasses
-import functools
 from collections.abc import Callable, Iterator
 from typing import Any, Self
 
@@ -18,6 +17,7 @@ from lsfjax._base.arrays import Array, freeze, per_device, real_dtype, record, s
 
 from . import joints, switches
 from .guarded import guarded_values
+from .kinds import REAL, Kinds, refuse_other_arguments
 from .on_host import is_analytic, run_off_axis, run_on_host
 from .opaque import TRACING_ERRORS, Opaque, rewrite_error
 from .program import Listing, Program, run, trace
@@ -32,16 +32,34 @@ class Traced:
     guarded: bool = static()  # whether derivatives are protected from overflow
 
     @classmethod
-    def of(cls, function: Callable[..., Any], *arguments: Array, guarded: bool = False) -> Self:
-        """`function(x, *arguments)` may return any pytree. The `arguments` become the last parameters."""
-        program, parameters = trace(function, *arguments)
+    def of(
+        cls, function: Callable[..., Any], *arguments: Array, guarded: bool = False, point: tuple[int, ...] = ()
+    ) -> Self:
+        """`function(x, *arguments)` may return any pytree. The `arguments` become the last parameters.
+
+        `point` is the shape of x. If that holds several coordinates, they are the last axis of any array of points.
+        """
+        program, parameters = trace(function, *arguments, point=point)
         return cls(parameters, program, guarded)
 
     def __call__(self, x: Array) -> Any:
         if not (self.program.compiling or traced(x, self.parameters)):
             with np.errstate(all="ignore"):
                 return freeze(self.program.structure.unflatten(self._on_host(x)))
-        return self.program.structure.unflatten(_mapped(self._at_one_point(self.program.with_rules), x))
+        return self.program.structure.unflatten(_mapped(self._at_one_point(self.program.with_rules), x, self.point))
+
+    @property
+    def point(self) -> tuple[int, ...]:
+        return self.program.point
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """That of its value at one point."""
+        return self.program.results[0].shape
+
+    @property
+    def is_complex(self) -> bool:
+        return self.program.results[0].dtype.kind == "c"
 
     def frozen(self, x: Array) -> Any:
         """The values without their derivatives: NumPy arrays, unless under `jit` or `vmap`."""
@@ -68,7 +86,7 @@ class Traced:
 
     @property
     def is_analytic(self) -> bool:
-        return not self.program.compiling and is_analytic(self.program.with_rules)
+        return not (self.program.compiling or self.shape) and is_analytic(self.program.with_rules)
 
     def off_axis(self, z: np.ndarray) -> np.ndarray:
         return run_off_axis(self.program.with_rules, z, self.parameters)[0]
@@ -112,48 +130,49 @@ class Traced:
     def indicators(self, x: Array) -> Array:
         """Values along a last axis, of which one changes sign wherever the formula changes its branch."""
         listing, parameters = self.program.plain, self._typed_parameters()
-        return _mapped(lambda point: switches.indicators(listing, point, parameters), x)
+        return _mapped(lambda point: switches.indicators(listing, point, parameters), x, self.point)
 
 
 Pointwise = Traced | Opaque
 
 
-def _mapped(function: Callable[[Array], Any], x: Array) -> Any:
+def _mapped(function: Callable[[Array], Any], x: Array, point: tuple[int, ...]) -> Any:
     x = per_device(jnp.asarray(x, real_dtype()))
-    if not x.ndim:  # `vmap` would turn the steps into ones on arrays, which are slower to run with NumPy
+    shape = x.shape[: x.ndim - len(point)]
+    if not shape:  # `vmap` would turn the steps into ones on arrays, which are slower to run with NumPy
         return jax.tree.map(jnp.asarray, function(x))
-    return jax.tree.map(lambda value: value.reshape(x.shape + value.shape[1:]), jax.vmap(function)(x.ravel()))
+    return jax.tree.map(lambda value: value.reshape(shape + value.shape[1:]), jax.vmap(function)(x.reshape(-1, *point)))
 
 
 class _Untraceable(Exception):
     """Any error that a function raises on a tracer."""
 
 
-def pointwise(name: str, function: Callable[..., Any], args: Any = None) -> Pointwise:
-    """The user's function of this `name`, which must give one real number for one x."""
+def pointwise(
+    name: str, function: Callable[..., Any], args: Any = None, *, dims: int = 0, kinds: Kinds = REAL, near: Any = 1.0
+) -> Pointwise:
+    """The user's function of this `name`, which takes one x, or else `dims` coordinates.
+
+    If JAX cannot trace it, its values around the point `near` show which of the `kinds` it gives.
+    """
 
     def call(x: Any) -> Any:
-        return function(x) if args is None else function(x, args)
+        coordinates = [x[axis] for axis in range(dims)] if dims else [x]
+        return function(*coordinates) if args is None else function(*coordinates, args)
 
     def call_on_tracer(x: Array) -> Array:
         try:
             value = call(x)
         except Exception as error:  # if it is a true mistake, it comes again on a number
             raise _Untraceable from error
-        return _real_number(name, value)
+        return kinds.checked(name, value)
 
+    point = (dims,) if dims else ()
     try:
-        return Traced.of(call_on_tracer, guarded=True)
+        return Traced.of(call_on_tracer, guarded=True, point=point)
     except _Untraceable:
-        return Opaque(name, call)
-
-
-def is_complex(function: Callable[[Any], Any]) -> bool:
-    """Whether a user's function gives a complex number. If it fails here, it will fail again where that matters."""
-    for evaluate in (functools.partial(jax.eval_shape, lambda x: function(x)), function):
-        with contextlib.suppress(Exception):
-            return np.iscomplexobj(evaluate(np.ones((), real_dtype())[()]))
-    return False
+        refuse_other_arguments(name, function, max(dims, 1), args is not None)
+        return Opaque(name, call, point, kinds, near)
 
 
 @contextlib.contextmanager
@@ -170,18 +189,6 @@ def checked(name: str, function: Callable[[Array], Any]) -> Callable[[Array], Ar
 
     def call(x: Array) -> Array:
         with explained(name):
-            return _real_number(name, function(x))
+            return REAL.checked(name, function(x))
 
     return call
-
-
-def _real_number(name: str, value: Any) -> Array:
-    if traced(value) and getattr(value, "shape", None) == () and value.dtype == real_dtype():
-        return value
-    if not isinstance(value, jax.Array | np.ndarray | np.generic | int | float | complex):
-        raise TypeError(f"{name} must return one real number, got {type(value).__name__}.")
-    if np.shape(value) != ():
-        raise ValueError(f"{name} must return one number for one x, got shape {np.shape(value)}.")
-    if jnp.iscomplexobj(value):
-        raise TypeError(f"{name} must return a real number, got a complex one.")
-    return jnp.asarray(value, real_dtype())

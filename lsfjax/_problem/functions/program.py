@@ -44,6 +44,7 @@ class Listing:
     def __init__(self, jaxpr: Any, constants: Sequence[Any], calls: dict[str, str]) -> None:
         self.steps: list[Step] = []
         self.varying = {0}
+        self.point: tuple[int, ...] = jaxpr.invars[0].aval.shape  # that of x: a number, or one for each axis
         self.notes: dict[Any, Any] = {}  # for what a way of running it works out once
         self._calls = calls
         self._parameters = sum(constant is None for constant in constants) + len(jaxpr.invars) - 1
@@ -101,6 +102,8 @@ class Program:
         self.compiling = inside_jit()
         jaxpr = getattr(closed, "jaxpr", closed)
         self._jaxpr = _Body(jaxpr.constvars, jaxpr.invars, jaxpr.outvars, jaxpr.eqns)
+        self.point: tuple[int, ...] = jaxpr.invars[0].aval.shape
+        self.results = [variable.aval for variable in jaxpr.outvars]  # their shapes and types, at one point
         self._constants = [None if traced(constant) else constant for constant in closed.consts]
 
     @functools.cached_property
@@ -124,9 +127,10 @@ def operations_in(program: Any) -> set[str]:
     return {step.primitive.name for step in jaxpr.eqns}.union(*map(operations_in, subjaxprs(jaxpr)))
 
 
-def trace(function: Callable[..., Any], *arguments: Array) -> tuple[Program, list[Array]]:
+def trace(function: Callable[..., Any], *arguments: Array, point: tuple[int, ...] = ()) -> tuple[Program, list[Array]]:
     """The program of `function(x, *arguments)`, and its parameters, which end with the `arguments`."""
-    closed, shapes = jax.make_jaxpr(function, return_shape=True)(per_device(np.zeros((), real_dtype())), *arguments)
+    x = per_device(np.zeros(point, real_dtype()))
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)(x, *arguments)
     closed_over = [constant for constant in closed.consts if traced(constant)]
     return Program(closed, jax.tree.structure(shapes)), [*closed_over, *arguments]
 

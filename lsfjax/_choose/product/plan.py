@@ -1,0 +1,175 @@
+"""A box and a spacing for each axis: first from a harmonic model of a well, and then grown where the errors are."""
+
+import functools
+import math
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from lsfjax._discrete.product.axis import lattice, others
+from lsfjax._discrete.product.trial import inside, normal_points
+from lsfjax._problem.several_axes import EquationND
+
+from .wells import Well
+
+_LEAST_N = 7
+_NEAR_AN_END = 0.04  # of the box: a wall this close to the end of the domain goes there
+_PROFILE = {2: 97, 3: 33, 4: 17}  # samples on each axis
+_MOST_PUSH, _PUSH_STEPS, _LEAST_PUSH = 0.35, 64, 3  # of the box, in one round; and steps of that
+_STEEPEST = 2.5
+_HARMONIC = 3  # a curvature within this factor of the trial state's own describes the well
+_SOFTEST = 1e-6  # of a normal mode's curvature, beside those along the axes
+_BEYOND_TURNING = np.geomspace(1 + 1e-4, 1e3, 400)
+_DECAY = (_BEYOND_TURNING * np.sqrt(_BEYOND_TURNING**2 - 1) - np.arccosh(_BEYOND_TURNING)) / 4
+"""An oscillator's WKB exponent at those multiples of its turning point t, in units of t^2 over its variance."""
+
+
+class Plan(NamedTuple):
+    edges: np.ndarray  # one row an axis
+    wavenumbers: np.ndarray  # pi over the spacing
+
+    @property
+    def widths(self) -> np.ndarray:
+        return self.edges[:, 1] - self.edges[:, 0]
+
+    @property
+    def sizes(self) -> np.ndarray:
+        return np.maximum(self.widths * self.wavenumbers / np.pi, _LEAST_N)
+
+    @property
+    def points(self) -> float:
+        return math.prod(self.sizes.tolist())
+
+    def within(self, equation: EquationND) -> Self:
+        ends = equation.ends
+        gaps = (ends - self.edges) * np.array([-1, 1])
+        return self._replace(
+            edges=np.where((gaps < _NEAR_AN_END * self.widths[:, None]) | equation.rings[:, None], ends, self.edges)
+        )
+
+    def fitted(self, equation: EquationND, energy: float, exponent: float, *, refined: bool = False) -> "Plan":
+        """With the walls brought in to where a state of this energy has surely fallen by exp(-exponent).
+
+        That is WKB along each axis, in the lowest potential over the other coordinates (Agmon's bound). If `refined`,
+        the wavenumbers allow for walls that are steeper than an oscillator's.
+        """
+        edges, wavenumbers, (rows, profiles) = self.edges.copy(), self.wavenumbers.copy(), self._profiles(equation)
+        for axis in np.flatnonzero(~equation.rings):
+            x, profile = rows[axis], profiles[axis]
+            allowed = np.flatnonzero(profile <= max(energy, profile.min()))
+            rates, heights = np.sqrt(np.maximum(profile - energy, 0) / equation.stiffness[axis]), []
+            for side, path in enumerate((np.arange(allowed[0], -1, -1), np.arange(allowed[-1], len(x)))):
+                steps = np.minimum((rates[path][1:] + rates[path][:-1]) / 2, 2 * rates[path][:-1] + 1 / (x[1] - x[0]))
+                decay = np.concatenate([[0], np.cumsum(steps) * (x[1] - x[0])])
+                if decay[-1] > exponent:
+                    edges[axis, side] = np.interp(exponent, decay, x[path])
+                    heights.append(np.interp(exponent, decay, profile[path]) - profile.min())
+            if refined and heights:
+                at_wall = np.sqrt(min(heights) / equation.stiffness[axis])
+                wavenumbers[axis] *= np.clip(at_wall / wavenumbers[axis], 1, _STEEPEST) ** 0.5
+        return Plan(edges, wavenumbers).within(equation)
+
+    def _profiles(self, equation: EquationND) -> tuple[np.ndarray, list[np.ndarray]]:
+        """Points along each axis, and at each the lowest potential over the other coordinates."""
+        dims = equation.dims
+        rows = self.edges[:, :1] + self.widths[:, None] * (np.arange(_PROFILE[dims]) + 0.5) / _PROFILE[dims]
+        V = inside(equation, lattice(list(rows)))
+        return rows, [V.min(axis=others(axis, dims)) for axis in range(dims)]
+
+    def pushed(self, equation: EquationND, efolds: np.ndarray, rates: np.ndarray) -> np.ndarray:
+        """Walls at which states have fallen by so many more `efolds`, if they now decay at these `rates`."""
+        outwards, edges = np.array([-1, 1]), self.edges.copy()
+        widest = np.clip(
+            edges + _MOST_PUSH * outwards * self.widths[:, None] * (efolds > 0), *equation.ends.T[..., None]
+        )
+        rows, profiles = self._replace(edges=widest)._profiles(equation) if efolds.any() else (edges, [])
+        for axis, side in np.argwhere(efolds > 0):
+            x = np.linspace(edges[axis, side], widest[axis, side], _PUSH_STEPS)
+            rise = np.nan_to_num(np.interp(x, rows[axis], profiles[axis]))
+            squares = rates[axis, side] ** 2 + (rise - rise[0]) / equation.stiffness[axis]
+            decay = np.cumsum(np.sqrt(np.maximum(squares, 0))) * abs(x[1] - x[0])
+            edges[axis, side] = x[np.clip(1 + np.searchsorted(decay, efolds[axis, side]), _LEAST_PUSH, len(x) - 1)]
+        return edges
+
+    def with_(self, other: "Plan") -> "Plan":
+        """The least that covers both."""
+        edges = np.stack([np.minimum(self.edges, other.edges)[:, 0], np.maximum(self.edges, other.edges)[:, 1]], axis=1)
+        return Plan(edges, np.maximum(self.wavenumbers, other.wavenumbers))
+
+    def towards(self, other: "Plan", share: np.ndarray) -> "Plan":
+        wavenumbers = self.wavenumbers * (other.wavenumbers / self.wavenumbers) ** share
+        return Plan(
+            np.where(share[:, None] < 1, self.edges + share[:, None] * (other.edges - self.edges), other.edges),
+            wavenumbers,
+        )
+
+    def laid_out(self, equation: EquationND, anchor: np.ndarray, most: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Walls and N. Where both walls are free, `anchor` lies halfway between two points, in case it is a pole."""
+        sizes = np.minimum(np.ceil(self.sizes - 0.25) // 2 * 2 + 1, most).astype(int)
+        spacing = self.widths / np.minimum(self.sizes, most)
+        cells = np.round((self.edges - anchor[:, None]) / spacing[:, None] * np.array([-1, 1]) - 0.4)
+        edges = anchor[:, None] + (cells + 0.5) * spacing[:, None] * np.array([-1, 1])
+        count = cells.sum(axis=1).astype(int) + 1
+        free = np.all((edges - equation.ends) * np.array([-1, 1]) < 0, axis=1) & np.all(
+            self.edges != equation.ends, axis=1
+        )
+        free &= (count <= most) & (cells.min(axis=1) > 0)
+        return np.where(free[:, None], edges, self.edges), np.where(free, count, sizes)
+
+
+@functools.cache
+def _to_quadratic(dims: int) -> np.ndarray:
+    """From values at the normal points to the symmetric matrix of the quadratic form that fits them best."""
+    z = normal_points(dims)
+    return np.linalg.pinv(
+        np.column_stack([(z[:, :, None] * z[:, None, :]).reshape(len(z), -1), np.ones(len(z))]), 1e-9
+    )[:-1]
+
+
+class Oscillator(NamedTuple):
+    """A well's harmonic model. Each axis is measured in the root of twice its stiffness."""
+
+    well: Well
+    units: np.ndarray
+    frequencies: np.ndarray
+    modes: np.ndarray  # as columns
+
+    @classmethod
+    def of(cls, equation: EquationND, well: Well) -> Self:
+        """The curvatures are means over the trial state, which keeps them finite at a pole or on a flat floor."""
+        z, unit = normal_points(equation.dims), np.eye(equation.dims)
+        V = np.nan_to_num(inside(equation, well.center + well.widths * z), posinf=0)
+        moments = 2 * (_to_quadratic(equation.dims) @ (V - V.mean())).reshape(unit.shape)
+        own = equation.stiffness / well.widths**2 / 2
+        harmonic = (np.diag(moments) > own / _HARMONIC) & (np.diag(moments) < own * _HARMONIC)
+        roots = np.sqrt(np.where(harmonic, np.diag(moments), own))
+        correlations = np.where(np.outer(harmonic, harmonic) & (unit == 0), moments / np.outer(roots, roots), unit)
+        values, vectors = np.linalg.eigh(correlations.round(9))
+        along_axes = 2 * roots * np.sqrt(own)
+        curvatures = (vectors * np.maximum(np.abs(values), _SOFTEST)) @ vectors.T * np.outer(along_axes, along_axes)
+        squares, modes = np.linalg.eigh(curvatures)
+        return cls(
+            well, np.sqrt(2 * equation.stiffness), np.sqrt(np.maximum(squares, _SOFTEST * along_axes.min() ** 2)), modes
+        )
+
+    def excitation(self, levels: int) -> float:
+        """That of the highest of so many."""
+        found = np.zeros(1)
+        for frequency in self.frequencies:
+            found = np.sort((found[:, None] + frequency * np.arange(levels)).ravel())[:levels]
+        return float(found[-1])
+
+    def plan(self, excitation: float, exponent: float) -> Plan:
+        """On which states up to that energy fall by exp(-exponent), in position and in momentum alike."""
+        omega, shares = self.frequencies, self.modes**2
+        excited = 2 * max(excitation, 0.0) * (omega <= 1.001 * excitation)
+
+        def reach(ground: np.ndarray, classical: np.ndarray) -> np.ndarray:
+            variance = shares @ ground
+            turning = 2 * variance + shares @ (excited * classical)
+            return np.sqrt(turning) * np.interp(exponent * variance / turning, _DECAY, _BEYOND_TURNING)
+
+        half = self.units * reach(0.5 / omega, omega**-2.0)
+        return Plan(
+            self.well.center[:, None] + half[:, None] * np.array([-1, 1]), reach(omega / 2, 1 + 0 * omega) / self.units
+        )

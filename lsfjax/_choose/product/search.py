@@ -1,0 +1,372 @@
+"""The search for a product mesh that meets a tolerance. It runs on known values, never under `jit`.
+
+The lowest well's harmonic model gives a first box and spacing. After each solve, the errors of each axis and each wall
+say how those must grow, and any well that lies below the highest level is taken in.
+"""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from lsfjax._base import checks
+from lsfjax._base.arrays import bisect, eps, freeze
+from lsfjax._base.errors import SolveError, Status, raise_if_known, warn
+from lsfjax._choose.judge import Found, Judge, require_known
+from lsfjax._discrete.interface import Grid, Solution
+from lsfjax._discrete.product.axis import lattice
+from lsfjax._discrete.product.grid import (
+    MOST_ENTRIES,
+    MOST_N,
+    MOST_POINTS,
+    STALLED,
+    Diagnosis,
+    ProductGrid,
+    block_size,
+)
+from lsfjax._discrete.product.states import ProductStates
+from lsfjax._discrete.tolerance import Tolerance, default_rtol
+from lsfjax._discrete.wanted import DEFAULT_LEVELS, Window
+from lsfjax._problem.several_axes import EquationND
+from lsfjax._problem.variations import how_differentiated
+
+from . import refine
+from .boxes import Boxes
+from .plan import Oscillator, Plan
+from .wells import Well, far_values, find_wells, flat_well, refuse_falling, wells_near
+
+# Unknowns, by the number of axes: the most without max_N, the most for a tolerance that is out of reach, and the
+# most for a first look.
+_ORDINARY = {2: 2**18, 3: 2**19, 4: 2**20}
+_HOPELESS = {2: 2**15, 3: 2**16, 4: 2**17}
+_PILOT = {2: 2**12, 3: 2**13, 4: 2**15}
+_OUT_OF_REACH = 8  # times the limit
+_POINTS_A_LEVEL = 16  # at least
+_MOST_ROUNDS = 16
+_SPARE_EFOLDS = 2.2  # of decay, beyond half those of the tolerance: the estimate's safety, and each part's share
+_PILOT_EFOLDS, _PILOT_ACCURACY = 3.5, 1e-4
+_ACCURACY_POWER = 0.8  # the vectors are iterated to this power of the tolerance
+_OPTIMISM = 0.5  # of a trial state's kinetic energy, by which the true level may lie lower
+_COARSEST = 0.6  # of its wavenumbers, on which a well is still worth taking in
+_HEADROOM = 0.1  # of the span, for a highest level that is not yet exact
+_HOPELESS_EFOLDS = 4
+_UNBOUND_WALL_MOVE = 0.25
+_PROGRESS = 1.03  # a plan that changes by less is the last
+_HARDY = 0.25
+
+_MAY_BE_BOUND = (
+    "A level just above the continuum still falls as the box grows, so it may be weakly bound. "
+    "Raise max_N to allow a larger box."
+)
+
+
+def search(
+    equation: EquationND, levels: range | Window, tolerance: Tolerance, center: Any, max_N: Any, thrifty: bool
+) -> Found:
+    """The levels on the mesh that it finds, with derivatives if the equation has any."""
+    run = _Search(equation, tolerance, center, max_N, of_states=True)
+    solution, wanted = (run.solve(levels), levels) if isinstance(levels, range) else run.solve_window(levels)
+    if run.judge.differentiated is None:
+        return Found(solution, wanted, run.advice(solution))
+    assert isinstance(solution.grid, ProductGrid) and isinstance(solution.states, ProductStates)
+    live = solution.grid.carried(equation).examined(equation, run.judge.levels, solution.states)[0]
+    live = dataclasses.replace(run.with_missed_wells(live), derivative_errors=solution.derivative_errors)
+    return Found(live, wanted, run.advice(solution))
+
+
+def search_mesh(equation: EquationND, levels: int, tolerance: Tolerance) -> Grid:
+    """The mesh alone, for a caller that computes only the energies on it, and their first derivatives."""
+    return _Search(equation, tolerance, None, None, of_states=False).solve(range(levels)).grid
+
+
+class _Search:
+    def __init__(self, equation: EquationND, tolerance: Tolerance, center: Any, max_N: Any, of_states: bool) -> None:
+        known, tolerance, center = freeze((equation, tolerance, center))
+        require_known(known, tolerance, center)
+        raise_if_known(known.status)
+        differentiated = how_differentiated(equation)
+        self.equation: EquationND = known
+        self.judge = Judge(known, tolerance, range(1), differentiated and differentiated._replace(of_states=of_states))
+        self.is_capped = max_N is not None
+        caps = checks.per_axis("max_N", max_N or MOST_N, known.dims)
+        self.max_N = np.array([checks.integer("max_N", one, 2) for one in caps]).clip(max=MOST_N)
+
+        hint = None if center is None else np.array([place.anchor for place in Boxes.of(known, 2, center).places])
+        refuse_falling(known)
+        self.waiting = find_wells(known, hint)
+        """The wells that the box has yet to take in."""
+        if not self.waiting:
+            warn("No well was found wherever the potential was sampled. If it has a narrow one, pass `center` near it.")
+        self.lowest = self.waiting.pop(0) if self.waiting else flat_well(known)
+        self.left_out: list[Well] = []  # that are too far away for any mesh
+        self.plan: Plan | None = None
+        self.states: ProductStates | None = None
+        self.has_grown = np.zeros((known.dims, 2), bool)
+
+    def _limit(self, table: dict[int, int]) -> float:
+        """On the number of points."""
+        levels = self.judge.levels.stop
+        most = min(MOST_POINTS, MOST_ENTRIES // block_size(levels, MOST_POINTS))
+        if _POINTS_A_LEVEL * levels > most:
+            raise ValueError(f"{levels} levels are too many for a problem with several axes. Ask for 1,700 or fewer.")
+        usual = (
+            MOST_POINTS
+            if self.is_capped and table is not _PILOT
+            else max(table[self.equation.dims], 4 * _POINTS_A_LEVEL * levels)
+        )
+        return 0.85 * min(usual, most) / max(self.equation.channels, 1)  # each N is yet to be rounded
+
+    @property
+    def _rtol(self) -> float:
+        tolerance = self.judge.tolerance
+        from_atol = 0.0 if tolerance.atol is None else tolerance.atol / self.lowest.kinetic
+        return float(np.clip(max(tolerance.rtol, min(from_atol, default_rtol() * 1e4)), 100 * eps(), 1e-3))
+
+    @property
+    def _exponent(self) -> float:
+        return _SPARE_EFOLDS - np.log(self._rtol) / 2
+
+    @property
+    def _accuracy(self) -> float:
+        return min(self._rtol**_ACCURACY_POWER, self._rtol**0.5 / 100)
+
+    def solve(self, levels: range) -> Solution:
+        self.judge = dataclasses.replace(self.judge, levels=levels)
+        plan, accuracy = self._first_plan() if self.plan is None else (self.plan, self._accuracy)
+        before = None
+        for _ in range(_MOST_ROUNDS):
+            solution = self._solve_on(plan, accuracy)
+            now = refine.Errors.of(self.judge, solution, self.diagnosis)
+            self.plan, was_rough = now.plan, accuracy > self._accuracy
+            wanted, accuracy = self._next_plan(solution, now, before)
+            if wanted is None and not (was_rough and accuracy == self._accuracy):
+                break
+            plan, before = wanted or now.plan, now
+        return self.with_missed_wells(solution)
+
+    def _first_plan(self) -> tuple[Plan, float]:
+        """If that for the tolerance is large, a smaller one shows first whether the model can be believed."""
+        model = Oscillator.of(self.equation, self.lowest)
+        excitation, most = model.excitation(self.judge.levels.stop), self._limit(_PILOT)
+        alike = [well for well in self.waiting if well.energy <= self.lowest.energy + excitation / 4]
+        self.waiting = self.waiting[len(alike) :]
+
+        def plan_for(exponent: float) -> Plan:
+            plan = model.plan(excitation, exponent).within(self.equation)
+            for well in alike:
+                both = plan.with_(self._plan_of(well, self.lowest.energy + excitation, exponent))
+                plan = both if both.points < self._limit(_ORDINARY) else plan
+            return plan.fitted(
+                self.equation, self.lowest.energy + (1 + 2 * _HEADROOM) * excitation, exponent, refined=True
+            )
+
+        plan, accuracy = plan_for(self._exponent), self._accuracy
+        self.waiting = alike + self.waiting
+        if plan.points > most:
+            exponent = bisect(
+                lambda one: plan_for(one).points > most, _PILOT_EFOLDS, max(self._exponent, _PILOT_EFOLDS), 4
+            )
+            plan, accuracy = plan_for(exponent), max(_PILOT_ACCURACY, accuracy)
+        return self._coarsened(plan, min(4 * most, self._limit(_ORDINARY))), accuracy
+
+    def _plan_of(self, well: Well, energy: float, exponent: float) -> Plan:
+        return Oscillator.of(self.equation, well).plan(energy - well.energy, exponent).within(self.equation)
+
+    @staticmethod
+    def _coarsened(plan: Plan, most: float) -> Plan:
+        for _ in plan.sizes:  # an axis that is down to its least N leaves the rest to the others
+            plan = plan._replace(wavenumbers=plan.wavenumbers * min(most / plan.points, 1) ** (1 / len(plan.sizes)))
+        return plan
+
+    def _solve_on(self, plan: Plan, accuracy: float) -> Solution:
+        levels, equation = self.judge.levels, self.equation
+        thinness = min(plan.points * max(equation.channels, 1) / (4 * block_size(levels.stop, MOST_POINTS)), 1)
+        plan = plan._replace(wavenumbers=plan.sizes * np.pi / plan.widths / thinness ** (1 / equation.dims))
+        grid = ProductGrid.of(equation, *plan.laid_out(equation, self.lowest.minimum, self.max_N), accuracy)  # type: ignore[arg-type]
+        if levels.stop > grid.unknowns:
+            raise ValueError(f"max_N = {self.max_N.tolist()} is too small for {levels.stop} levels: raise it.")
+        if self.states is not None:
+            grid = dataclasses.replace(
+                grid, least_block=min(len(self.states.pairs.values), MOST_ENTRIES // grid.unknowns)
+            )
+        try:
+            solution, self.diagnosis = grid.examined(equation, levels, self.states)
+        except SolveError:  # a point may have hit a singular line
+            solution, self.diagnosis = self._examined_aside(grid)
+        assert isinstance(solution.states, ProductStates)
+        self.states = solution.states
+        return self.judge.with_derivative_errors(solution.grid, solution)
+
+    def _examined_aside(self, grid: ProductGrid) -> tuple[Solution, Diagnosis]:
+        shifts = np.arange(1, len(grid.sizes) + 1)[:, None] / np.pi**2 * grid.h[:, None] * np.array([1, -0.3])
+        grid = dataclasses.replace(
+            grid, edges=np.where(grid.edges == self.equation.ends, grid.edges, grid.edges + shifts)
+        )
+        x = lattice(grid.x).reshape(-1, len(grid.sizes))
+        V = self.equation.lowest(x)
+        if len(bad := np.flatnonzero(np.isnan(V) | (-np.inf == V))):
+            nearest = bad[np.abs((x[bad] - self.lowest.center) / self.lowest.widths).sum(axis=1).argmin()]
+            detail = f"At {_shown(x[nearest])} the potential is {V[nearest]}. {self.equation.complaint}"
+            raise SolveError(Status.NOT_FINITE, detail.strip())
+        return grid.examined(self.equation, self.judge.levels, self.states)
+
+    def _next_plan(
+        self, solution: Solution, now: refine.Errors, before: refine.Errors | None
+    ) -> tuple[Plan | None, float]:
+        """None if nothing is to be gained. And the accuracy to solve it to."""
+        judge, plan = self.judge, now.plan
+        if (wider := self._with_more_wells(solution, plan)) is not None:
+            return wider, self._accuracy
+        self.is_unsure = refine.may_be_bound(judge, solution, self.diagnosis)
+        if (
+            judge.misses(solution).max() <= 1
+            and not self.is_unsure
+            and (judge.bound(solution).all() or now.mesh.max() < 1)
+        ):
+            return None, self._accuracy
+
+        growth, algebraic = refine.needed_growth(now, before)
+        hopeless = algebraic.any() and plan.points * growth.prod() > _OUT_OF_REACH * self._limit(_ORDINARY)
+        slack = now.mesh.sum() / 100 if hopeless else 0.0
+        moves = (
+            np.abs(refine.pushed_walls(judge, solution, self.diagnosis, now, slack) - plan.edges) / plan.widths[:, None]
+        )
+        only_unsure = self.is_unsure and not moves.any() and growth.max() == 1
+        moves = np.maximum(moves, _UNBOUND_WALL_MOVE * self.is_unsure * np.isinf(self.equation.ends))
+        self.has_grown |= moves > 0
+        if growth.max() == 1 and not moves.any():
+            return None, self._accuracy
+
+        exponent = min(self._exponent, max(now.efolds.min(), 0) / 2 + _HOPELESS_EFOLDS) if hopeless else self._exponent
+        snug = plan.fitted(
+            self.equation, solution.energies[judge.levels[-1]] + solution.span * _HEADROOM, exponent
+        ).edges
+        coarser = plan.wavenumbers * refine.coarsening(judge, solution, now)
+        start = Plan(np.where(self.has_grown, plan.edges, snug), coarser)
+        edges = np.where(moves > 0, _moved(plan, moves), start.edges)
+        wanted = Plan(edges, start.wavenumbers * refine.capped(growth)).within(self.equation)
+        most = self._limit(_HOPELESS) * (1 + only_unsure) if hopeless or only_unsure else self._limit(_ORDINARY)
+        allowed = self._within_limits(start, wanted, most)
+        changes = np.concatenate([allowed.widths / start.widths, allowed.wavenumbers / start.wavenumbers])
+        self.is_limited = not np.allclose(allowed.sizes, wanted.sizes)
+        accuracy = (
+            max(self._accuracy, min(_PILOT_ACCURACY, np.exp(-max(now.efolds.min(), 0) / 2) / 1e3))
+            if hopeless
+            else self._accuracy
+        )
+        return (None if self.is_limited and changes.max() < _PROGRESS else allowed), accuracy
+
+    def _within_limits(self, start: Plan, wanted: Plan, most: float) -> Plan:
+        """As far from `start` towards `wanted` as the limits allow: first on each axis, and then on all."""
+        zero, one = np.zeros(len(start.sizes)), np.ones(len(start.sizes))
+        if np.any(over := wanted.sizes > self.max_N):
+            share = bisect(lambda share: start.towards(wanted, share).sizes > self.max_N, zero, one, 8)
+            wanted = start.towards(wanted, np.where(over, share, 1.0))
+        if wanted.points > most:
+            wanted = start.towards(
+                wanted, one * bisect(lambda share: start.towards(wanted, share * one).points > most, 0.0, 1.0, 8)
+            )
+        return wanted
+
+    def _with_more_wells(self, solution: Solution, plan: Plan) -> Plan | None:
+        """If any that are missing may hold a level below the highest wanted one."""
+        lead, top = self.diagnosis.lead, solution.energies[self.judge.levels[-1]]
+        if lead.energy < min(top, solution.threshold) and not self.left_out and not _holds(plan, lead.center):
+            self.waiting += wells_near(self.equation, lead.center[None], self.lowest.center)
+        low = [well.energy - _OPTIMISM * well.kinetic < top for well in self.waiting]
+        wells, wider = [well for well, is_low in zip(self.waiting, low, strict=True) if is_low], plan
+        self.waiting = [well for well, is_low in zip(self.waiting, low, strict=True) if not is_low]
+        for well in wells:
+            least = self._plan_of(well, min(top, solution.threshold), _PILOT_EFOLDS)
+            if _holds(wider, well.center) and np.all(wider.wavenumbers >= _COARSEST * least.wavenumbers):
+                continue
+            both = wider.with_(least)
+            coarser = self._coarsened(both, self._limit(_ORDINARY))
+            if np.all(
+                np.minimum(coarser.wavenumbers, np.pi * self.max_N / both.widths) >= _COARSEST * both.wavenumbers
+            ):
+                wider = coarser
+            else:
+                self.left_out.append(well)
+        return None if wider is plan else wider
+
+    def with_missed_wells(self, solution: Solution) -> Solution:
+        lowest = min((well.energy - _OPTIMISM * well.kinetic for well in self.left_out), default=np.inf)
+        errors = np.maximum(solution.wall_errors, freeze(solution.energies) - lowest)
+        return dataclasses.replace(solution, wall_errors=errors)
+
+    def solve_window(self, window: Window) -> tuple[Solution, range]:
+        def solve(levels: range) -> Solution:
+            solution = self.solve(range(levels.stop))
+            if window.high >= solution.threshold > window.low and (
+                solution.threshold == np.inf or self._is_long_range()
+            ):
+                raise window.infinitely_many(has_continuum=solution.threshold < np.inf)
+            return solution
+
+        solution, wanted = window.solved_by(solve, range(DEFAULT_LEVELS // 2))
+        if self.is_unsure and window.high >= solution.threshold:
+            warn(_MAY_BE_BOUND)
+        return solution, wanted
+
+    def _is_long_range(self) -> bool:
+        """Whether the depth below the far value outlasts the kinetic energy, in most directions."""
+        distances = np.array([1e3, 1e4, 1e12])
+        near, middle, far = far_values(self.equation, self.lowest, distances)[1]
+        strengths = np.median(far - np.stack([near, middle]), axis=1) * distances[:2] ** 2 / self.lowest.kinetic
+        return bool(
+            strengths[1] > max(_HARDY, 0.9 * strengths[0]) and np.median(far - middle) > 1e3 * eps() * np.abs(far).min()
+        )
+
+    def advice(self, solution: Solution) -> str:
+        """The likely cause of a missed tolerance, and its remedy."""
+        judge, grid, diagnosis = self.judge, solution.grid, self.diagnosis
+        ratios = judge.ratios(solution, solution.errors, judge.tolerance.allowed(solution))
+        worst = judge.levels[ratios.argmax()]
+        more = (
+            f"pass a max_N above N = {tuple(grid.N.tolist())}"
+            if grid.unknowns < MOST_POINTS / 2
+            else "ask for fewer digits"
+        )
+        half_error = solution.errors[worst] / 2
+        if ratios.max() <= 1:
+            return (
+                "The potential's change with a parameter is too rough for the mesh, or grows faster than the states "
+                f"decay. Make it smooth, loosen rtol, or {more}."
+            )
+        if self.left_out and solution.wall_errors[worst] > half_error:
+            return (
+                f"Another well lies near {_shown(self.left_out[0].center)}, too far away or too narrow for one mesh to "
+                "hold both. Solve each in a `domain` of its own. For a lattice, solve one cell with a Bloch boundary."
+            )
+        if not diagnosis.converged and solution.mesh_errors[-1, worst] > half_error:
+            return STALLED
+        if solution.rounding[worst] > half_error:
+            return "Rounding allows no better. Loosen rtol or atol."
+        if solution.wall_errors[worst] > half_error:
+            return (
+                "The state does not die out within the largest box: it is weakly bound, or leaks along a valley. "
+                f"Loosen rtol, set `domain`, or {more}."
+            )
+        if diagnosis.rough[:, worst].sum() > half_error / 2:
+            axis = diagnosis.rough[:, worst].argmax()
+            place = lattice(grid.x).reshape(-1, len(grid.N))[diagnosis.roughest[axis]]
+            return (
+                f"The potential has an edge, a kink or a pole near {_shown(place)}, so the levels converge only as a "
+                "low power of N, and derivatives miss an edge that moves. Smooth it (a tanh step, or a softened "
+                "Coulomb term), put flat walls in `domain`, or separate the problem and use Schrodinger with `ell`. "
+                f"Otherwise loosen rtol, or {more}."
+            )
+        return f"The mesh has reached its limit. Loosen rtol, or {more}."
+
+
+def _moved(plan: Plan, outwards: np.ndarray) -> np.ndarray:
+    return plan.edges + outwards * np.array([-1, 1]) * plan.widths[:, None]
+
+
+def _holds(plan: Plan, point: np.ndarray) -> bool:
+    return bool(np.all((plan.edges[:, 0] <= point) & (point <= plan.edges[:, 1])))
+
+
+def _shown(point: np.ndarray) -> str:
+    return f"({', '.join(f'{x:.4g}' for x in point)})"

@@ -1,0 +1,147 @@
+"""The matrix of a user's function between states of several coordinates, by products of Gauss rules.
+
+Two rules of different orders check each other. An ordinary call raises the order until they agree.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from lsfjax._base.arrays import Array, freeze, inside_jit, namespace, over_rows, squared, to_jax, traced
+from lsfjax._discrete import panels
+from lsfjax._discrete.integrals import between, reported, with_variations
+from lsfjax._discrete.quadrature import composite_gauss
+from lsfjax._problem.functions import Pointwise, Traced
+
+from .axis import Axis, along_each, lattice
+
+_POINTS_A_WAVE = 0.8  # on each of two panels, for each interval of the mesh: two states take pi / 4
+_SPARE_POINTS = 8
+_LEAST_POINTS = {2: 192, 3: 32, 4: 0}  # on a panel, so that a narrow feature of f is seen
+_COARSER = 0.85
+_MOST_POINTS = 2**23
+_SLAB = 2**16  # points that are held at a time
+_OUT_OF_REACH = 1e-3  # a function that a state hardly reaches is judged by this share of its typical size
+_FRINGE = 1.5  # spacings from a wall
+_DIED_OUT = 1e-10  # the probability in the fringe, where the box was not chosen too small on purpose
+_SHARE_OF_FRINGE = 0.1  # the fringe holds about this much of what the box cuts off
+_OFF_CENTER = 0.4371
+
+
+class _Rule(NamedTuple):
+    """Along one axis."""
+
+    x: Array
+    weights: Array
+    functions: Array  # the basis there
+    fringe: Array
+
+
+class _Sums(NamedTuple):
+    """With the axes (row of f, level)."""
+
+    value: Array
+    moment: Array
+    size: Array
+    typical: Array
+    in_fringe: Array
+    length: Array  # the integral of each state's magnitude, with one row
+    fringe: Array  # its probability there, likewise
+
+
+def matrix_of(f: Pointwise, axes: tuple[Axis, ...], values: Array, open_walls: Array) -> Array:
+    """`values` has the mesh's axes, and then (channel, level)."""
+    known, rows = freeze((axes, values, open_walls)), with_variations(f)
+    # A step at zero or in the middle is the usual one, and a joint there makes it exact. One that may move must not
+    # look resolved, since its derivative is missed.
+    on_zero = not (isinstance(f, Traced) and f.has_switches and traced(f))
+    orders = np.array([max(_POINTS_A_WAVE * axis.N + _SPARE_POINTS, _LEAST_POINTS[len(axes)]) for axis in axes])
+
+    def sums(orders: np.ndarray) -> _Sums:
+        return _summed_over(
+            _rules(known[0], orders, on_zero, known[2]), known[1], lambda *slab: _sums(rows, known[0], *slab)
+        )
+
+    coarse, fine = sums(orders), sums(orders := orders / _COARSER)
+    compiled = inside_jit() or traced(fine)
+    while not compiled and _errors(coarse, fine).max() > panels.aim() ** 0.7 and math.prod(4 * orders) <= _MOST_POINTS:
+        coarse, fine = fine, sums(orders := 2 * orders)
+
+    def sandwich(x: Array, weights: Array, fringe: Array, states: Array) -> Array:
+        return between(states * weights[:, None, None], f(x), states)
+
+    matrix = _summed_over(_rules(axes, orders, on_zero, open_walls), values, sandwich, traced(f))
+    lost = namespace(fine).where(fine.fringe < _DIED_OUT, fine.in_fringe / _scale(fine) / _SHARE_OF_FRINGE, 0.0)
+    return reported(matrix, _errors(coarse, fine), lost, f)
+
+
+def _rules(axes: tuple[Axis, ...], orders: np.ndarray, on_zero: bool, open_walls: Array) -> list[_Rule]:
+    rules = []
+    for axis, order, (left, right) in zip(axes, orders, open_walls, strict=True):
+        xp, (low, high) = namespace(axis), axis.edges
+        joint = axis.at(np.array(0.5 if on_zero else _OFF_CENTER))
+        joint = xp.where(on_zero & (abs(joint) < axis.width / 16), 0.0, joint)
+        x, weights = composite_gauss(xp.stack([low, joint, high]), math.ceil(order * 9 / 8))
+        reach = _FRINGE * axis.width / axis.N
+        rules.append(_Rule(x, weights, axis.functions(x), (left & (x < low + reach)) | (right & (x > high - reach))))
+    return rules
+
+
+def _summed_over(rules: list[_Rule], values: Array, terms: Callable[..., Any], compiled: bool = False) -> Any:
+    """The sum of `terms(x, weights, fringe, states)` over slabs of the points, across the first axis."""
+    xp, (first, *rest) = namespace(rules, values), rules
+    count, dims = len(first.x), len(rules)
+    thickness = min(max(_SLAB // math.prod(len(rule.x) for rule in rest), 1), count)
+    slabs = -(-count // thickness)
+    index = np.arange(slabs * thickness).reshape(slabs, thickness)
+    parts = _Rule(*(xp.asarray(part)[index.clip(max=count - 1)] for part in first))
+    parts = parts._replace(weights=parts.weights * (index < count))
+
+    def on_slab(part: _Rule) -> Array:
+        slab = [part, *rest]
+        states = along_each([rule.functions for rule in slab], values).reshape(-1, *values.shape[-2:])
+        x, weights, fringe = (lattice([rule[field] for rule in slab]).reshape(-1, dims) for field in (0, 1, 3))
+        return terms(x, weights.prod(axis=1), fringe.any(axis=1), states)
+
+    found = (
+        over_rows(jax.checkpoint(on_slab), to_jax(parts), in_turn=True)
+        if xp is not np or compiled
+        else over_rows(on_slab, parts)
+    )
+    return jax.tree.map(lambda part: part.sum(axis=0), found)
+
+
+def _sums(
+    rows: Callable[[Array], Array], axes: tuple[Axis, ...], x: Array, weights: Array, fringe: Array, states: Array
+) -> _Sums:
+    f, density = rows(x), squared(states).sum(axis=1)
+    xp = namespace(f, density)
+    f, probability, amplitude = (
+        xp.where(xp.isfinite(f), f, 0.0),
+        weights[:, None] * density,
+        weights[:, None] * density**0.5,
+    )
+    size, outer = abs(f), probability * fringe[:, None]
+    slant = math.prod(0.5 + (x[:, index] - axis.edges[0]) / axis.width for index, axis in enumerate(axes))
+    return _Sums(
+        f @ probability,
+        (f * slant) @ probability,
+        size @ probability,
+        size @ amplitude,
+        size @ outer,
+        amplitude.sum(axis=0)[None],
+        outer.sum(axis=0)[None],
+    )
+
+
+def _scale(sums: _Sums) -> Array:
+    scale = sums.size + _OUT_OF_REACH * sums.typical / sums.length
+    return namespace(scale).where(scale > 0, scale, 1.0)
+
+
+def _errors(coarse: _Sums, fine: _Sums) -> Array:
+    """An odd f has no mean in a symmetric state. So the check also takes its moment along a slanted line."""
+    return (abs(fine.value - coarse.value) + abs(fine.moment - coarse.moment)) / _scale(fine)
