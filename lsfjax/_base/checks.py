@@ -116,7 +116,7 @@ def points(x: Any) -> Array:
 
 def per_axis(name: str, value: Any, dims: int) -> list[Any]:
     """One value for all axes, or one for each, as a list. The values themselves are not checked."""
-    if not (isinstance(value, list | tuple) or getattr(value, "ndim", 0)):
+    if not (isinstance(value, list | tuple) or getattr(value, "shape", ()) != ()):
         return [value] * dims
     if len(value) != dims:
         raise ValueError(f"{name} must be one value, or one for each of the {dims} axes, got {value!r}.")

@@ -70,6 +70,7 @@ class LineStates:
         return _weights(self.matrices, self.settled_vectors())
 
     def density(self) -> tuple[Array, Array]:
+        """The points of a quadrature rule, and the probability of each state at each, without derivatives."""
         rule = freeze(self.matrices).quadrature(freeze(self.pairs.vectors)[:, self._columns])
         return rule.x, (rule.weights[:, None] * rule.density).T
 

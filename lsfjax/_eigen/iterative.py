@@ -103,12 +103,13 @@ def _unfinished(state: _State) -> Array:
     return (state.miss > 1) & (state.steps < MOST_STEPS)
 
 
-def _with_progress(given: tuple, state: _State) -> _State:
+def _with_progress(given: Any, state: _State) -> _State:
     """The loop of an ordinary call. Its steps run on the host, unless they are large and there is an accelerator."""
-    step, digits = _step, np.log10(max(state.miss, 10))
+    step: Callable[..., _State] = _step
+    digits = np.log10(max(state.miss, 10))
     if _has_accelerator() and state.corrections.size >= _WORTH_AN_ACCELERATOR:
         step, (given, state) = _compiled_step, to_jax((given, state))
-    label = {"desc": f"{len(state.basis):,} unknowns", "bar_format": "{l_bar}{bar}| {elapsed}", "leave": False}
+    label: Any = {"desc": f"{len(state.basis):,} unknowns", "bar_format": "{l_bar}{bar}| {elapsed}", "leave": False}
     with progress_bar(total=1.0, **label) if watched() else contextlib.nullcontext() as bar:
         while _unfinished(state):
             state = step(*given, state)

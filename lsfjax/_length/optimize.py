@@ -4,8 +4,8 @@ The objectives have kinks and many minima. So a coarse sweep around the start fi
 optax optimizer descends the best few, and the lowest point seen is returned.
 """
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -13,19 +13,25 @@ import numpy as np
 from jax import lax
 
 from lsfjax._base import checks
-from lsfjax._base.arrays import Array, eps, freeze, namespace, record, traced
-from lsfjax._base.errors import SolveError, Status, first_failure, flag, nan_unless_ok, raise_if_known
+from lsfjax._base.arrays import Array, eps, freeze, namespace, record
+from lsfjax._base.errors import Status, first_failure, flag, nan_unless_ok, raise_if_known
 from lsfjax._base.modes import standard_modes
-from lsfjax._choose import pms
-from lsfjax._choose.fitted_box import fitted_box
-from lsfjax._choose.placement import Placement
-from lsfjax._problem.equation import Equation
 from lsfjax._problem.problems import Problem
 
 from .objectives import Objective, objective_of
+from .settings import OneAxis, Setting, setting_of
 
-_SWEEP = np.linspace(-1.4, 1.4, 281)  # in log L: a factor of four each way, in steps of 1%
-_VALLEYS = 4
+_REACH = 1.4  # of the sweep in log L: a factor of four each way
+_FIRST_STEP = 0.005  # of a descent
+_TENTH = 0.1  # in log L. The rise over it stands for the curvature
+
+
+class _Effort(NamedTuple):
+    step: float  # of the sweep
+    valleys: int
+
+
+_ON_ONE_AXIS, _ON_SEVERAL = _Effort(0.01, 4), _Effort(0.05, 2)
 
 
 @record
@@ -56,13 +62,13 @@ class OptimizedLength:
 @standard_modes()
 def optimize_length(
     problem: Problem,
-    N: int,
+    N: int | Sequence[int],
     objective: str | Callable[..., Array] = "global",
     *,
     levels: int | None = None,
     level: int = 0,
     reference: Array | None = None,
-    center: Array = 0.0,
+    center: Array | None = 0.0,
     optimize_center: bool = False,
     L0: Array | None = None,
     optimizer: Any = None,
@@ -70,11 +76,16 @@ def optimize_length(
 ) -> OptimizedLength:
     """The L, and optionally the center, that minimize `objective` at a given N. Runs under `jit` and `vmap`.
 
+    For a `SchrodingerND`, `N`, `center` and `L0` are one value or one an axis, and each axis gets its own L.
+
     Args:
-        objective: "global", the summed error of the lowest `levels` (all by default); "eigenvalue", the error
-            of one `level`; "energy", the Rayleigh-Ritz upper bound on `level`, or its sum over `levels`; or a
-            function `(problem, N, L)` that JAX can differentiate, which gets `center` too if it names one.
-        reference: The exact levels, from the lowest, or the one that is wanted. By default the solver's at 3N.
+        objective: "global", the summed error of the lowest `levels` (by default all, or ten for several axes);
+            "eigenvalue", the error of one `level`; "energy", the Rayleigh-Ritz upper bound on `level`, or its sum over
+            `levels`; or a function `(problem, N, L)` that JAX can differentiate, which gets `center` too if it names
+            one.
+        reference: The exact levels, from the lowest, or the one that is wanted. By default the solver's at 3N. For
+            several axes it is the solver's at 2N, or with `L0`, that of its search.
+        center: None places the box as `solve` does.
         L0: Where to start: by default the PMS length. The result is never worse than the start.
         optimizer: Any optax optimizer. It moves log L and center / L0, and sees the objective scaled to a
             curvature near one. The default halves its step whenever the slope turns, which suits kinks.
@@ -83,28 +94,21 @@ def optimize_length(
     >>> round(float(optimize_length(well, N=20).L), 4)
     3.9254
     """
-    equation = Equation.of(problem)
-    equation.require_uniform("Use solve without N.")
-    N, max_steps = checks.integer("N", N, 2, checks.MAX_N), checks.integer("max_steps", max_steps, 0)
-    place = Placement.of(equation.geometry, checks.number("center", center))
+    setting, max_steps = setting_of(problem, N, center), checks.integer("max_steps", max_steps, 0)
     optimizer = None if optimizer is None else checks.optimizer(optimizer)
-    start, status = _start(equation, place, N, L0)
-    as_paper = L0 is None and not any(equation.geometry.finite)
-    fine = {"center": place.anchor} if as_paper else {"L": "auto"}
-    function, count = objective_of(objective, problem, N, levels, level, reference, fine, optimize_center)
-
-    centers = freeze(place.anchor) + np.zeros(1)
-    if optimize_center:  # sweep about the middle of the well too
-        edges, failed = fitted_box(equation, N, count, None)
-        xp = namespace(edges, centers)
-        others = edges.mean() + (edges[1] - edges[0]) * np.linspace(-0.1, 0.1, 5)
-        centers = xp.concatenate([centers, xp.where(failed == 0, others, centers)])
+    start, status = setting.start(L0)
+    status = freeze(first_failure(setting.equation.status, status))
+    raise_if_known(status)
+    function, count = objective_of(objective, problem, setting, levels, level, reference, L0 is None, optimize_center)
+    landscape = _Landscape.of(function, setting, start)
+    effort = _ON_ONE_AXIS if isinstance(setting, OneAxis) else _ON_SEVERAL
+    free = np.concatenate([~setting.rings, ~setting.rings & (landscape.side == 0) & optimize_center])
+    others = setting.other_centers(count) if free[-1] else np.zeros((0, len(setting.rings)))
 
     @jax.jit
     def run() -> OptimizedLength:
-        landscape = _Landscape(function, freeze(place), start)
-        offsets = (centers - centers[0]) / start
-        return _minimize(landscape, offsets, optimizer, optimize_center, max_steps)
+        offsets = jnp.pad((others - landscape.anchor) / start, ((1, 0), (0, 0)))
+        return _minimize(landscape, offsets, optimizer, free, max_steps, effort)
 
     result = run()
     status = flag(namespace(freeze(result.value)).isfinite(freeze(result.value)), Status.NOT_FINITE, status)
@@ -112,62 +116,60 @@ def optimize_length(
     return OptimizedLength(L, center, value, result.steps, result.converged & (status == 0), result.history)
 
 
-def _start(equation: Equation, place: Placement, N: int, L0: Any) -> tuple[Array, Array]:
-    if L0 is not None:
-        start = freeze(checks.positive("L0", L0))
-        status = place.edges(start)[1]
-    else:
-        start, status = freeze(pms.pms_length(pms.Trace(equation, place, N, None, False, "lsf")))
-        # A trace that is still falling when the box fills the domain is least there.
-        xp, longest = namespace(start, status), freeze(place).longest
-        filled = (status == int(Status.NO_PMS_MINIMUM)) & (longest < np.inf)
-        start, status = xp.where(filled, longest, start), xp.where(filled, 0, status)
-        if not traced(status) and status == Status.NO_PMS_MINIMUM:
-            raise SolveError(Status.NO_PMS_MINIMUM, "optimize_length needs a start: pass L0.")
-    status = freeze(first_failure(equation.status, status))
-    raise_if_known(status)
-    return start, status
-
-
 class _Landscape(NamedTuple):
-    """The objective over z = (log(L / start), (center - first center) / start), kept inside the domain."""
+    """The objective over z, kept inside the domain. z holds each log(L / start), then each shift / start."""
 
     function: Objective
-    place: Placement
     start: Array
+    anchor: Array  # this and the rest are those of each axis's `Placement`
+    low: Array
+    high: Array
+    side: np.ndarray
+
+    @classmethod
+    def of(cls, function: Objective, setting: Setting, start: Array) -> Self:
+        rows = [(place.anchor, place.low, place.high) for place in freeze(list(setting.places))]
+        anchor, low, high = namespace(rows).asarray(rows, dtype=float).T
+        return cls(function, start, anchor, low, high, np.array([place.side for place in setting.places]))
 
     def box(self, z: Array) -> tuple[Array, Array]:
-        center = self.place.anchor + self.start * z[1]
-        longest, L = (jnp.minimum(center - self.place.low, self.place.high - center), self.start * jnp.exp(z[0]))
-        return jnp.where(longest < L, longest, L), center
+        logs, shifts = z.reshape(2, -1)
+        L = self.start * jnp.exp(logs)
+        center = self.anchor + self.start * shifts + self.side * L
+        longest = jnp.minimum(center - self.low, self.high - center)
+        L = jnp.where((longest < L) & (self.side == 0), longest, L)
+        return L.reshape(np.shape(self.start)), center.reshape(np.shape(self.start))
 
     def __call__(self, z: Array) -> Array:
         value = self.function(*self.box(z))
         return jnp.where(jnp.isfinite(value), value, jnp.inf)
 
 
-def _minimize(landscape: _Landscape, offsets: Array, optimizer: Any, moves: bool, max_steps: int) -> OptimizedLength:
-    grid = jnp.stack(jnp.broadcast_arrays(_SWEEP.round(12)[None, :], offsets[:, None]), axis=-1)
-    values = freeze(lax.map(landscape, grid.reshape(-1, 2))).reshape(grid.shape[:2])
-    beside = jnp.pad(values, ((0, 0), (10, 10)), mode="edge")
-    valleys = jnp.where((values <= beside[:, 9:-11]) & (values <= beside[:, 11:-9]), values, jnp.inf)
-    chosen = lax.top_k(-valleys.ravel(), _VALLEYS)[1]
-    chosen = jnp.where(jnp.isfinite(valleys.ravel()[chosen]), chosen, chosen[0])
-    # The rise over a tenth in log L stands for the curvature.
-    rise = (jnp.maximum(beside[:, :-20], beside[:, 20:]) - values).ravel()[chosen]
-    scales = jnp.where((rise > 0) & jnp.isfinite(rise), 100 * rise, 1.0)
+def _minimize(
+    landscape: _Landscape, offsets: Array, optimizer: Any, free: np.ndarray, max_steps: int, effort: _Effort
+) -> OptimizedLength:
+    """The sweep scales all free lengths together, about each of the centers' `offsets`."""
+    half, tenth = round(_REACH / effort.step), round(_TENTH / effort.step)
+    logs = (effort.step * np.arange(-half, half + 1)).round(12)[:, None] * free[: len(free) // 2]
+    grid = jnp.concatenate(jnp.broadcast_arrays(logs[None], offsets[:, None]), axis=-1).reshape(-1, len(free))
+    values = freeze(lax.map(landscape, grid)).reshape(len(offsets), -1)
+    beside = jnp.pad(values, ((0, 0), (tenth, tenth)), mode="edge")
+    lowest = (values <= beside[:, tenth - 1 : -tenth - 1]) & (values <= beside[:, tenth + 1 : 1 - tenth])
+    valleys = jnp.where(lowest, values, jnp.inf).ravel()
+    chosen = lax.top_k(-valleys, effort.valleys)[1]
+    chosen = jnp.where(jnp.isfinite(valleys[chosen]), chosen, chosen[0])
+    rise = (jnp.maximum(beside[:, : -2 * tenth], beside[:, 2 * tenth :]) - values).ravel()[chosen]
+    scales = jnp.where((rise > 0) & jnp.isfinite(rise), rise / _TENTH**2, 1.0)
 
-    free = np.array([1.0, float(moves)])
     descents = jax.vmap(lambda z, scale: _descend(landscape, z, scale, optimizer, free, max_steps))
-    paths, steps, converged = freeze(descents(grid.reshape(-1, 2)[chosen], scales))
-    winner = paths[:, :, 2].min(axis=1).argmin()
-    first = jnp.array([[0.0, 0.0, values[0, len(_SWEEP) // 2]]])
-    path = jnp.concatenate([first, paths[winner]])
-    L, center = jax.vmap(landscape.box)(path[:, :2])
-    best = path[:, 2].argmin()
-    value = _with_derivative(path[best, 2], lambda: landscape.function(L[best], center[best]))
+    paths, steps, converged = freeze(descents(grid[chosen], scales))
+    winner = paths[:, :, -1].min(axis=1).argmin()
+    path = jnp.concatenate([jnp.append(jnp.zeros(len(free)), values[0, half])[None], paths[winner]])
+    L, center = jax.vmap(landscape.box)(path[:, :-1])
+    best = path[:, -1].argmin()
+    value = _with_derivative(path[best, -1], lambda: landscape.function(L[best], center[best]))
     return OptimizedLength(
-        L[best], center[best], value, steps[winner], converged[winner], History(L, center, path[:, 2])
+        L[best], center[best], value, steps[winner], converged[winner], History(L, center, path[:, -1])
     )
 
 
@@ -181,8 +183,8 @@ def _descend(landscape: _Landscape, z: Array, scale: Array, optimizer: Any, free
     import optax
 
     optimizer = optax.with_extra_args_support(optimizer or _halving_steps())
-    axes = np.eye(2)[free > 0]
-    stencil = np.concatenate([np.zeros((1, 2)), -axes, axes])
+    axes = np.eye(len(free))[free]
+    stencil = np.concatenate([np.zeros((1, len(free))), -axes, axes])
 
     def scaled(z: Array) -> Array:
         return landscape(z) / scale
@@ -203,10 +205,10 @@ def _descend(landscape: _Landscape, z: Array, scale: Array, optimizer: Any, free
         move, memory = optimizer.update(slope, memory, z, value=values[0] / scale, grad=slope, value_fn=scaled)
         return count + 1, done, *freeze((z + free * move, memory)), enough, path
 
-    start = (0, False, z, optimizer.init(z), eps() ** 0.6, jnp.zeros((max_steps + 1, 3)))
+    start = (0, False, z, optimizer.init(z), eps() ** 0.6, jnp.zeros((max_steps + 1, len(z) + 1)))
     count, done, *_, path = lax.while_loop(lambda state: (state[0] <= max_steps) & ~state[1], step, start)
     # An optimizer that flew off may have come to rest somewhere worse.
-    return path, count - 1, done & (path[-1, 2] - path[:, 2].min() <= 1e-4 * abs(path[-1, 2]) + eps() ** 0.5 * scale)
+    return path, count - 1, done & (path[-1, -1] - path[:, -1].min() <= 1e-4 * abs(path[-1, -1]) + eps() ** 0.5 * scale)
 
 
 def _halving_steps() -> Any:
@@ -214,7 +216,7 @@ def _halving_steps() -> Any:
     import optax
 
     def init(z: Array) -> tuple[Array, Array]:
-        return jnp.full_like(z, (_SWEEP[1] - _SWEEP[0]) / 2), jnp.zeros_like(z)
+        return jnp.full_like(z, _FIRST_STEP), jnp.zeros_like(z)
 
     def update(slope: Array, state: tuple[Array, Array], params: Any = None) -> tuple[Array, tuple[Array, Array]]:
         (size, previous), sign = state, jnp.sign(slope)

@@ -58,9 +58,8 @@ class SchrodingerND(Problem):
         boundary: str | Bloch | Sequence[str | Bloch] = "dirichlet",
     ) -> None:
         intervals = _checked_domain(dims, domain)
-        masses, conditions = (
-            checks.per_axis(*given, len(intervals)) for given in (("mass", mass), ("boundary", boundary))
-        )
+        masses = checks.per_axis("mass", mass, len(intervals))
+        conditions = checks.per_axis("boundary", boundary, len(intervals))
         if any(map(callable, masses)):
             raise TypeError(
                 "mass must be a number or one an axis: only Schrodinger takes one that depends on position."

@@ -9,6 +9,7 @@ import numpy as np
 from lsfjax._base import checks
 from lsfjax._base.arrays import Array, eps, freeze
 from lsfjax._base.errors import warn
+from lsfjax._discrete.states import LineStates
 from lsfjax._problem.problems import Schrodinger
 from lsfjax._solve import solve
 from lsfjax._spectrum import Spectrum, states_of
@@ -112,7 +113,9 @@ class _Columns(NamedTuple):
 def _columns(interpolant: Interpolant, mass: float, J: int, spectrum: Spectrum) -> _Columns:
     spectrum = freeze(spectrum)
     count, (first, last) = len(spectrum.energies), interpolant.pieces.knots[[0, -1]]
-    r, density = states_of(spectrum).density()
+    states = states_of(spectrum)
+    assert isinstance(states, LineStates)
+    r, density = states.density()
     density, inside = density[:count], (r >= first) & (r <= last)
     interpolation, extrapolation = _table_errors(interpolant, r, density, inside)
     return _Columns(

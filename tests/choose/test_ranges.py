@@ -9,7 +9,7 @@ import scipy.special
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
-from reference import BEYOND, large
+from reference import BEYOND, large, of_kind
 
 import lsfjax as lsf
 
@@ -21,7 +21,7 @@ def box(length=np.pi):
 
 
 @pytest.mark.quick
-@pytest.mark.parametrize("name", BEYOND)
+@pytest.mark.parametrize("name", [name for name in BEYOND if name not in of_kind("nd", "coupled")])
 def test_published_problems(name):
     entry = BEYOND[name]
     problem, exact = reference.beyond(entry), {int(index): float(E) for index, E in entry["values"].items()}

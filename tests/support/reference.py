@@ -39,15 +39,41 @@ def problem(entry, general=False):
 
 
 def beyond(entry):
-    boundary = entry["boundary"]
+    def condition(one):
+        return lsf.Bloch(one["bloch_k"]) if isinstance(one, dict) else "dirichlet"
+
+    variables, boundary = entry.get("variables", ["x"]), entry["boundary"]
+    potential = eval(f"lambda {', '.join(variables)}: {entry['potential']}", {"jnp": jnp})
+    given = {
+        "mass": entry["mass"],
+        "domain": np.array(np.vectorize(lambda end: float(eval(end, dict(vars(np)))))(entry["domain"])),
+    }
+    if len(variables) > 1:
+        conditions = [*map(condition, boundary)] if isinstance(boundary, list) else condition(boundary)
+        return lsf.SchrodingerND(potential, boundary=conditions, **given)
     return lsf.Schrodinger(
-        eval(f"lambda x: {entry['potential']}", {"jnp": jnp}),
-        mass=entry["mass"],
-        domain=[eval(end, dict(vars(np))) for end in entry["domain"]],
-        boundary=lsf.Bloch(boundary["bloch_k"]) if isinstance(boundary, dict) else "dirichlet",
+        potential,
+        boundary=condition(boundary),
         breakpoints=entry.get("breakpoints", ()),
         deltas=[(delta["at"], delta["strength"]) for delta in entry.get("deltas", ())],
+        **given,
     )
+
+
+def of_kind(*kinds):
+    return [name for name, entry in BEYOND.items() if entry["kind"] in kinds]
+
+
+def slow_unless(quick, names):
+    """Parameters for a test, of which only those in `quick` run with the README's command."""
+    return [pytest.param(name, marks=[pytest.mark.slow] * (name not in quick)) for name in names]
+
+
+def assert_honest(spectrum, exact, digits=14):
+    """Every level lies within its error of the exact one, as far as that is known."""
+    exact = np.asarray(exact)
+    distance = np.abs(spectrum.energies - exact) - 10.0**-digits * np.maximum(1, np.abs(exact))
+    assert np.all(distance <= spectrum.errors), (distance, spectrum.errors)
 
 
 def oscillator(g):

@@ -2,8 +2,6 @@
 
 from typing import Any
 
-import numpy as np
-
 from lsfjax._base import checks
 from lsfjax._base.arrays import Array
 from lsfjax._base.errors import first_failure, raise_if_known
@@ -34,7 +32,7 @@ def given_grid(equation: EquationND, N: Any, L: Any, center: Any, max_N: Any) ->
         lengths = [
             place.longest if one is None and at is None and all(axis.finite) else one for one, at, place, axis in parts
         ]
-    if np.any([one is None for one in lengths] & ~equation.rings):
+    if any(one is None for one in lengths):
         lengths, status = pms_lengths(ProductTrace(boxes, isinstance(L, str) and L == "modified", "lsf"), lengths)
         raise_if_known(status)
     edges, failed = boxes.edges(lengths)

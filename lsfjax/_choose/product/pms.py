@@ -92,6 +92,8 @@ def pms_lengths(trace: ProductTrace, given: list[Array | None]) -> tuple[Array, 
     limits = [trace.longest[index] if L is None else L for index, L in enumerate(given)]
     limit = namespace(limits).log(namespace(limits).asarray(limits, dtype=float))
     free = np.array([L is None for L in given]) & ~trace.equation.rings
+    if not free.any():
+        return namespace(limits).asarray(limits, dtype=float), 0
     frozen, known = trace.without_derivatives(), freeze(limit)
     with np.errstate(all="ignore"):
         start, status = _swept(frozen.coarse(), known, free)

@@ -96,7 +96,7 @@ def coarsening(judge: Judge, solution: Solution, now: Errors) -> np.ndarray:
     assert isinstance(states, ProductStates)
     rows, hamiltonian = solution.rows(judge.levels), states.hamiltonian
     room = judge.tolerance.allowed(solution)[rows] * _AMPLE
-    for index in np.flatnonzero(now.mesh < _AMPLE):
+    for index in np.flatnonzero(now.mesh < _AMPLE).tolist():
         kinetic, waves = np.linalg.eigh(hamiltonian.kinetic[index])
         spectrum = squared(along(adjoint(waves), hamiltonian.columns(states.pairs.vectors[:, rows]), index))
         costs = summed(spectrum.sum(axis=others(index, len(factors))), hamiltonian.channels) * kinetic[:, None]

@@ -101,6 +101,8 @@ class _Search:
         self.left_out: list[Well] = []  # that are too far away for any mesh
         self.plan: Plan | None = None
         self.states: ProductStates | None = None
+        self.diagnosis: Diagnosis  # of the last solve
+        self.is_unsure = False  # whether a level just above the continuum may be bound
         self.has_grown = np.zeros((known.dims, 2), bool)
 
     def _limit(self, table: dict[int, int]) -> float:
@@ -248,13 +250,13 @@ class _Search:
         most = self._limit(_HOPELESS) * (1 + only_unsure) if hopeless or only_unsure else self._limit(_ORDINARY)
         allowed = self._within_limits(start, wanted, most)
         changes = np.concatenate([allowed.widths / start.widths, allowed.wavenumbers / start.wavenumbers])
-        self.is_limited = not np.allclose(allowed.sizes, wanted.sizes)
+        is_limited = not np.allclose(allowed.sizes, wanted.sizes)
         accuracy = (
             max(self._accuracy, min(_PILOT_ACCURACY, np.exp(-max(now.efolds.min(), 0) / 2) / 1e3))
             if hopeless
             else self._accuracy
         )
-        return (None if self.is_limited and changes.max() < _PROGRESS else allowed), accuracy
+        return (None if is_limited and changes.max() < _PROGRESS else allowed), accuracy
 
     def _within_limits(self, start: Plan, wanted: Plan, most: float) -> Plan:
         """As far from `start` towards `wanted` as the limits allow: first on each axis, and then on all."""

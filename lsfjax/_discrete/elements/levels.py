@@ -78,7 +78,7 @@ def _unseen(matrices: Elements, samples: Array, close: Array, walls: Array | Non
 def _unseen_in_matrices(matrices: Elements, samples: Array, close: Array, walls: Array | None) -> Unseen:
     """A matrix of the mean departures, and the deepest in any entry."""
     xp, channels = namespace(samples, close), samples.shape[-1]
-    found = over_rows(lambda pair: _unseen(matrices, *pair, walls), (entries(samples), entries(close)))
+    found = over_rows(lambda pair: _unseen(matrices, pair[0], pair[1], walls), (entries(samples), entries(close)))
     rows, columns = np.triu_indices(channels)
     pairs = np.eye(channels)[rows, :, None] * np.eye(channels)[columns, None, :]
     places = np.maximum(pairs, pairs.mT)

@@ -142,7 +142,7 @@ def _wall_terms(count: int, middles: bool, ring: bool) -> np.ndarray:
 def _smoothing(N: int, looks: int, ring: bool) -> np.ndarray:
     coarse, fine = np.pi * _middles(2 * N)[:, None], np.pi * _middles(looks)[:, None]
     orders = 2 * np.arange(1, N) if ring else np.arange(1, 2 * N)
-    kernel = sum(wave(coarse * orders) @ wave(fine * orders).T for wave in (np.cos, np.sin)[: 1 + ring])
+    kernel: Any = sum(wave(coarse * orders) @ wave(fine * orders).T for wave in (np.cos, np.sin)[: 1 + ring])
     return (1 + 2 * kernel) / looks
 
 

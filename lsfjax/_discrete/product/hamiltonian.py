@@ -4,7 +4,6 @@ It is never held as a matrix, unless it is tiny. A vector holds the points in C 
 As on one axis, energies are counted from the lowest sample, in units of the box's lowest kinetic energy.
 """
 
-import dataclasses
 import math
 from collections.abc import Callable, Sequence
 from typing import Self
@@ -181,20 +180,3 @@ def _start(hamiltonian: Hamiltonian, separable: Separable, earlier: Array | None
         count = min(earlier.shape[1], size)
         start[:, :count] = earlier[:, :count] + _START_NOISE * start[:, :count]
     return start
-
-
-@record
-class Galerkin(Hamiltonian):
-    """With the potential's matrix integrated, so that the levels are upper bounds."""
-
-    to_quadrature: tuple[Array, ...]
-    weighted: Array  # the potential at the quadrature's points, times their weights
-
-    @classmethod
-    def of(cls, collocated: Hamiltonian, to_quadrature: tuple[Array, ...], weighted: Array) -> Self:
-        fields = (getattr(collocated, field.name) for field in dataclasses.fields(collocated))
-        return cls(*fields, to_quadrature, weighted)  # type: ignore[call-arg]
-
-    def times_potential(self, columns: Array) -> Array:
-        product = acting(self.weighted, along_each(self.to_quadrature, columns))
-        return along_each([adjoint(matrix) for matrix in self.to_quadrature], product)

@@ -92,7 +92,8 @@ class ProductStates:
         for index, x in enumerate(drawn):
             potential = _resampled(self.axes[index].points, potential, x, index)
         potential = self.scale.floor + self.scale.unit * potential
-        return StateMaps(*drawn, potential, np.moveaxis(maps, -1, 0)[: len(energies)], signed, energies, bound)  # type: ignore[call-arg]
+        maps = np.moveaxis(maps, -1, 0)[: len(energies)]
+        return StateMaps(drawn[0], drawn[1], potential, maps, signed, energies, bound)
 
 
 def _kind(states: ProductStates) -> tuple[int, int]:
@@ -148,7 +149,8 @@ def _extent(axis: Axis, index: int, values: np.ndarray, bound: np.ndarray) -> np
     density = squared(values[..., bound if bound.any() else slice(None)]).sum(axis=others(index, values.ndim - 1))
     visible = axis.points[(density >= _VISIBLE * density.max(axis=0)).any(axis=1)]
     low, high = np.clip(visible[[0, -1]] + np.array([-1, 1]) * axis.width / axis.N, *axis.edges)
-    return np.linspace(*(axis.edges if axis.ring else (low, high)), _DRAWN_POINTS)
+    low, high = axis.edges if axis.ring else (low, high)
+    return np.linspace(low, high, _DRAWN_POINTS)
 
 
 def _resampled(points: np.ndarray, values: np.ndarray, x: np.ndarray, axis: int) -> np.ndarray:

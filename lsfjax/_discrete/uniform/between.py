@@ -69,8 +69,7 @@ def lowest_hidden_level(V: Sampled, N: Array) -> Array:
     if V.close is None:
         return xp.asarray(np.inf)
     if V.channels:
-        V = Sampled(*(diagonal(samples).min(axis=1) for samples in V))
-        assert V.close is not None
+        return lowest_hidden_level(Sampled(*(diagonal(samples).min(axis=1) for samples in V)), N)
     h, size = np.pi / N, len(V.points) + 1
     beside = xp.concatenate([V.close[:1], xp.where(np.arange(1, size) < N, V.points, V.close[-1]), V.close[-1:]])
     cell = xp.asarray((np.arange(CLOSE_LOOK) + 0.5) * N / CLOSE_LOOK).astype(int)
