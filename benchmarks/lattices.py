@@ -1,4 +1,4 @@
-"""Ten levels of 10 cos 2x between walls, as the wells grow tenfold; and one level, as its index does."""
+"""Ten levels of 10 cos 2x between walls as the wells grow tenfold, with one channel and two; one level of x^4 too."""
 
 import json
 import sys
@@ -13,6 +13,13 @@ import lsfjax as lsf
 
 def lattice(wells):
     return lsf.solve(lsf.Schrodinger(lambda x: 10 * jnp.cos(2 * x), mass=0.5, domain=(0, wells * np.pi)))
+
+
+def two_channels(wells):
+    def potential(x):
+        return jnp.array([[10 * jnp.cos(2 * x), 1.0], [1.0, 3 + jnp.sin(2 * x)]])
+
+    return lsf.solve(lsf.Schrodinger(potential, mass=0.5, domain=(0, wells * np.pi)))
 
 
 def quartic(index):
@@ -38,9 +45,15 @@ def rows(name, pairs):
         yield f"{name}, {pair[0]:,} to {pair[1]:,}", f"{N:,}", f"{later_time:.2f}", f"{later_memory:.0f}", *growth
 
 
+GROWTHS = {
+    "wells": (lattice, [(12, 120), (160, 1600)]),
+    "wells of two channels": (two_channels, [(12, 120), (160, 1600)]),
+    "index": (quartic, [(1000, 10_000), (15_000, 150_000)]),
+}
+
 if __name__ == "__main__":
     if sys.argv[1:]:
-        print(json.dumps(measure({"wells": lattice, "index": quartic}[sys.argv[1]], int(sys.argv[2]))))
+        print(json.dumps(measure(GROWTHS[sys.argv[1]][0], int(sys.argv[2]))))
     else:
         header = ["Growth", "N after", "Seconds after", "MB after", "Times the time", "Times the memory"]
-        table(header, [*rows("wells", [(12, 120), (160, 1600)]), *rows("index", [(1000, 10_000), (15_000, 150_000)])])
+        table(header, [row for name, (_, pairs) in GROWTHS.items() for row in rows(name, pairs)])

@@ -11,7 +11,19 @@ from pathlib import Path
 
 import jax
 
-NAMES = ["throughput", "sizes", "latency", "searched", "scans", "families", "lattices", "fitting", "digits", "lengths"]
+NAMES = [
+    "throughput",
+    "sizes",
+    "latency",
+    "searched",
+    "scans",
+    "families",
+    "lattices",
+    "axes",
+    "fitting",
+    "digits",
+    "lengths",
+]
 
 
 def processor():

@@ -19,6 +19,7 @@ from lsfjax._choose.search import search, search_mesh
 from lsfjax._discrete.derivative_errors import WHY_UNDEFINED, DerivativeErrors
 from lsfjax._discrete.interface import Grid, Solution
 from lsfjax._discrete.mesh import Mesh, grid_of
+from lsfjax._discrete.product import undefined as product_undefined
 from lsfjax._discrete.product.grid import ProductGrid
 from lsfjax._discrete.tolerance import Tolerance
 from lsfjax._discrete.uniform.grid import UniformGrid
@@ -136,7 +137,7 @@ def attempt(
     rows = solution.rows(wanted)
     errors = solution.derivative_errors
     if errors is not None and not traced(errors) and errors.undefined[rows].any():
-        advice = WHY_UNDEFINED
+        advice = product_undefined.WHY_UNDEFINED if several else WHY_UNDEFINED
     share_used = (solution.errors / tolerance.allowed(solution))[rows].max(initial=0)
     return Attempt(spectrum, tolerance.settled(solution, wanted), advice, resolved[rows], share_used)
 

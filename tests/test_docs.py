@@ -27,10 +27,12 @@ EXAMPLES = {  # and something that each must print
     "neural_potential": "e-03 after",
     "bands": "band 2: effective mass",
     "transmon": "moves by 5.6",
+    "zero_pi": "frequency is 27.22 MHz",
+    "avoided_crossing": "no closer than 0.122",
     "molecule": "16 bound levels",
 }
 SCRIPTS = sorted({path.stem for path in (ROOT / "examples").glob("*.py")} - {"pictures"})
-SLOW_EXAMPLES = ("paper", "level_diagram", "neural_potential", "bands", "transmon")
+SLOW_EXAMPLES = ("paper", "level_diagram", "neural_potential", "bands", "transmon", "zero_pi", "avoided_crossing")
 
 
 @pytest.fixture(autouse=True)

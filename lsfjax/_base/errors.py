@@ -46,7 +46,7 @@ _MESSAGES = {
     ),
     Status.NOT_FINITE: (
         "The potential or another coefficient is NaN or infinite on the mesh. Set `domain` to the interval "
-        "on which it is defined, and list singular points in `breakpoints`."
+        "on which it is defined, and on one axis list singular points in `breakpoints`."
     ),
     Status.NO_WELL: (
         "No well was found to fit a box to. Pass `center` near the well, pass a number for L, or leave out N."

@@ -150,6 +150,15 @@ class EquationND:
         """The potential. A matrix of channels is not yet checked to be Hermitian."""
         return self.potential(x)
 
+    def carried(self, x: Array) -> Array:
+        """The same point, with the derivatives of a mesh's point, which moves with the finite ends of its axis."""
+        moves = []
+        for index, axis in enumerate(self.geometry):
+            ends, known = axis.knots, freeze(axis.knots)
+            shares = (x[index] - known[::-1]) / (known - known[::-1]) if len(ends) == 2 else np.ones(len(ends))
+            moves.append((shares * (ends - known)).sum())
+        return x + _row(moves)
+
     def lowest(self, x: Array) -> Array:
         """The potential, or the lowest adiabatic surface of its channels."""
         return lowest_curve(self(x)) if self.channels else self(x)

@@ -135,15 +135,19 @@ class Variations:
 def variations_of(
     equation: AnyEquation, differentiated: Differentiated, ends: tuple[SingularEnd, ...] = ()
 ) -> Variations | None:
-    """Those of the coefficients, with the powers at `ends` factored out. The domain is held still."""
+    """Those of the coefficients, with the powers at `ends` factored out.
+
+    The domain is held still. But on several axes the points move with it, as the mesh's do.
+    """
 
     def coefficients(tree: AnyEquation, x: Array) -> Any:
-        return Factored.of(tree, ends)(x) if isinstance(tree, Equation) else tree(x)
+        return Factored.of(tree, ends)(x) if isinstance(tree, Equation) else tree(tree.carried(x))
 
     key = differentiated, tuple(map(id, ends))
     if key not in equation.cache:
         marks = differentiated.marks(equation)
-        marks = dataclasses.replace(marks, geometry=jax.tree.map(lambda _: False, marks.geometry))
+        if isinstance(equation, Equation):
+            marks = dataclasses.replace(marks, geometry=jax.tree.map(lambda _: False, marks.geometry))
         varied = differentiated._replace(leaves=tuple(jax.tree.leaves(marks)))
         equation.cache[key] = ends, Variations.of(coefficients, equation, varied)
     return equation.cache[key][1]

@@ -150,7 +150,7 @@ def _squeezed(values: Array, energy: Array, channels: int) -> Array:
     xp, largest = namespace(values, energy), np.finfo(real_dtype()).max / 2
     values = xp.clip(entries(values) if channels else values, -largest, largest)
     values = values / (energy + xp.abs(values))
-    return _weighted("entries", values.T, 1)[:, 0] if channels else values
+    return (values * _weights("entries", len(values), 1).astype(real_dtype())).sum(axis=0) if channels else values
 
 
 def _summed(terms: dict[str, Array], near: Array, far: Array, status: Array) -> Array:

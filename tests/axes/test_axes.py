@@ -2,7 +2,6 @@
 
 import io
 import sys
-import warnings
 
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
@@ -25,12 +24,6 @@ PUBLISHED = [name for name in of_kind("nd", "coupled") if len(BEYOND[name]["vari
 
 def dot(stiffness=4.0, **options):
     return SchrodingerND(lambda x, y: x**2 + stiffness * y**2, dims=2, mass=0.5, **options)
-
-
-def quietly(*arguments, **options):
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", lsf.ConvergenceWarning)
-        return lsf.solve(*arguments, **options)
 
 
 @pytest.mark.parametrize("name", slow_unless(set(PUBLISHED) - {"helium_1d", "oscillator_4d", "x2y2"}, PUBLISHED))
@@ -120,7 +113,9 @@ def test_each_kind_of_axis(first, second):
     assert_honest(spectrum, sums([part.energies for part in parts]), 12)
     x, y = np.array([0.3, 0.9]), np.array([0.4, 1.0, 9.0])
     product = np.outer(parts[0].wavefunctions(x)[0], parts[1].wavefunctions(y)[0])
-    assert_allclose(spectrum.wavefunctions(x[:, None], y[None, :])[0], product, atol=1e-4)
+    state = spectrum.wavefunctions(x[:, None], y[None, :])[0]
+    sign = np.sign((state / product).real[0, 0]) if first == second == "Bloch" else 1  # two phases add
+    assert_allclose(state, sign * product, atol=1e-4)
 
 
 @pytest.mark.parametrize("dims", [2, 3])
@@ -146,6 +141,15 @@ def test_ranges_windows_and_bound_levels():
         lsf.solve(dot(), "bound")
     wire = SchrodingerND(lambda x, y: -6 / jnp.cosh(x) ** 2 + 4 * y**2, dims=2, mass=0.5)
     assert_honest(lsf.solve(wire, "bound", rtol=1e-6), [-2, 1])
+
+
+def test_a_valley_that_follows_no_axis_starts_the_continuum():
+    def guide(x, y):
+        return -6 / jnp.cosh(0.8 * x + 0.6 * y) ** 2 + 9 * (0.8 * y - 0.6 * x) ** 2
+
+    spectrum = lsf.solve(SchrodingerND(guide, dims=2, mass=0.5), "bound", rtol=1e-6)
+    assert spectrum.converged.all()
+    assert_honest(spectrum, [-1, 2])
 
 
 ROUGH = {
@@ -287,6 +291,12 @@ def bowl(*x):
         (ValueError, "as many axes", lambda: lsf.solve(dot(), mesh=lsf.solve(lsf.Schrodinger(bowl)).mesh)),
         (TypeError, "each of the 2 axes", lambda: lsf.solve(dot(), 1, N=8).wavefunctions(0.0)),
         (lsf.SolveError, "falls without limit", lambda: lsf.solve(SchrodingerND(lambda x, y: x * x - y, dims=2))),
+        (lsf.SolveError, "falls without", lambda: lsf.solve(SchrodingerND(lambda x, y: (x + y) ** 2 - y / 9, dims=2))),
+        (
+            ValueError,
+            "long-range",
+            lambda: lsf.solve(SchrodingerND(lambda *x: -((1 + bowl(*x)) ** -0.5), dims=2), "bound"),
+        ),
         (lsf.SolveError, "NaN", lambda: lsf.solve(SchrodingerND(lambda x, y: x * x + y**1.5, dims=2))),
     ],
 )

@@ -95,6 +95,16 @@ def test_a_derivative_across_a_moving_edge_is_flagged():
 
 
 @slow
+def test_a_kink_may_move_and_an_edge_may_stay():
+    def ground(shift, height):
+        well = SchrodingerND(lambda x, y: abs(x - shift) + x * x + jnp.where(y > 4.5, height, 0) + y * y, dims=2)
+        return lsf.solve(well, 1, rtol=1e-2).energies[0]
+
+    apart = jax.grad(lambda shift: lsf.solve(lsf.Schrodinger(lambda x: abs(x - shift) + x * x), 1).energies[0])(0.3)
+    assert_allclose(jax.grad(ground, (0, 1))(0.3, 1.0), [apart, 0], atol=0.03)
+
+
+@slow
 def test_jit_and_vmap():
     mesh, values = lsf.solve(coupled(0.3), 4, rtol=1e-12).mesh, np.array([0.28, np.nan, 0.3, 0.99])
     batch = jax.jit(jax.vmap(lambda c: lsf.solve(coupled(c), 4, mesh=mesh)))(values)
@@ -147,8 +157,12 @@ def test_optimize_length():
     assert bound.converged and bound.value == pytest.approx(11 * float(apart.value), rel=1e-6)
     assert_allclose(bound.L, apart.L * np.array([1, 0.1**0.5]), rtol=0.02)
     best = lsf.optimize_length(coupled(0.3), (10, 16), levels=3)
-    found = lsf.solve(coupled(0.3), 3, N=(10, 16), L=best.L, center=best.center).energies
-    assert np.abs(found - coupled_levels(0.3)[:3]).sum() < best.history.value[0] / 2
+
+    def error(L):
+        return np.abs(lsf.solve(coupled(0.3), 3, N=(10, 16), L=L).energies - coupled_levels(0.3)[:3]).sum()
+
+    assert error(best.L) == pytest.approx(float(best.value), rel=1e-3) and best.value < best.history.value[0]
+    assert all(error(best.L * (1 + 0.01 * step)) > error(best.L) for step in np.vstack([np.eye(2), -np.eye(2)]))
 
 
 @slow

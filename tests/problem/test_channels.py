@@ -240,6 +240,15 @@ def test_scan_and_fit(name, tmp_path):
     assert lsf.fit(family, 1.05 * at, exact(at)).params == pytest.approx(at, rel=1e-8)
 
 
+@pytest.mark.parametrize("name", slow_unless([], FAMILIES))
+def test_export_for_cuda(name):
+    family, _, at = FAMILIES[name]
+    mesh = lsf.solve(family(at), 3).mesh
+    gradient = jax.jit(jax.grad(lambda t: lsf.solve(family(t), 3, mesh=mesh).weights[0, 0]))
+    text = jax.export.export(gradient, platforms=["cuda"])(at).mlir_module()
+    assert "cusolver" in text and not any(word in text for word in ("@lapack", "_callback", "lsfjax_kernels"))
+
+
 def test_a_checkpoint_notices_another_coupling(tmp_path):
     lsf.scan(rabi, np.array([0.5, 0.7]), 2, checkpoint=tmp_path)
     with pytest.raises(ValueError, match="potential"):

@@ -37,6 +37,10 @@ results = {
     "mesh": judged(jax.jit(lambda z: lsf.solve(hydrogen(z), 4, mesh=coulomb.mesh))(1.0), -0.5 / (n + 1) ** 2),
     "bound": judged(lsf.solve(lsf.Schrodinger(lambda x: -12 / jnp.cosh(x) ** 2, mass=0.5), "bound"), [-9, -4, -1]),
     "scan": judged(lsf.scan(spring, stiffness, 4), np.outer(np.sqrt(stiffness.astype(float)), 2 * n + 1)),
+    "channels": judged(
+        lsf.solve(lsf.Schrodinger(lambda x: jnp.array([[x * x, 0.3], [0.3, x * x]]), mass=0.5), 2), [0.7, 1.3]
+    ),
+    "axes": judged(lsf.solve(lsf.SchrodingerND(lambda x, y: x * x + y * y, dims=2, mass=0.5), 3), [2, 4, 4]),
     "states": (coulomb.overlaps(coulomb), np.eye(4), 1e-4),
     "gradient": (jax.grad(lambda k: lsf.solve(spring(k), 1).energies[0])(1.0), 0.5, 1e-4),
     "bvp": (lsf.solve_bvp(2.0, (0, 1), d2=1)(0.5), -0.25, 1e-5),

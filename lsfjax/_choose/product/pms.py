@@ -2,6 +2,7 @@
 
 import copy
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -104,7 +105,7 @@ def pms_lengths(trace: ProductTrace, given: list[Array | None]) -> tuple[Array, 
         def conditions(s: Array) -> Array:
             return jnp.where(held, s - bounded, trace.slope(s))
 
-        root = lax.custom_root(conditions, root, lambda _, found: found, lambda g, y: _solved(jax.jacfwd(g)(y), y))
+        root = lax.custom_root(conditions, root, lambda _, found: found, _solved_linear)
     return namespace(root).exp(root), status
 
 
@@ -149,7 +150,9 @@ def _newton(trace: ProductTrace, s: Array, limit: Array, free: np.ndarray, statu
         jacobian = xp.where(held[:, None], unit, (slope - slopes[1:]).T / nudge)
         residual = xp.where(held, 0.0, xp.where(slope > -2, (slope + 2) * xp.log1p(slope / 2), slope))
         rising = xp.all(xp.diag(jacobian) > 0)
-        move = xp.where(rising, _solved(jacobian, residual), _LONGEST_STEP * xp.sign(residual) / (1 + state.steps / 4))
+        move = xp.where(
+            rising, _inverse(jacobian) @ residual, _LONGEST_STEP * xp.sign(residual) / (1 + state.steps / 4)
+        )
         move = move / xp.maximum(abs(move).max() / _LONGEST_STEP, 1.0)
         return _Newton(xp.minimum(state.s - move, limit), held, abs(move).max(), rising, state.steps + 1)
 
@@ -161,9 +164,14 @@ def _newton(trace: ProductTrace, s: Array, limit: Array, free: np.ndarray, statu
     return found.s, found.held, flag(found.rising & (found.move < math.sqrt(precision)), Status.NO_PMS_MINIMUM, status)
 
 
-def _solved(matrix: Array, right: Array) -> Array:
+def _solved_linear(linear: Callable[[Array], Array], right: Array) -> Array:
+    return _inverse(jax.jacfwd(linear)(jnp.zeros(len(right)))) @ right
+
+
+def _inverse(matrix: Array) -> Array:
     """By Gauss and Jordan's elimination, written out, since there are at most four rows."""
-    rows = namespace(matrix, right).concatenate([matrix, right[:, None]], axis=1)
-    for index, unit in enumerate(np.eye(len(right))):
-        rows = rows - (rows[:, index] - unit)[:, None] * (rows[index] / rows[index, index])
-    return rows[:, -1]
+    identity = np.eye(len(matrix))
+    rows = namespace(matrix).concatenate([matrix, identity], axis=1)
+    for index, unit in enumerate(identity):
+        rows = rows - (rows[:, index] - unit)[:, None] * (rows[index] / rows[index, index])[None]
+    return rows[:, len(matrix) :]

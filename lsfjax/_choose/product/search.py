@@ -24,6 +24,7 @@ from lsfjax._discrete.product.grid import (
     ProductGrid,
     block_size,
 )
+from lsfjax._discrete.product.outside import threshold
 from lsfjax._discrete.product.states import ProductStates
 from lsfjax._discrete.tolerance import Tolerance, default_rtol
 from lsfjax._discrete.wanted import DEFAULT_LEVELS, Window
@@ -33,13 +34,15 @@ from lsfjax._problem.variations import how_differentiated
 from . import refine
 from .boxes import Boxes
 from .plan import Oscillator, Plan
-from .wells import Well, far_values, find_wells, flat_well, refuse_falling, wells_near
+from .valleys import find_valleys
+from .wells import Well, find_wells, flat_well, refuse_falling, wells_near
 
 # Unknowns, by the number of axes: the most without max_N, the most for a tolerance that is out of reach, and the
 # most for a first look.
 _ORDINARY = {2: 2**18, 3: 2**19, 4: 2**20}
 _HOPELESS = {2: 2**15, 3: 2**16, 4: 2**17}
 _PILOT = {2: 2**12, 3: 2**13, 4: 2**15}
+_ORDINARY_N = 1024  # on one axis, without max_N. Its matrices are dense
 _OUT_OF_REACH = 8  # times the limit
 _POINTS_A_LEVEL = 16  # at least
 _MOST_ROUNDS = 16
@@ -51,8 +54,10 @@ _COARSEST = 0.6  # of its wavenumbers, on which a well is still worth taking in
 _HEADROOM = 0.1  # of the span, for a highest level that is not yet exact
 _HOPELESS_EFOLDS = 4
 _UNBOUND_WALL_MOVE = 0.25
+_HASTE = 0.05  # of the box, for each earlier move of a wall: the least that it moves again
 _PROGRESS = 1.03  # a plan that changes by less is the last
-_HARDY = 0.25
+_HARDY = 0.25  # a tail -c / x^2 binds infinitely many levels if c is more than this times the stiffness
+_FAR_OUT = np.array([30.0, 300.0])  # widths of the box
 
 _MAY_BE_BOUND = (
     "A level just above the continuum still falls as the box grows, so it may be weakly bound. "
@@ -69,7 +74,7 @@ def search(
     if run.judge.differentiated is None:
         return Found(solution, wanted, run.advice(solution))
     assert isinstance(solution.grid, ProductGrid) and isinstance(solution.states, ProductStates)
-    live = solution.grid.carried(equation).examined(equation, run.judge.levels, solution.states)[0]
+    live = solution.grid.carried(equation).examined(equation, run.judge.levels, solution.states, solution.threshold)[0]
     live = dataclasses.replace(run.with_missed_wells(live), derivative_errors=solution.derivative_errors)
     return Found(live, wanted, run.advice(solution))
 
@@ -88,7 +93,7 @@ class _Search:
         self.equation: EquationND = known
         self.judge = Judge(known, tolerance, range(1), differentiated and differentiated._replace(of_states=of_states))
         self.is_capped = max_N is not None
-        caps = checks.per_axis("max_N", max_N or MOST_N, known.dims)
+        caps = checks.per_axis("max_N", _ORDINARY_N if max_N is None else max_N, known.dims)
         self.max_N = np.array([checks.integer("max_N", one, 2) for one in caps]).clip(max=MOST_N)
 
         hint = None if center is None else np.array([place.anchor for place in Boxes.of(known, 2, center).places])
@@ -98,12 +103,16 @@ class _Search:
         if not self.waiting:
             warn("No well was found wherever the potential was sampled. If it has a narrow one, pass `center` near it.")
         self.lowest = self.waiting.pop(0) if self.waiting else flat_well(known)
+        self.valleys = find_valleys(known, self.lowest)
+        self.waiting = [
+            well for well in self.waiting if not any(one.has_on_its_floor(known, well) for one in self.valleys)
+        ]
         self.left_out: list[Well] = []  # that are too far away for any mesh
         self.plan: Plan | None = None
         self.states: ProductStates | None = None
         self.diagnosis: Diagnosis  # of the last solve
         self.is_unsure = False  # whether a level just above the continuum may be bound
-        self.has_grown = np.zeros((known.dims, 2), bool)
+        self.pushes = np.zeros((known.dims, 2), int)  # of each wall, so far
 
     def _limit(self, table: dict[int, int]) -> float:
         """On the number of points."""
@@ -192,7 +201,7 @@ class _Search:
                 grid, least_block=min(len(self.states.pairs.values), MOST_ENTRIES // grid.unknowns)
             )
         try:
-            solution, self.diagnosis = grid.examined(equation, levels, self.states)
+            solution, self.diagnosis = self._examined(grid)
         except SolveError:  # a point may have hit a singular line
             solution, self.diagnosis = self._examined_aside(grid)
         assert isinstance(solution.states, ProductStates)
@@ -210,7 +219,11 @@ class _Search:
             nearest = bad[np.abs((x[bad] - self.lowest.center) / self.lowest.widths).sum(axis=1).argmin()]
             detail = f"At {_shown(x[nearest])} the potential is {V[nearest]}. {self.equation.complaint}"
             raise SolveError(Status.NOT_FINITE, detail.strip())
-        return grid.examined(self.equation, self.judge.levels, self.states)
+        return self._examined(grid)
+
+    def _examined(self, grid: ProductGrid) -> tuple[Solution, Diagnosis]:
+        continuum = min((valley.threshold(self.equation, grid) for valley in self.valleys), default=np.inf)
+        return grid.examined(self.equation, self.judge.levels, self.states, continuum)
 
     def _next_plan(
         self, solution: Solution, now: refine.Errors, before: refine.Errors | None
@@ -235,7 +248,8 @@ class _Search:
         )
         only_unsure = self.is_unsure and not moves.any() and growth.max() == 1
         moves = np.maximum(moves, _UNBOUND_WALL_MOVE * self.is_unsure * np.isinf(self.equation.ends))
-        self.has_grown |= moves > 0
+        moves = np.where(moves > 0, np.maximum(moves, np.minimum(_HASTE * self.pushes, _UNBOUND_WALL_MOVE)), 0.0)
+        self.pushes += moves > 0
         if growth.max() == 1 and not moves.any():
             return None, self._accuracy
 
@@ -244,7 +258,7 @@ class _Search:
             self.equation, solution.energies[judge.levels[-1]] + solution.span * _HEADROOM, exponent
         ).edges
         coarser = plan.wavenumbers * refine.coarsening(judge, solution, now)
-        start = Plan(np.where(self.has_grown, plan.edges, snug), coarser)
+        start = Plan(np.where(self.pushes > 0, plan.edges, snug), coarser)
         edges = np.where(moves > 0, _moved(plan, moves), start.edges)
         wanted = Plan(edges, start.wavenumbers * refine.capped(growth)).within(self.equation)
         most = self._limit(_HOPELESS) * (1 + only_unsure) if hopeless or only_unsure else self._limit(_ORDINARY)
@@ -298,27 +312,29 @@ class _Search:
         return dataclasses.replace(solution, wall_errors=errors)
 
     def solve_window(self, window: Window) -> tuple[Solution, range]:
-        def solve(levels: range) -> Solution:
-            solution = self.solve(range(levels.stop))
+        def checked(solution: Solution) -> Solution:
             if window.high >= solution.threshold > window.low and (
-                solution.threshold == np.inf or self._is_long_range()
+                solution.threshold == np.inf or self._is_long_range(solution)
             ):
                 raise window.infinitely_many(has_continuum=solution.threshold < np.inf)
             return solution
 
-        solution, wanted = window.solved_by(solve, range(DEFAULT_LEVELS // 2))
+        checked(self._solve_on(*self._first_plan()))  # before much time is spent
+        solution, wanted = window.solved_by(
+            lambda levels: checked(self.solve(range(levels.stop))), range(DEFAULT_LEVELS // 2)
+        )
         if self.is_unsure and window.high >= solution.threshold:
             warn(_MAY_BE_BOUND)
         return solution, wanted
 
-    def _is_long_range(self) -> bool:
-        """Whether the depth below the far value outlasts the kinetic energy, in most directions."""
-        distances = np.array([1e3, 1e4, 1e12])
-        near, middle, far = far_values(self.equation, self.lowest, distances)[1]
-        strengths = np.median(far - np.stack([near, middle]), axis=1) * distances[:2] ** 2 / self.lowest.kinetic
-        return bool(
-            strengths[1] > max(_HARDY, 0.9 * strengths[0]) and np.median(far - middle) > 1e3 * eps() * np.abs(far).min()
-        )
+    def _is_long_range(self, solution: Solution) -> bool:
+        """Whether, on the way out, the depth below the threshold outlasts the kinetic energy."""
+        assert isinstance(solution.states, ProductStates)
+        axes, hamiltonian, scale = solution.states.axes, solution.states.hamiltonian, solution.states.scale
+        depths = solution.threshold - np.array([threshold(self.equation, axes, one) for one in _FAR_OUT])
+        nearer, further = depths * (np.pi * _FAR_OUT) ** 2 / scale.unit
+        rounding = 1e3 * eps() * (abs(solution.threshold) + scale.unit * hamiltonian.norm)
+        return bool(further > max(_HARDY, 0.9 * nearer) and depths[-1] > rounding)
 
     def advice(self, solution: Solution) -> str:
         """The likely cause of a missed tolerance, and its remedy."""
@@ -355,7 +371,7 @@ class _Search:
             place = lattice(grid.x).reshape(-1, len(grid.N))[diagnosis.roughest[axis]]
             return (
                 f"The potential has an edge, a kink or a pole near {_shown(place)}, so the levels converge only as a "
-                "low power of N, and derivatives miss an edge that moves. Smooth it (a tanh step, or a softened "
+                "low power of N. Smooth it (a tanh step, or a softened "
                 "Coulomb term), put flat walls in `domain`, or separate the problem and use Schrodinger with `ell`. "
                 f"Otherwise loosen rtol, or {more}."
             )

@@ -11,7 +11,8 @@ import numpy as np
 
 from lsfjax._base.arrays import eps, single_precision
 from lsfjax._base.errors import SolveError, Status
-from lsfjax._discrete.product.trial import inside, quasi_random, trial
+from lsfjax._discrete.product.axis import lattice
+from lsfjax._discrete.product.trial import CLEARANCE, inside, quasi_random, trial
 from lsfjax._problem.several_axes import EquationND
 
 _CLOUD, _DENSE_CLOUD = {2: 2**14, 3: 2**16, 4: 2**16}, 2**20
@@ -29,6 +30,8 @@ _ALL_SCALES, _NEARBY_SCALES = (
 _SHIFTS = np.array([0, -0.5, 0.5, -1.5, 1.5, -4, 4])  # of a trial state's center, in its widths
 _SWEEPS = 2
 _WEAKEST = 0.02  # depth times width squared, over the stiffness
+_RUNAWAY = 1e3  # times its own width, or the reach of the cloud: a minimum so far away may be none
+_FURTHER = np.array([1.0, 8.0, 64.0])
 _FAR_DIRECTIONS = 256
 _FALLING = 10  # times the spread of the potential closer in
 
@@ -65,18 +68,23 @@ def flat_well(equation: EquationND) -> Well:
     return Well(found.centers, widths, found.energy, found.kinetic, found.centers)
 
 
+def _decades() -> tuple[float, float]:
+    """Of the distances in the cloud."""
+    return (-12.0, 8.0) if single_precision() else (-16.0, 10.0)
+
+
 @functools.lru_cache(maxsize=4)
-def _offsets(count: int, dims: int, single: bool) -> np.ndarray:
+def _offsets(count: int, dims: int, decades: tuple[float, float]) -> np.ndarray:
     """Half at ordinary distances, a quarter at any, and a quarter with a scale of its own on each axis."""
     uniform, kind = quasi_random(count, dims + 1), 4 * np.arange(count)[:, None] // count
-    signed, decades = 2 * uniform[:, 1:] - 1, (-12.0, 8.0) if single else (-16.0, 10.0)
+    signed = 2 * uniform[:, 1:] - 1
     exponents = np.where(kind < 2, *(np.interp(uniform[:, :1], (0, 1), one) for one in (_ORDINARY_DECADES, decades)))
     apart = np.sign(signed) * 10 ** np.interp(np.abs(signed), (0, 1), _OWN_DECADES)
     return np.where(kind < 3, signed / np.linalg.norm(signed, axis=1, keepdims=True) * 10**exponents, apart)
 
 
 def _cloud(equation: EquationND, origin: np.ndarray, count: int) -> np.ndarray:
-    x = origin + _offsets(count, equation.dims, single_precision())
+    x = origin + _offsets(count, equation.dims, _decades())
     for axis, (low, high) in enumerate(equation.ends):
         if np.isfinite(high - low):
             spread = (x[:, axis] <= low) | (x[:, axis] >= high) | (np.arange(count) % 3 == 0)
@@ -107,12 +115,31 @@ def _starts(equation: EquationND, origin: np.ndarray, count: int) -> np.ndarray:
 def wells_near(equation: EquationND, starts: np.ndarray, origin: np.ndarray) -> list[Well]:
     distances = np.abs(starts - origin)
     minima, values, scales = _descended(equation, starts, np.where(distances > 0, distances, 1.0))
+    _refuse_falling_valley(equation, origin, minima[values.argmin()], scales[values.argmin()])
+    values = np.where(np.abs(minima - origin).max(axis=1) > _RUNAWAY * 10 ** _decades()[1], np.inf, values)
     kept = _distinct(minima, scales, np.argsort(values, kind="stable"))
     # Along a flat valley or floor every start stays where it is. Those nearest to the origin are the likeliest.
     kept = np.union1d(kept[:_MOST_WELLS], [0])
     wells = _fitted(equation, minima[kept], scales[kept])
     centers, widths = (np.array([well[field] for well in wells]) for field in (0, 1))
     return [wells[index] for index in _distinct(centers, widths, np.argsort([well.energy for well in wells]))]
+
+
+def _refuse_falling_valley(equation: EquationND, origin: np.ndarray, lowest: np.ndarray, scales: np.ndarray) -> None:
+    """A valley that falls for ever leaves no lowest level, unless it narrows so fast that no state can follow it."""
+    if np.all(np.abs(lowest - origin) < _RUNAWAY * scales):
+        return
+    places, _, scales = _descended(equation, origin + (lowest - origin) * _FURTHER[:, None], np.tile(scales, (3, 1)))
+    found = trial(equation, places[:, None], scales[:, None] * _NEARBY_SCALES[:, None])
+    near, middle, far = found.energy.min(axis=1)
+    if middle - far > near - middle > found.kinetic[0, found.energy[0].argmin()]:
+        raise _falling(lowest - origin)
+
+
+def _falling(direction: np.ndarray) -> SolveError:
+    direction = direction / np.abs(direction).max()
+    shown = ", ".join(f"{part:.2g}" for part in (direction / np.linalg.norm(direction)).round(2) + 0.0)
+    return SolveError(Status.UNBOUNDED, f"The potential falls without limit in about the direction ({shown}).")
 
 
 def _distinct(places: np.ndarray, sizes: np.ndarray, order: np.ndarray) -> np.ndarray:
@@ -145,7 +172,9 @@ def _step_down(equation: EquationND, x: np.ndarray, V: np.ndarray, scales: np.nd
     steps = scales[:, :, None] * _STEPS  # with the axes (start, axis, rung)
     ladders = x[:, None, None, None] + steps[..., None, None] * np.array([[-1], [1]]) * unit[:, None, None]
     values = inside(equation, ladders)
-    bend = np.abs(values.sum(axis=3) - 2 * V[:, None, None])
+    rises = values - V[:, None, None, None]
+    beside_a_wall = (rises == np.inf) & (rises[..., ::-1] < np.inf)  # a state has room on the other side
+    bend = np.abs(np.where(beside_a_wall, 0.0, rises).sum(axis=3))
     bent = bend > np.maximum(equation.stiffness[:, None] / steps**2, 1e5 * eps() * np.abs(V)[:, None, None])
     rung = np.where(bent.any(axis=2), bent.argmax(axis=2), np.searchsorted(_STEPS, 1))[..., None]
     scales, beside = np.take_along_axis(steps, rung, 2)[..., 0], np.take_along_axis(values, rung[..., None], 2)[:, :, 0]
@@ -176,8 +205,8 @@ def _fitted(equation: EquationND, minima: np.ndarray, widths: np.ndarray) -> lis
     """Trial states of the least energy, in those places that are wells at all."""
     unit, each = np.eye(equation.dims), np.arange(len(minima))
     widths = np.minimum(widths, np.diff(equation.ends)[:, 0] / 8)
-    widths, is_well = _best_widths(equation, minima, widths[:, None] * _ALL_SCALES[:, None], widths)
-    centers = minima
+    centers, widths = _clear_of_walls(equation, minima, widths)
+    widths, is_well = _best_widths(equation, centers, widths[:, None] * _ALL_SCALES[:, None], widths)
     for axis in np.tile(unit, (_SWEEPS, 1)):
         found = trial(equation, centers[:, None] + widths[:, None] * _SHIFTS[:, None] * axis, widths[:, None])
         centers = found.centers[each, _clearly_least(found.energy, found.kinetic)]
@@ -185,6 +214,18 @@ def _fitted(equation: EquationND, minima: np.ndarray, widths: np.ndarray) -> lis
     found = trial(equation, centers, widths)
     chosen = np.flatnonzero(is_well & np.isfinite(found.energy))
     return [Well(found.centers[i], widths[i], found.energy[i], found.kinetic[i], minima[i]) for i in chosen]
+
+
+def _clear_of_walls(equation: EquationND, minima: np.ndarray, widths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Where the lowest minima lie beside a region that is infinite or undefined, their trial states step back."""
+    centers, widths = minima.copy(), widths.copy()
+    steps = CLEARANCE * lattice([np.arange(-1.0, 2)] * equation.dims).reshape(-1, 1, equation.dims)
+    for index in np.flatnonzero(np.isinf(trial(equation, minima, widths).energy))[:_LOWEST_STARTS]:
+        options = widths[index] * _ALL_SCALES[::2, None]
+        found = trial(equation, minima[index] + steps * options, options)
+        step, option = np.unravel_index(found.energy.argmin(), found.energy.shape)
+        centers[index], widths[index] = found.centers[step, option], options[option]
+    return centers, widths
 
 
 def _clearly_least(energies: np.ndarray, kinetic: np.ndarray) -> np.ndarray:
@@ -206,7 +247,7 @@ def _best_widths(
     return np.where((binds | shallow)[:, None], widths, otherwise), binds | shallow
 
 
-def far_values(equation: EquationND, well: Well, distances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _far_values(equation: EquationND, well: Well, distances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Points in many directions, at these multiples of the well's widths on the infinite axes, and the potential."""
     directions = 2 * quasi_random(_FAR_DIRECTIONS, equation.dims) - 1
     directions /= np.abs(directions).max(axis=1, keepdims=True)
@@ -220,9 +261,7 @@ def refuse_falling(equation: EquationND) -> None:
     if np.isfinite(equation.ends).all():
         return
     origin = flat_well(equation)
-    x, values = far_values(equation, origin, np.array([1e6, 1e9, 1e12] if single_precision() else [1e8, 1e14, 1e20]))
+    x, values = _far_values(equation, origin, np.array([1e6, 1e9, 1e12] if single_precision() else [1e8, 1e14, 1e20]))
     (near, middle, far), spread = values.min(axis=1), np.sort(values[0])[_FAR_DIRECTIONS // 8] - values[0].min()
     if far == -np.inf or (near - middle > _FALLING * spread and middle - far > _FALLING * (near - middle)):
-        direction = x[-1, values[-1].argmin()] - origin.center
-        shown = ", ".join(f"{part:.2g}" for part in (direction / np.linalg.norm(direction)).round(2) + 0.0)
-        raise SolveError(Status.UNBOUNDED, f"The potential falls without limit in about the direction ({shown}).")
+        raise _falling(x[-1, values[-1].argmin()] - origin.center)

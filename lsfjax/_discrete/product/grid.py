@@ -5,6 +5,7 @@ import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple, Self
 
+import jax
 import numpy as np
 
 from lsfjax._base.arrays import Array, eps, freeze, namespace, record, squared, staged, static, traced
@@ -23,6 +24,7 @@ from . import estimate, outside
 from .axis import Axis, lattice, outer_sum
 from .hamiltonian import Hamiltonian, assemble, lowest_block
 from .states import ProductStates
+from .undefined import across_a_moving_edge
 
 MOST_POINTS = 2**22
 """Times the number of channels."""
@@ -40,6 +42,7 @@ _TIED = 1e-6  # of the span: no mesh error, however large, ties levels that lie 
 _CROWDED = 1e-3  # of the span: a block that ends this close above the wanted levels is too small
 _SPARE_LENGTH, _SPARE_POINTS = 0.04, 1.12  # of a mesh for nearby problems
 _SIZE_STEP = 4  # between the standard N
+_FADING = 12  # the power of a sine
 _JITTER = 0.003  # of the box
 
 
@@ -180,13 +183,13 @@ class ProductGrid:
         return hamiltonian, scale, freeze(V), status
 
     def examined(
-        self, equation: EquationND, wanted: range, earlier: ProductStates | None = None
+        self, equation: EquationND, wanted: range, earlier: ProductStates | None = None, continuum: float = np.inf
     ) -> tuple[Solution, Diagnosis]:
-        """`earlier` are the states of the same problem on another mesh."""
+        """`earlier` are the states of the same problem on another mesh. `continuum` is a threshold found elsewhere."""
         hamiltonian, scale, V, status = self.assembled(equation, wanted.stop)
         raise_if_known(status)
         known, axes, frozen = freeze(hamiltonian), freeze(self.axes(equation)), equation.without_derivatives()
-        threshold = outside.threshold(frozen, axes)
+        threshold = outside.threshold(frozen, axes).clip(max=continuum)
         ceiling = (threshold - scale.floor) / scale.unit if self.searched else np.inf
         grid, block = self._lowest(known, None if earlier is None else earlier.moved_to(axes), ceiling)
 
@@ -194,7 +197,8 @@ class ProductGrid:
         values, vectors = block.values[:count], block.vectors[:, :count]
         potential = estimate.sampled(frozen, axes, V)
         defects = estimate.spacing_defects(known, axes, scale, values, vectors, potential, wall_terms=self.searched)
-        tails, gaps = outside.tails(known, axes, values, vectors), self._gaps(frozen)
+        tails = outside.tails(known, axes, values, vectors, (continuum - scale.floor) / scale.unit)
+        gaps = self._gaps(frozen)
         lead = outside.missed_state(
             frozen, axes, summed(squared(known.columns(vectors)), self.channels).sum(axis=-1), potential.close
         )
@@ -245,17 +249,36 @@ class ProductGrid:
             1.0 * (np.arange(axis.count) == 0) * left + (np.arange(axis.count) == axis.count - 1) * right
             for axis, (left, right) in zip(states.axes, states.open_walls, strict=True)
         ]
-        return estimate.derivative_errors(
+        marks = differentiated.marks(equation)
+        # A cell and its potential may change together. Neither change alone is then periodic, so its ends are faded.
+        faded = [
+            index
+            for index, ring in enumerate(self.rings)
+            if ring and marks.geometry[index].knots and any(jax.tree.leaves(marks.potential))
+        ]
+
+        def changes(x: Array) -> Array:
+            values = variations(x)
+            for index in faded:
+                axis = states.axes[index]
+                fading = namespace(x, axis).sin(np.pi * (x[..., index] - axis.edges[0]) / axis.width) ** _FADING
+                values = values * fading.reshape(1, *fading.shape, *[1, 1] * bool(self.channels))
+            return values
+
+        errors = estimate.derivative_errors(
             states.hamiltonian,
             states.axes,
             states.scale,
             states.pairs.values[:count],
             states.pairs.vectors[:, :count],
             estimate.sampled(equation, states.axes),
-            estimate.sampled(variations, states.axes),
+            estimate.sampled(changes, states.axes),
             outer_sum(beside) > 0,
             response=differentiated.of_states,
         )
+        probability = summed(squared(states.hamiltonian.columns(states.pairs.vectors[:, :count])), self.channels)
+        span = states.scale.unit * (states.pairs.values[-1] - states.pairs.values[0])
+        return errors._replace(undefined=across_a_moving_edge(equation, differentiated, states.axes, probability, span))
 
     def continued(self, equation: EquationND) -> EquationND:
         return equation

@@ -36,8 +36,11 @@ class Tails(NamedTuple):
 
 
 @staged
-def tails(hamiltonian: Hamiltonian, axes: tuple[Axis, ...], values: Array, vectors: Array) -> Tails:
-    """The potential at a wall may lie below a level, and yet stop it, by the kinetic energy of motion along it."""
+def tails(hamiltonian: Hamiltonian, axes: tuple[Axis, ...], values: Array, vectors: Array, valley: Array) -> Tails:
+    """The potential at a wall may lie below a level, and yet stop it, by the kinetic energy of motion along it.
+
+    A `valley` that meets the wall at a slant lets a state out as slowly as its threshold allows.
+    """
     xp, dims, channels = namespace(hamiltonian, vectors), len(axes), hamiltonian.channels
     columns, everywhere, found = hamiltonian.columns(vectors), tuple(range(dims)), []
     for index, axis in enumerate(axes):
@@ -55,7 +58,7 @@ def tails(hamiltonian: Hamiltonian, axes: tuple[Axis, ...], values: Array, vecto
             along(hamiltonian.kinetic[i], layers, i) for i in everywhere if i != index
         )
         norm = total(squared(layers))
-        height = total(real_product(layers, acted)) / xp.where(norm > 0, norm, 1.0) - values
+        height = xp.minimum(total(real_product(layers, acted)) / xp.where(norm > 0, norm, 1.0), valley) - values
         found.append(Tails(flux, np.pi * xp.sqrt(xp.maximum(height, 0.0) / unit)))
     return Tails(*map(xp.stack, zip(*found, strict=True)))
 
@@ -96,9 +99,22 @@ def missed_state(equation: EquationND, axes: tuple[Axis, ...], density: Array, c
         )
     spacing = 2 * half / np.array([axis.N for axis in axes])
     found = trial(equation, centers[:, None], _WIDTHS[:, None] * spacing)
-    energies = (found.energy + _FLUKE * found.scatter).ravel()
+    centers = found.centers.reshape(-1, dims)
+    energies = xp.where(
+        _is_empty(axes, density, list(centers.T)), (found.energy + _FLUKE * found.scatter).ravel(), np.inf
+    )
     best = xp.argmin(energies)
-    return Lead(energies[best], found.centers.reshape(-1, dims)[best])
+    return Lead(energies[best], centers[best])
+
+
+def _is_empty(axes: tuple[Axis, ...], density: Array, x: list[Array]) -> Array:
+    """Whether the states leave these places alone. There is one coordinate an axis, and they broadcast."""
+    xp, nearest, beyond = namespace(axes, density, x), [], False
+    for axis, coordinate in zip(axes, x, strict=True):
+        index = xp.round((coordinate - axis.edges[0]) / axis.width * axis.N)
+        beyond = beyond | (not axis.ring) & ((index < 0) | (index > axis.N))
+        nearest.append((index % axis.N if axis.ring else xp.clip(index - 1, 0, axis.count - 1)).astype(int))
+    return beyond | xp.asarray(density <= _EMPTY * density.max())[tuple(nearest)]
 
 
 def _lowest_few(values: Array) -> Array:
@@ -109,18 +125,18 @@ def _lowest_few(values: Array) -> Array:
 
 def _in_empty_places(axes: tuple[Axis, ...], density: Array, close: Array) -> Array:
     xp = namespace(axes, density, close)
-    occupied = density > _EMPTY * density.max()
-    for index, (axis, looks) in enumerate(zip(axes, close.shape, strict=True)):
-        nearest = np.round((np.arange(looks) + 0.5) / looks * axis.N).astype(int) - (not axis.ring)
-        occupied = xp.take(occupied, nearest.clip(0, axis.count - 1), index)
-    places = xp.unravel_index(_lowest_few(xp.where(occupied | xp.isnan(close), np.inf, close).ravel()), close.shape)
-    return xp.stack(
-        [xp.asarray(axis.middles(n))[i] for axis, n, i in zip(axes, close.shape, places, strict=True)], axis=1
-    )
+    rows = [xp.asarray(axis.middles(looks)) for axis, looks in zip(axes, close.shape, strict=True)]
+    empty = _is_empty(axes, density, [xp.expand_dims(row, others(index, len(axes))) for index, row in enumerate(rows)])
+    places = xp.unravel_index(_lowest_few(xp.where(empty & ~xp.isnan(close), close, np.inf).ravel()), close.shape)
+    return xp.stack([row[place] for row, place in zip(rows, places, strict=True)], axis=1)
 
 
-def threshold(equation: EquationND, axes: tuple[Axis, ...]) -> Array:
-    """Where the continuum starts: the lowest energy with some coordinates at infinity, and the others at rest."""
+def threshold(equation: EquationND, axes: tuple[Axis, ...], distance: float | None = None) -> Array:
+    """Where the continuum starts: the lowest energy with some coordinates at infinity, and the others at rest.
+
+    With a `distance`, they are only that many widths of the box away.
+    """
+    distance = distance or (1e5 if single_precision() else 1e12)
     xp, units = namespace(equation, axes), kinetic_units(axes, equation.stiffness)
     top = (units * np.array([axis.N**2 for axis in axes])).sum()
     exits = [[side for side in (0, 1) if not one.finite[side]] for one in equation.geometry]
@@ -129,17 +145,19 @@ def threshold(equation: EquationND, axes: tuple[Axis, ...]) -> Array:
     for count in range(1, len(open_axes) + 1):
         for leaving in itertools.combinations(open_axes, count):
             staying = [index for index in range(len(axes)) if index not in leaving]
-            V = _far_slices(equation, axes, exits, leaving).reshape(-1, *(axes[index].count for index in staying))
+            V = _far_slices(equation, axes, exits, leaving, distance).reshape(
+                -1, *(axes[index].count for index in staying)
+            )
             if xp is np and V.min() - bottom > _CONFINING * top:
                 continue
             kinetic = [units[index] * axes[index].kinetic() for index in staying]
-            energies = over_rows(functools.partial(_ground_state, kinetic, top), V, in_turn=True)
+            energies = over_rows(functools.partial(ground_state, kinetic, top), V, in_turn=True)
             found.append(xp.where(energies - bottom > _CONFINING * top, np.inf, energies).min())
     return xp.stack(found).min()
 
 
 def _far_slices(
-    equation: EquationND, axes: tuple[Axis, ...], exits: list[list[int]], leaving: tuple[int, ...]
+    equation: EquationND, axes: tuple[Axis, ...], exits: list[list[int]], leaving: tuple[int, ...], distance: float
 ) -> Array:
     """With the axes that are `leaving` first. A formula that breaks down at "infinity" is read closer in."""
     xp = namespace(equation, axes)
@@ -149,13 +167,13 @@ def _far_slices(
         coordinates = [axis.at(outwards[i]) if i in leaving else axis.points for i, axis in enumerate(axes)]
         return xp.moveaxis(equation.lowest(lattice(coordinates)), leaving, range(len(leaving)))
 
-    far = at(1e5 if single_precision() else 1e12)
+    far = at(distance)
     if xp is not np or np.isnan(far).any():
         far = xp.where(xp.isnan(far), at(_FARTHEST), far)
     return xp.where(xp.isnan(far), np.inf, far)
 
 
-def _ground_state(kinetic: list[Array], top: Array, V: Array) -> Array:
+def ground_state(kinetic: list[Array], top: Array, V: Array) -> Array:
     """By a product of one state an axis. That is exact for one axis, and else a little high."""
     if not kinetic:
         return V

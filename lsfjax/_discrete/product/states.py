@@ -19,7 +19,7 @@ from lsfjax._eigen import Eigenpairs, differentiable_vectors
 from lsfjax._plot import StateMaps
 from lsfjax._problem.channels import lowest_curve
 
-from .axis import Axis, along, along_each, others
+from .axis import Axis, along, along_each, lattice, others
 from .hamiltonian import Hamiltonian
 from .integrals import matrix_of
 
@@ -102,12 +102,16 @@ def _kind(states: ProductStates) -> tuple[int, int]:
 
 @staged
 def _with_fixed_phases(axes: tuple[Axis, ...], values: Array) -> Array:
-    whole = values
+    """With Bloch's phase a state's square is not periodic, so along such an axis its integral takes a Gauss rule."""
+    xp, at_points, at_rule, weights = namespace(axes, values), values, values, []
     for index, axis in enumerate(axes):
+        weights.append(np.ones(axis.count))
         if axis.bloch_k is not None:
-            whole = whole * namespace(axis).expand_dims(axis.phases(axis.points), others(index, values.ndim))
-    whole = whole.reshape(-1, *values.shape[-2:])
-    return values * signs.fixing(whole, np.ones(len(whole)), whole)
+            at_points = at_points * xp.expand_dims(axis.phases(axis.points), others(index, values.ndim))
+            x, weights[-1] = composite_gauss(axis.edges, 2 * axis.N + 16)
+            at_rule = along(axis.functions(x), at_rule, index)
+    at_points, at_rule = (part.reshape(-1, *values.shape[-2:]) for part in (at_points, at_rule))
+    return values * signs.fixing(at_rule, lattice(weights).prod(axis=-1).ravel(), at_points)
 
 
 @staged
