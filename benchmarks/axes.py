@@ -4,6 +4,7 @@ import itertools
 import json
 import sys
 import tracemalloc
+import warnings
 from pathlib import Path
 
 import jax
@@ -86,11 +87,17 @@ def plane(name):
     def untuned():
         return lsf.solve(make(), LEVELS, rtol=TOLERANCE)
 
-    ladders = ([(V, mass, L, n, basis) for n in range(20, 40, 2)] for L in boxes for basis in (14, 16, 18, 20))
+    ladders = ([(V, mass, L, n, basis) for n in range(14, 40, 2)] for L in boxes for basis in (12, 14, 16, 18, 20))
     of_strands = cheapest(by_strands, ladders, truth)
     ladders = ([(V, mass, L, n, spare) for n in range(18, 44)] for L in boxes for spare in (0, 2, 4))
     of_eigsh = cheapest(by_eigsh, ladders, truth)
-    mesh = untuned().mesh
+
+    def on_mesh(rtol, most):
+        with warnings.catch_warnings(action="ignore"):  # the estimate is cautious, and the true error decides here
+            return lsf.solve(make(), LEVELS, rtol=rtol, max_N=most)
+
+    settings = ((rtol, most) for most in range(20, 44) for rtol in (1e-6, 1e-7, 1e-8))
+    mesh = next(s.mesh for s in itertools.starmap(on_mesh, settings) if error(s.energies, truth) < TOLERANCE)
     wait, on_the_mesh = compiled(make, mesh)
     contenders = {
         "lsfjax, untuned": lambda: untuned().energies,

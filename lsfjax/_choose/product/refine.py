@@ -19,6 +19,7 @@ _AIM = 0.2  # of its share, for a part that is refined
 _TYPICAL_POWER = 0.75  # the wavenumber grows as this power of the digits: 1/2 for an oscillator, and 1 beside a pole
 _LEAST_EFOLDS = 4.0
 _ALGEBRAIC = 0.6  # of the e-folds reached: an error that falls as a lower power of N does not fall exponentially
+_MEASURABLE = 1.2  # a smaller growth of the wavenumber says nothing about the rate of convergence
 _LEAST_GROWTH = 1.06
 _MOST_GROWTH = {2: 2.0, 3: 1.6, 4: 1.5}  # of a wavenumber, in one round
 _RINGING = 3e-4  # a wall's error below this times the mesh's may be only the interpolant's ringing
@@ -56,7 +57,7 @@ def needed_growth(now: Errors, before: Errors | None) -> tuple[np.ndarray, np.nd
     growth, algebraic = (1 + missing / efolds) ** _TYPICAL_POWER, np.zeros(len(missing), bool)
     if before is not None:
         ratio, gained = now.plan.wavenumbers / before.plan.wavenumbers, np.log(before.mesh / now.mesh)
-        measured = (ratio > 1.1) & np.isfinite(gained)
+        measured = (ratio > _MEASURABLE) & np.isfinite(gained)
         power = np.maximum(gained / np.log(ratio), 1.0)
         algebraic = measured & (power < _ALGEBRAIC * efolds)
         exponential = 1 + missing / gained * (1 - 1 / ratio)

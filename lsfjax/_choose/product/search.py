@@ -51,6 +51,8 @@ _PILOT_EFOLDS, _PILOT_ACCURACY = 3.5, 1e-4
 _ACCURACY_POWER = 0.8  # the vectors are iterated to this power of the tolerance
 _OPTIMISM = 0.5  # of a trial state's kinetic energy, by which the true level may lie lower
 _COARSEST = 0.6  # of its wavenumbers, on which a well is still worth taking in
+_ROOM = 0.1  # of the model's box on each side, for a well that is softer there
+_CHEAP, _GENEROUS = 1200, 1.2  # below so many points, that much finer a mesh costs less than a second round
 _HEADROOM = 0.1  # of the span, for a highest level that is not yet exact
 _HOPELESS_EFOLDS = 4
 _UNBOUND_WALL_MOVE = 0.25
@@ -167,12 +169,15 @@ class _Search:
             for well in alike:
                 both = plan.with_(self._plan_of(well, self.lowest.energy + excitation, exponent))
                 plan = both if both.points < self._limit(_ORDINARY) else plan
-            return plan.fitted(
+            roomy = Plan(_moved(plan, np.array(_ROOM)), plan.wavenumbers).within(self.equation)
+            return roomy.fitted(
                 self.equation, self.lowest.energy + (1 + 2 * _HEADROOM) * excitation, exponent, refined=True
             )
 
         plan, accuracy = plan_for(self._exponent), self._accuracy
         self.waiting = alike + self.waiting
+        if (finer := plan._replace(wavenumbers=_GENEROUS * plan.wavenumbers)).points < _CHEAP:
+            return finer, accuracy
         if plan.points > most:
             exponent = bisect(
                 lambda one: plan_for(one).points > most, _PILOT_EFOLDS, max(self._exponent, _PILOT_EFOLDS), 4

@@ -9,8 +9,9 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
+from jax import lax
 
-from lsfjax._base.arrays import Array, eps, namespace, over_rows, real_product, squared, staged
+from lsfjax._base.arrays import Array, eps, inside_jit, namespace, over_rows, real_product, squared, staged
 from lsfjax._discrete.columns import acting, cut, cutting, less, magnitude, summed
 from lsfjax._discrete.derivative_errors import DerivativeErrors, Sizes, cut_off, worst
 from lsfjax._discrete.uniform.collocation import Scale
@@ -44,10 +45,14 @@ def close_looks(axes: tuple[Axis, ...]) -> list[int] | None:
 
 
 def sampled(f: Callable[[Array], Array], axes: tuple[Axis, ...], at_points: Array | None = None) -> Sampled:
+    def on(rows: list[Array]) -> Array:
+        # XLA would evaluate the constant parts of f while it compiles, which is a hundred times slower.
+        return f(lattice(lax.optimization_barrier(rows) if inside_jit() else rows))
+
     points, looks = [axis.points for axis in axes], close_looks(axes)
-    middles = (f(lattice([*points[:index], axis.middles(), *points[index + 1 :]])) for index, axis in enumerate(axes))
-    close = None if looks is None else f(lattice([axis.middles(n) for axis, n in zip(axes, looks, strict=True)]))
-    return Sampled(f(lattice(points)) if at_points is None else at_points, tuple(middles), close)
+    middles = (on([*points[:index], axis.middles(), *points[index + 1 :]]) for index, axis in enumerate(axes))
+    close = None if looks is None else on([axis.middles(n) for axis, n in zip(axes, looks, strict=True)])
+    return Sampled(on(points) if at_points is None else at_points, tuple(middles), close)
 
 
 class Defects(NamedTuple):
