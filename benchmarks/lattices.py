@@ -47,7 +47,7 @@ def rows(name, pairs):
 
 GROWTHS = {
     "wells": (lattice, [(12, 120), (160, 1600)]),
-    "wells of two channels": (two_channels, [(12, 120), (160, 1600)]),
+    "wells of two channels": (two_channels, [(30, 300)]),
     "index": (quartic, [(1000, 10_000), (15_000, 150_000)]),
 }
 

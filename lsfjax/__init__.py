@@ -18,6 +18,7 @@ from lsfjax._problem.boundaries import Bloch, Robin
 from lsfjax._problem.problems import Schrodinger, SturmLiouville
 from lsfjax._problem.several_axes import SchrodingerND
 from lsfjax._problem.tabulated import tabulated
+from lsfjax._resonances import resonances
 from lsfjax._scan import Scan, scan
 from lsfjax._solve import solve
 from lsfjax._spectrum import Spectrum
@@ -43,6 +44,7 @@ __all__ = [
     "interpolate",
     "optimize_length",
     "pms_length",
+    "resonances",
     "scan",
     "solve",
     "solve_bvp",

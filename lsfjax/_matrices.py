@@ -120,6 +120,8 @@ def trace(
     equation, place = _prepare(problem, center, basis)
     (size, traced_N), L = checks.mesh_size(N, max_N), checks.positive("L", L)
     status = size_status(size, traced_N, 1, first_failure(equation.status, place.edges(L)[1]))
+    if equation.is_complex:
+        return _finite(_complex_trace(equation, place.edges(L)[0], size, traced_N, modified, basis), status)
     each = pms.Trace(equation, place, size, traced_N, modified, basis)(namespace(L).log(L))
     return _finite(max(equation.channels, 1) * each, status)
 
@@ -152,3 +154,13 @@ def pms_length(
     L, status = pms.pms_length(pms.Trace(equation, place, size, traced_N, modified, basis))
     earlier = size_status(size, traced_N, 1, equation.status)
     return to_jax(nan_unless_ok(first_failure(earlier, status), L))
+
+
+def _complex_trace(equation: Equation, edges: Array, size: int, traced_N: Array, modified: bool, basis: str) -> Array:
+    N = size if traced_N is None else traced_N
+    V, kinetic = (
+        equation.coupled(uniform_points(edges, traced_N, size=size)).q,
+        equation.stiffness * pms.mean_curvature(N, basis),
+    )
+    terms = kinetic * (2 / (edges[1] - edges[0])) ** 2 + pms.potential_weight(N, modified) * V
+    return namespace(terms, N).where(np.arange(1, size) < N, terms, 0.0).sum()

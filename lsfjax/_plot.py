@@ -19,7 +19,7 @@ class Picture(Protocol):
 
 
 class LevelDiagram(NamedTuple):
-    """A potential, with each state drawn at its energy."""
+    """A potential, with each state drawn at its energy. A complex state shows its real part within its size."""
 
     points: np.ndarray
     potential: np.ndarray  # at `points`, with a column for each channel if there are any
@@ -27,11 +27,12 @@ class LevelDiagram(NamedTuple):
     states: np.ndarray  # with the axes (level, channel, x)
     energies: np.ndarray
     bound: np.ndarray
+    absorption: np.ndarray | None = None  # the potential's imaginary part, at `points`
 
     def draw(self, ax: "Axes | None", zero: float = 0.0) -> "Axes":
         if ax is None:
             ax = import_extra("matplotlib.pyplot").subplots(layout="constrained")[1]
-        x, energies, potential = self.x, self.energies + zero, self.potential + zero
+        x, energies, potential = self.x, self.energies.real + zero, self.potential + zero
         coupled = potential.ndim > 1
         if coupled:
             for channel, curve in enumerate(potential.T):
@@ -40,6 +41,10 @@ class LevelDiagram(NamedTuple):
                 ax.legend(loc="upper right", fontsize="small")
         else:
             ax.plot(self.points, potential, color="black", linewidth=1.2)
+        if self.absorption is not None:
+            ax.lines[-1].set_label("Re V")
+            ax.plot(self.points, self.absorption, "--", color="0.4", linewidth=1.2, label="Im V")
+            ax.legend(loc="upper right", fontsize="small")
         ax.set(xlabel="x", ylabel="energy")
         if not len(energies):
             return ax
@@ -47,15 +52,22 @@ class LevelDiagram(NamedTuple):
         span = np.ptp(energies) or max(energies[0] - potential.min(), abs(energies[0])) or 1.0
         distinct = 1 + int(np.sum(np.diff(energies) > 0.1 * span / len(energies)))
         height = 0.45 * span / distinct
-        for energy, state, bound in zip(energies, self.states, self.bound, strict=True):
-            for channel, curve in enumerate(energy + height * state / (np.abs(state).max() or 1.0)):
+        for energy, level, state, bound in zip(energies, self.energies, self.states, self.bound, strict=True):
+            for channel, curve in enumerate(height * state / (np.abs(state).max() or 1.0)):
                 style = {
                     "linewidth": 1,
                     "linestyle": "-" if bound else ":",
                     "color": f"C{channel}" if coupled else None,
                 }
-                (line,) = ax.plot(x, curve, **style)  # type: ignore[arg-type]
-                ax.fill_between(x, energy, curve, color=line.get_color(), alpha=0.2, linewidth=0)
+                (line,) = ax.plot(x, energy + curve.real, **style)  # type: ignore[arg-type]
+                shaded = (-abs(curve), abs(curve)) if np.iscomplexobj(curve) else (0, curve)
+                ax.fill_between(
+                    x, energy + shaded[0], energy + shaded[1], color=line.get_color(), alpha=0.2, linewidth=0
+                )
+            if abs(level.imag) > 0:
+                side = "left" if level.imag > 0 and np.any(self.energies.imag < 0) else "right"
+                place = {"xy": (0.99 if side == "right" else 0.01, energy), "xycoords": ("axes fraction", "data")}
+                ax.annotate(f"Im E = {level.imag:.2g}", ha=side, va="bottom", fontsize="x-small", **place)  # type: ignore[arg-type]
         bottom = min(max(potential.min(), energies[0] - span / 2), energies[0] - height)
         ax.set(xlim=(x[0], x[-1]), ylim=(bottom - 0.05 * span, energies[-1] + height + 0.1 * span))
         return ax

@@ -12,10 +12,11 @@ from lsfjax._base import checks
 from lsfjax._base.arrays import Array, freeze, inside_jit, namespace, traced
 from lsfjax._base.errors import failing_with, first_failure, raise_if_known, warn
 from lsfjax._base.modes import standard_modes
-from lsfjax._choose import pms, product
+from lsfjax._choose import contour, pms, product
 from lsfjax._choose.fitted_box import fitted_box
 from lsfjax._choose.placement import Placement
 from lsfjax._choose.search import search, search_mesh
+from lsfjax._discrete.contour.meshes import for_complex_levels
 from lsfjax._discrete.derivative_errors import WHY_UNDEFINED, DerivativeErrors
 from lsfjax._discrete.interface import Grid, Solution
 from lsfjax._discrete.mesh import Mesh, grid_of
@@ -74,7 +75,7 @@ def solve(
     """
     result = attempt(problem, wanted_levels(levels, window), Tolerance.of(rtol, atol), N, L, center, max_N, mesh)
     if grid_of(result.spectrum.mesh).searched or rtol is not None or atol is not None:
-        _warn_if_missed(result)
+        warn_if_missed(result)
     return result.spectrum
 
 
@@ -108,7 +109,7 @@ def attempt(
     if N is None and mesh is None:
         if L is not None:
             raise ValueError(f"L needs N as well, got L={L!r} alone. To set walls, give the problem a domain.")
-        find = product.search if several else search
+        find: Any = product.search if several else contour.search if equation.is_complex else search
         solution, wanted, advice = find(equation, levels or range(DEFAULT_LEVELS), tolerance, center, max_N, thrifty)
     else:
         grid: Grid
@@ -130,14 +131,27 @@ def attempt(
         else:
             solution = grid.solve(equation, wanted)
         if grid.searched:
-            solution = _with_derivative_errors(equation, solution, of_states)
+            solution = with_derivative_errors(equation, solution, of_states)
+    return concluded(equation, solution, wanted, tolerance, status, advice, center)
+
+
+def concluded(
+    equation: AnyEquation,
+    solution: Solution,
+    wanted: range,
+    tolerance: Tolerance,
+    status: Array,
+    advice: str,
+    center: Any = None,
+) -> Attempt:
+    """`status` is that of the steps before the solution."""
     status = first_failure(status, solution.status)
     solution = _ready_for_derivatives(equation, solution, status, center)
     spectrum, resolved = spectrum_of(solution, wanted, tolerance, status), tolerance.resolves_derivatives(solution)
     rows = solution.rows(wanted)
     errors = solution.derivative_errors
     if errors is not None and not traced(errors) and errors.undefined[rows].any():
-        advice = product_undefined.WHY_UNDEFINED if several else WHY_UNDEFINED
+        advice = product_undefined.WHY_UNDEFINED if isinstance(equation, EquationND) else WHY_UNDEFINED
     share_used = (solution.errors / tolerance.allowed(solution))[rows].max(initial=0)
     return Attempt(spectrum, tolerance.settled(solution, wanted), advice, resolved[rows], share_used)
 
@@ -163,7 +177,13 @@ def _levels_to_fit(levels: range | Window | None, size: int) -> int:
 def mesh_for_levels(problem: Problem, levels: int, tolerance: Tolerance) -> Mesh:
     """For a caller that computes only energies and their first derivatives, of this problem and of its neighbors."""
     equation: Any = equation_of(problem)
-    find = product.search_mesh if isinstance(equation, EquationND) else search_mesh
+    find: Any = (
+        product.search_mesh
+        if isinstance(equation, EquationND)
+        else contour.search_mesh
+        if equation.is_complex
+        else search_mesh
+    )
     return Mesh(find(equation, levels, tolerance).for_neighbors(equation))
 
 
@@ -190,7 +210,7 @@ def _uniform(
         L, status = pms.pms_length(pms.Trace(equation, place, size, traced_N, L == "modified", "lsf"))
         raise_if_known(status)
         edges = place.edges(L)[0]
-    return UniformGrid.of(equation, edges, size, traced_N), status
+    return for_complex_levels(UniformGrid.of(equation, edges, size, traced_N), equation), status
 
 
 def _reused(equation: AnyEquation, mesh: Mesh, **excluded: Any) -> tuple[Grid, AnyEquation]:
@@ -199,12 +219,12 @@ def _reused(equation: AnyEquation, mesh: Mesh, **excluded: Any) -> tuple[Grid, A
         raise ValueError(f"mesh already fixes {' and '.join(given)}: pass one or the other.")
     if isinstance(grid, ProductGrid) != isinstance(equation, EquationND):
         raise ValueError("mesh must come from a problem with as many axes as this one.")
-    grid = freeze(grid)
+    grid = for_complex_levels(freeze(grid), equation)
     equation = grid.continued(equation)
     return grid.carried(equation), equation
 
 
-def _with_derivative_errors(equation: AnyEquation, solution: Solution, of_states: bool) -> Solution:
+def with_derivative_errors(equation: AnyEquation, solution: Solution, of_states: bool) -> Solution:
     """A mesh that was made for a tolerance answers for the derivatives too, should any be taken."""
     zero = DerivativeErrors.zero(*solution.mesh_errors.shape)
     errors = when_differentiated(
@@ -236,10 +256,10 @@ def _in_window(equation: AnyEquation, grid: Grid, window: Window) -> tuple[Solut
     return window.solved_by(solve, first, grid.unknowns)
 
 
-def _warn_if_missed(result: Attempt) -> None:
+def warn_if_missed(result: Attempt, except_for: Array = False) -> None:
     spectrum, advice = result.spectrum, result.advice
     converged, bound, errors = freeze((spectrum.converged, spectrum.bound, spectrum.errors))
-    if traced(converged) or converged.all():
+    if traced(converged) or (converged := converged | except_for).all():
         return
     parts = []
     if (missed := bound & ~freeze(result.derivatives_resolved)).any():

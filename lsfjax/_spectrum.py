@@ -29,7 +29,7 @@ class Spectrum:
     converged: jax.Array
     """Whether each level is bound and within the tolerance, and while it is differentiated, its derivatives too."""
     bound: jax.Array
-    """Whether each level lies below the continuum. One that does not belongs to the box, not the problem."""
+    """Whether each level belongs to the problem, not to the box. A real one then lies below the continuum."""
     status: jax.Array
     """0, or the `Status` that says why the solve failed."""
     mesh: Mesh
@@ -40,6 +40,11 @@ class Spectrum:
     def indices(self) -> jax.Array:
         """Each level's place in the whole spectrum, counted from 0."""
         return to_jax(np.broadcast_to(np.array(self._indices, int), np.shape(self.energies)))
+
+    @property
+    def widths(self) -> jax.Array:
+        """-2 Im E: a resonance's full width, which is hbar over its lifetime. It is zero for a real level."""
+        return 0.0 - 2 * self.energies.imag
 
     @property
     def weights(self) -> jax.Array:
@@ -53,6 +58,9 @@ class Spectrum:
 
         The states are normalized with weight w and are zero outside the box. Each is positive in its leftmost lobe,
         so signs do not flip along a scan. Bloch states are complex, and go on beyond the cell by their phase.
+
+        For complex levels the integral of psi^2 w is one, with nothing conjugated, here and in the integrals below. A
+        resonance grows without limit far out, and is NaN beyond the mesh's `center` +- `L`.
         """
         coordinates = [checks.points(one) for one in (x, *others)]
         return _each(lambda one: one._states.at(*coordinates)[: one._count], self)
@@ -94,15 +102,16 @@ class Spectrum:
             return f"Spectrum(energies={self.energies!r})"
         if shown[-1]:
             return f"Spectrum: failed. {Status(int(shown[-1])).message}"
-        mesh = freeze(grid_of(self.mesh))
+        mesh, is_complex = freeze(grid_of(self.mesh)), np.iscomplexobj(shown[0])
         lines = [
             f"Spectrum on {mesh.description}: "
             f"N = {_shown(mesh.N)}, L = {_shown(mesh.L)}, center = {_shown(mesh.center)}",
-            f"{'level':>5}  {'energy':>20}  {'error':>7}",
+            f"{'level':>5}  {'energy':>20}  " + f"{'imaginary part':>20}  " * is_complex + f"{'error':>7}",
         ]
         for n, energy, error, converged, bound in zip(self._indices, *shown[:-1], strict=True):
             note = "" if converged else "  not converged" if bound else "  not bound"
-            lines.append(f"{n:>5}  {energy:>#20.13g}  {error:7.1e}{note}")
+            imaginary = f"{energy.imag + 0.0:>#20.13g}  " * is_complex
+            lines.append(f"{n:>5}  {energy.real:>#20.13g}  {imaginary}{error:7.1e}{note}")
         return "\n".join(lines)
 
 
@@ -137,9 +146,8 @@ def picture_of(spectrum: Spectrum) -> Picture:
 def spectrum_of(solution: Solution, wanted: range, tolerance: Tolerance, status: Array) -> Spectrum:
     """The `wanted` levels of a solution. `status` includes that of the steps before it."""
     rows = solution.rows(wanted)
-    known = freeze(
-        (solution.errors, tolerance.allowed(solution), solution.bound, tolerance.resolves_derivatives(solution))
-    )
+    sure = tolerance.resolves_derivatives(solution) & ~solution.upper_limits
+    known = freeze((solution.errors, tolerance.allowed(solution), solution.bound, sure))
     energies = nan_unless_ok(status, solution.energies[rows])
     verdicts = (verdict[rows] for verdict in _verdicts(status, *known))
     kept = solution.states.unless_failed(status).only(wanted or range(solution.first, solution.first + 1))
@@ -149,6 +157,6 @@ def spectrum_of(solution: Solution, wanted: range, tolerance: Tolerance, status:
 
 
 @staged
-def _verdicts(status: Array, errors: Array, allowed: Array, bound: Array, derivatives: Array) -> tuple:
+def _verdicts(status: Array, errors: Array, allowed: Array, bound: Array, sure: Array) -> tuple:
     errors, bound = namespace(status).where(status == 0, errors, np.nan), bound & (status == 0)
-    return errors, bound & (errors <= allowed) & derivatives, bound
+    return errors, bound & (errors <= allowed) & sure, bound

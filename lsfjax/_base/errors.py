@@ -53,7 +53,8 @@ _MESSAGES = {
     ),
     Status.UNBOUNDED: (
         "The spectrum is not bounded below, so there is no lowest level. Check the signs in the potential, "
-        "or set `domain` to leave out the region where it falls."
+        "or set `domain` to leave out the region where it falls. In one dimension, lsfjax.resonances finds the states "
+        "that leak into that region."
     ),
     Status.SINGULAR: (
         "The boundary-value problem is singular: the equation with f = 0 has a solution that vanishes at "

@@ -143,6 +143,8 @@ class Solution:
     wall_errors: Array  # falls as the box grows
     rounding: Array
     derivative_errors: DerivativeErrors | None = None  # where derivatives are held to the tolerance
+    of_the_box: Array = np.False_  # which complex levels belong to the box. No threshold tells those apart
+    upper_limits: Array = np.False_  # which resonances' widths are only that
 
     def rows(self, wanted: range) -> slice:
         """Where the levels with these indices are."""
@@ -154,7 +156,7 @@ class Solution:
 
     @property
     def bound(self) -> Array:
-        return freeze(self.energies) + self.rounding < self.threshold
+        return (freeze(self.energies).real + self.rounding < self.threshold) & ~self.of_the_box
 
 
 def rows_of(wanted: range, first: int) -> slice:

@@ -64,7 +64,9 @@ class LineStates:
     def overlaps(self, other: Any) -> Array:
         if not isinstance(other, LineStates) or max(self.matrices.channels, 1) != max(other.matrices.channels, 1):
             raise ValueError(UNLIKE)
-        return _overlaps(self.matrices, self.settled_vectors(), other.matrices, other.settled_vectors())
+        if type(other) is not LineStates:  # complex levels know where their states end
+            return other.overlaps(self).T
+        return overlaps_between(self.matrices, self.settled_vectors(), other.matrices, other.settled_vectors())
 
     def weights(self) -> Array:
         return _weights(self.matrices, self.settled_vectors())
@@ -136,7 +138,7 @@ def _evaluate(matrices: Matrices, vectors: Array, x: Array) -> Array:
 
 
 @staged
-def _overlaps(left: Matrices, left_vectors: Array, right: Matrices, right_vectors: Array) -> Array:
+def overlaps_between(left: Matrices, left_vectors: Array, right: Matrices, right_vectors: Array) -> Array:
     # Both sets of states are smooth between the points of the two meshes taken together.
     xp = namespace(left)
     edges = xp.sort(xp.concatenate([left.smooth_between, right.smooth_between]))

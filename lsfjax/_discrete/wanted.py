@@ -69,7 +69,7 @@ class Window(NamedTuple):
         energies, errors, bound = (
             part[solution.rows(solved)] for part in freeze((solution.energies, solution.errors, solution.bound))
         )
-        errors = np.minimum(errors, _MOST_DOUBT * solution.span)
+        energies, errors = energies.real, np.minimum(errors, _MOST_DOUBT * solution.span)
         return bound & (energies + errors < self.low), ~bound | (energies - errors > self.high)
 
 

@@ -1,6 +1,8 @@
 """The eigen kernels. They know matrices only."""
 
+from .blocks import Blocks
 from .chain import INNER, MOST_UNKNOWNS, NEEDS_KERNELS, Chain, most_unknowns, refuse_too_many
+from .complex_levels import MOST_DENSE, Followed, all_eigenpairs, eigenvalues_in, followed
 from .coupled_chain import CoupledChain, most_elements
 from .derivatives import Eigenpairs, Pencil, differentiable_values, differentiable_vectors
 from .generalized import Floor
@@ -10,17 +12,23 @@ from .symmetric import lowest
 
 __all__ = [
     "INNER",
+    "MOST_DENSE",
     "MOST_UNKNOWNS",
     "NEEDS_KERNELS",
     "Block",
+    "Blocks",
     "Chain",
     "CoupledChain",
     "Eigenpairs",
     "Floor",
+    "Followed",
     "Pencil",
+    "all_eigenpairs",
     "dense_resolvent",
     "differentiable_values",
     "differentiable_vectors",
+    "eigenvalues_in",
+    "followed",
     "iterative_resolvent",
     "lowest",
     "lowest_iteratively",

@@ -7,6 +7,8 @@ Levels that tie to rounding have no preferred vectors. So they do not rotate int
 derivative finite, and they share their mean derivative. That is exact for a change that preserves the tie, such
 as one that keeps a double well symmetric. For one that splits a pair, it is what a central difference gives.
 Such vectors go on spanning the right space, but A v = E M v then gains terms between them, their `_couplings`.
+
+Complex values mean complex symmetric matrices. The same rules then hold with nothing conjugated.
 """
 
 from collections.abc import Callable
@@ -16,14 +18,14 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from lsfjax._base.arrays import Array, adjoint, traced
+from lsfjax._base.arrays import Array, traced
 from lsfjax._base.modes import standard_modes
 
 from .resolvent import TIE
 
 
 class Pencil(Protocol):
-    """A v = E M v with Hermitian matrices, as a pytree."""
+    """A v = E M v with Hermitian or complex symmetric matrices, as a pytree."""
 
     @property
     def is_standard(self) -> bool:
@@ -47,9 +49,13 @@ class Eigenpairs(NamedTuple):
 
     @property
     def tied(self) -> Array:
-        blur = self.blur + 0 * self.values
+        blur = self.blur + 0 * self.values.real
         gaps = abs(self.values[:, None] - self.values[None, :])
         return ~(gaps > TIE * self.resolution + blur[:, None] + blur[None, :])
+
+    def conjugated(self, X: Array) -> Array:
+        """As the left factor of an inner product."""
+        return X if jnp.iscomplexobj(self.values) else X.conj()
 
 
 def differentiable_values(pencil: Pencil, pairs: Eigenpairs) -> Array:
@@ -110,15 +116,17 @@ def _perturb(primals: tuple, tangents: tuple) -> tuple[Array, Array, Array, Arra
 @standard_modes()
 def _values_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     E, V, force, _ = _perturb(primals, tangents)
-    return E, (V.conj() * force).real.sum(axis=0)
+    change = (primals[1].conjugated(V) * force).sum(axis=0)
+    return E, change if jnp.iscomplexobj(E) else change.real
 
 
 @_couplings.defjvp
 @standard_modes()
 def _couplings_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     E, V, force, _ = _perturb(primals, tangents)
-    change = (primals[1].tied & ~jnp.eye(len(E), dtype=bool)) * (adjoint(V) @ force)
-    return _couplings(*primals), (change + adjoint(change)) / 2
+    pairs = primals[1]
+    change = (pairs.tied & ~jnp.eye(len(E), dtype=bool)) * (pairs.conjugated(V).T @ force)
+    return _couplings(*primals), (change + pairs.conjugated(change).T) / 2
 
 
 @_vectors.defjvp
@@ -126,13 +134,13 @@ def _couplings_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
 def _vectors_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     pencil, pairs = primals
     (E, V, force, dM), couplings = _perturb(primals, tangents), _couplings(*primals)
-    MV, parities = pencil.apply(V)[1], pairs.parities + 0 * pairs.values
+    MV, parities = pencil.apply(V)[1], pairs.parities + 0 * pairs.values.real
     cluster = pairs.tied | (parities[:, None] * parities[None, :] < 0)  # the levels that do not turn into each other
     lift = pairs.resolution / jnp.finfo(E.dtype).eps
 
     def along(left: Array, right: Array, X: Array) -> Array:
         """The part of each column that lies in its own level's cluster."""
-        return left @ (cluster * (adjoint(right) @ X))
+        return left @ (cluster * (pairs.conjugated(right).T @ X))
 
     def shifted(X: Array) -> Array:
         """A - E M on each column, made regular by lifting that level's own cluster."""
@@ -147,7 +155,10 @@ def _vectors_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
         return outside - along(fixed_V, fixed_MV, outside) + along(fixed_V, fixed_V, right) / lift
 
     moved = lax.custom_linear_solve(
-        shifted, force - along(MV, V, force), solve, lambda _, right: solve(_, right.conj()).conj()
+        shifted,
+        force - along(MV, V, force),
+        solve,
+        lambda _, right: pairs.conjugated(solve(_, pairs.conjugated(right))),
     )
     # Only rounding puts any of a level's own vector into this, but a close neighbor's small gap amplifies it.
     return V, along(V, MV, moved) - moved - along(V, V, dM) / 2

@@ -82,7 +82,8 @@ def fit(
     complaints = {
         f"The fit stopped short of a minimum: raise max_steps from {steps}, or start closer.": not arrived,
         "Some fitted levels are not bound, or they or their derivatives are not resolved.": not model.levels_converged,
-        f"The data do not determine {', '.join(undetermined)}: fix some of these, or add observations.": undetermined,
+        f"The data do not determine {', '.join(undetermined)}: fix some of these, or add observations. If one started "
+        "where the levels are stationary in it, as at zero coupling, start it elsewhere.": undetermined,
     }
     if any(complaints.values()):
         warn(" ".join(text for text, applies in complaints.items() if applies))

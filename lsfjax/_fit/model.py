@@ -66,7 +66,13 @@ class Model:
             raise TypeError(
                 f"family must return a problem, or a list or dict of them, got {structure.unflatten(problems)!r}."
             )
-        self.observations = Observations(structure, **observations)
+        self._is_complex = any(equation_of(problem).is_complex for problem in problems)
+        if self._is_complex and observations["observable"] is None:
+            raise TypeError(
+                "A complex potential has complex levels, so fit needs an `observable` that gives real numbers, such as "
+                "lambda E: jnp.stack([E.real, -2 * E.imag])."
+            )
+        self.observations = Observations(structure, **observations, is_complex=self._is_complex)
         self.meshes: list[Any] = [None] * len(problems)
         self.effective = np.zeros(len(start), bool)  # the parameters that are known to move a level
         # A problem's own numbers go in as arguments, so that all J values or isotopes share compiled code.
@@ -91,7 +97,7 @@ class Model:
 
     def _solve(self, index: int, vector: np.ndarray, mesh: Mesh) -> tuple[np.ndarray, _Levels]:
         maker, count = self._makers[index], self.observations.levels[index]
-        forward = len(vector) <= 2 * count and not maker.reverse_only
+        forward = (len(vector) <= 2 * count and not maker.reverse_only) or self._is_complex
         return freeze(
             maker.compiled(_with_slopes, (count, forward), vector, self._numbers[index], self.tolerance, mesh)
         )

@@ -28,7 +28,13 @@ class Observations:
     """`data` and `sigma` hold the observations that are present, and `levels` how many each problem needs."""
 
     def __init__(
-        self, structure: Any, observed: Any, sigma: Any, observable: Callable[[Any], Any] | None, levels: Any
+        self,
+        structure: Any,
+        observed: Any,
+        sigma: Any,
+        observable: Callable[[Any], Any] | None,
+        levels: Any,
+        is_complex: bool,
     ) -> None:
         self._structure, self._observable = structure, observable
         if observable is None:
@@ -43,7 +49,11 @@ class Observations:
             if levels is None:
                 raise ValueError("observable needs levels: how many of each problem's lowest levels it reads.")
             self.levels = [checks.integer("levels", levels, 1)] * structure.num_leaves
-            shapes, self._layout = jax.tree.flatten(jax.eval_shape(self._predict, [jnp.zeros(n) for n in self.levels]))
+            shapes, self._layout = jax.tree.flatten(
+                jax.eval_shape(self._predict, [jnp.zeros(n, complex if is_complex else float) for n in self.levels])
+            )
+            if any(shape.dtype.kind == "c" for shape in shapes):
+                raise TypeError("observable must give real numbers, such as the levels' real parts and their widths.")
             self._observed = _like("observed", observed, self._layout)
             if [row.shape for row in self._observed] != [shape.shape for shape in shapes]:
                 raise ValueError(f"observed must have the shapes that observable gives, {[s.shape for s in shapes]}.")

@@ -32,6 +32,8 @@ class OneAxis(NamedTuple):
     def of(cls, problem: Problem, N: Any, center: Any) -> Self:
         equation = Equation.of(problem)
         equation.require_uniform("Use solve without N.")
+        if equation.is_complex:
+            raise TypeError("optimize_length cannot take a complex potential. Use pms_length, or solve without N.")
         return cls(equation, checks.integer("N", N, 2, checks.MAX_N), Placement.of(equation.geometry, center))
 
     @property

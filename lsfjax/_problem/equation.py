@@ -19,6 +19,7 @@ from .geometry import Geometry, geometry_of
 from .problems import LineProblem, Problem, Schrodinger, coefficients_of
 from .samples import Samples
 
+_POTENTIALS = ("potential", "q")
 _IMAGINARY_STEP = 2.0**-40  # of a step for differences
 _CENTRAL_DIFFERENCE = {-2: 1 / 12, -1: -8 / 12, 1: 8 / 12, 2: -1 / 12}
 
@@ -28,6 +29,7 @@ class Equation:
     """A problem made ready for one call. Call it on points of any shape for its coefficients there.
 
     With channels, that gives one `curve` for q, by which meshes are chosen. Their matrix comes from `coupled`.
+    So does a complex q, whose curve is its real part plus the size of its imaginary part.
     """
 
     functions: dict[str, Pointwise]
@@ -45,7 +47,9 @@ class Equation:
         assert isinstance(problem, LineProblem)
         geometry = geometry_of(problem)
         functions = {
-            name: pointwise(name, f, problem.args, kinds=Kinds(matrix=name == "potential"), near=geometry.inner_point)
+            name: pointwise(
+                name, f, problem.args, kinds=Kinds(name == "potential", name in _POTENTIALS), near=geometry.inner_point
+            )
             for name, f in parts.items()
             if callable(f)
         }
@@ -62,6 +66,11 @@ class Equation:
         shape = self.functions["potential"].shape if "potential" in self.functions else ()
         return shape[0] if shape else 0
 
+    @property
+    def is_complex(self) -> bool:
+        """Whether the potential is a complex number. A Hermitian matrix does not count."""
+        return not self.channels and any(function.is_complex for function in self.functions.values())
+
     def __call__(self, x: Array) -> Samples:
         return self.on_curve(self.coupled(x))
 
@@ -70,10 +79,16 @@ class Equation:
         return continued(self._by_formula, self.tails, x)
 
     def on_curve(self, samples: Samples) -> Samples:
+        if self.is_complex:
+            return samples._replace(q=samples.q.real + abs(samples.q.imag))
         if not self.channels:
             return samples
         with np.errstate(all="ignore"):
             return samples._replace(q=self.curve(samples.q))
+
+    def off_axis(self, z: Array, held: Array) -> Samples:
+        """The `coupled` coefficients at complex points: the centrifugal term at z, and the user's functions at `held`."""
+        return self._from_values(z, {name: function.continued(held) for name, function in self.functions.items()})
 
     def _by_formula(self, x: Array) -> Samples:
         return self._from_values(x, {name: function(x) for name, function in self.functions.items()})
@@ -91,7 +106,7 @@ class Equation:
     @property
     def structure(self) -> list[Any]:
         """What compiled code depends on, besides the steps that give `numbers_near`."""
-        return [self.beyond_uniform, self.geometry.finite, self.geometry.wrap, self.varying]
+        return [self.beyond_uniform, self.geometry.finite, self.geometry.wrap, self.varying, self.is_complex]
 
     def numbers_near(self, x: Array) -> Any:
         """All that makes up the problem, with its functions taken at a row of points."""
@@ -119,7 +134,7 @@ class Equation:
     def slopes(self, x: Array, step: Array) -> Samples:
         """The derivatives in x, by autodiff. Where JAX cannot give those, by differences with this `step`."""
         analytic = {name: f for name, f in self.functions.items() if isinstance(f, Traced) and f.is_analytic}
-        if len(analytic) == len(self.functions) and not (self.tails or traced(self, x)):
+        if len(analytic) == len(self.functions) and not (self.tails or self.is_complex or traced(self, x)):
             # A tiny imaginary step is forward-mode autodiff to rounding, and spares a second trace of the function.
             z = x + 1j * _IMAGINARY_STEP * step
             samples = _samples(z, self.numbers | {name: f.off_axis(z) for name, f in analytic.items()})

@@ -139,6 +139,8 @@ class Factored:
         g2, remainder = self.factor(x) ** 2, self._remainder(x, p)
         if self.original.channels:
             remainder = q + on_all(remainder - self.original(x).q, q)
+        if self.original.is_complex:
+            remainder = q + (remainder - self.original(x).q)
         return Samples(p * g2, remainder * at_each_entry(g2, q), w * g2)
 
     @property

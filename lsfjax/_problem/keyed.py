@@ -31,12 +31,15 @@ class Outline(NamedTuple):
     channels: int = 0
     knots: int = 0
     uniform: bool = False  # whether the uniform mesh of one axis can take them
+    is_complex: bool = False
 
     @classmethod
     def of(cls, equation: AnyEquation) -> Self:
         if isinstance(equation, EquationND):
             return cls(equation.point, equation.channels)
-        return cls((), equation.channels, len(equation.geometry.knots), not equation.beyond_uniform)
+        return cls(
+            (), equation.channels, len(equation.geometry.knots), not equation.beyond_uniform, equation.is_complex
+        )
 
 
 class _Key:

@@ -129,6 +129,8 @@ class EquationND:
     def dims(self) -> int:
         return len(self.geometry)
 
+    is_complex = False
+
     @property
     def point(self) -> tuple[int]:
         return (self.dims,)

@@ -93,8 +93,14 @@ class Variations:
     count: int = static()  # of the directions of `first`
 
     @classmethod
-    def of(cls, function: Callable[[Any, Array], Any], tree: Any, differentiated: Differentiated) -> Self | None:
-        """`function(tree, x)` takes one point, and `tree` is a frozen equation or function.
+    def of(
+        cls,
+        function: Callable[[Any, Array], Any],
+        tree: Any,
+        differentiated: Differentiated,
+        point: tuple[int, ...] | None = None,
+    ) -> Self | None:
+        """`function(tree, x)` takes one point, by default of the tree's own shape, and `tree` is a frozen equation or function.
 
         None if nothing in it is varied."""
         leaves, structure = jax.tree.flatten(tree)
@@ -113,11 +119,11 @@ class Variations:
             )
 
         at, example = [jnp.asarray(leaves[index]) for index in varied], [rows[0] for rows in directions]
-        first = Traced.of(lambda x, *direction: along(value, direction)(at, x), *example, point=tree.point)
+        first = Traced.of(lambda x, *direction: along(value, direction)(at, x), *example, point=point or tree.point)
         if differentiated.order < 2:
             return cls(first, None, directions, count)
         second = Traced.of(
-            lambda x, *direction: along(along(value, direction), direction)(at, x), *example, point=tree.point
+            lambda x, *direction: along(along(value, direction), direction)(at, x), *example, point=point or tree.point
         )
         return cls(first, second, directions, count)
 
@@ -151,6 +157,19 @@ def variations_of(
         varied = differentiated._replace(leaves=tuple(jax.tree.leaves(marks)))
         equation.cache[key] = ends, Variations.of(coefficients, equation, varied)
     return equation.cache[key][1]
+
+
+def off_axis_variations(equation: Equation, differentiated: Differentiated) -> Callable[[Array, Array], Any] | None:
+    """Those of `Equation.off_axis`, with its arguments."""
+
+    def coefficients(tree: Equation, parts: Array) -> Any:
+        return tree.off_axis(parts[0] + 1j * parts[1], parts[2] + 1j * parts[3])
+
+    if (key := (differentiated, "off axis")) not in equation.cache:
+        equation.cache[key] = Variations.of(coefficients, equation, differentiated, (4,))
+    if (variations := equation.cache[key]) is None:
+        return None
+    return lambda z, held: variations(namespace(z, held).stack([z.real, z.imag, held.real, held.imag], axis=-1))
 
 
 def _directions(leaves: list[Array]) -> tuple[list[Array], int]:

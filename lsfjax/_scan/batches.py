@@ -16,6 +16,7 @@ from lsfjax._discrete.product import grid as product
 from lsfjax._discrete.tolerance import Tolerance
 from lsfjax._discrete.uniform.grid import numbers_held
 from lsfjax._native import cores, has_kernels, surely_on_cpu
+from lsfjax._problem.keyed import Outline
 from lsfjax._solve import Attempt, attempt
 
 from .family import Family
@@ -52,17 +53,17 @@ class Rows(NamedTuple):
         )
 
     @classmethod
-    def blank(cls, shape: tuple[int, ...], levels: int, axes: tuple[int, ...] = ()) -> "Rows":
+    def blank(cls, shape: tuple[int, ...], levels: int, outline: Outline) -> "Rows":
         def nan(*extra: int) -> np.ndarray:
             return np.full((*shape, *extra), np.nan, real_dtype())
 
         return cls(
-            nan(levels),
+            nan(levels) * np.complex64(1) if outline.is_complex else nan(levels),
             nan(levels),
             np.zeros((*shape, levels), bool),
             np.zeros(shape, np.int32),
-            nan(*axes),
-            nan(*axes),
+            nan(*outline.axes),
+            nan(*outline.axes),
         )
 
     def take(self, index: Any) -> "Rows":
@@ -144,13 +145,19 @@ class Batches:
             unknowns = int(np.broadcast_to(mesh, axes).prod()) * max(channels, 1)
             numbers = product.numbers_held(unknowns, product.block_size(self.levels.stop, unknowns))
         else:
-            numbers = numbers_held(np.max(mesh), channels, self.levels.stop, native)
+            numbers = numbers_held(
+                np.max(mesh), channels, self.levels.stop, native and not self.family.outline.is_complex
+            )
         return 2 ** int(np.log2(max(room // (real_dtype().itemsize * numbers), 1)))
 
     def _side_by_side(self, size: int, mesh: Size | Mesh) -> int:
         if self._first.platform != "cpu":
             return size
-        if self.family.outline.axes or (isinstance(mesh, Mesh) and not grid_of(mesh).batches_on_cpu):
+        if (
+            self.family.outline.axes
+            or self.family.outline.is_complex
+            or (isinstance(mesh, Mesh) and not grid_of(mesh).batches_on_cpu)
+        ):
             return 1
         return min(size, max(self._fitting(_CACHE_BYTES, mesh), _VECTOR_LANES)) if has_kernels() else size
 

@@ -148,6 +148,8 @@ def _frame(equation: AnyEquation, result: _Result) -> _Frame:
 def _squeezed(values: Array, energy: Array, channels: int) -> Array:
     """Into [-1, 1]. A matrix of channels counts as a weighted sum of its entries."""
     xp, largest = namespace(values, energy), np.finfo(real_dtype()).max / 2
+    if np.iscomplexobj(values) and not channels:
+        return _squeezed(values.real, energy, 0) + _SHIFT * _squeezed(values.imag, energy, 0)
     values = xp.clip(entries(values) if channels else values, -largest, largest)
     values = values / (energy + xp.abs(values))
     return (values * _weights("entries", len(values), 1).astype(real_dtype())).sum(axis=0) if channels else values

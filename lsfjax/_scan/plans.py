@@ -37,7 +37,7 @@ class GivenSizes:
         self.family.require_sound(batches.levels, batches.tolerance, N=min(sizes, key=np.prod), L=L)
 
     def __call__(self, index: np.ndarray, chunk: int) -> Rows:
-        rows = Rows.blank((len(index), len(self.sizes)), len(self.batches.levels), self.family.outline.axes)
+        rows = Rows.blank((len(index), len(self.sizes)), len(self.batches.levels), self.family.outline)
         if not self.family.traceable:
             for (row, member), (column, N) in itertools.product(enumerate(index), enumerate(self.sizes)):
                 alone = self.family.attempt(member, self.batches.levels, self.batches.tolerance, N=N, L=self.L)
@@ -117,11 +117,18 @@ class ToTolerance:
         return fitted if isinstance(fitted, Attempt) and fitted.settled else None
 
     def _worthwhile(self, pending: int, chunk: int) -> bool:
-        """Judged as if every chunk were like this one, but a lone straggler says little about the others."""
-        return self.family.traceable and (pending - 1) * len(self.members) / chunk > _WORTH_COMPILING
+        """Judged as if every chunk were like this one, but a lone straggler says little about the others.
+
+        Only the search can tell that no complex level has come out of the continuum.
+        """
+        return (
+            self.family.traceable
+            and not self.family.outline.is_complex
+            and (pending - 1) * len(self.members) / chunk > _WORTH_COMPILING
+        )
 
     def __call__(self, index: np.ndarray, chunk: int) -> Rows:
-        rows, pending = Rows.blank((len(index), 1), len(self.levels), self.family.outline.axes), np.arange(len(index))
+        rows, pending = Rows.blank((len(index), 1), len(self.levels), self.family.outline), np.arange(len(index))
 
         def worthwhile() -> bool:
             return self._worthwhile(len(pending), len(index))

@@ -87,6 +87,24 @@ def test_every_well_is_taken_in():
     assert_allclose(lsf.solve(SchrodingerND(two, dims=2), 2, rtol=1e-7).energies, apart, rtol=1e-7)
 
 
+@pytest.mark.parametrize("seed", [0, 1, 2, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(3, 30))])
+def test_random_rows_of_wells(seed):
+    rng = np.random.default_rng(seed)
+    count, angle = rng.integers(2, 4), rng.choice([0, rng.uniform(0, pi)])
+    places, depths = np.cumsum([0, *rng.uniform(4, 14, count - 1)]), rng.uniform(9, 10.5, count)
+    widths = rng.uniform(0.8, 1.6, count)
+
+    def row(u):
+        return -(depths * jnp.exp(-(((u - places) / widths) ** 2))).sum()
+
+    def potential(x, y):
+        return row(np.cos(angle) * x + np.sin(angle) * y) + 2 * (np.cos(angle) * y - np.sin(angle) * x) ** 2
+
+    spectrum = lsf.solve(SchrodingerND(potential, dims=2), count, rtol=1e-5)
+    assert spectrum.converged.all()
+    assert_honest(spectrum, sums([lsf.solve(lsf.Schrodinger(row), 4).energies, 2 * n + 1.0])[:count], 10)
+
+
 ENDS = {
     "open": {"domain": (-inf, inf)},
     "a half-line": {"domain": (0, inf)},
@@ -139,17 +157,27 @@ def test_ranges_windows_and_bound_levels():
     assert lsf.solve(dot(), window=(6, 10), N=30).indices.tolist() == [2, 3, 4, 5]
     with pytest.raises(ValueError, match="infinitely many"):
         lsf.solve(dot(), "bound")
-    wire = SchrodingerND(lambda x, y: -6 / jnp.cosh(x) ** 2 + 4 * y**2, dims=2, mass=0.5)
-    assert_honest(lsf.solve(wire, "bound", rtol=1e-6), [-2, 1])
+    wire = SchrodingerND(lambda x, y: -3.75 / jnp.cosh(x) ** 2 + 4 * y**2, dims=2, mass=0.5)
+    assert_honest(lsf.solve(wire, "bound", rtol=1e-6), [-0.25, 1.75])
+
+
+@pytest.mark.slow
+def test_a_shallow_level_is_found_or_reported():
+    def wire(s):
+        return SchrodingerND(lambda x, y: -s * (s + 1) / jnp.cosh(x) ** 2 + y * y, dims=2, mass=0.5)
+
+    assert_honest(lsf.solve(wire(1.08), "bound", rtol=1e-4), 1 - np.array([1.08, 0.08]) ** 2)
+    with pytest.warns(lsf.ConvergenceWarning, match="may be weakly bound"):
+        lsf.solve(wire(1.0001), "bound", rtol=1e-4, max_N=200)
 
 
 def test_a_valley_that_follows_no_axis_starts_the_continuum():
     def guide(x, y):
-        return -6 / jnp.cosh(0.8 * x + 0.6 * y) ** 2 + 9 * (0.8 * y - 0.6 * x) ** 2
+        return -3.75 / jnp.cosh(0.8 * x + 0.6 * y) ** 2 + 9 * (0.8 * y - 0.6 * x) ** 2
 
     spectrum = lsf.solve(SchrodingerND(guide, dims=2, mass=0.5), "bound", rtol=1e-6)
     assert spectrum.converged.all()
-    assert_honest(spectrum, [-1, 2])
+    assert_honest(spectrum, [0.75, 2.75])
 
 
 ROUGH = {

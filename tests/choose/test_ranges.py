@@ -21,7 +21,9 @@ def box(length=np.pi):
 
 
 @pytest.mark.quick
-@pytest.mark.parametrize("name", [name for name in BEYOND if name not in of_kind("nd", "coupled")])
+@pytest.mark.parametrize(
+    "name", [name for name in BEYOND if name not in of_kind("nd", "coupled", "complex", "resonance")]
+)
 def test_published_problems(name):
     entry = BEYOND[name]
     problem, exact = reference.beyond(entry), {int(index): float(E) for index, E in entry["values"].items()}

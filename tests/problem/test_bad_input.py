@@ -66,12 +66,10 @@ def test_arguments(error, message, call):
 @pytest.mark.parametrize(
     ("error", "message", "potential"),
     [
-        (TypeError, "complex", lambda x: 1j * np.cos(x)),
         (TypeError, "NoneType", lambda x: None if x > 0 else 1.0),
         (ValueError, r"shape \(2,\)", lambda x: [math.cos(x), 1.0]),
         (NameError, "undefined", lambda x: undefined * x),  # noqa: F821
         (lsf.SolveError, "NaN", lambda x: x * x + math.sqrt(x)),
-        (TypeError, "complex", lambda x: 1j * x),
         (TypeError, "NoneType", lambda x: None),
         (ValueError, r"shape \(2,\)", lambda x: jnp.stack([x, x])),
         (lsf.SolveError, "NaN", lambda x: x * jnp.nan),

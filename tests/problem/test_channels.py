@@ -275,6 +275,17 @@ def test_a_matrix_that_is_not_hermitian_is_refused(options, lower):
         assert spectrum.status == lsf.Status.INVALID_INPUT and np.isnan(spectrum.energies).all()
 
 
+def test_channels_whose_threshold_cannot_be_read():
+    def helix(x):
+        return 5 * turned(x) @ jnp.diag(jnp.array([1.0, -1])) @ turned(x).T - 0.3 / jnp.cosh(x) ** 2 * jnp.eye(2)
+
+    with pytest.warns(lsf.ConvergenceWarning, match="keeps oscillating"):
+        lsf.solve(Schrodinger(helix), "bound")
+    for angle in (0.3, np.pi / 4):
+        with pytest.raises(ValueError, match="rounding hides its threshold"):
+            lsf.solve(Schrodinger(mixed(turned(angle), lambda x: -1 / jnp.cosh(x) ** 2, lambda x: x * x)), "bound")
+
+
 def test_wrong_shapes():
     with pytest.raises(ValueError, match="square matrix"):
         lsf.solve(Schrodinger(lambda x: jnp.array([x**2, x**4])))

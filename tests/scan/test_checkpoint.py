@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose
 from reference import DATA
 
 import lsfjax as lsf
+from lsfjax._problem.keyed import Outline
 from lsfjax._scan import lock
 from lsfjax._scan.batches import Rows
 from lsfjax._scan.checkpoint import Checkpoint
@@ -39,7 +40,7 @@ def content(folder):
 
 def changed(first, second, failed=False):
     """The members of T that a checkpoint would tell apart, had they been solved on (-5, 5)."""
-    rows = Rows.blank((len(T), 1), 1)
+    rows = Rows.blank((len(T), 1), 1, Outline())
     if not failed:
         rows.L[:], rows.center[:], rows.energies[:] = 5.0, 0.0, 3.0
     prints = [fingerprints(Family(family, Members(T)), 0, rows, 8) for family in (first, second)]

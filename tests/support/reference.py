@@ -91,3 +91,7 @@ def run_python(*arguments, **variables):
     result = subprocess.run([sys.executable, *map(str, arguments)], **options)
     assert result.returncode == 0, result.stderr[-3000:]
     return result.stdout
+
+
+def complex_values(entry):
+    return np.array([complex(*map(float, parts)) for parts in entry["values"].values()])

@@ -24,6 +24,7 @@ _LEAST_GROWTH = 1.06
 _MOST_GROWTH = {2: 2.0, 3: 1.6, 4: 1.5}  # of a wavenumber, in one round
 _RINGING = 3e-4  # a wall's error below this times the mesh's may be only the interpolant's ringing
 _SQUEEZED = 0.3  # of its height above the continuum: a level that would fall this much too far may be bound
+_ONE_AXIS, _NODELESS = 0.9, 1.5  # of that fall, and of the lowest level of an empty box
 _FROM_WALLS = 0.3  # of a wall's error: the kink that it makes in a state shows as this much error of the mesh
 _AMPLE, _WORTH_COARSENING = 1e-3, 0.85  # of the tolerance, and of a wavenumber
 
@@ -88,7 +89,13 @@ def may_be_bound(judge: Judge, solution: Solution, diagnosis: Diagnosis) -> bool
     assert isinstance(solution.states, ProductStates)
     height = solution.energies - solution.threshold
     fall = (diagnosis.tails.flux * solution.states.open_walls[..., None]).sum(axis=(0, 1)) / 4
-    return bool((~solution.bound & (fall - height > _SQUEEZED * height))[solution.rows(judge.levels)].any())
+    # Along one axis, a well as a rule puts a node into such a state. One that has none there is close to being bound.
+    by_axis = (diagnosis.tails.flux * solution.states.open_walls[..., None]).sum(axis=1) / 4
+    free = judge.equation.stiffness * (np.pi / (2 * solution.grid.L)) ** 2
+    nodeless = (by_axis.max(axis=0) > _ONE_AXIS * fall) & (height < _NODELESS * free[by_axis.argmax(axis=0)])
+    return bool(
+        (~solution.bound & ((fall - height > _SQUEEZED * height) | nodeless))[solution.rows(judge.levels)].any()
+    )
 
 
 def coarsening(judge: Judge, solution: Solution, now: Errors) -> np.ndarray:

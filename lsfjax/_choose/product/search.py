@@ -62,7 +62,7 @@ _HARDY = 0.25  # a tail -c / x^2 binds infinitely many levels if c is more than 
 _FAR_OUT = np.array([30.0, 300.0])  # widths of the box
 
 _MAY_BE_BOUND = (
-    "A level just above the continuum still falls as the box grows, so it may be weakly bound. "
+    "A level lies so close above the continuum, even in the largest box, that it may be weakly bound. "
     "Raise max_N to allow a larger box."
 )
 
@@ -73,6 +73,8 @@ def search(
     """The levels on the mesh that it finds, with derivatives if the equation has any."""
     run = _Search(equation, tolerance, center, max_N, of_states=True)
     solution, wanted = (run.solve(levels), levels) if isinstance(levels, range) else run.solve_window(levels)
+    if run.is_unsure:
+        warn(_MAY_BE_BOUND)
     if run.judge.differentiated is None:
         return Found(solution, wanted, run.advice(solution))
     assert isinstance(solution.grid, ProductGrid) and isinstance(solution.states, ProductStates)
@@ -328,8 +330,7 @@ class _Search:
         solution, wanted = window.solved_by(
             lambda levels: checked(self.solve(range(levels.stop))), range(DEFAULT_LEVELS // 2)
         )
-        if self.is_unsure and window.high >= solution.threshold:
-            warn(_MAY_BE_BOUND)
+        self.is_unsure &= bool(window.high >= solution.threshold)
         return solution, wanted
 
     def _is_long_range(self, solution: Solution) -> bool:
@@ -366,6 +367,11 @@ class _Search:
             return STALLED
         if solution.rounding[worst] > half_error:
             return "Rounding allows no better. Loosen rtol or atol."
+        if diagnosis.lead.energy < solution.energies[worst] - half_error:
+            return (
+                f"A lower state may lie near {_shown(diagnosis.lead.center)}, where the mesh has none. Pass that as "
+                "`center`, or if the potential has a pole there, check that states do not fall into it."
+            )
         if solution.wall_errors[worst] > half_error:
             return (
                 "The state does not die out within the largest box: it is weakly bound, or leaks along a valley. "

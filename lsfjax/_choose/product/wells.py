@@ -176,7 +176,10 @@ def _step_down(equation: EquationND, x: np.ndarray, V: np.ndarray, scales: np.nd
     beside_a_wall = (rises == np.inf) & (rises[..., ::-1] < np.inf)  # a state has room on the other side
     bend = np.abs(np.where(beside_a_wall, 0.0, rises).sum(axis=3))
     bent = bend > np.maximum(equation.stiffness[:, None] / steps**2, 1e5 * eps() * np.abs(V)[:, None, None])
-    rung = np.where(bent.any(axis=2), bent.argmax(axis=2), np.searchsorted(_STEPS, 1))[..., None]
+    too_short = bend[..., -1] > 2 * bend[..., -2] + 1e5 * eps() * np.abs(V)[:, None]  # the ladder, for a soft well
+    rung = np.where(bent.any(axis=2), bent.argmax(axis=2), np.where(too_short, -1, np.searchsorted(_STEPS, 1)))[
+        ..., None
+    ]
     scales, beside = np.take_along_axis(steps, rung, 2)[..., 0], np.take_along_axis(values, rung[..., None], 2)[:, :, 0]
 
     shifts = scales[:, :, None] * unit
@@ -191,14 +194,23 @@ def _step_down(equation: EquationND, x: np.ndarray, V: np.ndarray, scales: np.nd
         "sij,sj->si", modes, gradient / np.maximum(abs(curvatures), 1e-9 * abs(curvatures).max(axis=1, keepdims=True))
     )
 
+    values = np.moveaxis(_before_a_rise(np.moveaxis(values, 2, -1), V[:, None, None, None]), -1, 2)
     on_axes = ladders.reshape(*x.shape, -1, len(unit))[
         each[:, None], np.arange(len(unit)), values.reshape(*x.shape, -1).argmin(axis=2)
     ]
+    on_axes = np.where(np.isinf(values).all(axis=(2, 3))[..., None], x[:, None], on_axes)
     along = x[:, None] - np.nan_to_num(newton, posinf=0, neginf=0)[:, None] * _ALONG_NEWTON[:, None]
     options = np.concatenate([x[:, None], on_axes, np.diagonal(on_axes, axis1=1, axis2=2)[:, None], along], axis=1)
     found = inside(equation, options)
+    found[:, -len(_ALONG_NEWTON) :] = _before_a_rise(found[:, -len(_ALONG_NEWTON) :], V[:, None])
     best = np.where(found == -np.inf, np.inf, found).argmin(axis=1)
     return options[each, best], found[each, best], scales, bent.any(axis=2).all(axis=1)
+
+
+def _before_a_rise(values: np.ndarray, start: np.ndarray) -> np.ndarray:
+    """Along the last axis, and infinite from there on: a step over a barrier would lose this well to a deeper one."""
+    lowest = np.minimum.accumulate(np.minimum(values, start), axis=-1)
+    return np.where(np.logical_or.accumulate(values > lowest + 64 * eps() * np.abs(lowest), axis=-1), np.inf, values)
 
 
 def _fitted(equation: EquationND, minima: np.ndarray, widths: np.ndarray) -> list[Well]:

@@ -98,6 +98,7 @@ def _find(
     if isinstance(levels, range):
         limits.refuse_too_high(levels)
 
+    far_field.refuse_swamped_channel(known)
     ladders = far_field.ladders(known, hint)
     if tails := far_field.continuations(known, ladders):
         known = known.with_tails(tails)
@@ -119,7 +120,10 @@ def _find(
             else None,
         ),
     )
-    differentiated, ends = how_differentiated(equation.with_tails(tails)), singular_ends(known, survey)
+    differentiated, ends = (
+        how_differentiated(equation.with_tails(tails)),
+        singular_ends(known, survey, survey.state_size),
+    )
     differentiated = differentiated and differentiated._replace(of_states=of_states)
     goal = Goal(
         known, tolerance, range(1), differentiated, largest_N(known.channels), ends, survey.band_bottom, thrifty

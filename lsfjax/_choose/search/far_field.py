@@ -11,7 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lsfjax._base.arrays import Array, eps, single_precision
+from lsfjax._base.arrays import Array, adjoint, eps, single_precision
+from lsfjax._base.hermitian import diagonal, eigh
 from lsfjax._problem.continuation import Continuation
 from lsfjax._problem.equation import Equation
 from lsfjax._problem.samples import Samples
@@ -23,7 +24,7 @@ _NOISY, _SWAMPED = 0.4, 0.15  # noise is, as these powers of the precision
 _ROUNDINGS = 1e4  # within which a series must agree with an exponential, which magnifies those of x 700 times
 _NOISE_GROWTH = 2  # by each term of a series
 _MOST_TERMS = 5  # up to the 1 / r^4 of an ion and an atom
-_CHECKED_POINTS = 2048
+_CHECKED_POINTS, _TURNING_STRIDE = 2048, 32
 _SPANS = 2.0 ** -np.arange(1, 8)  # of the distance to an overflow. The shorter serve a well far from the origin
 _RISING = 0.05  # of a decade's range of values: the minima of a lattice differ by less
 _BEYOND = np.array([2.0, 8.0, 1e3])  # times the start of a series: where it is compared with a longer one
@@ -92,6 +93,18 @@ def ladders(equation: Equation, hint: float | None) -> dict[int, Ladder]:
             origin = float(np.median(sound)) if hint is None else hint
             return _climb(equation, origin, [0, 1])
     return found
+
+
+def refuse_swamped_channel(equation: Equation) -> None:
+    """A channel that levels off has no digits left far out, if in the user's basis it is mixed with one that confines."""
+    for side in [side for side in (0, 1) if equation.channels and not equation.geometry.finite[side]]:
+        x = (2 * side - 1) * eps() ** -np.array([0.5, 0.7])
+        nearer, farther = np.abs(diagonal(equation.coupled(x).q)).min(axis=1)
+        if np.inf > farther > 10 * nearer and abs(equation(x).q[1]) < _ROUNDINGS * eps() * farther:
+            raise ValueError(
+                "Far out, the lowest channel is a difference of entries that grow without limit, so rounding hides its "
+                "threshold. Write the potential in a basis where that channel has a row of its own, or set a finite `domain`."
+            )
 
 
 def continuations(equation: Equation, found: dict[int, Ladder]) -> tuple[Continuation, ...]:
@@ -188,11 +201,21 @@ def _series(
     for terms in range(1, 1 + (_MOST_TERMS if past_origin else 1)):
         tail, samples = series(terms)
         misfit = np.maximum(np.abs(values(tail, samples, x) - formula) - _NOISE_SAFETY * noise, 0).max(axis=1)
+        misfit[1] = max(misfit[1], _turning(equation, tail, x[::_TURNING_STRIDE]) - _NOISE_SAFETY * noise[1, 0])
         error = misfit + rungs.noise_at(np.array([start, inner])).max(axis=1) * _NOISE_GROWTH ** (terms - 1)
         drift = np.abs(values(*series(terms + past_origin), beyond) - values(tail, samples, beyond)).max(axis=1)
         uncertainty = (error[1] + _DRIFT_SAFETY * drift[1]) / samples.w[0]
         trials.append(_Trial(dataclasses.replace(tail, uncertainty=uncertainty), relative(error), relative(drift)))
     return trials
+
+
+def _turning(equation: Equation, tail: Continuation, x: np.ndarray) -> float:
+    """How much higher the lowest channel of the series lies, in the formula's matrix, than that matrix's own."""
+    if not equation.channels:
+        return 0.0
+    formula = equation.coupled(x).q
+    lowest = eigh(tail(equation.coupled(tail.nodes).q, x) + 0 * formula)[1][..., :1]
+    return float(np.nan_to_num((adjoint(lowest) @ formula @ lowest).real.ravel() - equation(x).q).max())
 
 
 def _best(trials: list[_Trial], allowed: float) -> Continuation | None:

@@ -33,7 +33,7 @@ def element_lengths(survey: Survey, energy: float, exponent: float) -> np.ndarra
     if np.isinf(length).all():
         deepest = (survey.U + 1e-3 * survey.centrifugal).argmin()
         length[deepest] = np.sqrt(survey.K.min() / (energy - survey.bottom))
-    return _with_limited_growth(survey.x, length)
+    return with_limited_growth(survey.x, length)
 
 
 def _lengths_by_wavenumber(survey: Survey, energy: float, exponent: float) -> np.ndarray:
@@ -65,7 +65,7 @@ def _well_width(survey: Survey, energy: float, index: int) -> float:
     return width if depth * width**2 > _POLE_TIP * survey.K[index] else np.inf
 
 
-def _with_limited_growth(x: np.ndarray, length: np.ndarray) -> np.ndarray:
+def with_limited_growth(x: np.ndarray, length: np.ndarray) -> np.ndarray:
     """Two running minima do it. They are taken about the shortest element, which keeps its digits."""
     ramp = _GROWTH * (x - x[length.argmin()])
     rightwards = np.minimum.accumulate(length - ramp) + ramp

@@ -1,5 +1,7 @@
 """Find the ends at which elements alone would converge too slowly, so that the solutions' power is factored out."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from lsfjax._base.errors import warn
@@ -7,7 +9,7 @@ from lsfjax._problem.equation import Equation
 from lsfjax._problem.frobenius import Indicial, SingularEnd, indicial
 
 from .asymptotes import collapse
-from .survey import Survey
+from .landscape import Landscape
 
 # Between the two Frobenius powers. Elements get no shorter than 1e-13 of x, and converge as their length to this power.
 _NARROW_GAP = 0.9
@@ -17,14 +19,16 @@ _POWER_SAMPLES = 8  # a few of the survey's, over which a power of the distance 
 _LOGARITHMIC = 1.3  # where p vanishes as a power from 1 to this, y = 0 can be mistaken for a condition
 
 
-def singular_ends(equation: Equation, survey: Survey) -> tuple[SingularEnd, ...]:
-    found = (_singular_end(equation, survey, side) for side in (0, 1) if equation.geometry.finite[side])
+def singular_ends(equation: Equation, survey: Landscape, state_size: Callable[[], float]) -> tuple[SingularEnd, ...]:
+    found = (_singular_end(equation, survey, side, state_size) for side in (0, 1) if equation.geometry.finite[side])
     return () if equation.geometry.wrap else tuple(end for end in found if end is not None)
 
 
-def _singular_end(equation: Equation, survey: Survey, side: int) -> SingularEnd | None:
+def _singular_end(
+    equation: Equation, survey: Landscape, side: int, state_size: Callable[[], float]
+) -> SingularEnd | None:
     a, b = equation.geometry.conditions[side]
-    measured = None if a != 0 and b != 0 else _measured(equation, survey, side)
+    measured = None if a != 0 and b != 0 else _measured(equation, survey, side, state_size)
     if measured is None:
         return None
     end, (alpha, c, discriminant, uncertainty) = measured
@@ -42,11 +46,14 @@ def _singular_end(equation: Equation, survey: Survey, side: int) -> SingularEnd 
     return end
 
 
-def _measured(equation: Equation, survey: Survey, side: int) -> tuple[SingularEnd, Indicial] | None:
+def _measured(
+    equation: Equation, survey: Landscape, side: int, state_size: Callable[[], float]
+) -> tuple[SingularEnd, Indicial] | None:
     """The end and its indicial equation, if that can be measured and has its roots close together."""
     if _is_plainly_regular(survey, side):
         return None
-    trials = [SingularEnd(length, side, analytic=True) for length in _first_length(survey) * _LENGTHS]
+    first = np.fmin(state_size(), np.diff(survey.geometry.knots).min(initial=np.inf) / 4)
+    trials = [SingularEnd(length, side, analytic=True) for length in first * _LENGTHS]
     if trials[0].place(equation.geometry) == 0:
         trials.append(SingularEnd(trials[0].length, side, analytic=False))
     for end in trials:
@@ -59,16 +66,9 @@ def _measured(equation: Equation, survey: Survey, side: int) -> tuple[SingularEn
     return None
 
 
-def _is_plainly_regular(survey: Survey, side: int) -> bool:
+def _is_plainly_regular(survey: Landscape, side: int) -> bool:
     """Whether the survey's outermost samples show neither a power in p nor an inverse square in q."""
     x = survey.x[[0, _POWER_SAMPLES] if side == 0 else [-1, -1 - _POWER_SAMPLES]]
     p, q, _ = survey.sample(x)
     s = x[0] - (survey.geometry.low, survey.geometry.high)[side]
     return bool(abs(p[1] / p[0] - 1) < _NO_POWER and abs(s * s * q[0] / p[0]) < _NO_POWER)
-
-
-def _first_length(survey: Survey) -> float:
-    """About the size of the lowest state, but within the shortest stretch between knots."""
-    deepest = (survey.U + survey.centrifugal / 2).argmin()
-    size = np.sqrt(survey.K[deepest] / abs(survey.quantized(2) - survey.bottom))
-    return float(np.fmin(size, np.diff(survey.geometry.knots).min(initial=np.inf) / 4))

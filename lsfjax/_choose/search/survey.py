@@ -10,6 +10,7 @@ import numpy as np
 
 from lsfjax._base.arrays import eps
 from lsfjax._base.errors import SolveError
+from lsfjax._problem.channels import entries
 from lsfjax._problem.geometry import Geometry
 from lsfjax._problem.samples import Samples, underflowing
 
@@ -61,12 +62,11 @@ class Survey(Landscape):
     def _read_tail(self, side: int) -> asymptotes.Tail:
         if self.geometry.finite[side] or self.samples.w[-side] < underflowing():
             return asymptotes.Tail()
-        return asymptotes.read_tail(
-            asymptotes.Profile(self.x, self.U, self.K, self.noise, self.samples.q / self.samples.w),
-            self.gaps,
-            self.geometry,
-            side,
-        )
+        profile = asymptotes.Profile(self.x, self.U, self.K, self.noise, self.samples.q / self.samples.w)
+        tail = asymptotes.read_tail(profile, self.gaps, self.geometry, side)
+        if tail.limit == np.inf or tail.oscillates or self.coupled(self.x[:1]).q.ndim == 1:
+            return tail
+        return asymptotes.with_turning_channels(tail, self.x, entries(self.coupled(self.x).q), self.geometry, side)
 
     def _is_below_threshold(self, energy: float) -> bool:
         return energy < self.threshold - 16 * eps() * abs(energy)
@@ -141,6 +141,11 @@ class Survey(Landscape):
                 break
             low, high = (low, middle) if enough(middle) else (middle, high)
         return float(high)
+
+    def state_size(self) -> float:
+        """About that of the lowest state."""
+        deepest = (self.U + self.centrifugal / 2).argmin()
+        return float(np.sqrt(self.K[deepest] / abs(self.quantized(2) - self.bottom)))
 
     def decay(self, energy: float) -> np.ndarray:
         """At each sample, the WKB exponent by which a state of this energy has fallen."""

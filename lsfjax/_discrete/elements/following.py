@@ -35,6 +35,16 @@ def unlisted_switches(equation: Equation, edges: np.ndarray) -> Switches:
     return Switches(1 + inner, crossing[inner].argmax(axis=1))
 
 
+def on_switches(equation: Equation, edges: np.ndarray) -> Array:
+    """Whether each edge lies on one."""
+    return np.pad(np.any(switches_at(equation, edges), axis=1), 1) if equation.switching else False
+
+
+def followed_edges(equation: Equation, edges: Array, found: Switches) -> Array:
+    """Those of another problem's mesh, moved onto this one's switches, and with all their derivatives."""
+    return following_conditions(equation, following_switches(equation, onto_switches(equation, edges, found)))
+
+
 def onto_switches(equation: Equation, edges: Array, found: Switches) -> Array:
     """The edges of another problem's mesh, stretched onto this one's switches unless those have changed their order."""
     if not (len(found.edges) and equation.switching):

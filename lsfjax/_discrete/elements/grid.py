@@ -20,15 +20,7 @@ from lsfjax._problem.samples import Samples
 from lsfjax._problem.variations import Differentiated, variations_of
 
 from .derivatives import derivative_errors
-from .following import (
-    NO_SWITCHES,
-    Switches,
-    following_conditions,
-    following_switches,
-    onto_switches,
-    switches_at,
-    unlisted_switches,
-)
+from .following import NO_SWITCHES, Switches, followed_edges, on_switches, unlisted_switches
 from .levels import levels_of
 from .polynomials import DEGREE, NODES
 from .rules import NARROWEST, ElementRule
@@ -83,7 +75,7 @@ class ElementGrid(LineGrid):
 
     @property
     def x(self) -> Array:
-        return _points(self.edges)
+        return points_of(self.edges)
 
     def status(self, levels: int, earlier: Array) -> Array:
         return earlier
@@ -100,12 +92,10 @@ class ElementGrid(LineGrid):
 
     def carried(self, equation: Equation) -> Self:
         grid = super().carried(equation)
-        edges = following_switches(equation, onto_switches(equation, grid.edges, self.switches))
-        return dataclasses.replace(grid, edges=following_conditions(equation, edges))
+        return dataclasses.replace(grid, edges=followed_edges(equation, grid.edges, self.switches))
 
     def pinned(self, equation: Equation) -> np.ndarray:
-        on_switch = np.pad(np.any(switches_at(equation, self.edges), axis=1), 1) if equation.switching else False
-        return super().pinned(equation) | on_switch
+        return super().pinned(equation) | on_switches(equation, self.edges)
 
     def _assembled(self, factored: Factored) -> tuple[Elements, Sampled]:
         sampled = sample(factored, self.edges, self.rule)
@@ -170,7 +160,7 @@ class ElementGrid(LineGrid):
 
 
 @staged
-def _points(edges: Array) -> Array:
+def points_of(edges: Array) -> Array:
     half = (edges[..., 1:] - edges[..., :-1])[..., None] / 2
     points = edges[..., :-1, None] + half * (1 + NODES).reshape(*[1] * edges.ndim, -1)
     return points.reshape(*edges.shape[:-1], -1)[..., 1:]

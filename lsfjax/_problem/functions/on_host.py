@@ -41,6 +41,7 @@ ELEMENTWISE: dict[str, Callable[..., Any]] = {
     **{"eq": np.equal, "ne": np.not_equal, "and": np.bitwise_and, "or": np.bitwise_or, "not": np.invert},
     **{"erf": scipy.special.erf, "erfc": scipy.special.erfc, "logistic": scipy.special.expit},
     **{"convert_element_type": _same, "copy": _same, "stop_gradient": _same},
+    "complex": lambda real, imaginary: real + 1j * imaginary,
     "rsqrt": lambda x: 1 / np.sqrt(x),
     "clamp": lambda low, x, high: np.minimum(np.maximum(x, low), high),
     "select_n": lambda which, no, yes: np.where(which, yes, no),

@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -66,6 +67,18 @@ class Opaque:
             values = np.array([self._at(point) for point in flat]) if values is None else values
         values = values.astype(complex) if self.is_complex else values
         return values.reshape(np.shape(x)[: np.ndim(x) - len(self.point)] + self.shape)
+
+    def continued(self, z: np.ndarray) -> np.ndarray:
+        """What it gives for complex numbers, or NaN if it takes none. The caller must check that this is analytic."""
+        on_axis = z.imag == 0
+        values = np.full(z.shape + self.shape, np.nan, complex)
+        values[on_axis] = self(z.real[on_axis]) if on_axis.any() else 0.0
+        with contextlib.suppress(Exception), warnings.catch_warnings(action="error"), np.errstate(all="ignore"):
+            try:
+                values[~on_axis] = np.moveaxis(np.asarray(self._function(z[~on_axis])), -1, 0)
+            except (TypeError, ValueError):
+                values[~on_axis] = [self._function(point) for point in z[~on_axis]]
+        return values
 
     def frozen(self, x: Array) -> np.ndarray:
         return self(freeze(x))

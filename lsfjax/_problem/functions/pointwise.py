@@ -13,9 +13,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lsfjax._base.arrays import Array, freeze, per_device, real_dtype, record, static, traced
+from lsfjax._base.arrays import Array, freeze, inside_jit, namespace, per_device, real_dtype, record, static, traced
 
 from . import joints, switches
+from .continued import continued_output
 from .guarded import guarded_values
 from .kinds import REAL, Kinds, refuse_other_arguments
 from .on_host import is_analytic, run_off_axis, run_on_host
@@ -90,6 +91,19 @@ class Traced:
 
     def off_axis(self, z: np.ndarray) -> np.ndarray:
         return run_off_axis(self.program.with_rules, z, self.parameters)[0]
+
+    def continued(self, z: Array) -> Array:
+        """The values at complex points. They are NaN where the formula has no continuation."""
+        if not np.iscomplexobj(z):
+            return self(z)
+        listing, key = self.program.plain, (continued_output, inside_jit())
+        if key not in listing.notes:
+            listing.notes[key] = trace(
+                lambda parts, *parameters: continued_output(listing, parts[0] + 1j * parts[1], parameters),
+                *self._typed_parameters(),
+                point=(2,),
+            )[0]
+        return type(self)(self.parameters, listing.notes[key], False)(namespace(z).stack([z.real, z.imag], axis=-1))
 
     def misrounded(self, x: np.ndarray, dice: np.random.Generator) -> np.ndarray:
         """The values at known points, with other rounding errors than they have by themselves."""

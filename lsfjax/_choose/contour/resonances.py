@@ -1,0 +1,205 @@
+"""All poles with outgoing waves in a window."""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+
+from lsfjax._base.arrays import eps, freeze, real_dtype
+from lsfjax._base.errors import warn
+from lsfjax._choose.judge import Found, Judge
+from lsfjax._discrete.contour.grid import ContourGrid
+from lsfjax._discrete.contour.poles import Narrow, PoleGrid, narrow_widths
+from lsfjax._discrete.contour.states import ComplexStates
+from lsfjax._discrete.interface import Solution
+from lsfjax._discrete.tolerance import Tolerance
+from lsfjax._problem.equation import Equation
+
+from . import refine
+from .layout import Demand, grid_for
+from .outlook import Outlook
+from .rays import Ray, best_ray
+from .scout import NO_CONTINUATION, Angles, Scouted, scouted
+from .terrain import Terrain
+
+_ANGLES = np.radians([38, 50, 62, 72, 26, 14, 6])
+_DEPTHS = np.array([0, 1 / 16, 1 / 4, 1 / 2, 1])  # of the deepest pole, for the energies that outline a window
+_NEAR_A_THRESHOLD = np.array([1e-2, 1e-4, 1e-6])  # of the window
+_HEADING_BELOW = np.radians(-70)  # the angle of E - threshold from which a row of poles may go on below it
+_SHOWN_LENGTHS, _HARMLESS_GROWTH = 12, 2.5  # of the real axis beyond the barriers, and the e-folds that this may cost
+_NARROW = 1e5  # times its error: a smaller width comes from the flux
+_WIDTH_RTOL = 1e-6
+_OF_WALLS = "No one contour suits all these poles. Ask for them in narrower windows, or lower max_width."
+
+
+class Region(NamedTuple):
+    low: float
+    high: float
+    max_width: float
+
+
+def search_resonances(equation: Equation, region: Region, tolerance: Tolerance) -> Found:
+    """The poles on the mesh that it finds, with derivatives if the equation has any."""
+    terrain, tolerance = Terrain(equation, physical_sheet=False), freeze(tolerance)
+    for end in filter(None, terrain.ends):
+        if np.any(end.long_range & (end.thresholds.real > region.low) & (end.thresholds.real <= region.high)):
+            raise ValueError(
+                "This problem has a long-range attractive tail, so infinitely many poles lie just below its threshold. "
+                "End the window well below the threshold, or start it there."
+            )
+
+    def angles(side: int, _: complex) -> np.ndarray:
+        end = terrain.ends[side]
+        return _ANGLES if end and (end.falls or np.any(end.thresholds.real < region.high)) else _ANGLES[:0]
+
+    samples, half = _samples(terrain, region), region.max_width / 2
+    corners = complex(region.low, -half), complex(region.high, half * terrain.equation.is_complex)
+    found = scouted(terrain, samples, *corners, angles)
+    if len(found.doubtful) >= len(samples) and not len(found.levels) and np.isin(samples, found.doubtful).all():
+        raise ValueError(NO_CONTINUATION)
+    margin = 10 * found.errors
+    poles = found.levels[_within(found.levels, margin, region)]
+    _warn_of_missing(terrain, found, region)
+
+    stand_in = found.levels[:1] if len(found.levels) else samples[~np.isin(samples, found.doubtful)][:1]
+    for _ in range(2):  # a pole may turn out to lie just outside
+        judge = Judge(terrain.equation, tolerance, range(len(poles)), terrain.differentiated)
+        solution = _solved(terrain, judge, np.sort_complex(poles if len(poles) else stand_in), angles)
+        inside = _within(solution.energies, np.minimum(solution.errors, 1e-9 * solution.span), region)[: len(poles)]
+        if inside.all():
+            break
+        poles = solution.energies[inside]
+    grid, advice = solution.grid, refine.advice(judge, solution, _OF_WALLS)
+    assert isinstance(grid, PoleGrid)
+    if judge.differentiated is not None and len(poles):
+        grid = grid.carried(equation)
+        return Found(
+            grid.with_widths(equation, grid.with_derivatives(equation, solution), surveyed=True), judge.levels, advice
+        )
+    return Found(grid.with_widths(terrain.equation, solution, surveyed=True), judge.levels, advice)
+
+
+def _within(poles: np.ndarray, margin: np.ndarray, region: Region) -> np.ndarray:
+    return (
+        (poles.real + margin >= region.low)
+        & (poles.real - margin <= region.high)
+        & (2 * (np.abs(poles.imag) - margin) <= region.max_width)
+    )
+
+
+def _samples(terrain: Terrain, region: Region) -> np.ndarray:
+    """Energies that outline the window and close in on its thresholds, the narrowest first."""
+    (low, high, max_width), thresholds = region, np.unique(terrain.thresholds.real)
+    depths = -1j * max_width / 2 * np.append(_DEPTHS, [-1.0] * terrain.equation.is_complex)
+    real = np.linspace(high, low, 5)
+    samples = [(depths[:, None] + real).ravel()]
+    offsets = (high - low) * _NEAR_A_THRESHOLD
+    for threshold in thresholds:
+        samples += [threshold + (offsets[:, None] * np.exp(1j * np.radians([0, -45, 180]))).ravel()]
+        samples += [threshold + (depths[1:, None] + offsets[-1] * np.array([1, -1])).ravel()]
+    found = np.concatenate(samples)
+    found = found[_within(found, np.zeros(1), region)]
+    found = found[np.abs(found[:, None] - thresholds).min(axis=1, initial=np.inf) > 0.9 * offsets[-1]]
+    if not terrain.falls:  # below all thresholds there are only bound states
+        closed = found.real < thresholds.min(initial=np.inf)
+        found = found[~closed | (found.imag == 0) | terrain.equation.is_complex]
+    return found[np.argsort(np.abs(found.imag), kind="stable")]
+
+
+def _warn_of_missing(terrain: Terrain, found: Scouted, region: Region) -> None:
+    doubtful = found.doubtful[_within(found.doubtful, np.zeros(1), region)]
+    threshold = -np.inf if terrain.falls else terrain.thresholds.real.min(initial=np.inf)
+    angles = np.angle(found.levels - threshold)
+    if len(doubtful):
+        narrowest = doubtful[np.abs(doubtful.imag).argmin()]
+        remedy = f"Lower max_width to below {2 * abs(narrowest.imag):.3g}." if narrowest.imag else "Narrow the window."
+        if not np.isfinite(terrain.rows(np.array(terrain.marks) + np.array([-1, 1]) * (1 + 1j))).all():
+            remedy += (
+                " The potential cannot be continued to complex x, which broad poles need: write it with jax.numpy."
+            )
+        warn(
+            f"The window reaches poles that are too broad to find: from a width of {2 * abs(narrowest.imag):.3g} on, near "
+            f"Re E = {narrowest.real:.6g}, some may be missing. {remedy}"
+        )
+    elif region.low < threshold < np.inf and (
+        np.any((angles < _HEADING_BELOW) & (angles > -0.9 * np.pi))
+        or (region.high <= threshold <= terrain.bottom(terrain.core))
+    ):
+        warn(
+            f"Below the threshold at {threshold:.6g}, poles other than bound states are too broad to find, so some may be "
+            "missing. Start the window at the threshold."
+        )
+
+
+def _solved(terrain: Terrain, judge: Judge, poles: np.ndarray, angles: Angles) -> Solution:
+    """On a `PoleGrid`, but with the eigenvalues' own imaginary parts."""
+    equation, outlook = terrain.equation, Outlook(terrain, poles)
+    demand = refine.demand_for(judge.tolerance)
+
+    def solve(grid: ContourGrid) -> tuple[Solution, refine.Misses]:
+        solution = judge.with_derivative_errors(grid, grid.solution(equation, grid.examined(equation, poles)))
+        return solution, refine.misses_of(judge, solution) if judge.levels else refine.Misses(np.zeros((1, 1)), 0.0)
+
+    def lay_out(demand: Demand) -> ContourGrid:
+        return _grid(outlook, demand, [_well_out(outlook, side) for side in (0, 1)], angles)
+
+    solution = refine.refined(outlook, lay_out, demand, solve)
+    grid, values = solution.grid, solution.energies
+    assert isinstance(grid, ContourGrid) and isinstance(solution.states, ComplexStates)
+    is_open = terrain.falls | (values.real > terrain.thresholds.real.min(initial=np.inf))
+    allowed = np.maximum(solution.errors, 1e-3 * judge.tolerance.allowed(solution))
+    narrow = np.flatnonzero(is_open & (np.abs(values.imag) < _NARROW * 10 * allowed) & (not equation.is_complex))[
+        : len(judge.levels)
+    ]
+    far = _far_grid(terrain, values[narrow], demand, angles) if len(narrow) else None
+    return dataclasses.replace(
+        solution,
+        grid=PoleGrid.around(grid, solution.states.pairs.vectors, far, tuple(narrow.tolist()), len(judge.levels)),
+    )
+
+
+def _well_out(outlook: Outlook, side: int) -> float:
+    """A bend that leaves a good stretch of the states on the real axis, if that costs few digits."""
+    outwards, mark = 2 * side - 1, outlook.terrain.marks[side]
+    to_exit = min(abs(outlook.turning_point(side) - mark), 3 * _SHOWN_LENGTHS * outlook.length)
+    places = mark + outwards * np.linspace(0, to_exit + _SHOWN_LENGTHS * outlook.length, 32)
+    return float(places[max(np.sum(outlook.growth(side, places).max(axis=1) < _HARMLESS_GROWTH) - 1, 0)])
+
+
+def _grid(outlook: Outlook, demand: Demand, bends: list[float], angles: Angles) -> ContourGrid:
+    rays: list[Ray | None] = []
+    for side, bend in enumerate(bends):
+        tried = angles(side, 0j)
+        ray = best_ray(outlook, side, tried, demand.efolds, at_least=bend) if len(tried) else None
+        if len(tried) and not (ray and ray.serves.all()):
+            options = [ray, *(best_ray(outlook, side, tried, demand.efolds * share) for share in (1.0, 0.4))]
+            ray = max(filter(None, options), key=lambda one: one.serves.sum(), default=None)
+            if ray is None:
+                raise ValueError(NO_CONTINUATION)
+        rays.append(ray)
+    served = np.all([ray.serves for ray in rays if ray] or [np.ones(len(outlook.energies), bool)], axis=0)
+    return grid_for(outlook, rays, demand, served if served.any() else None)
+
+
+def _far_grid(terrain: Terrain, poles: np.ndarray, demand: Demand, angles: Angles) -> ContourGrid:
+    """Its bends lie beyond the barriers, through which it keeps the states' relative accuracy."""
+    outlook, deepest = Outlook(terrain, poles.real + 0j), -np.log(np.finfo(real_dtype()).tiny) / 2
+    bends = []
+    for side in (0, 1):
+        outwards, exit_ = 2 * side - 1, outlook.turning_point(side)
+        action = np.abs(
+            outlook.action
+            - outlook.action[np.searchsorted(outlook.x, terrain.marks[side]).clip(max=len(outlook.x) - 1)]
+        ).min(axis=1)
+        within = outwards * (outwards * outlook.x[action < deepest]).max()
+        exit_ = outwards * min(outwards * exit_, outwards * within)
+        bends.append(exit_ + 0.1 * (exit_ - terrain.marks[side]) + outwards * outlook.length)
+
+    def solve(grid: ContourGrid) -> tuple[ContourGrid, refine.Misses]:
+        found: Narrow = narrow_widths(grid, terrain.equation, poles)
+        room = np.maximum(max(_WIDTH_RTOL, eps() ** 0.5) * np.abs(found.half), found.errors.rounding)
+        return grid, refine.Misses(found.errors.by_element / room, (found.errors.walls / room).max())
+
+    return refine.refined(
+        outlook, lambda demand: _grid(outlook, demand, bends, angles), demand._replace(barriers=deepest), solve
+    )

@@ -1,0 +1,185 @@
+"""What the real axis shows of a problem: where it has structure, and what it tends to at each end."""
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+
+from lsfjax._base.arrays import eps, freeze
+from lsfjax._base.errors import raise_if_known
+from lsfjax._choose.judge import require_known
+from lsfjax._choose.placement import Placement
+from lsfjax._choose.search.asymptotes import refuse_collapse
+from lsfjax._choose.search.landscape import PER_DECADE, Formula, Landscape
+from lsfjax._choose.search.singular_ends import singular_ends
+from lsfjax._discrete.contour.path import as_rows
+from lsfjax._problem.equation import Equation
+from lsfjax._problem.frobenius import SingularEnd
+from lsfjax._problem.samples import Samples
+from lsfjax._problem.variations import Variations, how_differentiated, off_axis_variations
+
+_SETTLED = 1e-5  # a tail that changes by less than this share over its last octave has levelled off
+_POLE = 1e6
+_EVEN_SAMPLES = 600
+_TAIL = 1e-11  # of the farthest distance: where a long-range tail still shows
+_LONG_RANGE = 0.25  # a tail -c / x^2 binds infinitely many levels if c is more than this times the stiffness
+
+
+class End(NamedTuple):
+    """An infinite one."""
+
+    x: float  # the farthest sample
+    diagonal: np.ndarray  # of q / w there
+    levels_off: np.ndarray  # for each channel
+    thresholds: np.ndarray  # of the channels that do
+    falls: bool
+    long_range: np.ndarray  # for each threshold, whether infinitely many levels lie just below it
+
+
+def curves(samples: Samples) -> np.ndarray:
+    """The adiabatic ones, with the channel as a last axis."""
+    _, q, w = samples
+    if q.ndim == w.ndim:
+        return (q / w)[..., None]
+    finite = np.isfinite(q).all(axis=(-2, -1))[..., None]
+    q = np.where(finite[..., None], q, 0.0)
+    return (
+        np.where(finite, np.linalg.eigvals(q) if np.iscomplexobj(q) else np.linalg.eigvalsh(q), np.nan) / w[..., None]
+    )
+
+
+def diagonals(samples: Samples) -> np.ndarray:
+    _, q, w = samples
+    return (q[..., None] if q.ndim == w.ndim else np.diagonal(q, axis1=-2, axis2=-1)) / w[..., None]
+
+
+class Terrain:
+    """`U` holds the curves at the rising points `x`, and `K` is p / w. `marks` enclose all knots, joints and extrema."""
+
+    def __init__(
+        self, equation: Equation, center: float | None = None, *, physical_sheet: bool, of_states: bool = True
+    ) -> None:
+        """On the `physical_sheet`, states decay along the real axis."""
+        self.physical_sheet = physical_sheet
+        known, center = freeze((equation, center))
+        require_known(known, center)
+        raise_if_known(known.status)
+        self.equation: Equation = known
+        differentiated = how_differentiated(equation)
+        self.differentiated = differentiated and differentiated._replace(of_states=of_states)
+        self.geometry = geometry = known.geometry
+        hint = None if center is None else float(Placement.of(geometry, center).anchor)
+        formula = Formula(known.joints if known.has_tables else None)
+        self.landscape = landscape = Landscape(known, geometry, known.varying, hint, PER_DECADE, (), formula)
+        refuse_collapse(
+            landscape.x,
+            landscape.samples._replace(q=known.coupled(landscape.x).q.real) if known.is_complex else landscape.samples,
+            landscape.anchors,
+            geometry,
+        )
+        landscape.zoom_on_minima()
+        switches = known.switch_places(landscape.x[None]) if known.switching else np.empty(0)
+        switches = switches[landscape.from_anchors(switches) > 1e-12 * np.abs(switches) + eps() ** 2]
+        on_zero = [0.0] * bool(known.switching and 0.0 in landscape.anchors)
+        self.stops, self.joints = np.union1d(np.append(geometry.knots, on_zero), switches), landscape.joints
+        self.features: dict[int, float] = {}  # the outermost on each side, once it has been sought
+        self._singular_ends: tuple[SingularEnd, ...] | None = None
+        self._sample()
+        self.ends = [None if geometry.finite[side] else self._end(side) for side in (0, 1)]
+        self.extrema = self._extrema()
+        marks = np.concatenate([self.stops, self.joints, self.extrema])
+        self.marks = (marks.min(), marks.max()) if len(marks) else (0.0, 0.0)
+        if self.marks[0] < self.marks[1]:
+            landscape.add(np.linspace(*self.marks, _EVEN_SAMPLES))
+            self._sample()
+
+    def _sample(self) -> None:
+        self.x, self.K, self.centrifugal = self.landscape.x, self.landscape.K, self.landscape.centrifugal
+        self.U = curves(self.equation.coupled(self.x))
+
+    def _end(self, side: int) -> End:
+        last, middle = self.x[-side], np.clip(0.0, self.x[0], self.x[-1])
+        x = middle + (last - middle) * np.array([0.9, 0.45, _TAIL])
+        samples = self.equation.coupled(x)
+        far, nearer, _ = diagonals(samples)
+        levels_off = (np.abs(far - nearer) <= _SETTLED * np.abs(far)) | (np.abs(far) < np.abs(nearer))
+        at_end, _, in_tail = (
+            np.reshape(q / w, (len(far), len(far)))[np.ix_(levels_off, levels_off)]
+            for q, w in zip(*samples[1:], strict=True)
+        )
+        thresholds, tail = (np.linalg.eigvalsh(U) if self.equation.channels else U.ravel() for U in (at_end, in_tail))
+        depth = (thresholds - tail).real - 64 * eps() * np.abs(thresholds)
+        kinetic = samples.p[2] / samples.w[2] / (x[2] - middle) ** 2
+        long_range = (abs(last) == abs(self.landscape.x).max() > 1 / _TAIL) & (depth > _LONG_RANGE * kinetic)
+        vanishing = np.abs(thresholds) < np.abs(tail) / 10
+        return End(
+            x[0],
+            far,
+            levels_off,
+            np.where(vanishing, 0.0, thresholds),
+            bool(np.any(~levels_off & (far.real < nearer.real))),
+            long_range,
+        )
+
+    def _extrema(self) -> np.ndarray:
+        found, lowest = [], self.U[:, 0].real
+        beside_a_pole = (lowest + self.centrifugal / 2).argmin()
+        if lowest.min() < -_POLE * abs(lowest[beside_a_pole]) and 0 < beside_a_pole < len(lowest) - 1:
+            found.append(self.x[[beside_a_pole]])
+        for curve in (*self.U.real.T, *(self.U.imag.T if self.equation.is_complex else ())):
+            steps, size = np.diff(curve), np.abs(self.U).max(axis=1)[1:]
+            moving = np.flatnonzero(np.abs(steps) > 1e3 * eps() * size + np.finfo(np.float32).tiny)
+            turns = np.flatnonzero(np.diff(steps[moving] > 0))
+            found += [self.x[moving[turns] + 1], self.x[moving[turns + 1]]]
+        return np.concatenate(found)
+
+    @property
+    def thresholds(self) -> np.ndarray:
+        return np.concatenate([np.empty(0), *(end.thresholds for end in self.ends if end)])
+
+    @property
+    def falls(self) -> bool:
+        return any(end.falls for end in self.ends if end)
+
+    @functools.cached_property
+    def core(self) -> np.ndarray:
+        """Which samples lie among the marks, or are next to them."""
+        low, high = np.searchsorted(self.x, self.marks)
+        return np.isin(np.arange(len(self.x)), np.arange(low - 1, high + 1))
+
+    @functools.cached_property
+    def far_rows(self) -> list[np.ndarray]:
+        return [self.rows(np.array([self.x[-side] if end is None else end.x])) for side, end in enumerate(self.ends)]
+
+    def bottom(self, among: np.ndarray) -> float:
+        """Roughly the least real part of a level that lives on these samples."""
+        sources, rates = self.landscape.surface_states
+        on_surfaces = self.U[sources].real.min(axis=1, initial=np.inf) - self.K[sources] * rates**2 * max(len(rates), 1)
+        U = self.U.real.min(axis=1)[among]
+        lowest, held_out = U.min(initial=np.inf), (U + self.centrifugal[among] / 2).min(initial=np.inf)
+        if lowest < -_POLE * abs(held_out):  # a state follows a pole only as far as its kinetic energy lets it
+            lowest = min(held_out, 2 * held_out)
+        return float(min(lowest, on_surfaces.min(initial=np.inf)))
+
+    def rows(self, z: np.ndarray) -> np.ndarray:
+        """The user's functions along a first axis, then their changes with any parameters that are differentiated."""
+        rows = [as_rows(self.equation.off_axis(np.ones(z.shape), z), z.shape)]
+        if (
+            self.differentiated
+            and np.iscomplexobj(z)
+            and (off_axis := off_axis_variations(self.equation, self.differentiated))
+        ):
+            rows.append(as_rows(off_axis(np.ones(z.shape), z), z.shape))
+        elif self.differentiated and self._on_axis_variations:
+            rows.append(as_rows(self._on_axis_variations(z), z.shape))
+        return np.concatenate(rows)
+
+    @functools.cached_property
+    def _on_axis_variations(self) -> Variations | None:
+        assert self.differentiated is not None
+        return Variations.of(lambda tree, x: tree.off_axis(1 + 0 * x, x), self.equation, self.differentiated)
+
+    def singular_ends(self, length: float) -> tuple[SingularEnd, ...]:
+        if self._singular_ends is None:
+            self._singular_ends = singular_ends(self.equation, self.landscape, lambda: length)
+        return self._singular_ends

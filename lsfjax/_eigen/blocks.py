@@ -1,0 +1,120 @@
+"""A v = E M v for complex symmetric matrices that are made of overlapping blocks, one an element."""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from lsfjax._base.arrays import Array, namespace, record, static, traced
+
+from . import banded
+from .derivatives import Eigenpairs
+
+_BESIDE = 16  # roundings, by which a shift keeps away from its level
+
+
+class _Layout(NamedTuple):
+    places: np.ndarray  # of each block's functions among the unknowns
+    sources: np.ndarray  # for each unknown, the one or two of all blocks' functions that are it. One past them is none
+    side: int  # entries on each side of the diagonal
+
+
+@functools.lru_cache(maxsize=64)
+def _layout(blocks: int, size: int, shared: int, ring: bool) -> _Layout:
+    """A ring is folded, so that its two ends lie side by side."""
+    step, joint = size - shared, np.arange(shared)
+    places = step * np.arange(blocks)[:, None] + np.concatenate([joint, step + joint, np.arange(shared, step)])
+    if ring:
+        places = np.minimum(2 * (places % (step * blocks)), 2 * (step * blocks - places % (step * blocks)) - 1)
+    order, counts = np.argsort(places.ravel(), kind="stable"), np.bincount(places.ravel())
+    last = np.cumsum(counts) - 1
+    sources = np.stack([order[last], np.where(counts > 1, order[last - 1], places.size)], axis=1)
+    return _Layout(places, sources, int(np.ptp(places, axis=1).max()))
+
+
+@record
+class Blocks:
+    """A block's first `shared` functions belong to its left neighbor too, and the next as many to its right one."""
+
+    stiffness: Array
+    mass: Array
+    factors: Array  # on each block's functions: 0 at a hard wall, -1 where a ring is antiperiodic, and else 1
+    shared: int = static()
+    ring: bool = static()
+
+    is_standard = False
+
+    @property
+    def _layout(self) -> _Layout:
+        return _layout(*self.factors.shape, self.shared, self.ring)
+
+    @property
+    def rows(self) -> int:
+        return len(self._layout.sources)
+
+    def local(self, vectors: Array) -> Array:
+        """With the axes (block, function, column)."""
+        return self.factors[:, :, None] * vectors[self._layout.places]
+
+    def _gathered(self, local: Array) -> Array:
+        rows = (self.factors[:, :, None] * local).reshape(-1, local.shape[2])
+        rows, sources = namespace(rows).concatenate([rows, 0 * rows[:1]]), self._layout.sources
+        return rows[sources[:, 0]] + rows[sources[:, 1]]
+
+    def apply(self, vectors: Array) -> tuple[Array, Array]:
+        local = self.local(vectors)
+        return self._gathered(self.stiffness @ local), self._gathered(self.mass @ local)
+
+    def weighted(self, vectors: Array) -> Array:
+        """M V."""
+        return self._gathered(self.mass @ self.local(vectors))
+
+    def terms(self, values: Array, vectors: Array) -> Array:
+        """The sum of the sizes of all terms in v (A - E M) v, with the axes (block, column)."""
+        local = abs(self.local(vectors))
+        return (local * (abs(self.stiffness) @ local + abs(self.mass) @ local * abs(values))).sum(axis=1)
+
+    def _band(self, blocks: Array) -> Array:
+        places, _, side = self._layout
+        index = (places[:, :, None] * 2 * side + places[:, None, :] + side).ravel()
+        entries, size = (
+            (self.factors[:, :, None] * blocks * self.factors[:, None, :]).ravel(),
+            self.rows * (2 * side + 1),
+        )
+        if traced(entries):
+            return jnp.zeros(size, entries.dtype).at[index].add(entries).reshape(self.rows, -1)
+        return (np.bincount(index, entries.real, size) + 1j * np.bincount(index, entries.imag, size)).reshape(
+            self.rows, -1
+        )
+
+    def shifted(self, energies: Array) -> Callable[[Array], Array]:
+        """(A - E M)^-1 on each column, with its own E."""
+        xp, side = namespace(self, energies), self._layout.side
+        A, M = self._band(self.stiffness), self._band(self.mass)
+        sizes = abs(A[:, side]) + abs(energies).max() * abs(M[:, side])
+        unused = sizes == 0
+        scale = xp.where(unused, 1.0, sizes) ** -0.5
+        both = scale[:, None] * xp.pad(scale, side)[np.arange(self.rows)[:, None] + np.arange(2 * side + 1)]
+        A = A * both + unused[:, None] * (np.arange(2 * side + 1) == side)
+        solve = banded.solver(A[None] - energies[:, None, None] * (M * both)[None])
+        return lambda right: (solve(right.T * scale) * scale).T
+
+    def dense_inverse(self, shift: Array) -> Array:
+        """(A - shift M)^-1 M, whose eigenvalues are largest for the levels nearest to `shift`."""
+        xp = namespace(self, shift)
+        A, M = self.apply(xp.eye(self.rows))
+        sizes = abs(xp.diagonal(A)) + abs(shift * xp.diagonal(M))
+        scale = xp.where(sizes == 0, 1.0, sizes)[:, None] ** -0.5
+        return scale * xp.linalg.solve(scale * (A - shift * M) * scale.T + xp.diag(1.0 * (sizes == 0)), scale * M)
+
+    def resolvent(self, pairs: Eigenpairs) -> Callable[[Array], Array]:
+        solve = self.shifted(pairs.values - _BESIDE * pairs.resolution)
+
+        def refined(right: Array) -> Array:
+            first = solve(right)
+            A, M = self.apply(first)
+            return first + solve(right - A + M * (pairs.values - _BESIDE * pairs.resolution))
+
+        return refined

@@ -1,0 +1,101 @@
+"""Run a traced program at a complex x: the analytic continuation of the branch that it takes at the real part of x.
+
+The program first runs at that real part, as a guide. Comparisons and lookups keep the guide's results, and all other
+steps run again on complex numbers. One that has no continuation gives NaN, unless it has levelled off.
+"""
+
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from lsfjax._base.arrays import Array, real_dtype
+
+from .guarded import guarded_values
+from .on_host import ELEMENTWISE
+from .program import Listing, Step
+
+_PIECEWISE_CONSTANT = {"sign", "floor", "ceil", "round"}
+_NOT_ANALYTIC = {"abs", "real", "imag", "conj"}  # of a complex number
+_EXPONENTIAL = {"exp", "exp2", "expm1", "sinh", "cosh", "pow", "logistic"}
+_NEARLY_OVERFLOWING = 0.3  # as a power of the largest float. A step that is beyond it keeps the guide's value
+_STAND_IN = 0.5
+_FURTHER = 1.5  # times an operand: a step that gives the same there has levelled off
+
+
+def continued_output(listing: Listing, z: Array, parameters: Sequence[Array]) -> Array:
+    """At one point."""
+    guide, values, large = guarded_values(listing, z.real, parameters), {0: z}, set()
+    for step in listing.steps:
+        if not values.keys() & set(step.inputs) or step.name in _PIECEWISE_CONSTANT:
+            continue
+        if not any(jnp.issubdtype(variable.aval.dtype, jnp.inexact) for variable in step.equation.outvars):
+            continue
+        guides = [guide[index] for index in step.inputs]
+        operands = [_as_complex(values.get(index, guide[index])) for index in step.inputs]
+        if step.name in _EXPONENTIAL or large & set(step.inputs):
+            large.update(step.outputs)
+        if step.outputs[0] in large and step.name in ELEMENTWISE and step.name != "select_n":
+            results = [_short_of_overflow(step, operands, guides, guide[step.outputs[0]])]
+        else:
+            results = _continued(step, operands, guides)
+        values.update(zip(step.outputs, results, strict=True))
+    (output,) = listing.outputs
+    return jnp.where(z.imag == 0, guide[output], _as_complex(values.get(output, guide[output])))
+
+
+def _as_complex(value: Array) -> Array:
+    inexact = jnp.issubdtype(jnp.result_type(value), jnp.inexact)
+    return jnp.asarray(value, jax.dtypes.canonicalize_dtype(complex)) if inexact else value
+
+
+def _short_of_overflow(step: Step, operands: list[Array], guides: list[Array], guided: Array) -> Array:
+    """1 / inf is 0 for real numbers, but NaN for complex ones."""
+    limit = float(np.finfo(real_dtype()).max) ** _NEARLY_OVERFLOWING
+    sound = lax.stop_gradient(sum(abs(value) for value in (*guides, guided))) < limit
+    if step.name == "logistic":
+        sound &= abs(guides[0]) < np.log(limit)
+    safe = [jnp.where(sound, value, _STAND_IN) for value in operands]
+    return jnp.where(sound, _continued(step, safe, guides)[0], guided)
+
+
+def _continued(step: Step, operands: list[Array], guides: list[Array]) -> list[Array]:
+    first = operands[0]
+    match step.name:
+        case name if name in _NOT_ANALYTIC and jnp.iscomplexobj(guides[0]):
+            return [first * np.nan]
+        case "abs":
+            return [jnp.where(guides[0] < 0, -first, first)]
+        case "max" | "min":
+            return [jnp.where((guides[0] > guides[1]) == (step.name == "max"), *operands)]
+        case "clamp":
+            low, value, high = guides
+            return [jnp.where(value < low, first, jnp.where(value > high, operands[2], operands[1]))]
+        case "rem":
+            return [first - operands[1] * jnp.trunc(guides[0] / guides[1])]
+        case "complex":
+            return [first + 1j * operands[1]]
+        case "convert_element_type":
+            return [first]
+        case "logistic":
+            return [1 / (1 + jnp.exp(-first))]
+        case "cbrt":
+            return [jnp.sign(guides[0]) * (jnp.sign(guides[0]) * first) ** (1 / 3)]
+        case "dot_general":
+            return [lax.dot_general(first, operands[1], step.equation.params["dimension_numbers"])]
+    try:
+        if not any("jaxpr" in name or name == "branches" for name in step.equation.params):
+            return step.bind(*operands)
+    except (TypeError, NotImplementedError):  # JAX has this step for real numbers only
+        pass
+    moved = [
+        value * _FURTHER if varies and jnp.iscomplexobj(new) else value
+        for value, new, varies in zip(guides, operands, step.varying, strict=True)
+    ]
+    pairs = zip(step.bind(*guides), step.bind(*moved), strict=True)
+    return [
+        _as_complex(jnp.where(here == there, here, np.nan)) if jnp.issubdtype(here.dtype, jnp.inexact) else here
+        for here, there in pairs
+    ]

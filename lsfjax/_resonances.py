@@ -1,0 +1,88 @@
+"""`resonances`: check the arguments, find or follow the poles, and report."""
+
+from typing import Any
+
+import numpy as np
+
+from lsfjax._base import checks
+from lsfjax._base.arrays import Array, freeze, traced
+from lsfjax._base.errors import warn
+from lsfjax._base.modes import standard_modes
+from lsfjax._choose.contour import Region, search_resonances
+from lsfjax._discrete.contour.grid import refuse_unsupported
+from lsfjax._discrete.contour.poles import PoleGrid
+from lsfjax._discrete.mesh import Mesh, grid_of
+from lsfjax._discrete.tolerance import Tolerance
+from lsfjax._discrete.wanted import Window
+from lsfjax._problem.equation import Equation
+from lsfjax._problem.problems import Problem
+from lsfjax._problem.several_axes import equation_of
+from lsfjax._solve import concluded, warn_if_missed, with_derivative_errors
+from lsfjax._spectrum import Spectrum
+
+_LEFT_BEHIND = "The problem has left this mesh behind: call resonances without mesh to find a new one."
+
+
+@standard_modes()
+def resonances(
+    problem: Problem,
+    window: Any,
+    *,
+    max_width: float | None = None,
+    rtol: Array | None = None,
+    atol: Array | None = None,
+    mesh: Mesh | None = None,
+) -> Spectrum:
+    """The poles E - i width / 2 whose states have only outgoing waves, at each infinite end that does not confine.
+
+    A channel is open where Re E lies above its threshold. Bound states in the window are among the poles, with no width.
+
+    Args:
+        window: The lowest and the highest Re E.
+        max_width: By default, the window's own length.
+        rtol: With `atol`, as in `solve`. The `errors` are those of the complex energies. A narrow width has some six
+            digits however small it is, or else it is an upper limit, with a warning and `converged` false.
+        mesh: That of an earlier result. Its poles are then followed, in their order, wherever they move: `window` and
+            `max_width` play no part. This runs under `jit` and `vmap`.
+
+    >>> barrier = lsf.Schrodinger(lambda x: 10 / jnp.cosh(x) ** 2, mass=0.5)
+    >>> resonances(barrier, (5, 12), max_width=8).energies.round(6)
+    Array([9.5-3.122499j], dtype=complex128)
+    """
+    equation, tolerance = equation_of(problem), Tolerance.of(rtol, atol)
+    if not isinstance(equation, Equation):
+        raise TypeError("resonances takes a problem of one coordinate, got a SchrodingerND.")
+    if all(equation.geometry.finite):
+        raise ValueError(
+            "resonances needs a domain with an infinite end, for waves to leave by. For a finite one, use solve."
+        )
+    refuse_unsupported(equation, "resonances")
+    status = equation.status
+    if mesh is None:
+        solution, wanted, advice = search_resonances(equation, _region(window, max_width), tolerance)
+    else:
+        grid = grid_of(mesh)
+        if not isinstance(grid, PoleGrid):
+            raise ValueError("mesh must be that of an earlier result of resonances, got one from solve.")
+        wanted, advice = range(grid.count), _LEFT_BEHIND
+        solution = with_derivative_errors(equation, freeze(grid).carried(equation).solve(equation, wanted), True)
+    result = concluded(equation, solution, wanted, tolerance, status, advice)
+    limits = freeze(solution.upper_limits)
+    if not traced(limits) and np.any(limits := (limits & np.isfinite(solution.errors))[: len(wanted)]):
+        cause = (
+            advice if mesh else "It is lost in the rounding of the other channels, or lies below the range of floats."
+        )
+        warn(
+            f"The widths of {limits.sum()} of {len(limits)} poles are only upper limits, the first being that of pole {limits.argmax()}. {cause}"
+        )
+    warn_if_missed(result, except_for=limits)
+    return result.spectrum
+
+
+def _region(window: Any, max_width: Any) -> Region:
+    low, high = Window.of(window)
+    if not np.isfinite(high - low):
+        raise ValueError(f"window must have two finite ends, got ({low}, {high}).")
+    return Region(
+        low, high, high - low if max_width is None else float(freeze(checks.positive("max_width", max_width)))
+    )
