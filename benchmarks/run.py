@@ -20,6 +20,7 @@ NAMES = [
     "families",
     "lattices",
     "axes",
+    "resonances",
     "fitting",
     "digits",
     "lengths",

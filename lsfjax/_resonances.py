@@ -35,7 +35,7 @@ def resonances(
 ) -> Spectrum:
     """The poles E - i width / 2 whose states have only outgoing waves, at each infinite end that does not confine.
 
-    A channel is open where Re E lies above its threshold. Bound states in the window are among the poles, with no width.
+    A channel is open where Re E lies above its threshold. Bound states in the window count, with no width.
 
     Args:
         window: The lowest and the highest Re E.
@@ -73,7 +73,8 @@ def resonances(
             advice if mesh else "It is lost in the rounding of the other channels, or lies below the range of floats."
         )
         warn(
-            f"The widths of {limits.sum()} of {len(limits)} poles are only upper limits, the first being that of pole {limits.argmax()}. {cause}"
+            f"The widths of {limits.sum()} of {len(limits)} poles are only upper limits, the first being that of pole "
+            f"{limits.argmax()}. {cause}"
         )
     warn_if_missed(result, except_for=limits)
     return result.spectrum

@@ -29,10 +29,20 @@ EXAMPLES = {  # and something that each must print
     "transmon": "moves by 5.6",
     "zero_pi": "frequency is 27.22 MHz",
     "avoided_crossing": "no closer than 0.122",
+    "stark": "lifetime is 4.576e+28",
     "molecule": "16 bound levels",
 }
 SCRIPTS = sorted({path.stem for path in (ROOT / "examples").glob("*.py")} - {"pictures"})
-SLOW_EXAMPLES = ("paper", "level_diagram", "neural_potential", "bands", "transmon", "zero_pi", "avoided_crossing")
+SLOW_EXAMPLES = (
+    "paper",
+    "level_diagram",
+    "neural_potential",
+    "bands",
+    "transmon",
+    "zero_pi",
+    "avoided_crossing",
+    "stark",
+)
 
 
 @pytest.fixture(autouse=True)

@@ -87,7 +87,7 @@ class Equation:
             return samples._replace(q=self.curve(samples.q))
 
     def off_axis(self, z: Array, held: Array) -> Samples:
-        """The `coupled` coefficients at complex points: the centrifugal term at z, and the user's functions at `held`."""
+        """The `coupled` coefficients, with the centrifugal term at the complex z and the functions at `held`."""
         return self._from_values(z, {name: function.continued(held) for name, function in self.functions.items()})
 
     def _by_formula(self, x: Array) -> Samples:

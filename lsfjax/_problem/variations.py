@@ -100,7 +100,7 @@ class Variations:
         differentiated: Differentiated,
         point: tuple[int, ...] | None = None,
     ) -> Self | None:
-        """`function(tree, x)` takes one point, by default of the tree's own shape, and `tree` is a frozen equation or function.
+        """`function(tree, x)` takes one `point`, and `tree` is a frozen equation or function.
 
         None if nothing in it is varied."""
         leaves, structure = jax.tree.flatten(tree)

@@ -87,7 +87,7 @@ def test_falling_potentials():
     assert_honest(resonances(Schrodinger(lambda x: -x * x / 2), (-1, 1), max_width=2), [-0.5j])
     mirrored = Schrodinger(lambda x: (x - 300) ** 2 / 2 + 0.1 * (x - 300) ** 3)
     assert_honest(resonances(mirrored, (0, 2.4), max_width=0.5), complex_values(BEYOND["cubic"])[:3], 12)
-    with pytest.raises(lsf.SolveError, match="lsfjax.resonances"):
+    with pytest.raises(lsf.SolveError, match="resonances finds"):
         lsf.solve(mirrored)
 
 

@@ -21,6 +21,11 @@ def judged(spectrum, exact):
     return spectrum.energies, exact, spectrum.errors
 
 
+def judged_parts(spectrum, exact):
+    assert np.all(spectrum.converged)
+    return abs(spectrum.energies - np.array(exact)), 0.0, spectrum.errors
+
+
 def hydrogen(charge):
     return lsf.Schrodinger(lambda r: -charge / r, domain=(0, np.inf))
 
@@ -41,6 +46,11 @@ results = {
         lsf.solve(lsf.Schrodinger(lambda x: jnp.array([[x * x, 0.3], [0.3, x * x]]), mass=0.5), 2), [0.7, 1.3]
     ),
     "axes": judged(lsf.solve(lsf.SchrodingerND(lambda x, y: x * x + y * y, dims=2, mass=0.5), 3), [2, 4, 4]),
+    "resonance": judged_parts(
+        lsf.resonances(lsf.Schrodinger(lambda x: 10 / jnp.cosh(x) ** 2, mass=0.5), (5, 12), max_width=8),
+        [(9.75**0.5 - 0.5j) ** 2],
+    ),
+    "complex": judged_parts(lsf.solve(lsf.Schrodinger(lambda x: 1j * x * x, mass=0.5), 2), np.array([1, 3]) * 1j**0.5),
     "states": (coulomb.overlaps(coulomb), np.eye(4), 1e-4),
     "gradient": (jax.grad(lambda k: lsf.solve(spring(k), 1).energies[0])(1.0), 0.5, 1e-4),
     "bvp": (lsf.solve_bvp(2.0, (0, 1), d2=1)(0.5), -0.25, 1e-5),

@@ -77,10 +77,10 @@ def _rough_levels(terrain: Terrain, levels: range | Window) -> tuple[np.ndarray,
         raise levels.infinitely_many(has_continuum=len(thresholds) > 0)
     bottom, guess = _bottom_and_guess(terrain, wanted + _SPARE)
     top, slant, closeness = (
-        min(guess if wanted else max(levels.high, guess), ceiling),
+        min(guess if isinstance(levels, range) else max(levels.high, guess), ceiling),
         _SLANT,
         1 if sum(map(len, crowded)) else 3,
-    )  # type: ignore[union-attr]
+    )
     top = ceiling if len(thresholds) and top >= thresholds.real.min() else top
 
     def angles(side: int, energy: complex) -> np.ndarray:
@@ -156,13 +156,8 @@ def _bottom_and_guess(terrain: Terrain, count: int) -> tuple[float, float]:
     U = terrain.U[:, 0]
     reference = np.append(terrain.thresholds, U[(np.abs(U) + terrain.centrifugal).argmin()])[0]
     lowest = (U.real + np.abs((U - reference).imag) * (not len(terrain.thresholds)) + terrain.centrifugal / 2).argmin()
-    if (
-        (not terrain.geometry.finite[0]
-        and lowest == 0
-        and terrain.falls)
-        or (not terrain.geometry.finite[1]
-        and lowest == len(U) - 1
-        and terrain.falls)
+    if (not terrain.geometry.finite[0] and lowest == 0 and terrain.falls) or (
+        not terrain.geometry.finite[1] and lowest == len(U) - 1 and terrain.falls
     ):
         raise SolveError(Status.UNBOUNDED, "The potential's real part falls without limit.")
     heights, weights = (

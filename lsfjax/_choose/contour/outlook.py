@@ -18,7 +18,7 @@ _BESIDE = np.geomspace(0.05, 1e4, 200)  # the marks, in that wavelength
 def wavenumbers(
     U: np.ndarray, K: np.ndarray, energies: np.ndarray, cuts: np.ndarray | float = -np.pi / 2
 ) -> np.ndarray:
-    """With the axes (point, channel, energy). The root is cut where E - U has the angle `cuts`: by default straight down."""
+    """With the axes (point, channel, energy). The root is cut where E - U has the angle `cuts`."""
     turn = np.exp(1j * (cuts + np.pi))
     return np.sqrt(turn + 0j) * np.sqrt((energies - U[:, :, None]) / K[:, None, None] / turn)
 
@@ -30,17 +30,14 @@ def accumulated(rates: np.ndarray, x: np.ndarray) -> np.ndarray:
 
 
 class Outlook:
-    """A terrain, as states with some `energies` see it. `scale` is their largest kinetic energy, and `length` 1 / k there."""
+    """A terrain, as states with some `energies` see it. `scale` is their top kinetic energy, and `length` its 1 / k."""
 
     def __init__(self, terrain: Terrain, energies: np.ndarray) -> None:
         self.terrain, self.energies = terrain, energies
         top, in_core = energies.real.max(), terrain.U[terrain.core, 0]
         floor = min(terrain.bottom(terrain.core), terrain.thresholds.real.min(initial=np.inf))
         from_potential = np.abs(energies - in_core[:: 1 + len(in_core) // 100, None]).min(axis=0).max()
-        self.scale = (
-            float(max(top - floor, np.ptp(energies.real), np.ptp(energies.imag), from_potential * (floor >= top)))
-            or 1.0
-        )
+        self.scale = float(max(top - floor, np.ptp(energies.real), np.ptp(energies.imag), from_potential)) or 1.0
         self.length = float(np.sqrt(np.median(terrain.K[terrain.core]) / self.scale))
         distance = terrain.landscape.from_anchors(terrain.x) / self.length
         kept = np.flatnonzero(
@@ -65,7 +62,7 @@ class Outlook:
 
     @functools.cached_property
     def sources(self) -> np.ndarray:
-        """Where a state of each energy may live. In a tail that levels off, only as far as it still feels the potential."""
+        """Where a state of each energy may live. In a tail that levels off, only as far as it feels the potential."""
         terrain, E, U = self.terrain, self.energies, self.U[:, :1]
         low, high = np.searchsorted(self.x, terrain.marks)
         index = np.arange(len(self.x))[:, None]
@@ -102,22 +99,20 @@ class Outlook:
         return np.minimum(self.action - behind, ahead - self.action)
 
     def wall(self, side: int, decay: np.ndarray, efolds: float, reach: float) -> float:
-        """Where all states have fallen by so many e-folds, or the end of the domain. At most `reach` beyond the marks."""
+        """Where all states have fallen by so many e-folds, or the domain ends. At most `reach` beyond the marks."""
         geometry, least, outwards = self.terrain.geometry, decay.min(axis=1), 2 * side - 1
         end = float((geometry.low, geometry.high)[side])
-        live, core = (np.flatnonzero(least <= limit)[-side] for limit in (efolds, 0.0))
-        wall = self.x[np.clip(live + outwards, 0, len(self.x) - 1)]
+        live, core = (int(np.flatnonzero(least <= limit)[-side]) for limit in (efolds, 0.0))
+        wall = float(self.x[np.clip(live + outwards, 0, len(self.x) - 1)])
         if not geometry.finite[side]:
-            return float(
-                outwards
-                * min(outwards * wall, max(outwards * self.terrain.marks[side], outwards * self.x[core]) + reach)
-            )
+            structure = np.max(outwards * np.array([self.terrain.marks[side], self.x[core]]))
+            return float(outwards * min(outwards * wall, structure + reach))
         mild = abs(self.U[-side, 0] - self.energies[0]) < _MILD_BARRIER * self.centrifugal[-side]
         reached = geometry.wrap or live in (0, len(self.x) - 1)
-        return end if reached or (mild and abs(wall - end) < abs(self.x[core] - end) / 4) else float(wall)
+        return end if reached or (mild and abs(wall - end) < abs(self.x[core] - end) / 4) else wall
 
     def growth(self, side: int, bends: np.ndarray) -> np.ndarray:
-        """The e-folds by which outgoing waves grow from amid the marks to each bend, with the axes (bend, energy)."""
+        """E-folds by which outgoing waves grow from amid the marks to each bend, with the axes (bend, energy)."""
         total = self._growth
         start = np.mean(self.terrain.marks) if all(self.terrain.ends) else self.terrain.marks[1 - side]
         at = np.searchsorted(self.x, np.append(bends, start)).clip(max=len(self.x) - 1)

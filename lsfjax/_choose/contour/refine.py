@@ -84,8 +84,8 @@ def advice(judge: Judge, solution: Solution, of_walls: str) -> str:
     worst = judge.levels[(ratios > 1).argmax()]
     if solution.rounding[worst] > _ILL_CONDITIONED * eps() * 1e2 * (solution.span + abs(solution.energies[worst])):
         return (
-            "That level is ill conditioned, as one is near an exceptional point, high in a complex spectrum or far below "
-            "the real axis, so rounding allows no better. Loosen rtol."
+            "That level is ill conditioned, as one is near an exceptional point, high in a complex spectrum or far "
+            "below the real axis, so rounding allows no better. Loosen rtol."
         )
     if solution.wall_errors[worst] > solution.errors[worst] / 2:
         return of_walls
@@ -93,6 +93,6 @@ def advice(judge: Judge, solution: Solution, of_walls: str) -> str:
         return "Rounding allows no better. Loosen rtol or atol."
     element = solution.mesh_errors[:, worst].argmax()
     return (
-        f"The error gathers near x = {grid.edges[element : element + 2].mean():.6g}. If a coefficient is singular there, "
-        "list the point in `breakpoints`. Otherwise raise max_N if you set one, or loosen rtol."
+        f"The error gathers near x = {grid.edges[element : element + 2].mean():.6g}. If a coefficient is singular "
+        "there, list the point in `breakpoints`. Otherwise raise max_N if you set one, or loosen rtol."
     )

@@ -70,7 +70,7 @@ def outermost_feature(outlook: Outlook, side: int) -> float:
 
 
 def split(outlook: Outlook, edges: np.ndarray, chosen: np.ndarray, bends: np.ndarray) -> np.ndarray:
-    """On a joint of a table or on a jump, if there is one. Else in the middle, and in layers towards a singular point."""
+    """On a joint of a table or on a jump. Failing those, in the middle, and in layers towards a singular point."""
     terrain, cuts = outlook.terrain, []
     for low, high in zip(edges[chosen], edges[chosen + 1], strict=True):
         middle, shortest = (low + high) / 2, _SHORTEST * eps() * max(abs(low), abs(high)) + eps() ** 3 * outlook.length
@@ -87,7 +87,8 @@ def split(outlook: Outlook, edges: np.ndarray, chosen: np.ndarray, bends: np.nda
 
 def _jump(outlook: Outlook, low: float, high: float) -> list[float]:
     """The formula shows those of a function that JAX can trace."""
-    terrain, heights, margin = outlook.terrain, [], 1e-9 * (high - low)
+    terrain, margin = outlook.terrain, 1e-9 * (high - low)
+    heights: list[float] = []
     if terrain.equation.has_slopes:
         return []
     low, high = low + margin, high - margin

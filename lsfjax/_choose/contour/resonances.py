@@ -118,16 +118,16 @@ def _warn_of_missing(terrain: Terrain, found: Scouted, region: Region) -> None:
                 " The potential cannot be continued to complex x, which broad poles need: write it with jax.numpy."
             )
         warn(
-            f"The window reaches poles that are too broad to find: from a width of {2 * abs(narrowest.imag):.3g} on, near "
-            f"Re E = {narrowest.real:.6g}, some may be missing. {remedy}"
+            f"The window reaches poles that are too broad to find: from a width of {2 * abs(narrowest.imag):.3g} on, "
+            f"near Re E = {narrowest.real:.6g}, some may be missing. {remedy}"
         )
     elif region.low < threshold < np.inf and (
         np.any((angles < _HEADING_BELOW) & (angles > -0.9 * np.pi))
         or (region.high <= threshold <= terrain.bottom(terrain.core))
     ):
         warn(
-            f"Below the threshold at {threshold:.6g}, poles other than bound states are too broad to find, so some may be "
-            "missing. Start the window at the threshold."
+            f"Below the threshold at {threshold:.6g}, poles other than bound states are too broad to find, so some "
+            "may be missing. Start the window at the threshold."
         )
 
 

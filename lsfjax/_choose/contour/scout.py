@@ -1,7 +1,7 @@
 """Find all levels in a rectangle of energies, roughly, and confirm each on a second contour."""
 
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from .outlook import Outlook
 from .rays import Ray, best_ray, is_below_thresholds, shows_their_sheet
 from .terrain import Terrain
 
-Angles = Callable[[int, complex], Sequence[float]]
+Angles = Callable[[int, complex], Any]
 """Those to try on a side, for an energy that the ray must serve. None where the contour stays on the real axis."""
 
 _SCOUTING, _CHECKING = Demand(7.0, 11.0, 1e-6), Demand(11.0, 9.0, 1e-8)
@@ -26,8 +26,8 @@ _CONFIRMED = 1e-3  # of the distance to a threshold, or of the scale
 _MARGIN = 1e-3  # of the rectangle
 
 NO_CONTINUATION = (
-    "The potential has not died out where the waves leave, and it cannot be continued to complex x there. Write it with "
-    "elementary functions of jax.numpy or NumPy, give it as a table, or set it to a constant beyond some radius."
+    "The potential has not died out where the waves leave, and it cannot be continued to complex x there. Write it "
+    "with elementary functions of jax.numpy or NumPy, give it as a table, or set it to a constant beyond some radius."
 )
 
 
@@ -37,13 +37,15 @@ class Scouted(NamedTuple):
     doubtful: np.ndarray  # energies at which the two contours disagree, or that none could reach
 
 
-def rays_for(outlook: Outlook, angles: Angles, efolds: float, **options: object) -> tuple[list[Ray | None], np.ndarray]:
+def rays_for(
+    outlook: Outlook, angles: Angles, efolds: float, offset: float = 1.0
+) -> tuple[list[Ray | None], np.ndarray]:
     """And which energies they serve."""
     rays: list[Ray | None] = []
     served = np.ones(len(outlook.energies), bool)
     for side in (0, 1):
         tried = angles(side, outlook.energies[0])
-        rays.append(best_ray(outlook, side, tried, efolds, **options) if len(tried) else None)  # type: ignore[arg-type]
+        rays.append(best_ray(outlook, side, tried, efolds, offset=offset) if len(tried) else None)
         ray = rays[-1]
         served &= ray.serves if ray else not len(tried)
     return rays, served

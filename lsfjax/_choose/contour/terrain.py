@@ -1,7 +1,7 @@
 """What the real axis shows of a problem: where it has structure, and what it tends to at each end."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,7 +21,7 @@ from lsfjax._problem.variations import Variations, how_differentiated, off_axis_
 _SETTLED = 1e-5  # a tail that changes by less than this share over its last octave has levelled off
 _POLE = 1e6
 _EVEN_SAMPLES = 600
-_TAIL = 1e-11  # of the farthest distance: where a long-range tail still shows
+_TAIL = 0.7  # times the farthest distance, this power of the precision is where a long-range tail still shows
 _LONG_RANGE = 0.25  # a tail -c / x^2 binds infinitely many levels if c is more than this times the stiffness
 
 
@@ -54,7 +54,7 @@ def diagonals(samples: Samples) -> np.ndarray:
 
 
 class Terrain:
-    """`U` holds the curves at the rising points `x`, and `K` is p / w. `marks` enclose all knots, joints and extrema."""
+    """`U` holds the curves at the rising points `x`, and `K` is p / w. `marks` enclose knots, joints and extrema."""
 
     def __init__(
         self, equation: Equation, center: float | None = None, *, physical_sheet: bool, of_states: bool = True
@@ -88,9 +88,9 @@ class Terrain:
         self.ends = [None if geometry.finite[side] else self._end(side) for side in (0, 1)]
         self.extrema = self._extrema()
         marks = np.concatenate([self.stops, self.joints, self.extrema])
-        self.marks = (marks.min(), marks.max()) if len(marks) else (0.0, 0.0)
+        self.marks: Any = (marks.min(), marks.max()) if len(marks) else (0.0, 0.0)
         if self.marks[0] < self.marks[1]:
-            landscape.add(np.linspace(*self.marks, _EVEN_SAMPLES))
+            landscape.add(np.linspace(marks.min(), marks.max(), _EVEN_SAMPLES))
             self._sample()
 
     def _sample(self) -> None:
@@ -99,7 +99,7 @@ class Terrain:
 
     def _end(self, side: int) -> End:
         last, middle = self.x[-side], np.clip(0.0, self.x[0], self.x[-1])
-        x = middle + (last - middle) * np.array([0.9, 0.45, _TAIL])
+        x = middle + (last - middle) * np.array([0.9, 0.45, eps() ** _TAIL])
         samples = self.equation.coupled(x)
         far, nearer, _ = diagonals(samples)
         levels_off = (np.abs(far - nearer) <= _SETTLED * np.abs(far)) | (np.abs(far) < np.abs(nearer))
@@ -110,7 +110,7 @@ class Terrain:
         thresholds, tail = (np.linalg.eigvalsh(U) if self.equation.channels else U.ravel() for U in (at_end, in_tail))
         depth = (thresholds - tail).real - 64 * eps() * np.abs(thresholds)
         kinetic = samples.p[2] / samples.w[2] / (x[2] - middle) ** 2
-        long_range = (abs(last) == abs(self.landscape.x).max() > 1 / _TAIL) & (depth > _LONG_RANGE * kinetic)
+        long_range = (abs(last) > eps() ** -_TAIL * 1e3) & (depth > _LONG_RANGE * kinetic)
         vanishing = np.abs(thresholds) < np.abs(tail) / 10
         return End(
             x[0],

@@ -84,18 +84,22 @@ def pushed_walls(judge: Judge, solution: Solution, diagnosis: Diagnosis, now: Er
     )
 
 
-def may_be_bound(judge: Judge, solution: Solution, diagnosis: Diagnosis) -> bool:
-    """A state of the continuum falls towards it as 1 / L^2 while the box grows. One that falls faster is squeezed."""
+def may_be_bound(judge: Judge, solution: Solution, diagnosis: Diagnosis) -> np.ndarray:
+    """The axes along which a longer box may bring a level down from the continuum.
+
+    A state of the continuum falls towards it as 1 / L^2 while the box grows. One that falls faster is squeezed. And
+    along one axis a well as a rule puts a node into such a state, so one that has none is close to being bound.
+    """
     assert isinstance(solution.states, ProductStates)
-    height = solution.energies - solution.threshold
-    fall = (diagnosis.tails.flux * solution.states.open_walls[..., None]).sum(axis=(0, 1)) / 4
-    # Along one axis, a well as a rule puts a node into such a state. One that has none there is close to being bound.
-    by_axis = (diagnosis.tails.flux * solution.states.open_walls[..., None]).sum(axis=1) / 4
-    free = judge.equation.stiffness * (np.pi / (2 * solution.grid.L)) ** 2
-    nodeless = (by_axis.max(axis=0) > _ONE_AXIS * fall) & (height < _NODELESS * free[by_axis.argmax(axis=0)])
-    return bool(
-        (~solution.bound & ((fall - height > _SQUEEZED * height) | nodeless))[solution.rows(judge.levels)].any()
+    height, free = (
+        solution.energies - solution.threshold,
+        judge.equation.stiffness * (np.pi / (2 * solution.grid.L)) ** 2,
     )
+    by_axis = (diagnosis.tails.flux * solution.states.open_walls[..., None]).sum(axis=1) / 4
+    fall = by_axis.sum(axis=0)
+    nodeless = (by_axis.max(axis=0) > _ONE_AXIS * fall) & (height < _NODELESS * free[by_axis.argmax(axis=0)])
+    unsure = ~solution.bound & ((fall - height > _SQUEEZED * height) | nodeless)
+    return (unsure & (by_axis > (1 - _ONE_AXIS) * fall))[:, solution.rows(judge.levels)].any(axis=1)
 
 
 def coarsening(judge: Judge, solution: Solution, now: Errors) -> np.ndarray:

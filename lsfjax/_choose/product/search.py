@@ -239,7 +239,8 @@ class _Search:
         judge, plan = self.judge, now.plan
         if (wider := self._with_more_wells(solution, plan)) is not None:
             return wider, self._accuracy
-        self.is_unsure = refine.may_be_bound(judge, solution, self.diagnosis)
+        unsure = refine.may_be_bound(judge, solution, self.diagnosis)
+        self.is_unsure = bool(unsure.any())
         if (
             judge.misses(solution).max() <= 1
             and not self.is_unsure
@@ -254,7 +255,7 @@ class _Search:
             np.abs(refine.pushed_walls(judge, solution, self.diagnosis, now, slack) - plan.edges) / plan.widths[:, None]
         )
         only_unsure = self.is_unsure and not moves.any() and growth.max() == 1
-        moves = np.maximum(moves, _UNBOUND_WALL_MOVE * self.is_unsure * np.isinf(self.equation.ends))
+        moves = np.maximum(moves, _UNBOUND_WALL_MOVE * unsure[:, None] * np.isinf(self.equation.ends))
         moves = np.where(moves > 0, np.maximum(moves, np.minimum(_HASTE * self.pushes, _UNBOUND_WALL_MOVE)), 0.0)
         self.pushes += moves > 0
         if growth.max() == 1 and not moves.any():

@@ -96,14 +96,14 @@ def ladders(equation: Equation, hint: float | None) -> dict[int, Ladder]:
 
 
 def refuse_swamped_channel(equation: Equation) -> None:
-    """A channel that levels off has no digits left far out, if in the user's basis it is mixed with one that confines."""
+    """A channel that levels off has no digits left far out, if the user's basis mixes it with one that confines."""
     for side in [side for side in (0, 1) if equation.channels and not equation.geometry.finite[side]]:
         x = (2 * side - 1) * eps() ** -np.array([0.5, 0.7])
         nearer, farther = np.abs(diagonal(equation.coupled(x).q)).min(axis=1)
         if np.inf > farther > 10 * nearer and abs(equation(x).q[1]) < _ROUNDINGS * eps() * farther:
             raise ValueError(
                 "Far out, the lowest channel is a difference of entries that grow without limit, so rounding hides its "
-                "threshold. Write the potential in a basis where that channel has a row of its own, or set a finite `domain`."
+                "threshold. Use a basis in which that channel has a row of its own, or set a finite `domain`."
             )
 
 

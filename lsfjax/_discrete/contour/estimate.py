@@ -76,7 +76,7 @@ def defects(matrices: Assembled, own: Samples, look: Look, values: Array, vector
         return tuple(
             part.sum(axis=(1, 2))
             for part in (slope * pull + state * force, squared(spare), size, squared(state) * abs(dz))
-        )  # type: ignore[return-value]
+        )
 
     closely, residuals, size, density = form(CLOSE, look.on_path)
     stiffness = abs(matrices.samples.p @ table(1).weights / 2)[:, None] / abs(half)
@@ -99,7 +99,8 @@ def at_walls(matrices: Assembled, values: Array, vectors: Array) -> AtWalls:
             )
         )
     edges = matrices.contour.edges
-    return AtWalls(*map(xp.stack, zip(*parts, strict=True)), edges[-1] - edges[0])
+    flux, gaps, stiffness = map(xp.stack, zip(*parts, strict=True))
+    return AtWalls(flux, gaps, stiffness, edges[-1] - edges[0])
 
 
 @staged

@@ -115,7 +115,7 @@ class ContourGrid(LineGrid):
 
     def with_edges(self, edges: np.ndarray) -> Self:
         """They must include the bends."""
-        first, last = np.searchsorted(edges, self.contour.path.bends).tolist()
+        first, last = (int(np.searchsorted(edges, bend)) for bend in self.contour.path.bends)
         return dataclasses.replace(self, edges=edges, size=DEGREE * (len(edges) - 1), bends=(first, last))
 
     def with_standard_size(self, edges: np.ndarray, least: float) -> Self:
@@ -151,7 +151,7 @@ class ContourGrid(LineGrid):
     def examined(
         self, equation: Equation, guesses: Array | int, start: Array | None = None, iterations: int = 2
     ) -> Examined:
-        """The levels nearest to the `guesses`, or so many of the lowest. Vectors to `start` from make better guesses."""
+        """The levels nearest to the `guesses`, or so many of the lowest. Vectors to `start` from overrule them."""
         matrices, status = self.assembled(equation)
         known, scale = freeze((matrices, self.scale))
         if isinstance(guesses, int):

@@ -72,7 +72,7 @@ def after_a_lost_level(values: Array, errors: Array, span: Array) -> Array:
 
 
 def beyond_the_box(equation: Equation, edges: Array, values: Array, span: Array) -> tuple[Array, Array]:
-    """The depth of any well outside the box below each level, and a threshold, which is finite if there is a continuum."""
+    """The depth below each level of any well outside the box. And a threshold, finite if there is a continuum."""
     (low, high), geometry = (edges[0], edges[-1]), freeze(equation.geometry)
     xp = namespace(edges, equation, values)
     x = xp.stack([low - (high - low) * _OUTSIDE, high + (high - low) * _OUTSIDE])

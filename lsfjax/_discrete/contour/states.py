@@ -124,7 +124,8 @@ class ComplexStates(LineStates):
         sound = same | (cut_off < _ACCEPTABLE)
         if not (traced(sound) or sound.all()):
             warn(
-                "Some of these states overlap where a resonance has left the real axis, so those entries are NaN. Solve both on one `mesh`."
+                "Some of these states overlap where a resonance has left the real axis, so those entries are NaN. "
+                "Solve both on one `mesh`."
             )
         return matrix * namespace(sound).where(sound, 1.0, np.nan)
 

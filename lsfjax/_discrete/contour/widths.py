@@ -59,7 +59,7 @@ def errors_of(matrices: Assembled, values: Array, vectors: Array, defects: Defec
 def with_sure_widths(
     values: Array, known: Array, half_errors: Array, errors: Array, threshold: Array
 ) -> tuple[Array, Array]:
-    """The levels, with no width for a bound state and the most that it can be for an unsure one. And which are unsure."""
+    """The levels, with no width for a bound state and an upper limit for an unsure one. And which are unsure."""
     xp = namespace(values, half_errors, threshold)
     is_bound = (known.real < threshold) & (abs(known.imag) <= _NEAR_THE_AXIS * errors)
     unsure = ~is_bound & ~(half_errors <= -_ENOUGH * known.imag)

@@ -27,7 +27,8 @@ _FURTHER = 1.5  # times an operand: a step that gives the same there has levelle
 
 def continued_output(listing: Listing, z: Array, parameters: Sequence[Array]) -> Array:
     """At one point."""
-    guide, values, large = guarded_values(listing, z.real, parameters), {0: z}, set()
+    guide, values = guarded_values(listing, z.real, parameters), {0: z}
+    large: set[int] = set()  # the values that may overflow
     for step in listing.steps:
         if not values.keys() & set(step.inputs) or step.name in _PIECEWISE_CONSTANT:
             continue
