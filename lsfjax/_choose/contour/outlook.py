@@ -88,11 +88,11 @@ class Outlook:
         return accumulated(np.abs(self.k.imag).min(axis=1), self.x)
 
     def decay(self, bends: list[float | None]) -> np.ndarray:
-        """At each sample, by how many e-folds each state has fallen. A bend counts as a source, and nothing beyond it."""
+        """At each sample, by how many e-folds each state has fallen. All beyond a bend counts as a source."""
         sources = self.sources.copy()
         for side, bend in enumerate(bends):
             if bend is not None:
-                at = min(np.searchsorted(self.x, bend), len(self.x) - 1)
+                at = min(int(np.searchsorted(self.x, bend)), len(self.x) - 1)
                 sources[slice(at, None) if side else slice(at + 1)] = True
         behind = np.maximum.accumulate(np.where(sources, self.action, -np.inf))
         ahead = np.minimum.accumulate(np.where(sources, self.action, np.inf)[::-1])[::-1]
@@ -103,7 +103,7 @@ class Outlook:
         geometry, least, outwards = self.terrain.geometry, decay.min(axis=1), 2 * side - 1
         end = float((geometry.low, geometry.high)[side])
         live, core = (int(np.flatnonzero(least <= limit)[-side]) for limit in (efolds, 0.0))
-        wall = float(self.x[np.clip(live + outwards, 0, len(self.x) - 1)])
+        wall = float(self.x[min(max(live + outwards, 0), len(self.x) - 1)])
         if not geometry.finite[side]:
             structure = np.max(outwards * np.array([self.terrain.marks[side], self.x[core]]))
             return float(outwards * min(outwards * wall, structure + reach))

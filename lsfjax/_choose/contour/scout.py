@@ -21,8 +21,8 @@ _SCOUTING, _CHECKING = Demand(7.0, 11.0, 1e-6), Demand(11.0, 9.0, 1e-8)
 _MOST_SCOUTS = 4
 _CANDIDATE = 1.5  # e-folds of decay. The continuum has none
 _ILL_CONDITIONED = 1e6  # times the rounding of an ordinary level
-_OTHER_ANGLE, _OTHER_BEND = 0.9, 1.7
-_CONFIRMED = 1e-3  # of the distance to a threshold, or of the scale
+_OTHER_ANGLES, _OTHER_BEND = np.array([0.9, 1.1, 0.66]), 1.7
+_CONFIRMED, _RESCUED = 1e-3, 0.05  # of the distance to a threshold, or of the scale
 _MARGIN = 1e-3  # of the rectangle
 
 NO_CONTINUATION = (
@@ -35,6 +35,12 @@ class Scouted(NamedTuple):
     levels: np.ndarray
     errors: np.ndarray
     doubtful: np.ndarray  # energies at which the two contours disagree, or that none could reach
+
+    def with_(self, other: "Scouted", scale: float) -> "Scouted":
+        """Levels that both have count once."""
+        tolerance = 10 * (other.errors[:, None] + self.errors[None, :]) + eps() ** 0.5 * scale
+        new = ~(np.abs(other.levels[:, None] - self.levels[None, :]) < tolerance).any(axis=1)
+        return Scouted(*map(np.append, self, (other.levels[new], other.errors[new], other.doubtful)))
 
 
 def rays_for(
@@ -53,77 +59,69 @@ def rays_for(
 
 def scouted(terrain: Terrain, samples: np.ndarray, low: complex, high: complex, angles: Angles) -> Scouted:
     """`samples` are energies that outline the rectangle. It takes as many contours as are needed to serve them all."""
-    levels, errors, doubtful, margin = np.empty(0, complex), np.empty(0), [], _MARGIN * (high - low)
-    crowded = bool(np.any(np.abs(terrain.thresholds - (low + high) / 2) < abs(high - low)))
+    found = Scouted(np.empty(0, complex), np.empty(0), np.empty(0, complex))
     for _ in range(_MOST_SCOUTS):
         outlook = Outlook(terrain, samples)
         rays, served = rays_for(outlook, angles, _SCOUTING.efolds)
         if not served.any():
             break
         grid = grid_for(outlook, rays, _SCOUTING, served)
-        if len(grid.edges) > MOST_ELEMENTS // 2:
-            raise ValueError(
-                "This problem needs too many elements for complex levels. Ask for a narrower range of energies."
-            )
-        reached = samples[served].imag
-        corners = (
-            complex(low.real, max(low.imag, 2 * min(reached.min(), 0) - abs(margin.real)))
-            if not terrain.physical_sheet
-            else low,
-            high,
-        )
-        values, complete = eigenvalues_in(
-            grid.assembled(terrain.equation)[0].pencil,
-            corners[0] - margin,
-            corners[1] + margin + 1e-3j * margin.real,
-            crowded=crowded,
-        )
-        doubtful += [] if complete else [samples[served][reached.argmin()]]
-        new = _confirmed(terrain, values, rays, grid)
-        tolerance = 10 * (new.errors[:, None] + errors[None, :]) + eps() ** 0.5 * outlook.scale
-        unseen = ~(np.abs(new.levels[:, None] - levels[None, :]) < tolerance).any(axis=1)
-        levels, errors, doubtful = (
-            np.append(levels, new.levels[unseen]),
-            np.append(errors, new.errors[unseen]),
-            [*doubtful, *new.doubtful],
-        )
-        if not len(samples := samples[~served]):
+        values, unsolved = _eigenvalues(terrain, grid, samples[served], low, high)
+        found = found.with_(_confirmed(terrain, values, rays, grid), outlook.scale)
+        found, samples = found._replace(doubtful=np.append(found.doubtful, unsolved)), samples[~served]
+        if not len(samples):
             break
-    return Scouted(levels, errors, np.append(samples, doubtful))
+    return found._replace(doubtful=np.append(samples, found.doubtful))
+
+
+def _eigenvalues(
+    terrain: Terrain, grid: ContourGrid, served: np.ndarray, low: complex, high: complex
+) -> tuple[np.ndarray, np.ndarray]:
+    """In the rectangle, but not far below the energies that are `served`. And any near which some may be missing."""
+    if len(grid.edges) > MOST_ELEMENTS // 2:
+        raise ValueError(
+            "This problem needs too many elements for complex levels. Ask for a narrower range of energies."
+        )
+    margin = _MARGIN * (high - low) + 1j * _MARGIN**2 * (high - low).real
+    crowded = bool(np.any(np.abs(terrain.thresholds - (low + high) / 2) < abs(high - low)))
+    if not terrain.physical_sheet:
+        low = complex(low.real, max(low.imag, 2 * min(served.imag.min(), 0) - margin.real))
+    values, complete = eigenvalues_in(
+        grid.assembled(terrain.equation)[0].pencil, low - margin, high + margin, crowded=crowded
+    )
+    return values, served[[] if complete else [served.imag.argmin()]]
 
 
 def _confirmed(terrain: Terrain, values: np.ndarray, rays: list[Ray | None], grid: ContourGrid) -> Scouted:
     decay = _decay(terrain, values, rays, grid.edges[[0, -1]]) if len(values) else values.real
-    values, decay = values[decay > _CANDIDATE], decay[decay > _CANDIDATE]
+    values = values[np.argsort(-decay)[: np.sum(decay > _CANDIDATE)]]
     if not len(values):
         return Scouted(values, values.real, values)
-    outlook = Outlook(terrain, values[order := np.argsort(-decay)])
-    values = values[order]
+    outlook = Outlook(terrain, values)
 
-    def others(side: int, _: complex) -> list[float]:
+    def others(side: int, _: complex) -> np.ndarray:
         ray = rays[side]
-        return [factor * ray.angle for factor in (_OTHER_ANGLE, 2 - _OTHER_ANGLE, _OTHER_ANGLE**4)] if ray else []
+        return ray.angle * _OTHER_ANGLES if ray else _OTHER_ANGLES[:0]
 
-    again, served = rays_for(outlook, others, _CHECKING.efolds, offset=_OTHER_BEND)
+    again, served = rays_for(outlook, others, _CHECKING.efolds, _OTHER_BEND)
     errors, found = np.full(len(values), np.inf), values.copy()
     if served.any():
         examined = grid_for(outlook, again, _CHECKING, served).examined(terrain.equation, values[served])
-        found[served], errors[served] = (
-            examined.found.values,
-            np.abs(examined.found.values - values[served]) + examined.errors,
-        )
+        found[served], errors[served] = examined.found.values, examined.errors
     gaps = np.abs(values[:, None] - terrain.thresholds).min(axis=1, initial=outlook.scale)
-    sure = errors < max(_CONFIRMED, 100 * eps() ** 0.5) * gaps
-    unsure = ~sure & ~is_below_thresholds(outlook, values)
+    moves, close = np.abs(found - values), max(_CONFIRMED, 100 * eps() ** 0.5) * gaps
+    sure = moves + errors < close
+    scouted = Scouted(found[sure], (moves + errors)[sure], values[:0])
+    # The first contour may have been too coarse for a level that the second resolves.
+    rescued = ~sure & (errors < _CONFIRMED * close) & (moves < _RESCUED * gaps)
+    for level, error in zip(found[rescued, None], errors[rescued, None], strict=True):
+        scouted = scouted.with_(Scouted(level, error, values[:0]), outlook.scale)
+    unsure = ~sure & ~rescued & ~is_below_thresholds(outlook, values)
     if unsure.any():  # most are states of the continuum, which a wall or a coarse element holds in
         own = grid.examined(terrain.equation, values[unsure])
-        looks_right = (own.errors < _CONFIRMED * gaps[unsure]) & (
-            np.abs(own.found.values - values[unsure]) < _CONFIRMED * gaps[unsure]
-        )
-        unsure[unsure] = ~own.walls.of_the_box & looks_right | (
-            own.found.rounding > _ILL_CONDITIONED * eps() * outlook.scale
-        )
-    return Scouted(found[sure], errors[sure], values[unsure])
+        looks_right = ~own.walls.of_the_box & (own.errors + np.abs(own.found.values - values[unsure]) < close[unsure])
+        unsure[unsure] = looks_right | (own.found.rounding > min(_ILL_CONDITIONED * eps(), 0.1) * outlook.scale)
+    return scouted._replace(doubtful=values[unsure])
 
 
 def _decay(terrain: Terrain, values: np.ndarray, rays: list[Ray | None], walls: np.ndarray) -> np.ndarray:
