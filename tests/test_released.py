@@ -50,13 +50,17 @@ def surface():
     return found
 
 
+def leaves_old_calls_alone(argument):
+    return ("=" in argument and "keyword-only" in argument) or "variadic positional" in argument
+
+
 def test_names_and_signatures():
     today = surface()
     for name, released in json.loads(RELEASED.read_text()).items():
         assert name in today
         assert [argument for argument in today[name] if argument in released] == released, name
         added = [argument for argument in today[name] if argument not in released]
-        assert all("=" in argument and "keyword-only" in argument for argument in added), name
+        assert all(map(leaves_old_calls_alone, added)), name
 
 
 @pytest.mark.parametrize(("command", "more"), [("levels", []), ("franck-condon", ["--upper-columns", "--upper-units"])])

@@ -39,17 +39,17 @@ class LineStates:
         return dataclasses.replace(self, shown=wanted)
 
     @property
-    def _columns(self) -> slice:
+    def columns(self) -> slice:
         return slice(None) if self.shown is None else rows_of(self.shown, self.first)
 
     def settled_vectors(self) -> Array:
         """The eigenvectors with their signs and ties settled, and with derivatives."""
         if self.matrices.phase is not None or self.matrices.channels:
             vectors = differentiable_vectors(self.matrices, self.pairs)
-            return _with_fixed_phases(self.matrices, vectors[:, self._columns])
+            return _with_fixed_phases(self.matrices, vectors[:, self.columns])
         vectors, parities = _settle(*freeze((self.matrices, self.pairs)), first=self.first)
         settled = self.pairs._replace(vectors=vectors, parities=self.keeps_parity * parities)
-        return differentiable_vectors(self.matrices, settled)[:, self._columns]
+        return differentiable_vectors(self.matrices, settled)[:, self.columns]
 
     def at(self, *x: Array) -> Array:
         if len(x) != 1:
@@ -73,14 +73,14 @@ class LineStates:
 
     def density(self) -> tuple[Array, Array]:
         """The points of a quadrature rule, and the probability of each state at each, without derivatives."""
-        rule = freeze(self.matrices).quadrature(freeze(self.pairs.vectors)[:, self._columns])
+        rule = freeze(self.matrices).quadrature(freeze(self.pairs.vectors)[:, self.columns])
         return rule.x, (rule.weights[:, None] * rule.density).T
 
     def picture(self, energies: Array, bound: Array) -> LevelDiagram:
         x = np.linspace(*self._extent(self.matrices.points, bound), _DRAWN_POINTS)
-        return LevelDiagram(*self.matrices.curve(), x, self._drawn(x)[: len(energies)].real, energies, bound)
+        return LevelDiagram(*self.matrices.curve(), x, self.drawn(x)[: len(energies)].real, energies, bound)
 
-    def _drawn(self, x: np.ndarray) -> np.ndarray:
+    def drawn(self, x: np.ndarray) -> np.ndarray:
         return _evaluate(self.matrices, self.settled_vectors(), x)
 
     def _extent(self, points: np.ndarray, bound: np.ndarray) -> tuple[float, float]:
@@ -88,7 +88,7 @@ class LineStates:
         low, high = self.matrices.edges[[0, -1]]
         if not len(bound):
             return low, high
-        size = np.abs(self._drawn(points)).max(axis=1)[: len(bound)][bound if bound.any() else slice(None)]
+        size = np.abs(self.drawn(points)).max(axis=1)[: len(bound)][bound if bound.any() else slice(None)]
         visible = points[(size >= _VISIBLE * size.max(axis=1, keepdims=True)).any(axis=0)]
         margin = 0.1 * np.ptp(visible) or (high - low) / (len(points) + 1)
         return max(visible[0] - margin, low), min(visible[-1] + margin, high)

@@ -126,6 +126,7 @@ def test_the_width_of_a_square_well():
         jax.grad(ground)(1.0, False)
 
 
+@pytest.mark.slow
 def test_a_formula_that_breaks_down_at_the_end_keeps_a_finite_derivative():
     def ground(screening):
         def hulthen(r):
@@ -136,6 +137,7 @@ def test_a_formula_that_breaks_down_at_the_end_keeps_a_finite_derivative():
     assert jax.grad(ground)(0.1) == pytest.approx((1 - 0.05) / 2, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_second_derivatives_of_a_pair_that_almost_ties():
     """The splitting falls from 3e-9 to below rounding."""
 
@@ -168,6 +170,7 @@ def test_the_states_of_a_pair_that_all_but_ties(options):
     assert_allclose(found, slope(lambda a: slope(half, a, 0.03), 15.5, 0.03), rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_tied_pair_shares_its_curvature_when_the_weight_splits_it():
     def pair(c):
         ring = lsf.SturmLiouville(1, 0, lambda x: 1 + c * jnp.cos(2 * x), domain=(0, 2 * np.pi), boundary="periodic")

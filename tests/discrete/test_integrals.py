@@ -80,6 +80,7 @@ def test_a_fixed_jump_stays_in_place_while_the_box_moves():
     assert jax.jit(jax.grad(probability))(1.0) == pytest.approx(np.exp(-0.25) / pi**0.5 / 8, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_the_derivative_in_a_coupling_that_is_zero():
     spectrum = harmonic("uniform")
     slope = jax.grad(lambda c: spectrum.matrix_elements(lambda x: x * x + c * jnp.exp(-((x / 0.05) ** 2)))[0, 0])(0.0)

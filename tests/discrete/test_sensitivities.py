@@ -81,7 +81,7 @@ PERTURBATIONS = {
 }
 
 
-@pytest.mark.parametrize("name", PERTURBATIONS)
+@pytest.mark.parametrize("name", reference.slow_unless(["ripple", "kink"], PERTURBATIONS))
 def test_first_order_perturbation_theory_at_zero_coupling(name):
     f, exact = PERTURBATIONS[name]
     assert jax.grad(ground(lambda x, c: x * x / 2 + c * f(x)))(0.0) == pytest.approx(exact, rel=1e-6)
@@ -168,6 +168,7 @@ def test_a_mesh_says_when_it_does_not_resolve_a_derivative():
     assert derivative == pytest.approx(0.02 / 1.0004**0.5 * np.exp(-0.16 / 1.0004), rel=1e-7)
 
 
+@pytest.mark.slow
 def test_a_fit_that_ends_at_zero_coupling_has_the_right_covariance():
     result = lsf.fit(spiked, 0.0, [0.5], sigma=1.0)
     assert result.converged

@@ -5,6 +5,7 @@ import numpy as np
 import optax
 import pytest
 from numpy.testing import assert_allclose
+from reference import slow_unless
 
 import lsfjax as lsf
 
@@ -20,8 +21,9 @@ def morse_levels(D, a, mass=0.5):
     return quantum - quantum**2 / (4 * D)
 
 
-@pytest.mark.parametrize(("D", "a"), [(120, 0.8), (80, 1.2), (120, 1.2), (80, 0.8)])
-def test_a_morse_well_from_six_levels(D, a):
+@pytest.mark.parametrize("start", slow_unless([(120, 0.8)], [(120, 0.8), (80, 1.2), (120, 1.2), (80, 0.8)]))
+def test_a_morse_well_from_six_levels(start):
+    D, a = start
     result = lsf.fit(morse, {"D": D, "a": a}, morse_levels(100, 1))
     assert result.converged
     assert_allclose([result.params["D"], result.params["a"]], [100, 1], rtol=1e-7)
@@ -87,6 +89,7 @@ def test_an_optax_optimizer(optimizer):
     assert float(result.params) == pytest.approx(4, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_running_out_of_steps_is_reported():
     with pytest.warns(lsf.ConvergenceWarning, match="max_steps"):
         assert not lsf.fit(spring, 3.0, [2, 6], max_steps=1).converged

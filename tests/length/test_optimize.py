@@ -10,6 +10,7 @@ import lsfjax as lsf
 GROUND = float(PAPER["anharmonic"]["E0"])
 
 
+@pytest.mark.slow
 def test_the_ground_state_error_falls_a_hundredfold():
     result = lsf.optimize_length(oscillator(1.0), 20, "eigenvalue", reference=GROUND)
     error = abs(lsf.solve(oscillator(1.0), 1, N=20, L=result.L).energies[0] - GROUND)

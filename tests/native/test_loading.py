@@ -54,6 +54,7 @@ def test_the_first_large_batch_warns_once(sabotage, reason):
     assert run_python("-c", SCRIPT.format(sabotage=sabotage)).count(reason) == 1
 
 
+@pytest.mark.slow
 def test_turning_them_off_is_quiet():
     assert run_python("-c", SCRIPT.format(sabotage=""), LSFJAX_NATIVE="0").strip() == "[]"
 

@@ -87,7 +87,7 @@ def test_derivatives_of_states_and_a_batch_of_k():
     assert_allclose(jax.jit(jax.vmap(jax.jacrev(outputs)))(k), expected, atol=1e-6)
 
 
-@pytest.mark.parametrize("k", [0.0, 0.5, 1e-4])
+@pytest.mark.parametrize("k", reference.slow_unless([0.5], [0.0, 0.5, 1e-4]))
 def test_where_bands_touch_they_share_their_slope_and_keep_their_curvature(k):
     def bands(k):
         return lsf.solve(free(k), 5).energies

@@ -99,6 +99,7 @@ def test_states_weights_and_integrals():
     assert lsf.solve(reference.oscillator(1.0), 2).weights.shape == (2, 1)
 
 
+@pytest.mark.slow
 def test_thresholds_windows_and_high_levels():
     curves = (lambda x: -12 / jnp.cosh(x) ** 2), (lambda x: 5 - 20 / jnp.cosh(x) ** 2)
     problem, exact = Schrodinger(mixed(turned(0.3), *curves), mass=0.5), [-11, -9, -4, -4, -1]
@@ -123,7 +124,7 @@ SHAPES = {
 }
 
 
-@pytest.mark.parametrize("name", SHAPES)
+@pytest.mark.parametrize("name", slow_unless(["ell", "Bloch"], SHAPES))
 def test_all_else_applies_to_each_channel(name):
     curves = (lambda x: x**2), (lambda x: 2 * jnp.abs(x) + 0.2)
     apart = [lsf.solve(Schrodinger(curve, **SHAPES[name]), 6).energies for curve in curves]
@@ -275,6 +276,7 @@ def test_a_matrix_that_is_not_hermitian_is_refused(options, lower):
         assert spectrum.status == lsf.Status.INVALID_INPUT and np.isnan(spectrum.energies).all()
 
 
+@pytest.mark.slow
 def test_channels_whose_threshold_cannot_be_read():
     def helix(x):
         return 5 * turned(x) @ jnp.diag(jnp.array([1.0, -1])) @ turned(x).T - 0.3 / jnp.cosh(x) ** 2 * jnp.eye(2)

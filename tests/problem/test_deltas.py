@@ -139,6 +139,7 @@ def test_a_step_close_by_does_not_move_with_the_delta(distance):
     assert_allclose(jax.grad(on_a_step, (0, 1))(place, 0.3), expected, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_on_a_step_the_derivative_is_flagged_unless_both_move_together():
     for moving in (0, 1):
         with pytest.warns(lsf.ConvergenceWarning, match="a delta lies on a jump"):

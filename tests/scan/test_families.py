@@ -87,6 +87,7 @@ def test_callbacks_with_other_bodies_or_other_state(callback):
         assert value(scaled) == 3 * state["k"]
 
 
+@pytest.mark.slow
 def test_the_cache_lets_go_of_closures_and_parameters():
     def use(value):
         table = np.full(100, value)

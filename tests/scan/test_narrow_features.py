@@ -8,6 +8,7 @@ import pytest
 import lsfjax as lsf
 
 
+@pytest.mark.slow
 def test_a_spike_that_the_first_middle_and_last_members_lack():
     def family(t):
         return lsf.Schrodinger(lambda x: x * x / 2 + 5 * jnp.sin(2 * np.pi * t) * jnp.exp(-(((x - 0.5) / 0.01) ** 2)))

@@ -184,6 +184,7 @@ def test_a_stored_folder_of_format_1_opens_whole(tmp_path, solved):
     assert_allclose(result.energies, [[1, 3, 5], [2, 6, 10]], rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_scan_killed_in_the_middle_of_a_write_resumes(tmp_path, solved):
     killed = subprocess.run([sys.executable, WORKER, "die", tmp_path], capture_output=True, timeout=300)
     assert killed.returncode == -signal.SIGKILL, killed.stderr

@@ -45,7 +45,7 @@ class ComplexStates(LineStates):
 
     def _vectors(self) -> Array:
         pencil: Blocks = self.pencil if self.assembled is None else self.assembled.pencil
-        vectors = differentiable_vectors(pencil, self.pairs)[:, self._columns]
+        vectors = differentiable_vectors(pencil, self.pairs)[:, self.columns]
         return vectors * _signs(*freeze((self.matrices, self._on_axis(vectors))))
 
     def settled_vectors(self) -> Array:
@@ -138,7 +138,7 @@ class ComplexStates(LineStates):
 
     def picture(self, energies: Array, bound: Array) -> LevelDiagram:
         diagram = super().picture(energies, bound)
-        diagram = diagram._replace(states=self._drawn(diagram.x)[: len(energies)])
+        diagram = diagram._replace(states=self.drawn(diagram.x)[: len(energies)])
         if self.absorption is None:
             return diagram
         return diagram._replace(absorption=np.interp(diagram.points, self.matrices.points, self.absorption.ravel()))
