@@ -135,6 +135,14 @@ def attempt(
     return concluded(equation, solution, wanted, tolerance, status, advice, center)
 
 
+@standard_modes()
+def again_on(mesh: Mesh, problem: Problem, levels: int, tolerance: Tolerance) -> Spectrum:
+    """For a problem that differs only smoothly from the one whose mesh this is, so that it needs no second survey."""
+    grid, equation = _reused(equation_of(problem), mesh)
+    solution = grid.solve(equation, range(levels), surveyed=True)
+    return concluded(equation, solution, range(levels), tolerance, equation.status, "").spectrum
+
+
 def concluded(
     equation: AnyEquation,
     solution: Solution,

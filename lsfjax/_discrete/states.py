@@ -42,6 +42,10 @@ class LineStates:
     def columns(self) -> slice:
         return slice(None) if self.shown is None else rows_of(self.shown, self.first)
 
+    def on_axis(self, vectors: Array) -> Array:
+        """The vectors of `pairs` as `matrices` holds them."""
+        return vectors
+
     def settled_vectors(self) -> Array:
         """The eigenvectors with their signs and ties settled, and with derivatives."""
         if self.matrices.phase is not None or self.matrices.channels:
@@ -73,7 +77,7 @@ class LineStates:
 
     def density(self) -> tuple[Array, Array]:
         """The points of a quadrature rule, and the probability of each state at each, without derivatives."""
-        rule = freeze(self.matrices).quadrature(freeze(self.pairs.vectors)[:, self.columns])
+        rule = freeze(self.matrices).quadrature(freeze(self.on_axis(self.pairs.vectors))[:, self.columns])
         return rule.x, (rule.weights[:, None] * rule.density).T
 
     def picture(self, energies: Array, bound: Array) -> LevelDiagram:

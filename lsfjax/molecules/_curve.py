@@ -1,47 +1,21 @@
 """A table of r and V as a smooth function that JAX can trace."""
 
-import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from scipy import interpolate
 
 from lsfjax._base import checks
-from lsfjax._base.arrays import Array, namespace, staged, to_jax
+from lsfjax._base.arrays import Array, to_jax
+from lsfjax._base.errors import warn
 
 from . import _units
+from ._pieces import Pieces, evaluate, fit_pieces, other_degree, sorted_table
+from ._strays import strays
 
-_WALL_POWERS = 2, 13  # times 1 / r: the wall's rate stays between those of 1/r and of r^-12
-_LEVELLED_OFF = 2e-3  # of the depth: the table counts as level from where it stays this close to its last value
-_SLOPE_SAMPLES = np.linspace(0, 1, 17)  # on each interval, to see whether the spline turns back in it
-_MONOTONE_UP_TO = 3  # a cubic is monotone if its end slopes are at most this times its secant (Fritsch and Carlson)
-
-
-class Wall(NamedTuple):
-    """V = A + B exp(-rate r) below the first point, with this value and slope there."""
-
-    value: Array
-    slope: Array
-    rate: Array
-
-
-class Tail(NamedTuple):
-    """V = limit - C / r^power beyond the last point, with this value there."""
-
-    value: Array
-    limit: Array
-    power: Array
-
-
-class Pieces(NamedTuple):
-    """A curve measured from the lowest tabulated energy."""
-
-    knots: np.ndarray
-    coefficients: np.ndarray  # of r^2 V on each interval, highest power first
-    wall: Wall
-    tail: Tail
-    monotone_from: Array  # the r from which monotone cubics replace the spline
+_FEWEST_POINTS = 4
+_MOST_NAMED = 5  # stray points
 
 
 class Interpolant(NamedTuple):
@@ -50,46 +24,57 @@ class Interpolant(NamedTuple):
     zero: float  # the lowest tabulated energy
     pieces: Pieces
     other_degree: Pieces  # how far a spline of another degree departs from `pieces` measures the table's own error
+    guessed_limit: float | None  # the asymptote that the table suggests, if the user has given another
 
 
 class Curve:
     """A potential in cm^-1 as a function of r in angstrom, on the table's own zero of energy.
 
     Inside the table it is a spline of r^2 V, which is far smoother than V. Below the first point it continues
-    as A + B exp(-c r), and beyond the last as V_inf - C / r^n. Both match the spline's value and slope.
-    Where the table has levelled off and the spline would ring, monotone cubics take its place.
+    as A + B exp(-c r), and beyond the last as V_inf - C / r^n. Where the table has levelled off and the spline would
+    ring, monotone cubics take its place. It warns of any point that lies far off the curve through its neighbors.
 
     Args:
         r, V: The table, in any order.
         units: Its units of length and energy, such as ("bohr", "hartree").
-        degree: Of the spline: 1, 3, 5, 7 or 9.
-        tail_power: n, which is 6 for two neutral atoms in S states and 4 for an ion and an atom.
+        degree: Of the spline: 1, 3, 5, 7 or 9. A table with too few points gets a lower one, and a warning.
+        tail_power: n, which is 6 for two neutral atoms in S states, 4 for an ion and an atom, and 1 for two ions.
+        limit: V_inf, in the table's unit. By default it is estimated from the end of the table.
 
     Attributes:
         r, V: The table, sorted, in angstrom and cm^-1.
-        asymptote: V_inf.
+        asymptote: V_inf, in cm^-1.
     """
 
-    def __init__(self, r: Any, V: Any, units: Any, *, degree: int = 5, tail_power: float = 6) -> None:
-        length, energy = _units.unit_names(units)
-        self.degree = checks.integer("degree", degree, 1, 9)
-        self.tail_power = checks.number("tail_power", tail_power, "a number above 2", lambda n: 2 < n < np.inf)
-        r, V = np.asarray(r, float), np.asarray(V, float)
-        if degree % 2 == 0:
-            raise ValueError(f"degree must be odd, got {degree}.")
-        if r.ndim != 1 or r.shape != V.shape or not np.isfinite(r + V).all():
-            raise ValueError(f"r and V must be finite rows of one length, got shapes {r.shape} and {V.shape}.")
-        if len(r) <= max(degree, 3):
-            raise ValueError(f"a spline of degree {degree} needs at least {max(degree, 3) + 1} points, got {len(r)}.")
-        order = np.argsort(r)
-        self.r, self.V = r[order] * _units.LENGTHS[length], V[order] * _units.ENERGIES[energy]
-        if self.r[0] <= 0 or np.any(np.diff(self.r) == 0):
-            raise ValueError("r must be positive, with no value twice.")
+    def __init__(
+        self, r: Any, V: Any, units: Any, *, degree: int = 5, tail_power: float = 6, limit: float | None = None
+    ) -> None:
+        self._fit(r, V, units, degree, tail_power, limit, None)
+
+    def _fit(
+        self, r: Any, V: Any, units: Any, degree: int, tail_power: float, limit: Any, places: Sequence[str] | None
+    ) -> None:
+        self.r, self.V, order = sorted_table(r, V, units, _units.ENERGY, _FEWEST_POINTS)
+        self.degree = _usable(degree, len(order))
+        self.tail_power = checks.number("tail_power", tail_power, "a number of 1 or more", lambda n: 1 <= n < np.inf)
         zero = float(self.V.min())
-        other_degree = degree + 2 if len(r) > degree + 2 else max(degree - 2, 1)
-        splines = (_fit_pieces(self.r, self.V - zero, k, self.tail_power) for k in (degree, other_degree))
-        self._interpolant = Interpolant(zero, *splines)
-        self.asymptote = zero + float(self._interpolant.pieces.tail.limit)
+        table = self.r, self.V - zero
+        pieces, guessed = fit_pieces(*table, self.degree, self.tail_power, None), None
+        if limit is not None:
+            guessed, depth = zero + float(pieces.tail.limit), _checked_limit(limit, units) - zero
+            pieces = fit_pieces(*table, self.degree, self.tail_power, depth)
+        other = fit_pieces(*table, other_degree(self.degree, len(order)), self.tail_power, pieces.tail.limit)
+        self._interpolant = Interpolant(zero, pieces, other._replace(tail=pieces.tail), guessed)
+        self.asymptote = zero + float(pieces.tail.limit)
+        found = strays(*table)
+        for count, (row, offset) in enumerate(found[:_MOST_NAMED], 1):
+            warn(
+                f"{places[order[row]] + ': the' if places else 'The'} point at r = {np.asarray(r)[order[row]]:g} lies "
+                f"{abs(offset):.3g} cm-1 {'above' if offset > 0 else 'below'} the curve through its neighbors. "
+                "Check it, and leave it out if it is wrong."
+                + f" There are {len(found) - count} more such points."
+                * (count == _MOST_NAMED < len(found))
+            )
 
     def __call__(self, r: Array) -> jax.Array:
         return to_jax(self._interpolant.zero + evaluate(checks.points(r), self._interpolant.pieces))
@@ -102,73 +87,30 @@ def interpolant_of(curve: Curve) -> Interpolant:
     return curve._interpolant
 
 
-def _fit_pieces(r: np.ndarray, V: np.ndarray, degree: int, power: float) -> Pieces:
-    spline = interpolate.make_interp_spline(r, r * r * V, k=degree)
-    coefficients = np.array([spline(r[:-1], n) / math.factorial(n) for n in range(degree, -1, -1)])
-    coefficients = np.pad(coefficients, ((max(5 - degree, 0), 0), (0, 0)))  # r^2 times a cubic needs six
-    slopes = _slope(spline, r[:-1, None] + np.diff(r)[:, None] * _SLOPE_SAMPLES)
-    # The slope at the last point of the power law that passes through the last two.
-    power_law_slope = power * (V[-1] - V[-2]) / ((r[-1] / r[-2]) ** power - 1) / r[-1]
-    first = _first_ripple(r, V, slopes, power_law_slope)
-    if first is None:
-        last_slope, monotone_from = slopes[-1, -1], r[-1]
-    else:
-        last_slope, monotone_from = power_law_slope, r[first]
-        coefficients[:, first:] = 0
-        coefficients[-6:, first:] = _monotone_cubics(r, V, first, slopes[first, 0], last_slope)
-    tail = Tail(V[-1], V[-1] + r[-1] * last_slope / power, np.float64(power))
-    return Pieces(r, coefficients, _wall(spline, r[0], V[0]), tail, monotone_from)
+def curve_from_lines(
+    r: Any, V: Any, units: Any, degree: int, tail_power: float, limit: Any, places: Sequence[str]
+) -> Curve:
+    """A `Curve` whose warnings name the place from which each point came."""
+    curve = Curve.__new__(Curve)
+    curve._fit(r, V, units, degree, tail_power, limit, places)
+    return curve
 
 
-def _slope(spline: Any, r: Array) -> Array:
-    """V', from the spline of r^2 V."""
-    return (spline(r, 1) - 2 * spline(r) / r) / r**2
+def _usable(degree: int, points: int) -> int:
+    degree = checks.integer("degree", degree, 1, 9)
+    if degree % 2 == 0:
+        raise ValueError(f"degree must be odd, got {degree}.")
+    if points > degree:
+        return degree
+    lower = points - 1 - points % 2
+    warn(
+        f"{points} points are too few for a spline of degree {degree}, so it has degree {lower}. Add points, or ask "
+        f"for degree={lower} (--degree {lower})."
+    )
+    return lower
 
 
-def _wall(spline: Any, r: float, V: float) -> Wall:
-    slope = _slope(spline, r)
-    if slope >= 0:  # a wall that does not rise inwards is held level
-        return Wall(V, 0.0, 1.0)
-    curvature = (spline(r, 2) - 2 * V - 4 * r * slope) / r**2
-    return Wall(V, slope, np.clip(-curvature / slope, _WALL_POWERS[0] / r, _WALL_POWERS[1] / r))
-
-
-def _first_ripple(r: np.ndarray, V: np.ndarray, slopes: np.ndarray, power_law_slope: float) -> int | None:
-    """The first interval in which the table has levelled off and the spline rings, if there is one.
-
-    Points far out are sparse or rounded, and a ripple through them would bind levels that do not exist.
-    """
-    secants = np.diff(V) / np.diff(r)
-    far_from_last = np.flatnonzero(~(np.abs(V[:-1] - V[-1]) < _LEVELLED_OFF * V[-1]))
-    levelled_off = np.arange(len(secants)) > far_from_last.max(initial=-1)
-    neighbors = np.pad(secants, 1, mode="edge")
-    table_is_monotone = (secants * neighbors[:-2] >= 0) & (secants * neighbors[2:] >= 0)
-    spline_turns_back = (slopes * secants[:, None]).min(axis=1) <= 0
-    rings = table_is_monotone & spline_turns_back
-    ends_on_power_law = abs(slopes[-1, -1] - power_law_slope) <= abs(power_law_slope) / 2
-    rings[-1] |= not ends_on_power_law
-    return int(np.argmax(levelled_off & rings)) if (levelled_off & rings).any() else None
-
-
-def _monotone_cubics(r: np.ndarray, V: np.ndarray, first: int, spline_slope: float, last_slope: float) -> np.ndarray:
-    """The coefficients of r^2 V for the intervals from `first` on."""
-    slopes = np.append(interpolate.PchipInterpolator(r, V)(r[:-1], 1), last_slope)[first:]
-    secant = (V[first + 1] - V[first]) / (r[first + 1] - r[first])
-    if secant and 0 < spline_slope / secant < _MONOTONE_UP_TO:
-        slopes[0] = spline_slope
-    cubics = interpolate.CubicHermiteSpline(r[first:], V[first:], slopes).c.T
-    return np.array([np.convolve(cubic, [1, 2 * at, at**2]) for cubic, at in zip(cubics, r[first:-1], strict=True)]).T
-
-
-@staged
-def evaluate(r: Array, pieces: Pieces) -> Array:
-    xp, knots, wall, tail = namespace(r), pieces.knots, pieces.wall, pieces.tail
-    below, above = r < knots[0], r > knots[-1]
-    inside = xp.where(below, knots[0], xp.where(above, knots[-1], r))
-    piece = xp.clip(xp.searchsorted(knots, inside, side="right") - 1, 0, len(knots) - 2)
-    spline = 0.0
-    for row in pieces.coefficients:
-        spline = spline * (inside - knots[piece]) + row[piece]
-    in_wall = wall.value - wall.slope / wall.rate * xp.expm1(wall.rate * xp.where(below, knots[0] - r, 0.0))
-    in_tail = tail.limit + (tail.value - tail.limit) * (knots[-1] / xp.where(above, r, knots[-1])) ** tail.power
-    return xp.where(below, in_wall, xp.where(above, in_tail, spline / inside**2))
+def _checked_limit(limit: Any, units: Any) -> float:
+    """In cm^-1."""
+    limit = checks.number("limit", limit, "a finite energy in the table's unit", np.isfinite)
+    return float(limit) * _units.ENERGIES[_units.unit_names(units)[1]]

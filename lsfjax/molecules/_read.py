@@ -1,126 +1,191 @@
-"""`read_curve`: choose r and V from a file's table, and find their units."""
+"""`read_curve` and `read_dipole`: choose two columns of a file's table, and find their units."""
 
+import contextlib
 import math
 import os
 import warnings
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterator, Sequence
+from typing import Any, Literal, NamedTuple
 
 from lsfjax._base import checks
 
 from . import _units
-from ._curve import Curve
+from ._curve import Curve, curve_from_lines
+from ._dipole import Dipole
 from ._table import Table, decode, parse
+from ._units import DIPOLE, ENERGY, Quantity
 
 MAX_FILE_BYTES = 4 * 2**20
+_MOST_LISTED = 10
+
+Path = str | os.PathLike[str]
+Columns = Sequence[int] | Literal["pairs"] | None
+
+
+class _Point(NamedTuple):
+    value: float
+    line: int
+
+
+class _Read(NamedTuple):
+    r: list[float]
+    values: list[float]
+    units: tuple[str, str]
+    lines: list[int]
 
 
 def read_curve(
-    path: str | os.PathLike[str],
+    path: Path,
     units: tuple[str, str] | str | None = None,
     *,
-    columns: Sequence[int] | None = None,
+    columns: Columns = None,
     degree: int = 5,
     tail_power: float = 6,
+    limit: float | None = None,
 ) -> Curve:
     """Read a text table of r and V, of at most 4 MiB, as a `Curve`.
 
     Args:
         units: The file's units of length and energy, such as ("bohr", "hartree"). They may be left out if the
-            line above the data names the unit of every column.
-        columns: Those of r and V, counted from 1; needed if there are more than two. Several pairs on a line
-            are read by listing them all: (1, 2, 3, 4).
-        degree: With `tail_power`, as in `Curve`.
+            line above the data names those of the chosen columns.
+        columns: Those of r and V, counted from 1; needed if there are more than two. "pairs" reads any number of
+            pairs a line. Pairs may be listed too, and may share a column, as turning points do: (3, 2, 4, 2).
+        degree: With `tail_power` and `limit`, as in `Curve`.
 
     Raises:
         ValueError: For anything ambiguous or malformed, with the line and the cause.
     """
-    given = None if units is None else _units.unit_names(units)
+    read = _read(path, units, columns, ENERGY)
+    places = [f"{os.fspath(path)}, line {line}" for line in read.lines]
+    with _naming(path):
+        return curve_from_lines(read.r, read.values, read.units, degree, tail_power, limit, places)
+
+
+def read_dipole(
+    path: Path, units: tuple[str, str] | str | None = None, *, columns: Columns = None, degree: int = 5
+) -> Dipole:
+    """Read a table of r and a dipole moment, as `read_curve` does. The moment's unit is "debye" or "au"."""
+    read = _read(path, units, columns, DIPOLE)
+    with _naming(path):
+        return Dipole(read.r, read.values, read.units, degree=degree)
+
+
+@contextlib.contextmanager
+def _naming(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(f"{os.fspath(path)}: {error}") from None
+
+
+def _read(path: Path, units: Any, columns: Any, quantity: Quantity) -> _Read:
+    given = None if units is None else _units.unit_names(units, quantity)
     with open(path, "rb") as file:
         content = file.read(MAX_FILE_BYTES + 1)
-    try:
+    with _naming(path):
         if len(content) > MAX_FILE_BYTES:
             raise ValueError(f"it is larger than the limit of {MAX_FILE_BYTES // 2**20} MiB. Thin the table out.")
         table = parse(decode(content))
-        pairs = _pairs(table, columns)
-        points, empty = _points(table, pairs)
-        stated = _header_units(table, pairs)
-        if not (given or stated):
+        pairs = _pairs(table, columns, quantity)
+        points, left_out = _points(table, pairs, quantity, ragged=isinstance(columns, str))
+        stated = _header_units(table, pairs, quantity, needed=given is None)
+        if not (chosen := given or stated):
+            example = f"angstrom,{next(iter(quantity.sizes))}"
             raise ValueError(
-                "its header does not name one unit for each column, and units are never guessed. Give the units "
-                "of length and energy, as in units='angstrom,cm-1' or --units angstrom,cm-1."
+                "its header does not name the units of the chosen columns, and units are never guessed. Give those of "
+                f"length and {quantity.name}, as in units='{example}' or {_flag('units', quantity)} {example}."
             )
-        curve = Curve(
-            list(points), [V for V, _ in points.values()], given or stated, degree=degree, tail_power=tail_power
-        )
-    except ValueError as error:
-        raise ValueError(f"{os.fspath(path)}: {error}") from None
-    if empty:
-        listed = ", ".join(map(str, empty[:10])) + ", ..." * (len(empty) > 10)
-        warnings.warn(f"{os.fspath(path)}: left out {len(empty)} rows with no energy, on line {listed}.", stacklevel=2)
+    notes = [
+        f"left out {len(lines)} rows with {cause}, on line {_listed(lines)}."
+        for cause, lines in left_out.items()
+        if lines
+    ]
     if given and stated and given != stated:
-        warnings.warn(f"{os.fspath(path)}: read in {given} as asked, but its header says {stated}.", stacklevel=2)
-    return curve
+        notes.append(f"read in {given} as asked, but its header says {stated}.")
+    for note in notes:
+        warnings.warn(f"{os.fspath(path)}: {note}", stacklevel=3)
+    return _Read(list(points), [p.value for p in points.values()], chosen, [p.line for p in points.values()])
 
 
-def _width(table: Table) -> int:
-    return max(len(row.cells) for row in table.rows)
+def _flag(name: str, quantity: Quantity) -> str:
+    return f"--dipole-{name}" if quantity is DIPOLE else f"--{name}"
 
 
-def _filled(table: Table) -> list[int]:
-    return sorted({i for row in table.rows for i, cell in enumerate(row.cells) if cell})
+def _listed(lines: list[int]) -> str:
+    return ", ".join(map(str, lines[:_MOST_LISTED])) + ", ..." * (len(lines) > _MOST_LISTED)
 
 
-def _pairs(table: Table, columns: Any) -> list[tuple[int, int]]:
-    """The columns of r and V, from 0."""
+def _pairs(table: Table, columns: Any, quantity: Quantity) -> list[tuple[int, int]]:
+    """The columns of r and of the quantity, from 0."""
     if columns is None:
-        if len(chosen := _filled(table)) > 2:
-            row = max(table.rows, key=lambda row: sum(map(bool, row.cells)))
-            raise ValueError(
-                f"line {row.line} has {len(row.cells)} columns. Choose those of r and V, as in columns=(1, 2) or "
-                "--columns 1,2; if a line holds several (r, V) pairs, list them all, as in 1,2,3,4."
-            )
-        names = _column_units(table)
-        if (
-            names
-            and not _units.resolve(*(names[i] for i in chosen))
-            and _units.resolve(*(names[i] for i in chosen[::-1]))
-        ):
-            chosen.reverse()  # the header shows that the energy comes first
+        return [_only_pair(table, quantity)]
+    if isinstance(columns, str):
+        checks.choice("columns, if not numbers,", columns, ["pairs"])
+        chosen = list(range(table.width + table.width % 2))
     else:
-        chosen = [checks.integer("Each of columns", column, 1, _width(table)) - 1 for column in columns]
-        if not chosen or len(chosen) % 2 or len(set(chosen)) < len(chosen):
-            raise ValueError(f"columns must be distinct and come in pairs (r, V), got {tuple(columns)}.")
-    return list(zip(chosen[::2], chosen[1::2], strict=True))
+        chosen = [checks.integer("Each of columns", column, 1, table.width) - 1 for column in columns]
+    of_r, of_values = chosen[::2], chosen[1::2]
+    if not chosen or len(chosen) % 2 or len(set(of_r)) < len(of_r) or set(of_r) & set(of_values):
+        raise ValueError(f"columns must come in pairs (r, V), with no column of r used twice, got {tuple(columns)}.")
+    return list(zip(of_r, of_values, strict=True))
 
 
-def _points(table: Table, pairs: list[tuple[int, int]]) -> tuple[dict[float, tuple[float, int]], list[int]]:
-    """V and its line for each r, and the lines that have an r but no V."""
-    points: dict[float, tuple[float, int]] = {}
-    width, empty = _width(table), []
+def _only_pair(table: Table, quantity: Quantity) -> tuple[int, int]:
+    names, filled = _column_units(table, quantity), table.filled
+    fitting = [(i, j) for i in names for j in names if i != j and _units.resolve(names[i], names[j], quantity)]
+    if len(filled) == 2:  # the header may show that r comes second
+        return fitting[0] if fitting else (filled[0], filled[1])
+    if len(fitting) == 1 and quantity is DIPOLE:  # it may stand beside the curve
+        return fitting[0]
+    row, flag = max(table.rows, key=lambda row: sum(map(bool, row.cells))), _flag("columns", quantity)
+    raise ValueError(
+        f"line {row.line} has {len(row.cells)} columns. Choose those of r and the {quantity.name}, as in "
+        f"columns=(1, 2) or {flag} 1,2. If a line holds several such pairs, pass columns='pairs' or {flag} pairs."
+    )
+
+
+def _points(
+    table: Table, pairs: list[tuple[int, int]], quantity: Quantity, *, ragged: bool
+) -> tuple[dict[float, _Point], dict[str, list[int]]]:
+    """The point at each r, and the lines that are left out, by their cause."""
+    points: dict[float, _Point] = {}
+    width, empty, at_origin = table.width, [], []
     for line, cells in table.rows:
-        last_of_pairs = len(pairs) > 1 and line == table.rows[-1].line and len(cells) % 2 == 0
+        may_be_short = ragged or (len(pairs) > 1 and line == table.rows[-1].line)
         # Between spaces nothing marks an empty cell, and a separator that is missing may have run two together.
-        if len(cells) < (width if table.separator == " " else 2) and not last_of_pairs:
-            raise ValueError(
-                f"line {line} has {len(cells)} of the {width} columns, so it is unclear which are missing: "
-                f"{' '.join(cells)[:60]!r}. Mend it, or put # in front of it."
-            )
+        if len(cells) < (width if table.separator == " " else 2) and not (may_be_short and len(cells) % 2 == 0):
+            raise _unclear(line, cells, f"{len(cells)} of the {width} columns")
+        if ragged and table.separator == " " and len(cells) % 2:
+            raise _unclear(line, cells, f"{len(cells)} numbers, which do not make pairs")
         for pair in pairs:
             texts = [cells[i] if i < len(cells) else "" for i in pair]
-            r, V = (_cell(table, line, column, text) for column, text in zip(pair, texts, strict=True))
-            if r is None and V is None:
+            r = _cell(table, line, pair[0], texts[0])
+            if r == 0:  # where a curve is often infinite
+                at_origin.append(line)
                 continue
-            if r is None or r <= 0:
-                raise ValueError(f"line {line}: r in column {pair[0] + 1} must be positive, got {texts[0]!r}.")
-            if V is None:
-                empty.append(line)
-            elif points.setdefault(r, (V, line))[0] != V:
+            value = _cell(table, line, pair[1], texts[1])
+            if r is None and value is None:
+                continue
+            if r is None or r < 0:
                 raise ValueError(
-                    f"line {points[r][1]} and line {line} give r = {texts[0]} two energies, {points[r][0]!r} and "
-                    f"{V!r}. Remove one, or put # in front of it."
+                    f"line {line}: r in column {pair[0] + 1} must be positive, got {texts[0]!r}. Mend the line, or "
+                    f"choose other columns with columns= or {_flag('columns', quantity)}."
                 )
-    return points, empty
+            if value is None:
+                empty.append(line)
+            elif points.setdefault(r, _Point(value, line)).value != value:
+                raise ValueError(
+                    f"line {points[r].line} and line {line} give r = {texts[0]} two {quantity.plural}, "
+                    f"{points[r].value!r} and {value!r}. Remove one, or put # in front of it."
+                )
+    return points, {f"no {quantity.name}": empty, "r = 0": at_origin}
+
+
+def _unclear(line: int, cells: list[str], what: str) -> ValueError:
+    return ValueError(
+        f"line {line} has {what}, so it is unclear which are missing: {' '.join(cells)[:60]!r}. "
+        "Mend it, or put # in front of it."
+    )
 
 
 def _cell(table: Table, line: int, column: int, text: str) -> float | None:
@@ -133,16 +198,25 @@ def _cell(table: Table, line: int, column: int, text: str) -> float | None:
     return value
 
 
-def _column_units(table: Table) -> dict[int, str]:
-    """The unit of each column, if the line above the data names them all."""
-    filled = _filled(table)
-    names = _units.units_in(table.labels[0], len(filled)) if table.labels else None
-    return dict(zip(filled, names, strict=True)) if names else {}
+def _column_units(table: Table, quantity: Quantity) -> dict[int, str]:
+    """Those that the line above the data names: column by column, or else one for each of them."""
+    by_title = {i: _units.units_in(title, quantity) for i, title in enumerate(table.titles)}
+    in_order, filled = _units.units_in(table.header, quantity), table.filled
+    if len(in_order) == len(filled):
+        return dict(zip(filled, in_order, strict=True))
+    return {i: names[0] for i, names in by_title.items() if len(names) == 1}
 
 
-def _header_units(table: Table, pairs: list[tuple[int, int]]) -> tuple[str, str] | None:
-    names = _column_units(table)
-    found = {(names.get(r, ""), names.get(V, "")) for r, V in pairs}
-    if len(found) > 1:
-        raise ValueError(f"its header gives the chosen columns different units: {table.labels[0]!r}.")
-    return _units.resolve(*found.pop())
+def _header_units(
+    table: Table, pairs: list[tuple[int, int]], quantity: Quantity, *, needed: bool
+) -> tuple[str, str] | None:
+    names = _column_units(table, quantity)
+    if not names and len(pairs) > 1 and pairs == [(i, i + 1) for i in range(0, table.width, 2)]:
+        for_all = _units.units_in(table.header, quantity)
+        return _units.resolve(for_all[0], for_all[1], quantity) if len(for_all) == 2 else None
+    found = {(names.get(r, ""), names.get(value, "")) for r, value in pairs}
+    if len(found) > 1 and (needed or all(map(all, found))):
+        raise ValueError(
+            f"its header gives the chosen columns different units: {table.header!r}. Choose columns that agree."
+        )
+    return _units.resolve(*max(found), quantity)

@@ -8,7 +8,9 @@ from typing import NamedTuple
 from ._units import plain
 
 _NUMBER = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+))(?:[eEdD]([-+]?\d+))?", re.ASCII)
+_PLAIN_NUMBER = re.compile(_NUMBER.pattern.replace("dD", ""), re.ASCII)
 _COMMENT = re.compile(r"#(?!N/A|DIV/|VALUE!|REF!|NUM!|NAME\?|NULL!)|(?<![A-Z0])!|^\s*%|\s%|//")
+_TITLE = re.compile(r"(?:[(\[][^)\]]*[)\]]|\s*/\s*|\s+(?=[(\[])|\S)+")  # a word with its unit
 _SEPARATORS = (";", "\t", ",", "|", " ")
 
 
@@ -25,6 +27,26 @@ class Table(NamedTuple):
 
     def number(self, cell: str) -> float | None:
         return _number(cell, self.decimal)
+
+    @property
+    def width(self) -> int:
+        return max(len(row.cells) for row in self.rows)
+
+    @property
+    def filled(self) -> list[int]:
+        """The columns that hold anything, from 0."""
+        return sorted({i for row in self.rows for i, cell in enumerate(row.cells) if cell})
+
+    @property
+    def header(self) -> str:
+        return self.labels[0] if self.labels else ""
+
+    @property
+    def titles(self) -> list[str]:
+        """One for each column, or none if the header does not part so."""
+        header = re.sub(r"^(?:[#!%]|//)+ *", "", self.header)
+        parted = _TITLE.findall(header) if self.separator == " " else _split(header, self.separator)
+        return parted if len(parted) == self.width else []
 
 
 def decode(content: bytes) -> str:
@@ -50,6 +72,8 @@ def decode(content: bytes) -> str:
 
 def _number(cell: str, decimal: str) -> float | None:
     """Thousands may be grouped by spaces, or by the other mark where the decimal mark shows which is which."""
+    if decimal == "." and _PLAIN_NUMBER.fullmatch(cell):
+        return float(cell)
     other = "," if decimal == "." else "."
     grouped = rf"[-+]?\d{{1,3}}(?:[ '’]\d{{3}})+(?:[{decimal}]\d*)?|[-+]?\d{{1,3}}(?:[{other}]\d{{3}})+[{decimal}]\d*"
     if re.fullmatch(grouped, cell):
@@ -113,5 +137,5 @@ def parse(text: str) -> Table:
     if separator == "\t" and len({len(numeric(row)) for row in body}) == 1:  # tabs that only line columns up
         body = [Row(row.line, [cell for cell in row.cells if cell]) for row in body]
     used = max(i + 1 for row in body for i, cell in enumerate(row.cells) if cell)
-    labels = [line.strip() for line in whole[: body[0].line - 1][::-1] if re.search(r"[^\W\d_]", line)]
+    labels = [line.strip(" ") for line in whole[: body[0].line - 1][::-1] if re.search(r"[^\W\d_]", line)]
     return Table(labels, [Row(row.line, row.cells[:used]) for row in body], separator, decimal)

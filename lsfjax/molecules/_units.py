@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import periodictable
@@ -21,6 +21,14 @@ ENERGIES = {
     "kcal/mol": 1000 * constants.calorie / constants.N_A / _WAVENUMBER,
     "K": constants.k / _WAVENUMBER,
 }
+_DEBYE = 1e-21 / constants.c  # coulomb metres
+DIPOLES = {
+    "debye": 1.0,
+    "ea0": constants.e * constants.value("Bohr radius") / _DEBYE,
+    "e-angstrom": constants.e * constants.angstrom / _DEBYE,
+}
+EINSTEIN = 16 * np.pi**3 * 100**3 * _DEBYE**2 / (3 * constants.epsilon_0 * constants.h)
+"""Einstein's A, in 1/s, for a wavenumber of 1 cm^-1 and a moment of 1 debye."""
 HBAR = constants.hbar / constants.angstrom / (constants.atomic_mass * _WAVENUMBER) ** 0.5
 """In angstrom, cm^-1 and u."""
 
@@ -41,8 +49,39 @@ _SPELLINGS = {
     "K": r"kelvin|" + _LETTER.format("K"),
     "atomic": r"a\.u\.?|(?-i:au)|atomic\sunits?",
 }
-_ANY_UNIT = re.compile(rf"(?<![^\W_])(?:{'|'.join(f'({pattern})' for pattern in _SPELLINGS.values())})(?![^\W_])", re.I)
-_ATOMIC = {"length": "bohr", "energy": "hartree"}
+_DIPOLE_SPELLINGS = {
+    "debye": r"debyes?|" + _LETTER.format("D"),
+    "ea0": rf"e[\s.*·_-]?(?:{_SPELLINGS['bohr']})",
+    "e-angstrom": rf"e[\s.*·_-]?(?:{_SPELLINGS['angstrom']}|(?-i:A))",
+}
+_FACTOR = re.compile(r"(?<![\w.])\d*\.?\d*(?:\d\d|\d\.|\.\d|\de-?\d)|[x×*]\s?10|=\s?-?\d|milli|micro|kilo", re.I)
+
+
+class Quantity(NamedTuple):
+    """What a column may hold."""
+
+    name: str
+    plural: str
+    sizes: dict[str, float]
+    atomic_unit: str
+    spellings: dict[str, str]  # of all units that a header with this quantity may name
+
+    @property
+    def any_unit(self) -> re.Pattern[str]:
+        choices = "|".join(f"({pattern})" for pattern in self.spellings.values())
+        return re.compile(rf"(?<![^\W_])(?:{choices})(?![^\W_])", re.I)
+
+    def spelled(self, match: re.Match[str]) -> str:
+        return list(self.spellings)[(match.lastindex or 1) - 1]
+
+    def standard(self, name: str) -> str | None:
+        """The name of one of its units. "atomic" fits any quantity."""
+        return self.atomic_unit if name == "atomic" else name if name in self.sizes else None
+
+
+LENGTH = Quantity("length", "lengths", LENGTHS, "bohr", _SPELLINGS)
+ENERGY = Quantity("energy", "energies", ENERGIES, "hartree", _SPELLINGS)
+DIPOLE = Quantity("dipole", "dipoles", DIPOLES, "ea0", _DIPOLE_SPELLINGS | _SPELLINGS)
 
 
 def plain(text: str) -> str:
@@ -51,41 +90,35 @@ def plain(text: str) -> str:
     return re.sub("[\u200b\ufeff\x1a]", "", re.sub("[\u2010-\u2015\u2212]", "-", text))
 
 
-def _name(match: re.Match[str]) -> str:
-    return list(_SPELLINGS)[(match.lastindex or 1) - 1]
-
-
-def unit_names(units: Any) -> tuple[str, str]:
-    """The standard names of a (length, energy) pair, which may also come as one string with a comma."""
+def unit_names(units: Any, quantity: Quantity = ENERGY) -> tuple[str, str]:
+    """The standard names of the units of r and of a quantity, which may also come as one string with a comma."""
     given = checks.pair("units", units.split(",") if isinstance(units, str) else units)
     names = []
-    for unit, kind, known in zip(given, _ATOMIC, (LENGTHS, ENERGIES), strict=True):
-        match = _ANY_UNIT.fullmatch(plain(str(unit)).strip())
-        name = match and _name(match).replace("atomic", _ATOMIC[kind])
-        if name not in known:
+    for unit, kind in zip(given, (LENGTH, quantity), strict=True):
+        match = kind.any_unit.fullmatch(plain(str(unit)).strip())
+        if not (name := match and kind.standard(kind.spelled(match))):
             raise ValueError(
-                f"units must be a length and an energy, the {kind} one of {', '.join(known)}, got {unit!r}."
+                f"units must be those of length and {quantity.name}, the {kind.name} one of {', '.join(kind.sizes)} "
+                f"or au, got {unit!r}."
             )
-        names.append(str(name))
+        names.append(name)
     return names[0], names[1]
 
 
-def units_in(label: str, width: int) -> list[str] | None:
-    """The unit of each of `width` columns, if this header line leaves no doubt. "atomic" fits either kind."""
-    if re.search(
-        r"(?<![\w.])\d*\.?\d*(?:\d\d|\d\.|\.\d|\de-?\d)|[x×*]\s?10|=\s?-?\d|milli|micro|kilo",
-        _ANY_UNIT.sub(" ", label),
-        re.I,
-    ):
-        return None  # a factor, as in "V / 1000 cm-1", or a remark such as "De = 4.7 eV"
-    found = [_name(match) for match in _ANY_UNIT.finditer(label)]
-    return found if len(found) == width else None
+def units_in(label: str, quantity: Quantity) -> list[str]:
+    """Those that a header names, in order.
+
+    It names none if it has a factor, as in "V / 1000 cm-1", or is a remark such as "De = 4.7 eV".
+    """
+    if _FACTOR.search(quantity.any_unit.sub(" ", label)):
+        return []
+    return [quantity.spelled(match) for match in quantity.any_unit.finditer(label)]
 
 
-def resolve(length: str, energy: str) -> tuple[str, str] | None:
-    """A header's units for r and V as standard names, or None unless they are a length and an energy."""
-    length, energy = length.replace("atomic", _ATOMIC["length"]), energy.replace("atomic", _ATOMIC["energy"])
-    return (length, energy) if length in LENGTHS and energy in ENERGIES else None
+def resolve(length: str, other: str, quantity: Quantity) -> tuple[str, str] | None:
+    """A header's units as standard names, or None unless they are those of r and of the quantity."""
+    first, second = LENGTH.standard(length), quantity.standard(other)
+    return (first, second) if first and second else None
 
 
 def _mass(atom: Any) -> Any:

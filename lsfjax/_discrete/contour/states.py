@@ -40,16 +40,16 @@ class ComplexStates(LineStates):
     def _has_rays(self) -> bool:
         return self.assembled is not None and any(self.assembled.contour.has_rays)
 
-    def _on_axis(self, vectors: Array) -> Array:
+    def on_axis(self, vectors: Array) -> Array:
         return vectors if self.assembled is None else self.assembled.between_bends(vectors)
 
     def _vectors(self) -> Array:
         pencil: Blocks = self.pencil if self.assembled is None else self.assembled.pencil
         vectors = differentiable_vectors(pencil, self.pairs)[:, self.columns]
-        return vectors * _signs(*freeze((self.matrices, self._on_axis(vectors))))
+        return vectors * _signs(*freeze((self.matrices, self.on_axis(vectors))))
 
     def settled_vectors(self) -> Array:
-        return self._on_axis(self._vectors())
+        return self.on_axis(self._vectors())
 
     def at(self, *x: Array) -> Array:
         values = super().at(*x)

@@ -126,6 +126,13 @@ class Assembled:
         values, slopes = ((matrix[:, :SIZE] @ flat).reshape(shape) for matrix in (rule.values, rule.slopes))
         return values, slopes / self.contour.half[:, None, None, None]
 
+    def times(self, f: Callable[[Array], Array], vectors: Array) -> Array:
+        """The matrix of f w on each column, for an analytic f and a problem with no channels."""
+        rule, contour = table(1), self.contour
+        weights = contour.half[:, None] * rule.weights * self.samples.w * f(contour.path.at(contour.points(rule)))
+        shapes = rule.values[:, :SIZE]
+        return dataclasses.replace(self.pencil, mass=shapes.T @ (weights[:, :, None] * shapes)).weighted(vectors)
+
     def between_bends(self, vectors: Array) -> Array:
         """The vectors as `on_axis` holds them."""
         local = self.local(vectors)[slice(*self.contour.bends)]

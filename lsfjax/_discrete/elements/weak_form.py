@@ -102,6 +102,12 @@ class Elements:
     def resolvent(self, pairs: Eigenpairs) -> Callable[[Array], Array]:
         return self.pencil.resolvent(pairs.values, pairs.resolution)
 
+    def times(self, f: Callable[[Array], Array], vectors: Array) -> Array:
+        """The matrix of f w on each column, for a problem with no channels."""
+        shapes = self.rule.tables.values
+        weights = self.half[:, None] * self.rule.weights * self.samples.w * f(self.rule.points(self.edges))
+        return self.chain.gather(shapes.T @ (weights[:, :, None] * (shapes @ self.local(vectors))))
+
     def evaluate(self, vectors: Array, x: Array, *, weighted: bool = False) -> Array:
         xp, local = namespace(self, vectors, x), self.local(vectors)
         outside = (x < self.edges[0]) | (x > self.edges[-1])

@@ -1,0 +1,130 @@
+"""What each subcommand does: a shell over `lsfjax.molecules`."""
+
+import dataclasses
+from argparse import Namespace
+from typing import Any
+
+import numpy as np
+
+from lsfjax._base.arrays import freeze
+from lsfjax._base.errors import warn
+from lsfjax._base.progress import progress_bar
+
+from . import _plot
+from ._constants import constants
+from ._curve import Curve
+from ._levels import Levels, levels, rotations, rungs_of
+from ._read import read_curve, read_dipole
+from ._report import Report
+from ._transitions import franck_condon, lines
+
+_POINTS_AN_ELEMENT = 48  # in a file of wavefunctions
+_MOST_WRITTEN = 2e7  # numbers
+_NO_LEVEL = "No level is bound. Check the units, the columns, the masses and J, or set the asymptote with --limit."
+
+
+def _masses(options: Namespace) -> Any:
+    return options.reduced_mass if options.masses is None else options.masses
+
+
+def _lower(options: Namespace) -> Curve:
+    shape = {"degree": options.degree, "tail_power": options.tail_power, "limit": options.limit}
+    return read_curve(options.file, options.units, columns=options.columns, **shape)
+
+
+def _upper(options: Namespace) -> Curve | None:
+    if options.upper is None and options.upper_columns is None:
+        for name in ("units", "tail_power", "limit", "offset"):
+            if getattr(options, f"upper_{name}") is not None:
+                flag = f"--upper-{name.replace('_', '-')}"
+                raise ValueError(f"{flag} needs two curves: name a second file, or pass --upper-columns.")
+        return None
+    return read_curve(
+        options.upper or options.file,
+        options.upper_units or options.units,
+        columns=options.upper_columns or options.columns,
+        degree=options.degree,
+        tail_power=options.tail_power if options.upper_tail_power is None else options.upper_tail_power,
+        limit=options.upper_limit,
+    )
+
+
+def _levels(options: Namespace) -> Report:
+    if options.v is not None and not options.wavefunctions:
+        raise ValueError("--v chooses the levels for --wavefunctions. To end the list, use --vmax.")
+    choices = {"vmax": options.vmax, "zero": options.zero, "quasibound": options.quasibound}
+    found = levels(_lower(options), _masses(options), options.J, **choices)
+    if not len(found.v):
+        warn(_NO_LEVEL)
+    if options.wavefunctions:
+        _write_wavefunctions(options.wavefunctions, found, options.v)
+    if options.plot:
+        _plot.save_levels(options.plot, found, options.J[0])
+    columns = {"v": found.v, "J": found.J, "energy": found.energies, "error": found.errors, "B": found.B}
+    columns |= {"r_mean": found.r_mean, "extrapolated": found.extrapolated, "D": found.D}
+    columns |= {"width": found.widths} if options.quasibound else {}
+    return Report("levels", columns, {"asymptote": found.asymptote})
+
+
+def _write_wavefunctions(path: str, found: Levels, wanted: list[int] | None) -> None:
+    chosen = [(rung, np.isin(rung.v, rung.v if wanted is None else wanted)) for rung in rungs_of(found)]
+    chosen = [(rung, rows) for rung, rows in chosen if rows.any()]
+    if not chosen or not np.isin(wanted or [], found.v).all():
+        listed = f"v goes up to {found.v.max()}" if len(found.v) else "no level is bound"
+        raise ValueError(f"There is no such wavefunction to write: {listed}. Change --v, --vmax or --J.")
+    r = _points([freeze(rung.spectrum.mesh.edges) for rung, _ in chosen])
+    names = [f"v{v}_J{rung.J}" for rung, rows in chosen for v in rung.v[rows]]
+    if len(names) * len(r) > _MOST_WRITTEN:
+        raise ValueError(f"{len(names)} wavefunctions are too many for one file. Choose some with --v and --J.")
+    table = np.vstack([r, *(rung.wavefunctions(r)[rows] for rung, rows in chosen)]).T
+    np.savetxt(path, table, fmt="%.10g", delimiter=",", header=",".join(["r", *names]), comments="")
+
+
+def _points(meshes: list[np.ndarray]) -> np.ndarray:
+    """As dense as the finest of the meshes is at each place."""
+    edges = np.unique(np.concatenate(meshes))
+    middles, densities = (edges[1:] + edges[:-1]) / 2, np.zeros(len(edges) - 1)
+    for mesh in meshes:
+        densities = np.maximum(densities, np.pad(1 / np.diff(mesh), 1)[np.searchsorted(mesh, middles)])
+    counted = np.append(0, np.cumsum(densities * np.diff(edges))) * _POINTS_AN_ELEMENT
+    return np.interp(np.linspace(0, counted[-1], round(counted[-1]) + 1), counted, edges)
+
+
+def _constants(options: Namespace) -> Report:
+    return Report(None, {}, dataclasses.asdict(constants(_lower(options), _masses(options))))
+
+
+def _factors(options: Namespace) -> Report:
+    if (upper := _upper(options)) is None:
+        raise ValueError("franck-condon needs two curves: name a second file, or pass --upper-columns.")
+    lower, parts = _lower(options), list[dict]()
+    choices = {"vmax": options.vmax, "zero": options.zero, "upper_offset": options.upper_offset}
+    for J in progress_bar(iterable=rotations(options.J), unit=" J", leave=False):
+        found = franck_condon(lower, upper, _masses(options), J, **choices)
+        if options.plot and not parts:
+            _plot.save_factors(options.plot, found.factors)
+        (u, v), up, down = np.indices(found.factors.shape).reshape(2, -1), found.upper, found.lower
+        columns = {"upper_v": u, "lower_v": v, "J": up.J[u], "wavenumber": up.energies[u] - down.energies[v]}
+        parts.append(
+            columns | {"factor": found.factors[u, v], "extrapolated": up.extrapolated[u] | down.extrapolated[v]}
+        )
+    columns = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+    if not len(columns["J"]):
+        warn(_NO_LEVEL)
+    return Report("factors", columns, {"asymptote": down.asymptote, "upper_asymptote": up.asymptote})
+
+
+def _lines(options: Namespace) -> Report:
+    dipole = read_dipole(options.dipole, options.dipole_units, columns=options.dipole_columns, degree=options.degree)
+    choices = {"vmax": options.vmax, "zero": options.zero, "upper_offset": options.upper_offset}
+    found = lines(_lower(options), _upper(options), _masses(options), dipole, options.J, **choices)
+    if not len(found.A):
+        warn("No upper level lies above a lower one." if len(found.upper.v) and len(found.lower.v) else _NO_LEVEL)
+    if options.plot:
+        _plot.save_lines(options.plot, found)
+    columns = {name: getattr(found, name) for name in ("upper_v", "upper_J", "lower_v", "lower_J")}
+    columns |= {"wavenumber": found.wavenumbers, "moment": found.moments, "A": found.A}
+    return Report("lines", columns | {"moment_error": found.moment_errors, "extrapolated": found.extrapolated}, {})
+
+
+COMMANDS = {"levels": _levels, "constants": _constants, "franck-condon": _factors, "lines": _lines}

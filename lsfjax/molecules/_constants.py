@@ -1,0 +1,108 @@
+"""`constants`: the equilibrium constants of a curve."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.polynomial import polynomial
+
+from lsfjax._base.arrays import eps, freeze
+from lsfjax._base.errors import warn
+from lsfjax._discrete.tolerance import Tolerance
+from lsfjax._solve import attempt
+
+from ._curve import Curve, interpolant_of
+from ._diatomic import checked_curve, kinetic_constant, problem_of
+from ._doubts import NOTICEABLE, NOTICEABLE_SHARE
+from ._ladder import Ladder
+from ._pieces import Pieces
+from ._profile import Point, Profile, minimum
+from ._units import reduced_mass
+
+_FITTED = 4  # levels
+_FILLED = 0.35  # of the well, at most, by those levels
+_DIP = 0.01  # of the depth: a fall by this much ends the well
+_UNSURE = 0.01  # of a constant: if another spline changes it by more, that is reported
+
+
+@dataclasses.dataclass(frozen=True)
+class Constants:
+    """In angstrom and cm^-1. With u = v + 1/2, G(v) = omega_e u - omega_e_x_e u^2 and B(v) = B_e - alpha_e u."""
+
+    r_e: float
+    D_e: float
+    """The asymptote's height above the minimum."""
+    D_0: float
+    """And above the lowest level. It is NaN if no level is bound."""
+    omega_e: float
+    omega_e_x_e: float
+    B_e: float
+    """hbar^2 / (2 mu r_e^2)."""
+    alpha_e: float
+    asymptote: float
+    """On the table's zero."""
+
+
+class _Series(NamedTuple):
+    omega_e: float
+    omega_e_x_e: float
+    alpha_e: float
+
+
+def constants(curve: Curve, masses: Any) -> Constants:
+    """Those of the deepest well. The series in v + 1/2 are cubics through its four lowest levels.
+
+    >>> r = np.linspace(0.5, 9, 120)
+    >>> morse = Curve(r, 37000 * (1 - np.exp(-1.9 * (r - 1.27))) ** 2, ("angstrom", "cm-1"))
+    >>> round(constants(morse, ("1H", "35Cl")).omega_e, 1)
+    3032.2
+    """
+    interpolant, mass = interpolant_of(checked_curve("curve", curve)), reduced_mass(masses)
+    pieces, limit = interpolant.pieces, float(interpolant.pieces.tail.limit)
+    bottom = minimum(pieces)
+    series, other = (_series(spline, mass, bottom) for spline in (pieces, interpolant.other_degree))
+    changes = dict(zip(series._fields, np.abs(np.divide(other, series) - 1), strict=True))
+    if unsure := [f"{name} by {100 * change:.2g}%" for name, change in changes.items() if change > _UNSURE]:
+        warn(f"A spline of another degree changes {', '.join(unsure)}. Add points near the minimum, or more digits.")
+    ground = Ladder(pieces, mass, vmax=0).bound(0)
+    if not len(ground.v):
+        warn("No level is bound, so there is no D_0. Check the units and the masses.")
+    unlevel = max(abs(limit - pieces.tail.value), curve.V[curve.V.argmin() :].max() - curve.V[-1])
+    if interpolant.guessed_limit is None and unlevel > max(NOTICEABLE, NOTICEABLE_SHARE * limit):
+        warn(
+            "D_e and D_0 rest on an extrapolated asymptote, as the table has not levelled off. Extend it, or give the "
+            "asymptote with limit= or --limit."
+        )
+    return Constants(
+        r_e=float(bottom.r),
+        D_e=float(limit - bottom.V),
+        D_0=limit - float(ground.spectrum.energies[0]) if len(ground.v) else np.nan,
+        B_e=float(kinetic_constant(mass) / bottom.r**2),
+        asymptote=curve.asymptote,
+        **series._asdict(),
+    )
+
+
+def _series(pieces: Pieces, mass: float, bottom: Point) -> _Series:
+    """Where the well or its table holds too few levels, from a heavier isotope by the isotope relations."""
+    profile = Profile.of(pieces, mass)
+    inner, outer = (_rim(profile, pieces, bottom, side) for side in (-1, 1))
+    in_well = (profile.r >= inner.r) & (profile.r <= outer.r)
+    well = Profile(profile.r[in_well], profile.V[in_well], profile.kinetic)
+    held = well.levels_below(bottom.V + _FILLED * (min(inner.V, outer.V) - bottom.V)) - 0.5
+    rho = min(held / (_FITTED - 0.5), 1.0)  # the root of the ratio of the reduced masses
+    problem = problem_of(pieces, mass / rho**2, 0, (inner.r, outer.r))
+    spectrum = attempt(problem, range(_FITTED), Tolerance.of(max(1e-9, 1000 * eps()), None)).spectrum
+    B = np.diag(freeze(spectrum.matrix_elements(lambda r: kinetic_constant(mass) * rho**2 / r**2)))
+    of_G, of_B = (polynomial.polyfit(np.arange(_FITTED) + 0.5, y, _FITTED - 1) for y in (freeze(spectrum.energies), B))
+    return _Series(float(of_G[1] / rho), float(-of_G[2] / rho**2), float(-of_B[1] / rho**3))
+
+
+def _rim(profile: Profile, pieces: Pieces, bottom: Point, side: int) -> Point:
+    """On one side, the top of the first barrier or else the end of the table."""
+    beside = (side * (profile.r - bottom.r) > 0) & (profile.r >= pieces.knots[0]) & (profile.r <= pieces.knots[-1])
+    r, V = profile.r[beside][::side], profile.V[beside][::side]
+    highest = np.maximum.accumulate(V)
+    past = np.flatnonzero(highest - V > _DIP * (profile.V[profile.r > bottom.r].max() - bottom.V))
+    top = V[: past[0]].argmax() if len(past) else len(V) - 1
+    return Point(r[top], V[top])

@@ -1,0 +1,129 @@
+"""A table's spline, with a wall inside it and a tail beyond it."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import interpolate
+
+from lsfjax._base.arrays import Array, namespace, staged
+
+from . import _units
+from ._tail import Tail, last_slope_of, power_law_slope, tail_at, tail_of
+
+_WALL_POWERS = 2, 13  # times 1 / r: the wall's rate stays between those of 1/r and of r^-12
+_LEVELLED_OFF = 2e-3  # of the depth: the table counts as level from where it stays this close to its last value
+_SLOPE_SAMPLES = np.linspace(0, 1, 17)  # on each interval, to see whether the spline turns back in it
+_MONOTONE_UP_TO = 3  # a cubic is monotone if its end slopes are at most this times its secant (Fritsch and Carlson)
+
+
+class Wall(NamedTuple):
+    """V = A + B exp(-rate r) below the first point, with this value and slope there."""
+
+    value: Array
+    slope: Array
+    rate: Array
+
+
+class Pieces(NamedTuple):
+    """A curve measured from the lowest tabulated energy."""
+
+    knots: np.ndarray
+    coefficients: np.ndarray  # of r^2 V on each interval, highest power first
+    wall: Wall
+    tail: Tail
+    monotone_from: Array  # the r from which monotone cubics replace the spline
+
+
+def sorted_table(
+    r: Any, values: Any, units: Any, quantity: _units.Quantity, least: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Its two columns in the package's units, and the order in which the rows were taken."""
+    length, unit = _units.unit_names(units, quantity)
+    r, values = np.asarray(r, float), np.asarray(values, float)
+    if r.ndim != 1 or r.shape != values.shape or not np.isfinite(r + values).all():
+        raise ValueError(
+            f"r and the {quantity.name} must be finite rows of one length, got shapes {r.shape} and {values.shape}."
+        )
+    if len(r) < least:
+        raise ValueError(f"a table needs at least {least} points, got {len(r)}. Add more, or check its columns.")
+    order = np.argsort(r)
+    if r.min() <= 0 or np.any(np.diff(r[order]) == 0):
+        raise ValueError("r must be positive, with no value twice.")
+    return r[order] * _units.LENGTHS[length], values[order] * quantity.sizes[unit], order
+
+
+def other_degree(degree: int, points: int, most: int = 11) -> int:
+    """That of a second spline, whose distance from the first measures the table's own error."""
+    higher = min(degree + 2, points - 1, most)
+    return higher if higher > degree else degree - (2 if degree > 3 else 1)
+
+
+def fit_pieces(r: np.ndarray, V: np.ndarray, degree: int, power: float, limit: float | None) -> Pieces:
+    one_piece = np.repeat(r[[0, -1]], len(r)) if len(r) == degree + 1 else None  # SciPy may refuse an even degree
+    spline = interpolate.make_interp_spline(r, r * r * V, k=degree, t=one_piece)
+    coefficients = np.array([spline(r[:-1], n) / math.factorial(n) for n in range(degree, -1, -1)])
+    coefficients = np.pad(coefficients, ((max(5 - degree, 0), 0), (0, 0)))  # r^2 times a cubic needs six
+    slopes = _slope(spline, r[:-1, None] + np.diff(r)[:, None] * _SLOPE_SAMPLES)
+    first = _first_ripple(r, V, slopes, power_law_slope(r, V, power))
+    tail = tail_of(r, V, slopes[-1, -1] if first is None else None, power, limit)
+    if first is not None:
+        coefficients[:, first:] = 0
+        coefficients[-6:, first:] = _monotone_cubics(r, V, first, slopes[first, 0], last_slope_of(tail, r[-1]))
+    return Pieces(r, coefficients, _wall(spline, r[0], V[0]), tail, r[-1 if first is None else first])
+
+
+def _slope(spline: Any, r: Array) -> Array:
+    """V', from the spline of r^2 V."""
+    return (spline(r, 1) - 2 * spline(r) / r) / r**2
+
+
+def _wall(spline: Any, r: float, V: float) -> Wall:
+    slope = _slope(spline, r)
+    if slope >= 0:  # a wall that does not rise inwards is held level
+        return Wall(V, 0.0, 1.0)
+    curvature = (spline(r, 2) - 2 * V - 4 * r * slope) / r**2
+    return Wall(V, slope, np.clip(-curvature / slope, _WALL_POWERS[0] / r, _WALL_POWERS[1] / r))
+
+
+def _first_ripple(r: np.ndarray, V: np.ndarray, slopes: np.ndarray, expected_slope: float) -> int | None:
+    """The first interval in which the table has levelled off and the spline rings, if there is one.
+
+    Points far out are sparse or rounded, and a ripple through them would bind levels that do not exist.
+    """
+    secants = np.diff(V) / np.diff(r)
+    far_from_last = np.flatnonzero(~(np.abs(V[:-1] - V[-1]) < _LEVELLED_OFF * V[-1]))
+    levelled_off = np.arange(len(secants)) > far_from_last.max(initial=-1)
+    neighbors = np.pad(secants, 1, mode="edge")
+    table_is_monotone = (secants * neighbors[:-2] >= 0) & (secants * neighbors[2:] >= 0)
+    spline_turns_back = (slopes * secants[:, None]).min(axis=1) <= 0
+    rings = table_is_monotone & spline_turns_back
+    ends_on_power_law = abs(slopes[-1, -1] - expected_slope) <= abs(expected_slope) / 2
+    rings[-1] |= not ends_on_power_law
+    return int(np.argmax(levelled_off & rings)) if (levelled_off & rings).any() else None
+
+
+def _monotone_cubics(r: np.ndarray, V: np.ndarray, first: int, spline_slope: float, last_slope: float) -> np.ndarray:
+    """The coefficients of r^2 V for the intervals from `first` on."""
+    slopes = np.append(interpolate.PchipInterpolator(r, V)(r[:-1], 1), last_slope)[first:]
+    secant = (V[first + 1] - V[first]) / (r[first + 1] - r[first])
+    if secant and 0 < spline_slope / secant < _MONOTONE_UP_TO:
+        slopes[0] = spline_slope
+    last_secant = (V[-1] - V[-2]) / (r[-1] - r[-2])
+    slopes[-1] = np.median([0, last_slope, _MONOTONE_UP_TO * last_secant])
+    cubics = interpolate.CubicHermiteSpline(r[first:], V[first:], slopes).c.T
+    return np.array([np.convolve(cubic, [1, 2 * at, at**2]) for cubic, at in zip(cubics, r[first:-1], strict=True)]).T
+
+
+@staged
+def evaluate(r: Array, pieces: Pieces) -> Array:
+    xp, knots, wall, tail = namespace(r), pieces.knots, pieces.wall, pieces.tail
+    below, above = r < knots[0], r > knots[-1]
+    inside = xp.where(below, knots[0], xp.where(above, knots[-1], r))
+    piece = xp.searchsorted(knots[1:-1], inside, side="right")
+    offset, spline = inside - knots[piece], pieces.coefficients[0][piece]
+    for row in pieces.coefficients[1:]:
+        spline = spline * offset + row[piece]
+    in_wall = wall.value - wall.slope / wall.rate * xp.expm1(wall.rate * xp.where(below, knots[0] - r, 0.0))
+    in_tail = tail_at(knots[-1] / xp.where(above, r, knots[-1]), tail)
+    return xp.where(below, in_wall, xp.where(above, in_tail, spline / inside**2))
