@@ -10,6 +10,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MOST_IN_A_LEGEND = 6
+_ROUNDING = 1e-10  # of the span of a complex potential's levels: a smaller imaginary part gets no label
+_LABEL = {"va": "bottom", "fontsize": "x-small", "bbox": {"color": "white", "alpha": 0.7, "pad": 0}}
 _MAPS_A_ROW, _MAP_INCHES = 5, 2.3
 
 
@@ -64,10 +66,10 @@ class LevelDiagram(NamedTuple):
                 ax.fill_between(
                     x, energy + shaded[0], energy + shaded[1], color=line.get_color(), alpha=0.2, linewidth=0
                 )
-            if abs(level.imag) > 0:
+            if abs(level.imag) > (0 if self.absorption is None else _ROUNDING * span):
                 side = "left" if level.imag > 0 and np.any(self.energies.imag < 0) else "right"
                 place = {"xy": (0.99 if side == "right" else 0.01, energy), "xycoords": ("axes fraction", "data")}
-                ax.annotate(f"Im E = {level.imag:.2g}", ha=side, va="bottom", fontsize="x-small", **place)  # type: ignore[arg-type]
+                ax.annotate(f"Im E = {level.imag:.2g}", ha=side, **_LABEL, **place)  # type: ignore[arg-type]
         bottom = min(max(potential.min(), energies[0] - span / 2), energies[0] - height)
         ax.set(xlim=(x[0], x[-1]), ylim=(bottom - 0.05 * span, energies[-1] + height + 0.1 * span))
         return ax

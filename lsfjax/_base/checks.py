@@ -18,7 +18,7 @@ def _scalar(name: str, value: Any, kinds: str, expected: str) -> Array:
         raise TypeError(f"{name} must be {expected}, got {value!r}. Use jax.vmap or lsfjax.scan for many.")
     array = value if traced(value) and hasattr(value, "dtype") else np.asarray(value)
     if array.dtype.kind not in kinds:
-        raise TypeError(f"{name} must be {expected}, got {value!r}.")
+        raise TypeError(f"{name} must be {expected}, got {value!r}." + " It must be real." * (array.dtype.kind == "c"))
     if array.shape != ():
         raise ValueError(f"{name} must be {expected}, got shape {array.shape}. Use jax.vmap or lsfjax.scan for many.")
     return array

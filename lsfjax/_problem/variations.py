@@ -151,12 +151,15 @@ def variations_of(
 
     key = differentiated, tuple(map(id, ends))
     if key not in equation.cache:
-        marks = differentiated.marks(equation)
-        if isinstance(equation, Equation):
-            marks = dataclasses.replace(marks, geometry=jax.tree.map(lambda _: False, marks.geometry))
-        varied = differentiated._replace(leaves=tuple(jax.tree.leaves(marks)))
-        equation.cache[key] = ends, Variations.of(coefficients, equation, varied)
+        equation.cache[key] = ends, Variations.of(coefficients, equation, in_a_still_domain(equation, differentiated))
     return equation.cache[key][1]
+
+
+def in_a_still_domain(equation: AnyEquation, differentiated: Differentiated) -> Differentiated:
+    marks = differentiated.marks(equation)
+    if isinstance(equation, Equation):
+        marks = dataclasses.replace(marks, geometry=jax.tree.map(lambda _: False, marks.geometry))
+    return differentiated._replace(leaves=tuple(jax.tree.leaves(marks)))
 
 
 def off_axis_variations(equation: Equation, differentiated: Differentiated) -> Callable[[Array, Array], Any] | None:
@@ -166,7 +169,7 @@ def off_axis_variations(equation: Equation, differentiated: Differentiated) -> C
         return tree.off_axis(parts[0] + 1j * parts[1], parts[2] + 1j * parts[3])
 
     if (key := (differentiated, "off axis")) not in equation.cache:
-        equation.cache[key] = Variations.of(coefficients, equation, differentiated, (4,))
+        equation.cache[key] = Variations.of(coefficients, equation, in_a_still_domain(equation, differentiated), (4,))
     if (variations := equation.cache[key]) is None:
         return None
     return lambda z, held: variations(namespace(z, held).stack([z.real, z.imag, held.real, held.imag], axis=-1))

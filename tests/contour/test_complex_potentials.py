@@ -188,3 +188,35 @@ def test_scan_and_fit(tmp_path):
 def test_bad_input(error, message, call):
     with pytest.raises(error, match=message):
         call()
+
+
+@pytest.mark.parametrize("depth", reference.slow_unless([8.5 + 0.5j], [8.5 + 0.5j, 20.5 + 0.01j, 12.5 + 2j, 40.3 - 3j]))
+def test_every_level_of_a_deep_well(depth):
+    found = lsf.solve(lsf.Schrodinger(lambda x: -depth * (depth + 1) / jnp.cosh(x) ** 2, mass=0.5), "bound")
+    assert_allclose(found.energies, np.sort_complex(-((depth - np.arange(int(depth.real) + 1)) ** 2)), atol=1e-7)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(8))
+def test_every_level_of_a_random_morse_well(seed):
+    rng = np.random.default_rng(seed)
+    s, rate, place = rng.integers(2, 25) + rng.uniform(0.7, 1.3), rng.uniform(0.3, 3), rng.uniform(-5, 5)
+    s = s * (1 + 1j * rng.uniform(-0.02, 0.02))
+
+    def potential(x):
+        return (s * rate) ** 2 * (jnp.exp(-2 * rate * (x - place)) - 2 * jnp.exp(-rate * (x - place)))
+
+    exact = -((rate * (s - 0.5 - np.arange(int(s.real + 0.5)))) ** 2)
+    found = lsf.solve(lsf.Schrodinger(potential, mass=0.5), "bound")
+    assert_allclose(found.energies, np.sort_complex(exact), atol=1e-8 * abs(exact[0]))
+
+
+@pytest.mark.parametrize("mesh", [{}, {"N": 50, "L": 7}])
+def test_a_faint_absorption_keeps_its_digits(mesh):
+    found = lsf.solve(lsf.Schrodinger(lambda x: x * x * (1 - 1e-30j), mass=0.5), 4, **mesh)
+    assert_allclose(found.widths, 1e-30 * np.array([1, 3, 5, 7]), rtol=1e-6)
+
+
+def test_levels_that_crowd_down_to_their_threshold_have_no_lowest():
+    with pytest.raises(ValueError, match="none is the lowest"):
+        lsf.solve(lsf.Schrodinger(lambda r: -(1 + 2j) / r, domain=(0, np.inf)), 3)

@@ -1,6 +1,7 @@
 """Poles with outgoing waves."""
 
 import math
+import re
 
 import jax
 import jax.numpy as jnp
@@ -273,3 +274,53 @@ def test_a_mesh_that_is_left_behind():
 def test_bad_input(error, message, call):
     with pytest.raises(error, match=message):
         call()
+
+
+def test_a_narrow_pole_behind_a_coulomb_barrier():
+    """Two alpha particles, in MeV and fm. The pole is from shooting onto Whittaker's function."""
+
+    def potential(r):
+        return -122.6225 * jnp.exp(-0.22 * r * r) + 5.76 * jnp.where(r < 1.5, (3 - (r / 1.5) ** 2) / 3, 1 / r)
+
+    found = lsf.resonances(lsf.Schrodinger(potential, mass=1 / 20.736, domain=(0, np.inf)), (0.01, 2), max_width=1)
+    assert_allclose(found.energies, [0.1519856818 - 1.56141e-4j], atol=2e-9)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("top", [1e3, 1e4])
+def test_no_pole_is_missing_below_the_width_that_a_warning_names(top):
+    problem = lsf.Schrodinger(lambda r: 7.5 * r * r * jnp.exp(-r), domain=(0, np.inf))
+    with pytest.warns(lsf.ConvergenceWarning) as caught:
+        found = lsf.resonances(problem, (1, top))
+    safe = float(re.search(r"from a width of (\S+) on", str(caught[0].message))[1])
+    widths = np.array([0.0255, 2.236, 6.778, 11.95, 17.43, 23.06, 28.74])  # Rittby, Elander and Brändas (1982)
+    assert safe > 2
+    assert_allclose(np.sort(found.widths[found.widths < safe]), widths[widths < safe], rtol=3e-3)
+
+
+def test_a_mesh_notices_a_leak_on_its_walled_side():
+    def tilted(field):
+        return lsf.Schrodinger(lambda x: -1 / jnp.cosh(x) ** 2 - field * x)
+
+    mesh = lsf.resonances(tilted(0.01), (-1, -0.3)).mesh
+    with pytest.warns(lsf.ConvergenceWarning, match="left this mesh behind"):
+        assert not lsf.resonances(tilted(-0.01), (-1, -0.3), mesh=mesh).converged.any()
+
+
+def double_barrier(outer, at=0.0):
+    edges = (at - outer, at - 1, at + 1, at + outer)
+    return lsf.Schrodinger(lambda x: jnp.where((abs(x - at) > 1) & (abs(x - at) < outer), 10.0, 0.0), breakpoints=edges)
+
+
+def test_layers_far_from_the_origin():
+    near, far = (lsf.resonances(double_barrier(2.0, at), (0.1, 8), max_width=1) for at in (0.0, 1000.0))
+    assert_allclose(far.energies, near.energies, rtol=1e-9)
+    assert far.mesh.N < 2 * near.mesh.N
+
+
+@pytest.mark.slow
+def test_the_derivative_in_the_place_of_a_listed_jump():
+    def width(outer):
+        return lsf.resonances(double_barrier(outer), (0.1, 2), max_width=0.1).widths[0]
+
+    assert_allclose(jax.grad(width)(2.0), (width(2.00001) - width(1.99999)) / 2e-5, rtol=1e-5)

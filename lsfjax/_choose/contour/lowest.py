@@ -23,6 +23,11 @@ _AROUND_A_THRESHOLD = np.exp(1j * np.radians([180, 90, -90, 1, -1]))
 _SLIVER = 1e-3  # of the span
 _SPARE = 2  # levels
 _TAIL_WAVES = 100  # radians beyond the marks, over which a tail's absorption counts
+_CROWDED = (
+    "Only {} levels were found below the threshold, though a long-range tail binds infinitely many. Ask for fewer. If "
+    "the tail is more imaginary than real, they crowd down to the threshold from above, and none is the lowest: cut "
+    "the tail off at some radius."
+)
 _UNSURE = "Near E = {:.4g} the search could not tell levels from the continuum, so one may be missing there."
 
 
@@ -96,6 +101,8 @@ def rough_levels(terrain: Terrain, levels: range | Window) -> tuple[np.ndarray, 
             box = box._replace(closeness=box.closeness + 1)
         else:
             box = box._replace(top=min(bottom + _GROWTH * box.span, ceiling))
+    if len(crowded) and len(energies) < wanted:
+        raise ValueError(_CROWDED.format(len(energies)))
     highest = energies[wanted - 1].real if 0 < wanted <= len(energies) else box.top
     unsure = found.doubtful[found.doubtful.real <= highest]
     if has_continuum and len(unsure):

@@ -19,6 +19,7 @@ from .terrain import End, curves, diagonals
 _ALONG = np.append(0.0, np.geomspace(1e-2, 1e8, 300))  # in the outlook's length
 _BENDS = 0.25 * 2.0 ** np.arange(16)  # beyond the last feature, likewise
 _MOST_GROWTH = 0.33  # of the e-folds of the precision
+_MOST_REFLECTED = 2  # e-folds by which a wave that a later turning point sends back may grow along the ray
 _MOST_RADIANS = 11  # of a wave, for each e-fold of its decay
 _TAME = 10  # times the potential's distance from its limit at the bend, or the kinetic energy
 _LAST_PHASE = np.radians(170)  # of k dz. Beyond half a turn, the wave that decays is the incoming one
@@ -33,17 +34,23 @@ class Ray(NamedTuple):
     hold: float
     serves: np.ndarray  # each energy
     t: np.ndarray  # distances along it, as far as it is needed
-    U: np.ndarray
+    U: np.ndarray  # as far as it is known
     K: np.ndarray
     growth: np.ndarray  # of each energy's wave, up to the bend
 
     def wavenumbers(self, outlook: Outlook, energies: np.ndarray) -> np.ndarray:
-        """A ray with a negative angle is the mirror image of one for the conjugate problem."""
+        """At `t`, of the wave that is outgoing far out. Nearer in, past a turning point, that one may be incoming.
+
+        A ray with a negative angle is the mirror image of one for the conjugate problem.
+        """
         if self.angle < 0:
-            return wavenumbers(self.U.conj(), self.K.conj(), energies.conj())
-        return wavenumbers(
-            self.U, self.K, energies, np.where(is_below_thresholds(outlook, energies), STEEP, -np.pi / 2)
-        )
+            k = wavenumbers(self.U.conj(), self.K.conj(), energies.conj())
+        else:
+            cuts = np.where(is_below_thresholds(outlook, energies), STEEP, -np.pi / 2)
+            k = wavenumbers(self.U, self.K, energies, cuts)
+        across_the_cut = np.abs(k[1:] + k[:-1]) < np.abs(k[1:] - k[:-1])
+        k[:-1] *= np.cumprod(1 - 2 * across_the_cut[::-1], axis=0)[::-1]
+        return k[: len(self.t)]
 
     def decay(self, k: np.ndarray) -> np.ndarray:
         """With the axes (point, channel, energy)."""
@@ -157,10 +164,11 @@ def _ray(
         accumulated((np.abs(k) * (by_channel < needed)).max(axis=1), ray.t),
     )
     before = np.arange(len(decay))[:, None] <= arrives
-    serves = (arrives > 0) & (growth - (decay * before).min(axis=0) < most_growth())
+    swell, incoming = -(decay * before).min(axis=0), ((k.real < -np.abs(k.imag)).any(axis=1) & before).any(axis=0)
+    serves = (arrives > 0) & (growth + swell < most_growth()) & ~(incoming & (swell > _MOST_REFLECTED))
     serves &= (radians[arrives, np.arange(len(E))] < _MOST_RADIANS * needed) & shows_their_sheet(outlook, end, angle, E)
     kept = slice(arrives[serves].max(initial=1) + 1)
-    return ray._replace(serves=serves, t=ray.t[kept], U=ray.U[kept], K=ray.K[kept])
+    return ray._replace(serves=serves, t=ray.t[kept])
 
 
 def _passes_no_singularity(outlook: Outlook, side: int, ray: Ray) -> bool:

@@ -28,6 +28,7 @@ _NEAR_A_THRESHOLD = np.array([1e-2, 1e-4, 1e-6])  # of the window
 _HEADING_BELOW = np.radians(-70)  # the angle of E - threshold from which a row of poles may go on below it
 _SHOWN_LENGTHS, _HARMLESS_GROWTH = 12, 2.5  # of the real axis beyond the barriers, and the e-folds that this may cost
 _NARROW = 1e5  # times its error: a smaller width comes from the flux
+_NARROWING, _MOST_NARROWINGS = 2.5, 6
 _WIDTH_RTOL = 1e-6
 _OF_WALLS = "No one contour suits all these poles. Ask for them in narrower windows, or lower max_width."
 
@@ -52,14 +53,11 @@ def search_resonances(equation: Equation, region: Region, tolerance: Tolerance) 
         end = terrain.ends[side]
         return _ANGLES if end and (end.falls or np.any(end.thresholds.real < region.high)) else _ANGLES[:0]
 
-    samples, half = _samples(terrain, region), region.max_width / 2
-    corners = complex(region.low, -half), complex(region.high, half * terrain.equation.is_complex)
-    found = scouted(terrain, samples, *corners, angles)
+    found, samples = _scouted_in(terrain, region, angles)
     if len(found.doubtful) >= len(samples) and not len(found.levels) and np.isin(samples, found.doubtful).all():
         raise ValueError(NO_CONTINUATION)
-    margin = 10 * found.errors
-    poles = found.levels[_within(found.levels, margin, region)]
-    _warn_of_missing(terrain, found, region)
+    found = _narrowed_until_sure(terrain, found, region, angles)
+    poles = found.levels[_within(found.levels, 10 * found.errors, region)]
 
     stand_in = found.levels[:1] if len(found.levels) else samples[~np.isin(samples, found.doubtful)][:1]
     for _ in range(2):  # a pole may turn out to lie just outside
@@ -77,6 +75,14 @@ def search_resonances(equation: Equation, region: Region, tolerance: Tolerance) 
             grid.with_widths(equation, grid.with_derivatives(equation, solution), surveyed=True), judge.levels, advice
         )
     return Found(grid.with_widths(terrain.equation, solution, surveyed=True), judge.levels, advice)
+
+
+def _scouted_in(terrain: Terrain, region: Region, angles: Angles) -> tuple[Scouted, np.ndarray]:
+    """And the energies that outline the region."""
+    samples, half = _samples(terrain, region), region.max_width / 2
+    corners = complex(region.low, -half), complex(region.high, half * terrain.equation.is_complex)
+    found = scouted(terrain, samples, *corners, angles)
+    return found._replace(doubtful=found.doubtful[_within(found.doubtful, np.zeros(1), region)]), samples
 
 
 def _within(poles: np.ndarray, margin: np.ndarray, region: Region) -> np.ndarray:
@@ -106,22 +112,33 @@ def _samples(terrain: Terrain, region: Region) -> np.ndarray:
     return found[np.argsort(np.abs(found.imag), kind="stable")]
 
 
-def _warn_of_missing(terrain: Terrain, found: Scouted, region: Region) -> None:
-    doubtful = found.doubtful[_within(found.doubtful, np.zeros(1), region)]
+def _narrowed_until_sure(terrain: Terrain, found: Scouted, region: Region, angles: Angles) -> Scouted:
+    """A doubt may hide narrower poles too. So the width that is named as safe is one whose own search left none."""
+    if not len(found.doubtful):
+        _warn_below_the_threshold(terrain, found, region)
+        return found
+    doubtful, place = found.doubtful, found.doubtful[np.abs(found.doubtful.imag).argmin()].real
+    for _ in range(_MOST_NARROWINGS):
+        if not (len(doubtful) and doubtful.imag.all()):
+            break
+        region = region._replace(max_width=float(f"{2 * np.abs(doubtful.imag).min() / _NARROWING:.2g}"))
+        narrower = _scouted_in(terrain, region, angles)[0]
+        found, doubtful = found.with_(narrower, region.high - region.low), narrower.doubtful
+    safe = 0.0 if len(doubtful) else region.max_width
+    remedy = f"Lower max_width to {safe:g}." if safe else "Narrow the window."
+    if not np.isfinite(terrain.rows(np.array(terrain.marks) + np.array([-1, 1]) * (1 + 1j))).all():
+        remedy += " The potential cannot be continued to complex x, which broad poles need: write it with jax.numpy."
+    warn(
+        f"The window reaches poles that are too broad to find: from a width of {safe:g} on, some may be missing, first "
+        f"near Re E = {place:.6g}. {remedy}"
+    )
+    return found
+
+
+def _warn_below_the_threshold(terrain: Terrain, found: Scouted, region: Region) -> None:
     threshold = -np.inf if terrain.falls else terrain.thresholds.real.min(initial=np.inf)
     angles = np.angle(found.levels - threshold)
-    if len(doubtful):
-        narrowest = doubtful[np.abs(doubtful.imag).argmin()]
-        remedy = f"Lower max_width to below {2 * abs(narrowest.imag):.3g}." if narrowest.imag else "Narrow the window."
-        if not np.isfinite(terrain.rows(np.array(terrain.marks) + np.array([-1, 1]) * (1 + 1j))).all():
-            remedy += (
-                " The potential cannot be continued to complex x, which broad poles need: write it with jax.numpy."
-            )
-        warn(
-            f"The window reaches poles that are too broad to find: from a width of {2 * abs(narrowest.imag):.3g} on, "
-            f"near Re E = {narrowest.real:.6g}, some may be missing. {remedy}"
-        )
-    elif region.low < threshold < np.inf and (
+    if region.low < threshold < np.inf and (
         np.any((angles < _HEADING_BELOW) & (angles > -0.9 * np.pi))
         or (region.high <= threshold <= terrain.bottom(terrain.core))
     ):

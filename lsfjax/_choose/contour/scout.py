@@ -26,8 +26,9 @@ _CONFIRMED, _RESCUED = 1e-3, 0.05  # of the distance to a threshold, or of the s
 _MARGIN = 1e-3  # of the rectangle
 
 NO_CONTINUATION = (
-    "The potential has not died out where the waves leave, and it cannot be continued to complex x there. Write it "
-    "with elementary functions of jax.numpy or NumPy, give it as a table, or set it to a constant beyond some radius."
+    "The potential has not died out where the waves leave, and it cannot be continued to complex x there: its code "
+    "takes no complex numbers, or it grows off the axis, as one that keeps oscillating does. Set it to a constant "
+    "beyond some radius, give it as a table, or write it with elementary functions of jax.numpy or NumPy."
 )
 
 
@@ -60,6 +61,7 @@ def rays_for(
 def scouted(terrain: Terrain, samples: np.ndarray, low: complex, high: complex, angles: Angles) -> Scouted:
     """`samples` are energies that outline the rectangle. It takes as many contours as are needed to serve them all."""
     found = Scouted(np.empty(0, complex), np.empty(0), np.empty(0, complex))
+    earlier: list[tuple[list[Ray | None], np.ndarray]] = []
     for _ in range(_MOST_SCOUTS):
         outlook = Outlook(terrain, samples)
         rays, served = rays_for(outlook, angles, _SCOUTING.efolds)
@@ -67,7 +69,11 @@ def scouted(terrain: Terrain, samples: np.ndarray, low: complex, high: complex, 
             break
         grid = grid_for(outlook, rays, _SCOUTING, served)
         values, unsolved = _eigenvalues(terrain, grid, samples[served], low, high)
-        found = found.with_(_confirmed(terrain, values, rays, grid), outlook.scale)
+        new = _confirmed(terrain, values, rays, grid)
+        for contour in earlier:  # which has had its say wherever a state would have died out on it
+            if len(new.doubtful):
+                new = new._replace(doubtful=new.doubtful[_decay(terrain, new.doubtful, *contour) < _SCOUTING.efolds])
+        found, earlier = found.with_(new, outlook.scale), [*earlier, (rays, grid.edges[[0, -1]])]
         found, samples = found._replace(doubtful=np.append(found.doubtful, unsolved)), samples[~served]
         if not len(samples):
             break

@@ -16,7 +16,7 @@ from lsfjax._discrete.contour.path import as_rows
 from lsfjax._problem.equation import Equation
 from lsfjax._problem.frobenius import SingularEnd
 from lsfjax._problem.samples import Samples
-from lsfjax._problem.variations import Variations, how_differentiated, off_axis_variations
+from lsfjax._problem.variations import Variations, how_differentiated, in_a_still_domain, off_axis_variations
 
 _SETTLED = 1e-5  # a tail that changes by less than this share over its last octave has levelled off
 _POLE = 1e6
@@ -79,8 +79,8 @@ class Terrain:
         )
         landscape.zoom_on_minima()
         switches = known.switch_places(landscape.x[None]) if known.switching else np.empty(0)
+        on_zero = [0.0] * bool(np.any(np.abs(switches) <= eps() ** 2) and 0.0 in landscape.anchors)
         switches = switches[landscape.from_anchors(switches) > 1e-12 * np.abs(switches) + eps() ** 2]
-        on_zero = [0.0] * bool(known.switching and 0.0 in landscape.anchors)
         self.stops, self.joints = np.union1d(np.append(geometry.knots, on_zero), switches), landscape.joints
         self.features: dict[int, float] = {}  # the outermost on each side, once it has been sought
         self._singular_ends: tuple[SingularEnd, ...] | None = None
@@ -177,7 +177,8 @@ class Terrain:
     @functools.cached_property
     def _on_axis_variations(self) -> Variations | None:
         assert self.differentiated is not None
-        return Variations.of(lambda tree, x: tree.off_axis(1 + 0 * x, x), self.equation, self.differentiated)
+        varied = in_a_still_domain(self.equation, self.differentiated)
+        return Variations.of(lambda tree, x: tree.off_axis(1 + 0 * x, x), self.equation, varied)
 
     def singular_ends(self, length: float) -> tuple[SingularEnd, ...]:
         if self._singular_ends is None:

@@ -197,7 +197,7 @@ class ContourGrid(LineGrid):
         _, q, w = freeze(matrices.samples)
         absorption = (q[..., 0, 0] / w)[slice(*self.bends)].imag if equation.is_complex else None
         states = ComplexStates(matrices.on_axis, pairs, 0, assembled=matrices, absorption=absorption)
-        energies = differentiable_values(matrices.pencil, pairs)
+        energies = self._energies(equation, matrices, pairs, examined.span)
         status = flag(namespace(pairs).isfinite(pairs.values).all(), Status.ILL_CONDITIONED, examined.status)
         return Solution(
             self,
@@ -217,9 +217,14 @@ class ContourGrid(LineGrid):
         assert isinstance(known.states, ComplexStates)
         matrices = self.assembled(equation)[0]
         states = dataclasses.replace(known.states, matrices=matrices.on_axis, assembled=matrices)
-        return dataclasses.replace(
-            known, grid=self, states=states, energies=differentiable_values(matrices.pencil, states.pairs)
-        )
+        energies = self._energies(equation, matrices, states.pairs, known.span)
+        return dataclasses.replace(known, grid=self, states=states, energies=energies)
+
+    def _energies(self, equation: Equation, matrices: Assembled, pairs: Eigenpairs, span: Array) -> Array:
+        values = differentiable_values(matrices.pencil, pairs)
+        if any(self.contour.has_rays) or not equation.is_complex:
+            return values
+        return levels.with_faint_absorption(matrices.pencil, values, pairs.vectors, span)
 
     def derivative_errors(self, equation: Equation, differentiated: Differentiated, states: Any) -> DerivativeErrors:
         pairs, contour = states.pairs, self.contour

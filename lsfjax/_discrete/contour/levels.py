@@ -14,6 +14,7 @@ _SAME_REAL_PART = 1e-6  # of the span, at most
 _LOST = 3e-3  # of the gap to its neighbor: a level with a larger error may not be one
 _OUTSIDE = np.append(np.geomspace(1e-2, 1e3, 400), 1e9)  # distances from a wall, in lengths of the box
 _STRAYED = 10  # times its move, for the error of such a level
+_FAINT = 1e-7  # of the span
 _DIP = 1e-3  # of the span
 
 
@@ -55,6 +56,16 @@ def lowest_levels(
     # An eigenvalue that was only rounding falls onto a true level, which would then count twice.
     moves = abs(found.values - guesses)
     return found._replace(change=found.change + moves * (moves > eps() ** 0.25 * scale) * _STRAYED)
+
+
+def with_faint_absorption(pencil: Blocks, values: Array, vectors: Array, span: Array) -> Array:
+    """On the real axis Im E is the mean of Im V, which keeps its sign and its digits where the eigenvalue does not."""
+    known, blocks = freeze((values, pencil))
+    local = blocks.local(vectors)
+    absorbed, norm = ((local.conj() * (M @ local)).real.sum(axis=(0, 1)) for M in (blocks.stiffness.imag, blocks.mass))
+    xp = namespace(values, local)
+    faint = values.real + 1j * (values.imag - known.imag + absorbed / norm)
+    return xp.where(abs(known.imag) < _FAINT * span, faint, values)
 
 
 def in_order(values: Array, errors: Array, of_the_box: Array, span: Array) -> Array:

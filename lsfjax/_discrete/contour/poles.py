@@ -71,13 +71,15 @@ class PoleGrid(ContourGrid):
         return self.with_widths(equation, solution, surveyed=surveyed)
 
     def _still_serves(self, equation: Equation, examined: Examined) -> Array:
-        """Whether each pole is still the same one, and no singularity of the potential has crossed the rays."""
+        """Whether each pole is the same one, still leaks only along the rays, and no singularity has crossed those."""
         known, old, new = freeze(examined.matrices), freeze(self.vectors), examined.found.vectors
         local, inner = [known.pencil.local(one) for one in (old, new)], slice(*self.bends)
         weighted = [known.pencil.mass @ one for one in local]
         products = [abs((local[i].conj() * weighted[j])[inner].sum(axis=(0, 1))) for i, j in ((0, 1), (0, 0), (1, 1))]
         same = products[0] ** 2 > _SAME_STATE * products[1] * products[2]
-        return same & estimate.is_sound(known.contour, equation.without_derivatives().off_axis, known.samples)
+        walled = ~np.array(self.contour.has_rays) & ~np.array(equation.geometry.finite)
+        held_in = examined.found.values.real < self._threshold(equation, walled)
+        return same & held_in & estimate.is_sound(known.contour, equation.without_derivatives().off_axis, known.samples)
 
     def with_widths(self, equation: Equation, solution: Solution, *, surveyed: bool) -> Solution:
         """Those of a real potential are never negative, and keep their digits however small they are."""
@@ -95,12 +97,13 @@ class PoleGrid(ContourGrid):
             better = sound & (found.errors.total < errors[rows])
             values = put(values + 0, rows, xp.where(better, values[rows].real - 1j * found.half, values[rows]))
             half_errors = put(half_errors, rows, namespace(better).where(better, found.errors.total, errors[rows]))
-        values, unsure = widths.with_sure_widths(values, freeze(values), half_errors, errors, self._threshold(equation))
+        threshold = self._threshold(equation, np.array(self.contour.has_rays))
+        values, unsure = widths.with_sure_widths(values, freeze(values), half_errors, errors, threshold)
         return dataclasses.replace(solution, energies=values, upper_limits=unsure)
 
-    def _threshold(self, equation: Equation) -> Array:
-        """The lowest at the ends that have rays."""
-        sides, edges = np.flatnonzero(self.contour.has_rays), freeze(self.edges)
+    def _threshold(self, equation: Equation, at_ends: np.ndarray) -> Array:
+        """The lowest of those ends."""
+        sides, edges = np.flatnonzero(at_ends), freeze(self.edges)
         if not len(sides):
             return np.inf
         xp, ends = namespace(edges), edges[-sides]

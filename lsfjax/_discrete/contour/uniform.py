@@ -71,7 +71,7 @@ class ComplexUniformGrid(UniformGrid):
         return Solution(
             self,
             states,
-            differentiable_values(pencil, pairs),
+            levels.with_faint_absorption(pencil, differentiable_values(pencil, pairs), vectors, span),
             status,
             0,
             span,
