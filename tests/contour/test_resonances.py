@@ -293,7 +293,10 @@ def test_no_pole_is_missing_below_the_width_that_a_warning_names(top):
     with pytest.warns(lsf.ConvergenceWarning) as caught:
         found = lsf.resonances(problem, (1, top))
     safe = float(re.search(r"from a width of (\S+) on", str(caught[0].message))[1])
-    widths = np.array([0.0255, 2.236, 6.778, 11.95, 17.43, 23.06, 28.74])  # Rittby, Elander and Brändas (1982)
+    j, turn = np.arange(1, 500), np.exp(0.85j)  # the whole axis, scaled, on a mesh of sines
+    r, sines = 30 * j / 500 * turn, np.sqrt(2 / 500) * np.sin(np.pi * np.outer(j, j) / 500)
+    values = np.linalg.eigvals(sines * (np.pi * j / 30 / turn) ** 2 / 2 @ sines + np.diag(7.5 * r * r * np.exp(-r)))
+    widths = np.sort(-2 * values.imag[(values.real > 1) & (abs(values) < 20)])
     assert safe > 2
     assert_allclose(np.sort(found.widths[found.widths < safe]), widths[widths < safe], rtol=3e-3)
 

@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
-from lsfjax.molecules import MAX_FILE_BYTES, read_curve, reduced_mass
+from lsfjax.molecules import MAX_FILE_BYTES, read_curve, read_dipole, reduced_mass
 
 pytestmark = pytest.mark.quick
 R = np.round(np.linspace(0.6, 4.0, 18), 3)
@@ -80,14 +80,14 @@ def test_noise_gives_a_clear_error(tmp_path_factory, content):
     ("lines", "message"),
     [
         ([line + ",1" for line in LINES], "line 1 has 3 columns. Choose"),
-        ([f"{a} {b}".replace(",", " ") for a, b in zip(LINES[:9], LINES[9:], strict=True)], "several .* pairs"),
+        ([f"{a} {b}".replace(",", " ") for a, b in zip(LINES[:9], LINES[9:], strict=True)], "--columns pairs"),
         ([*LINES, "0.8,1"], "line 2 and line 19 give r = 0.8 two energies"),
         ([*LINES, "4.2"], "line 19 has 1 of the 2 columns"),
         ([*LINES[:5], "second scan", *LINES[5:]], "line 6"),
         ([*LINES[:5], "1.55,NaN", *LINES[5:]], "line 6, column 2"),
         ([*LINES[:5], "1.55,#N/A", *LINES[5:]], "line 6, column 2"),
-        (["0,9e9", *LINES], "line 1: r .* must be positive"),
-        (LINES[:4], "needs at least 6 points"),
+        (["-1,9e9", *LINES], "line 1: r .* must be positive"),
+        (LINES[:3], "needs at least 4 points"),
         (["r,V"], "no row with two numbers"),
         (["#" * MAX_FILE_BYTES, *LINES], "limit of 4 MiB"),
     ],
@@ -106,6 +106,36 @@ def test_columns_pairs_and_ragged_rows(read):
         assert_clean(read([*(line + ",1" for line in LINES), "5.0,,1"], columns=(1, 2)))
     with pytest.raises(ValueError, match="line 19 has 2 of the 3 columns"):
         read([*(line + " 1" for line in spaced), "5.0 1"], columns=(1, 2))
+
+
+@given(counts=st.lists(st.integers(1, 6), min_size=18, max_size=18), separator=st.sampled_from([" ", ",", "\t"]))
+def test_any_number_of_pairs_a_line(read, counts, separator):
+    rows = [separator.join(row).replace(",", separator) for row in np.split(LINES, np.cumsum(counts)) if len(row)]
+    assert_clean(read(["r/Å V/cm-1", *rows], None, columns="pairs"))
+
+
+@pytest.mark.parametrize("first", ["0,9e9", "0.0,inf", "0,"])
+def test_a_row_at_the_origin_is_left_out(read, first):
+    with pytest.warns(UserWarning, match="r = 0, on line 2"):
+        assert_clean(read(["r,V", first, *LINES]))
+
+
+@pytest.mark.parametrize(
+    "header", ["# n  R (Å)  E [cm-1]  mu (D)", "n R / Å  E/cm-1 <S^2>", "step R_angstrom V_cm-1 MP2"]
+)
+def test_the_units_of_some_columns(read, header):
+    assert_clean(
+        read([header, *(f"{n} {line.replace(',', ' ')} 1" for n, line in enumerate(LINES))], None, columns=(2, 3))
+    )
+
+
+@pytest.mark.parametrize(
+    ("header", "size"),
+    [("r/Å,mu/D", 1), ("r (Å),dipole (a.u.)", 2.541746), ("r/Å,d/(e a0)", 2.541746), ("Å,e Å", 4.803205)],
+)
+def test_the_units_of_a_dipole(tmp_path, header, size):
+    (tmp_path / "dipole.csv").write_text("\n".join([header, *LINES]), encoding="utf-8")
+    assert_allclose(read_dipole(tmp_path / "dipole.csv")(R), size * V, rtol=1e-6)
 
 
 @pytest.mark.parametrize(
