@@ -18,7 +18,7 @@ from ._read import read_curve, read_dipole
 from ._report import Report
 from ._transitions import franck_condon, lines
 
-_POINTS_AN_ELEMENT = 48  # in a file of wavefunctions
+_POINTS_AN_ELEMENT = 64  # in a file of wavefunctions
 _MOST_WRITTEN = 2e7  # numbers
 _NO_LEVEL = "No level is bound. Check the units, the columns, the masses and J, or set the asymptote with --limit."
 

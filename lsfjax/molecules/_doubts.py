@@ -40,7 +40,7 @@ def warn_of_ends(curve: Curve, *, quasibound: bool, cut_short: bool, said: bool)
     noticeable = max(NOTICEABLE, NOTICEABLE_SHARE * abs(limit - zero))
     behind_a_well = np.where(np.minimum.accumulate(V) < V, V, -np.inf)
     top = behind_a_well.argmax()
-    if behind_a_well[top] - limit > noticeable:
+    if behind_a_well[top] - limit > noticeable and top < len(V) - 1:
         turn = f"The curve turns over at r = {curve.r[top]:.4g} angstrom, {V[top] - limit:.5g} cm-1 above its asymptote"
         if guessed is None and pieces.tail.limit == pieces.tail.value and V[-1] < V[-2]:
             warn(

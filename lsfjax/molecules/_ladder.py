@@ -7,11 +7,12 @@ import numpy as np
 
 from lsfjax._base.arrays import eps, freeze
 from lsfjax._base.errors import warn
+from lsfjax._discrete.states import LineStates
 from lsfjax._discrete.tolerance import Tolerance
 from lsfjax._discrete.wanted import BOUND
 from lsfjax._resonances import resonances
 from lsfjax._solve import again_on, attempt
-from lsfjax._spectrum import Spectrum
+from lsfjax._spectrum import Spectrum, states_of
 
 from ._diatomic import problem_of
 from ._pieces import Pieces
@@ -20,6 +21,7 @@ from ._profile import Profile
 MOST_LEVELS = 5000  # of one J
 _RTOL = 1e-9
 _WKB_DOUBT = 0.3  # levels
+_HELD = 0.3  # of a pole's state lies behind the barrier, if it is a level and no ripple of the continuum
 _BROADEST = 0.5  # of the spacing. A level at the very top of a barrier has about a ninth
 
 
@@ -29,11 +31,11 @@ class Rung(NamedTuple):
     J: int
     first_v: int
     spectrum: Spectrum
-    rows: slice
+    rows: np.ndarray
 
     @property
     def v(self) -> np.ndarray:
-        return self.first_v + np.arange(self.rows.stop - self.rows.start)
+        return self.first_v + np.arange(len(self.rows))
 
     def wavefunctions(self, r: np.ndarray) -> np.ndarray:
         with warnings.catch_warnings(action="ignore"):  # a resonance is NaN far beyond its barrier
@@ -70,7 +72,7 @@ class Ladder:
     def _searched(self, J: int, expected: float) -> Rung:
         wanted = range(int(self._most)) if self._most < expected else BOUND
         spectrum = attempt(problem_of(self._pieces, self._mass, J), wanted, self._tolerance).spectrum
-        return Rung(J, 0, spectrum, slice(0, int(min(freeze(spectrum.bound).sum(), self._most))))
+        return Rung(J, 0, spectrum, np.arange(int(min(freeze(spectrum.bound).sum(), self._most))))
 
     def _on_last_mesh(self, J: int, expected: float) -> Rung | None:
         """Every level rises with J, so none can join the list. One that has left it must be gone beyond doubt."""
@@ -85,34 +87,39 @@ class Ladder:
         )
         count = int(bound.sum())
         gone = bound.all() or energies[count] - errors[count] > self._limit or expected < count + 1 - _WKB_DOUBT
-        return Rung(J, 0, spectrum, slice(0, count)) if gone and converged[:count].all() else None
+        return Rung(J, 0, spectrum, np.arange(count)) if gone and converged[:count].all() else None
 
     def quasibound(self, bound: Rung) -> Rung | None:
         """Those that follow the `bound` ones, up to the top of the barrier."""
         J, first = bound.J, len(bound.v)
         profile = Profile.of(self._pieces, self._mass, J)
-        top = profile.barrier()
-        if first >= self._most or top is None or self._limit >= top.V:
+        brim, held = profile.brim, profile.held()
+        least, most = (int(np.floor(held + doubt).sum()) for doubt in (-_WKB_DOUBT, _WKB_DOUBT))
+        trapped = (brim > profile.V) & (brim > self._limit)
+        if first >= min(self._most, most) or not trapped.any():
             return None
-        expected = profile.levels_below(top.V, top.r)
-        if expected < first + 1 - _WKB_DOUBT:
-            return None
-        bottom = profile.bottom(top.r)
-        spacing = (top.V - bottom) / expected
-        window = max(self._limit, bottom), top.V
+        top, bottom = brim[trapped].max(), profile.V[trapped].min()
         with warnings.catch_warnings(action="ignore"):  # WKB tells better whether a level is missing
             spectrum = resonances(
                 problem_of(self._pieces, self._mass, J),
-                window,
-                max_width=min(_BROADEST * spacing, 2 * (top.V - self._limit)),
+                (max(self._limit, bottom), top),
+                max_width=min(_BROADEST * (top - bottom) / held.max(), 2 * (top - self._limit)),
                 rtol=self._tolerance.rtol,
                 atol=self._tolerance.atol,
             )
-        energies = freeze(spectrum.energies).real
-        start = int(np.sum(energies < self._limit))
-        if not expected - 1 - _WKB_DOUBT < first + len(energies) - start < expected + _WKB_DOUBT:
+        energies, (r, density) = freeze(spectrum.energies).real, density_of(spectrum)
+        behind = np.interp(r, profile.r, brim) > energies[:, None]
+        rows = np.flatnonzero((energies > self._limit) & ((behind * density[: len(energies)]).sum(axis=1) > _HELD))
+        if not least <= first + len(rows) <= most:
             warn(
-                f"At J = {J}, {len(energies) - start} levels were found behind the barrier, and WKB expects "
-                f"{max(expected - first - 0.5, 0):.1f}. Their v may be wrong. Check the curve with --plot."
+                f"At J = {J}, {len(rows)} levels were found behind the barrier, and WKB expects "
+                f"{max(least - first, 0)} to {most - first}. Their v may be wrong. Check the curve with --plot."
             )
-        return Rung(J, first, spectrum, slice(start, int(min(len(energies), start + self._most - first))))
+        return Rung(J, first, spectrum, rows[: int(min(len(rows), self._most - first))])
+
+
+def density_of(spectrum: Spectrum) -> tuple[np.ndarray, np.ndarray]:
+    """Points, and each state's probability at each."""
+    states = states_of(freeze(spectrum))
+    assert isinstance(states, LineStates)
+    return states.density()

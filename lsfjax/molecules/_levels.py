@@ -11,13 +11,12 @@ from lsfjax._base.arrays import freeze
 from lsfjax._base.errors import warn
 from lsfjax._base.progress import progress_bar
 from lsfjax._discrete.perturbation import shifts
-from lsfjax._discrete.states import LineStates
 from lsfjax._spectrum import states_of
 
 from ._curve import Curve, Interpolant, interpolant_of
 from ._diatomic import checked_curve, kinetic_constant
 from ._doubts import NOTICEABLE, NOTICEABLE_SHARE, table_errors, warn_of_ends
-from ._ladder import Ladder, Rung
+from ._ladder import Ladder, Rung, density_of
 from ._profile import minimum
 from ._units import reduced_mass
 
@@ -142,7 +141,7 @@ def _origin(interpolant: Interpolant, mass: float, zero: str, quasibound: bool) 
         lowest = (ladder.quasibound(bound) if quasibound else None) or bound
         if not len(lowest.v):
             raise ValueError("No level is bound, so none can be the zero. Choose another zero= or --zero.")
-        return float(lowest.spectrum.energies[lowest.rows.start].real)
+        return float(lowest.spectrum.energies[lowest.rows[0]].real)
     if zero == "minimum":
         return minimum(pieces).V
     return float(pieces.tail.limit) if zero == "limit" else -interpolant.zero
@@ -151,9 +150,7 @@ def _origin(interpolant: Interpolant, mass: float, zero: str, quasibound: bool) 
 def _columns(interpolant: Interpolant, mass: float, rung: Rung) -> dict[str, np.ndarray]:
     """The arrays of `Levels`, with the solver's zero."""
     spectrum, rows = freeze(rung.spectrum), rung.rows
-    states = states_of(spectrum)
-    assert isinstance(states, LineStates)
-    r, density = states.density()
+    states, (r, density) = states_of(spectrum), density_of(spectrum)
     errors = table_errors(interpolant, r, density[rows])
     B, minus_D = shifts(states, lambda r: kinetic_constant(mass) / r**2)
     leaks = np.iscomplexobj(spectrum.energies)  # so that a weight far out means nothing

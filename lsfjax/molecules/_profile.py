@@ -1,4 +1,4 @@
-"""The shape of a curve: its minimum, its barrier, and how many levels it holds by WKB."""
+"""The shape of a curve: its minimum, its barriers, and how many levels it holds by WKB."""
 
 from typing import NamedTuple, Self
 
@@ -29,19 +29,23 @@ class Profile(NamedTuple):
         r, kinetic = _samples(pieces), kinetic_constant(mass)
         return cls(r, evaluate(r, pieces) + kinetic * J * (J + 1) / r**2, kinetic)
 
-    def levels_below(self, energy: float, within: float = np.inf) -> float:
-        """The number of levels below an energy and within some r is about the whole part of this."""
-        wavenumbers = np.sqrt(np.maximum(energy - self.V, 0) / self.kinetic) * (self.r < within)
-        return float(np.trapezoid(wavenumbers, self.r) / np.pi + 0.5)
+    def levels_below(self, energy: float) -> float:
+        """Their number is about the whole part of this."""
+        return float(self._phases(energy).sum() + 0.5)
 
-    def barrier(self) -> Point | None:
-        """The highest point that has a well on its inner side."""
-        behind_a_well = np.flatnonzero(np.minimum.accumulate(self.V) < self.V)
-        top = behind_a_well[self.V[behind_a_well].argmax()] if len(behind_a_well) else len(self.r) - 1
-        return Point(self.r[top], self.V[top]) if top < len(self.r) - 1 else None
+    def _phases(self, energy: float | np.ndarray) -> np.ndarray:
+        """Each sample's part of WKB's integral, over pi."""
+        return np.sqrt(np.maximum(energy - self.V, 0) / self.kinetic) * np.gradient(self.r) / np.pi
 
-    def bottom(self, within: float) -> float:
-        return self.V[self.r < within].min()
+    @property
+    def brim(self) -> np.ndarray:
+        """At each r, the energy up to which a level cannot get out."""
+        return np.maximum.accumulate(self.V[::-1])[::-1]
+
+    def held(self) -> np.ndarray:
+        """As `levels_below`, for each well that is filled to its brim."""
+        brim = self.brim
+        return np.bincount(np.unique(brim, return_inverse=True)[1], self._phases(brim)) + 0.5
 
 
 def _samples(pieces: Pieces) -> np.ndarray:

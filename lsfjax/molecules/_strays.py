@@ -7,7 +7,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 _NEIGHBORS = 5  # through which a polynomial passes
 _SMOOTHER = 8  # times, that the table must be without the point
-_SMOOTHER_AT_AN_END = 40  # where a curve may steepen of itself
+_SMOOTHER_AT_AN_END, _SMOOTHER_ON_THE_WALL = 40, 300  # the last and first points, where a curve may steepen of itself
 _ABOVE_NOISE, _NOISE_FROM = 12, 25  # times the median roughness, among so many points on each side
 _NOTICEABLE = 1e-4  # of the well's depth
 _MOST_SUSPECTS = 200
@@ -46,7 +46,7 @@ def _worst(r: np.ndarray, V: np.ndarray) -> Stray | None:
     for row in suspects[np.argsort(-around[suspects])[:_MOST_SUSPECTS]]:
         near = np.arange(max(row - _NEIGHBORS - 1, 0), min(row + _NEIGHBORS + 2, len(r)))
         near = near[near != row]
-        needed = _SMOOTHER_AT_AN_END if row in (0, len(r) - 1) else _SMOOTHER
+        needed = {0: _SMOOTHER_ON_THE_WALL, len(r) - 1: _SMOOTHER_AT_AN_END}.get(row, _SMOOTHER)
         without = max(roughness(r[near], V[near]).max(), np.finfo(float).eps * V.max())
         closest = near[np.argsort(np.abs(near - row), kind="stable")[:_NEIGHBORS]]
         expected = np.polynomial.Polynomial.fit(r[closest], (r * r * V)[closest], _NEIGHBORS - 1)(r[row]) / r[row] ** 2

@@ -75,7 +75,7 @@ def franck_condon(
     below = levels(checked_curve("lower", lower), masses, J, vmax=vmax, zero=zero)
     above = _upper_levels(upper, lower, below, masses, upper_offset, J=J, vmax=vmax, zero=zero)
     (up,), (down,) = rungs_of(above), rungs_of(below)
-    return FranckCondon(freeze(up.spectrum.overlaps(down.spectrum))[up.rows, down.rows] ** 2, below, above)
+    return FranckCondon(freeze(up.spectrum.overlaps(down.spectrum))[np.ix_(up.rows, down.rows)] ** 2, below, above)
 
 
 def _upper_levels(upper: Curve, lower: Curve, below: Levels, masses: Any, offset: Any, **options: Any) -> Levels:

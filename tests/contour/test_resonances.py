@@ -2,6 +2,7 @@
 
 import math
 import re
+import warnings
 
 import jax
 import jax.numpy as jnp
@@ -327,3 +328,25 @@ def test_the_derivative_in_the_place_of_a_listed_jump():
         return lsf.resonances(double_barrier(outer), (0.1, 2), max_width=0.1).widths[0]
 
     assert_allclose(jax.grad(width)(2.0), (width(2.00001) - width(1.99999)) / 2e-5, rtol=1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(12, 24))
+def test_random_gaussian_wells_and_barriers_against_a_scaled_axis(seed):
+    rng = np.random.default_rng(seed)
+    bumps = rng.uniform([-60, -2, 1], [30, 2, 2.2], (rng.integers(1, 4), 3))
+
+    def potential(x, exp=jnp.exp):
+        return sum(height * exp(-(((x - place) / width) ** 2)) for height, place, width in bumps)
+
+    def scaled(L, angle, N=420):
+        j, turn = np.arange(1, N), np.exp(1j * angle)
+        sines = np.sqrt(2 / N) * np.sin(np.pi * np.outer(j, j) / N)
+        kinetic = sines * (np.pi * j / (2 * L * turn)) ** 2 @ sines
+        return np.linalg.eigvals(kinetic + np.diag(potential(L * (2 * j / N - 1) * turn, np.exp)))
+
+    values, others = scaled(22, 0.32), scaled(24, 0.26)
+    stable = values[(abs(values[:, None] - others).min(axis=1) < 1e-5) & (values.real < 20) & (values.imag > -1.5)]
+    with warnings.catch_warnings(action="ignore"):  # of broad poles near the threshold, which the peer lacks too
+        found = lsf.resonances(lsf.Schrodinger(potential, mass=0.5), (-200, 20), max_width=3)
+    assert np.all(abs(stable[:, None] - np.asarray(found.energies)).min(axis=1, initial=np.inf) < 1e-4)

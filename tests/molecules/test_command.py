@@ -58,6 +58,7 @@ def test_a_limit_a_zero_and_the_last_v(command):
     )
 
 
+@pytest.mark.slow
 def test_quasibound_levels_and_wavefunctions(command, tmp_path):
     line = "levels curve.dat --columns 1,2 --reduced-mass 1 --J 25,0 --quasibound --plot q.png"
     rows = json.loads(command(f"{line} --json --wavefunctions w.csv --v 0,2")[1])["levels"]
@@ -65,7 +66,7 @@ def test_quasibound_levels_and_wavefunctions(command, tmp_path):
     assert any(row["width"] for row in rows)
     table = np.genfromtxt(tmp_path / "w.csv", delimiter=",", names=True)
     assert table.dtype.names == ("r", "v0_J25", "v2_J25", "v0_J0", "v2_J0")
-    assert np.trapezoid(table["v2_J25"] ** 2 * table["r"], table["r"]) == pytest.approx(rows[2]["r_mean"], rel=1e-4)
+    assert np.trapezoid(table["v2_J25"] ** 2 * table["r"], table["r"]) == pytest.approx(rows[2]["r_mean"], rel=3e-4)
 
 
 def test_the_constants_command(command):

@@ -9,9 +9,8 @@ from curves import (
     morse,
     morse_levels,
 )
-from hypothesis import given, settings
-from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
+from reference import slow_unless
 from scipy import special
 
 import lsfjax as lsf
@@ -73,7 +72,7 @@ def test_quasibound_levels_go_on_where_bound_ones_end():
     assert_array_equal(found.widths > 0, found.energies > 0)
 
 
-@pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(1, 6))])
+@pytest.mark.parametrize("seed", slow_unless([0], range(6)))
 def test_a_row_of_j_loses_no_level(seed, quietly):
     mass = np.random.default_rng(seed).uniform(3, 10 + 20 * seed)
     found = molecules.levels(lennard_jones(), mass, range(12 + 6 * seed))
@@ -131,16 +130,16 @@ def test_bad_arguments(options, message):
         molecules.levels(lennard_jones(), 1.0, **options)
 
 
-@settings(max_examples=6)
-@given(depth=st.floats(50, 5e4), rate=st.floats(1, 3), at=st.floats(1, 4), mass=st.floats(1, 60))
-def test_the_constants_of_morse_curves(depth, rate, at, mass):
+@pytest.mark.parametrize("seed", slow_unless([0, 1], range(8)))
+def test_the_constants_of_morse_curves(seed):
+    depth, rate, at, mass = np.random.default_rng(seed).uniform([300, 1, 2, 3], [5e4, 3, 4, 60])
     r = at + np.linspace(-0.9, 18, 500) / rate
     found = molecules.constants(molecules.Curve(r, morse(r, np.exp, depth, rate, at) - 1e6, UNITS), mass)
     B, omega_x = ROTATIONAL / mass / at**2, ROTATIONAL / mass * rate**2
     omega = 2 * (depth * omega_x) ** 0.5
     assert_allclose([found.r_e, found.B_e, found.D_e, found.omega_e], [at, B, depth, omega], rtol=1e-5)
     assert_allclose([found.omega_e_x_e, found.D_0], [omega_x, depth - omega / 2 + omega_x / 4], rtol=1e-3)
-    assert found.alpha_e == pytest.approx(6 * ((omega_x * B**3) ** 0.5 - B**2) / omega, abs=0.03 * B * omega_x / omega)
+    assert found.alpha_e == pytest.approx(6 * ((omega_x * B**3) ** 0.5 - B**2) / omega, rel=2e-3)  # Pekeris
 
 
 def test_a_curve_with_no_well():

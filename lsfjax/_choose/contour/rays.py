@@ -20,6 +20,7 @@ _ALONG = np.append(0.0, np.geomspace(1e-2, 1e8, 300))  # in the outlook's length
 _BENDS = 0.25 * 2.0 ** np.arange(16)  # beyond the last feature, likewise
 _MOST_GROWTH = 0.33  # of the e-folds of the precision
 _MOST_REFLECTED = 2  # e-folds by which a wave that a later turning point sends back may grow along the ray
+_NEARLY_FREE = 0.1  # of the kinetic energy, that is left of the potential
 _MOST_RADIANS = 11  # of a wave, for each e-fold of its decay
 _TAME = 10  # times the potential's distance from its limit at the bend, or the kinetic energy
 _LAST_PHASE = np.radians(170)  # of k dz. Beyond half a turn, the wave that decays is the incoming one
@@ -37,9 +38,10 @@ class Ray(NamedTuple):
     U: np.ndarray  # as far as it is known
     K: np.ndarray
     growth: np.ndarray  # of each energy's wave, up to the bend
+    free: int  # the point at which a wave is most nearly free
 
     def wavenumbers(self, outlook: Outlook, energies: np.ndarray) -> np.ndarray:
-        """At `t`, of the wave that is outgoing far out. Nearer in, past a turning point, that one may be incoming.
+        """At `t`, of the wave that is outgoing where it is free. Past a turning point, that one may be incoming.
 
         A ray with a negative angle is the mirror image of one for the conjugate problem.
         """
@@ -49,7 +51,7 @@ class Ray(NamedTuple):
             cuts = np.where(is_below_thresholds(outlook, energies), STEEP, -np.pi / 2)
             k = wavenumbers(self.U, self.K, energies, cuts)
         across_the_cut = np.abs(k[1:] + k[:-1]) < np.abs(k[1:] - k[:-1])
-        k[:-1] *= np.cumprod(1 - 2 * across_the_cut[::-1], axis=0)[::-1]
+        k[: self.free] *= np.cumprod(1 - 2 * across_the_cut[: self.free][::-1], axis=0)[::-1]
         return k[: len(self.t)]
 
     def decay(self, k: np.ndarray) -> np.ndarray:
@@ -152,9 +154,10 @@ def _ray(
     usable = slice(np.append(sound.all(axis=1), False).argmin())
     if usable.stop < 2:
         return None
-    ray = Ray(
-        bend, angle, hold, growth > 0, t[usable], curves(samples)[usable], (samples.p / samples.w)[usable], growth
-    )
+    left_over = departure[usable].max(axis=1)
+    free = int(left_over.argmin() if end.levels_off.all() else usable.stop - 1)
+    U, K = curves(samples)[usable], (samples.p / samples.w)[usable]
+    ray = Ray(bend, angle, hold, growth > 0, t[usable], U, K, growth, free)
     k = ray.wavenumbers(outlook, E)
     by_channel = ray.decay(k)
     decay = by_channel.min(axis=1)
@@ -167,6 +170,8 @@ def _ray(
     swell, incoming = -(decay * before).min(axis=0), ((k.real < -np.abs(k.imag)).any(axis=1) & before).any(axis=0)
     serves = (arrives > 0) & (growth + swell < most_growth()) & ~(incoming & (swell > _MOST_REFLECTED))
     serves &= (radians[arrives, np.arange(len(E))] < _MOST_RADIANS * needed) & shows_their_sheet(outlook, end, angle, E)
+    if end.levels_off.all():  # or else the wall would hide what the rest of the tail reflects
+        serves &= left_over[free] <= _NEARLY_FREE * np.abs(E - end.thresholds[:, None]).min(axis=0)
     kept = slice(arrives[serves].max(initial=1) + 1)
     return ray._replace(serves=serves, t=ray.t[kept])
 

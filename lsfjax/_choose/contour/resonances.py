@@ -8,11 +8,13 @@ import numpy as np
 from lsfjax._base.arrays import eps, freeze, real_dtype
 from lsfjax._base.errors import warn
 from lsfjax._choose.judge import Found, Judge
+from lsfjax._choose.search import search
 from lsfjax._discrete.contour.grid import ContourGrid
 from lsfjax._discrete.contour.poles import Narrow, PoleGrid, narrow_widths
 from lsfjax._discrete.contour.states import ComplexStates
 from lsfjax._discrete.interface import Solution
 from lsfjax._discrete.tolerance import Tolerance
+from lsfjax._discrete.wanted import Window
 from lsfjax._problem.equation import Equation
 
 from . import refine
@@ -57,6 +59,7 @@ def search_resonances(equation: Equation, region: Region, tolerance: Tolerance) 
     if len(found.doubtful) >= len(samples) and not len(found.levels) and np.isin(samples, found.doubtful).all():
         raise ValueError(NO_CONTINUATION)
     found = _narrowed_until_sure(terrain, found, region, angles)
+    found = _bound_states(terrain, region, tolerance).with_(found, region.high - region.low)
     poles = found.levels[_within(found.levels, 10 * found.errors, region)]
 
     stand_in = found.levels[:1] if len(found.levels) else samples[~np.isin(samples, found.doubtful)][:1]
@@ -83,6 +86,16 @@ def _scouted_in(terrain: Terrain, region: Region, angles: Angles) -> tuple[Scout
     corners = complex(region.low, -half), complex(region.high, half * terrain.equation.is_complex)
     found = scouted(terrain, samples, *corners, angles)
     return found._replace(doubtful=found.doubtful[_within(found.doubtful, np.zeros(1), region)]), samples
+
+
+def _bound_states(terrain: Terrain, region: Region, tolerance: Tolerance) -> Scouted:
+    """The search for real levels counts them, so it cannot skip one."""
+    threshold = terrain.thresholds.real.min(initial=np.inf)
+    if terrain.falls or terrain.equation.is_complex or region.low >= threshold:
+        return Scouted(np.empty(0, complex), np.empty(0), np.empty(0, complex))
+    solution, levels, _ = search(terrain.equation, Window(region.low, region.high), tolerance, None, None, False)
+    rows = solution.rows(levels)
+    return Scouted(solution.energies[rows] + 0j, solution.errors[rows], np.empty(0, complex))
 
 
 def _within(poles: np.ndarray, margin: np.ndarray, region: Region) -> np.ndarray:

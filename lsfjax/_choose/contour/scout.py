@@ -136,7 +136,7 @@ def _decay(terrain: Terrain, values: np.ndarray, rays: list[Ray | None], walls: 
     for side, (ray, end) in enumerate(zip(rays, terrain.ends, strict=True)):
         if ray and end:
             within = ray.t <= abs(walls[side] - ray.bend) * (1 + eps() ** 0.5)
-            along = ray.decay(ray.wavenumbers(outlook, values))[within][-1].min(axis=0)
+            along = ray.decay(ray.wavenumbers(outlook, values))[within].min(axis=1).max(axis=0)
             along = (along - outlook.growth(side, np.array([ray.bend]))[0]) * shows_their_sheet(
                 outlook, end, ray.angle, values
             )
