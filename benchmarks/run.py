@@ -21,6 +21,7 @@ NAMES = [
     "lattices",
     "axes",
     "resonances",
+    "molecules",
     "fitting",
     "digits",
     "lengths",

@@ -1,6 +1,7 @@
 """Tabulate two Morse curves, then read the file as one would read computed ones."""
 
 import numpy as np
+from pictures import panels, save
 
 from lsfjax import molecules
 
@@ -19,3 +20,18 @@ print(
 for v in range(5):
     E, error, B = result.lower.energies[v], result.lower.errors[v], result.lower.B[v]
     print(f"{v:2} {E:11.4f} {error:8.0e} {B:10.5f} {result.factors[0, v]:9.5f}")
+
+dipole = molecules.Dipole(r, 1.5 * r * np.exp(-r / 3), ("angstrom", "debye"))
+bands = molecules.lines(X, None, ("1H", "9Be"), dipole, J=range(16), vmax=2)
+levels, sticks = panels(1, 2)
+x = np.linspace(0.75, 3.2, 600)
+levels.plot(x, X(x), color="black")
+for energy, state in zip(result.lower.energies[:10], result.lower.wavefunctions(x), strict=False):
+    levels.plot(x, energy + 250 * state, linewidth=1)
+levels.set(xlabel="r / Å", ylabel="energy / cm$^{-1}$", ylim=(0, 17000))
+for v in range(2):
+    shown = (bands.lower_v == v) & (bands.upper_v == v + 1)
+    sticks.vlines(bands.wavenumbers[shown], 0, bands.A[shown], color=f"C{v}", label=f"{v + 1}-{v}")
+sticks.set(xlabel="wavenumber / cm$^{-1}$", ylabel="Einstein A / s$^{-1}$", ylim=0)
+sticks.legend(title="band")
+save("molecule")

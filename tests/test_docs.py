@@ -42,6 +42,7 @@ SLOW_EXAMPLES = (
     "zero_pi",
     "avoided_crossing",
     "stark",
+    "molecule",
 )
 
 

@@ -22,7 +22,8 @@ MOST_LEVELS = 5000  # of one J
 _RTOL = 1e-9
 _WKB_DOUBT = 0.3  # levels
 _HELD = 0.3  # of a pole's state lies behind the barrier, if it is a level and no ripple of the continuum
-_BROADEST = 0.5  # of the spacing. A level at the very top of a barrier has about a ninth
+_STARTS = 17
+_BROADEST = 0.25  # of the spacing. A level at the very top of a barrier has about a ninth
 
 
 class Rung(NamedTuple):
@@ -99,10 +100,12 @@ class Ladder:
         if first >= min(self._most, most) or not trapped.any():
             return None
         top, bottom = brim[trapped].max(), profile.V[trapped].min()
-        with warnings.catch_warnings(action="ignore"):  # WKB tells better whether a level is missing
+        starts = np.linspace(max(self._limit, bottom), top, _STARTS)[:-1]  # a search near a threshold is slow
+        too_low = sum(np.floor(profile.held(energy) + _WKB_DOUBT).sum() <= first for energy in starts)
+        with warnings.catch_warnings(record=True, action="always") as doubts:  # which matter if WKB has room for more
             spectrum = resonances(
                 problem_of(self._pieces, self._mass, J),
-                (max(self._limit, bottom), top),
+                (starts[max(too_low - 1, 0)], top),
                 max_width=min(_BROADEST * (top - bottom) / held.max(), 2 * (top - self._limit)),
                 rtol=self._tolerance.rtol,
                 atol=self._tolerance.atol,
@@ -110,10 +113,12 @@ class Ladder:
         energies, (r, density) = freeze(spectrum.energies).real, density_of(spectrum)
         behind = np.interp(r, profile.r, brim) > energies[:, None]
         rows = np.flatnonzero((energies > self._limit) & ((behind * density[: len(energies)]).sum(axis=1) > _HELD))
-        if not least <= first + len(rows) <= most:
+        too_broad = any("too broad" in str(doubt.message) for doubt in doubts)
+        if not (most if too_broad else least) <= first + len(rows) <= most:
             warn(
                 f"At J = {J}, {len(rows)} levels were found behind the barrier, and WKB expects "
-                f"{max(least - first, 0)} to {most - first}. Their v may be wrong. Check the curve with --plot."
+                f"{max(least - first, 0)} to {most - first}. A broad one may be missing, or their v may be wrong. "
+                "Check the curve with --plot, and end its table sooner if it runs on far beyond the barrier."
             )
         return Rung(J, first, spectrum, rows[: int(min(len(rows), self._most - first))])
 

@@ -42,10 +42,10 @@ class Profile(NamedTuple):
         """At each r, the energy up to which a level cannot get out."""
         return np.maximum.accumulate(self.V[::-1])[::-1]
 
-    def held(self) -> np.ndarray:
-        """As `levels_below`, for each well that is filled to its brim."""
+    def held(self, below: float = np.inf) -> np.ndarray:
+        """As `levels_below`, for each well, up to its brim or to an energy."""
         brim = self.brim
-        return np.bincount(np.unique(brim, return_inverse=True)[1], self._phases(brim)) + 0.5
+        return np.bincount(np.unique(brim, return_inverse=True)[1], self._phases(np.minimum(brim, below))) + 0.5
 
 
 def _samples(pieces: Pieces) -> np.ndarray:

@@ -10,6 +10,7 @@ _SMOOTHER = 8  # times, that the table must be without the point
 _SMOOTHER_AT_AN_END, _SMOOTHER_ON_THE_WALL = 40, 300  # the last and first points, where a curve may steepen of itself
 _ABOVE_NOISE, _NOISE_FROM = 12, 25  # times the median roughness, among so many points on each side
 _NOTICEABLE = 1e-4  # of the well's depth
+_TOO_COARSE = 3e-3  # of it: where the neighbors are this rough themselves, they draw no curve
 _MOST_SUSPECTS = 200
 
 
@@ -37,7 +38,8 @@ def roughness(r: np.ndarray, V: np.ndarray) -> np.ndarray:
 
 def _worst(r: np.ndarray, V: np.ndarray) -> Stray | None:
     """The point without which the table gains most."""
-    rough, noticeable = roughness(r, V), _NOTICEABLE * V[V.argmin() :].max()
+    rough, depth = roughness(r, V), V[V.argmin() :].max()
+    noticeable = _NOTICEABLE * depth
     around = sliding_window_view(np.pad(rough, _NEIGHBORS), _NEIGHBORS + 1).max(axis=1)
     noise = np.median(sliding_window_view(np.pad(rough, _NOISE_FROM, "reflect"), 2 * _NOISE_FROM + 1), axis=1)
     noise = np.pad(noise, (0, _NEIGHBORS), "edge") * (len(r) > 2 * _NOISE_FROM)
@@ -50,6 +52,6 @@ def _worst(r: np.ndarray, V: np.ndarray) -> Stray | None:
         without = max(roughness(r[near], V[near]).max(), np.finfo(float).eps * V.max())
         closest = near[np.argsort(np.abs(near - row), kind="stable")[:_NEIGHBORS]]
         expected = np.polynomial.Polynomial.fit(r[closest], (r * r * V)[closest], _NEIGHBORS - 1)(r[row]) / r[row] ** 2
-        if around[row] > needed * without and abs(V[row] - expected) > noticeable:
+        if needed * without < around[row] and without < _TOO_COARSE * depth and abs(V[row] - expected) > noticeable:
             gains.append((around[row] / without / needed, Stray(row, V[row] - expected)))
     return max(gains)[1] if gains else None

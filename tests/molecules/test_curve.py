@@ -110,9 +110,9 @@ def test_a_barrier_is_reported_and_its_levels_can_be_listed():
     found = molecules.levels(curve, 1.0, quasibound=True)
     x = np.linspace(0.7, 3.1, 4000)  # a wall under the barrier
     hop = ROTATIONAL / (x[1] - x[0]) ** 2
-    boxed = linalg.eigvalsh_tridiagonal(humped(x) + 2 * hop, np.full(3999, -hop), "v", (0, 9500))
+    boxed = linalg.eigvalsh_tridiagonal(humped(x) + 2 * hop, np.full(3999, -hop), "v", (0, 9000))
     assert len(bound.v) < len(boxed) <= len(found.v)
-    assert_allclose(found.energies[: len(boxed)], boxed, atol=1)
+    assert_allclose(found.energies[: len(boxed)], boxed, atol=0.05)
 
 
 def of_hcl(name, **options):

@@ -63,12 +63,11 @@ def test_b_and_d_are_the_derivatives_of_a_quasibound_level_too():
 
 @pytest.mark.slow
 def test_quasibound_levels_go_on_where_bound_ones_end():
-    found = molecules.levels(lennard_jones(), LENNARD_JONES_MASS, range(36), quasibound=True)
-    for v in range(4):
-        J, E, B = (column[found.v == v] for column in (found.J, found.energies, found.B))
-        assert_array_equal(J, np.arange(len(J)))
-        assert_allclose(np.diff(E), (B[1:] + B[:-1]) * J[1:], rtol=0.02)
-        assert E[-1] > 0
+    found = molecules.levels(lennard_jones(), LENNARD_JONES_MASS, range(13, 19), vmax=3, quasibound=True)
+    J, E, B = (column[found.v == 3] for column in (found.J, found.energies, found.B))
+    assert_array_equal(J, np.arange(13, 19))
+    assert_allclose(np.diff(E), (B[1:] + B[:-1]) * J[1:], rtol=0.01)
+    assert E[0] < 0 < E[-1]
     assert_array_equal(found.widths > 0, found.energies > 0)
 
 

@@ -58,7 +58,7 @@ def test_two_states_with_a_term_energy():
     factors = molecules.franck_condon(lower, upper, 1.0, **options)
     assert_allclose(factors.upper.energies, morse_levels() + 2e4, atol=2e-3)
     rows = (found.upper_v == 0) & (found.upper_J == 0)
-    assert_allclose(found.moments[rows] ** 2, 4 * factors.factors[0], atol=2e-3)
+    assert_allclose(found.moments[rows] ** 2, 4 * factors.factors[0], atol=4e-3)  # J differs by one
     assert found.wavenumbers[0] == pytest.approx(2e4 - 2 * found.lower.B[0], abs=0.01)
     shared = molecules.franck_condon(lower, upper, 1.0, zero="minimum")
     assert shared.upper.energies[0] - shared.lower.energies[0] == pytest.approx(5e5 + 77, abs=0.01)
