@@ -30,6 +30,7 @@ EXAMPLES = {  # and something that each must print
     "zero_pi": "frequency is 27.22 MHz",
     "avoided_crossing": "no closer than 0.122",
     "stark": "lifetime is 4.576e+28",
+    "guide": "is 0.260241",
     "molecule": "16 bound levels",
 }
 SCRIPTS = sorted({path.stem for path in (ROOT / "examples").glob("*.py")} - {"pictures"})
@@ -43,6 +44,7 @@ SLOW_EXAMPLES = (
     "avoided_crossing",
     "stark",
     "molecule",
+    "guide",
 )
 
 

@@ -1,0 +1,54 @@
+"""The pictures of the guide, one for each of its tasks."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from pictures import panels, save
+
+import lsfjax as lsf
+
+
+def oscillator(g):
+    return lsf.Schrodinger(lambda x: x**2 + g * x**4, mass=0.5)
+
+
+lsf.solve(oscillator(1.0), 5).plot(panels(height=3.2))
+save("guide_solve")
+
+ax, x = panels(width=8, height=2.2), np.linspace(-6.5, 6.5, 3000)
+ax.plot(x, lsf.solve(lsf.Schrodinger(lambda x: x**4, mass=0.5), range(100, 101)).wavefunctions(x)[0], linewidth=0.8)
+ax.set(xlabel="x", ylabel="ψ")
+save("guide_high_level")
+
+left, right = panels(1, 2, height=3.2)
+x = np.linspace(-6, 6, 61)
+measured = x**2 + np.random.default_rng(0).normal(0, 0.1, len(x))
+lsf.solve(lsf.Schrodinger(lsf.tabulated(x, measured, degree=1), mass=0.5), 4).plot(left)
+lsf.solve(lsf.Schrodinger(lsf.tabulated([-9, -1, 1, 9], [20, 0, 20], degree=0)), "bound").plot(right)
+save("guide_tables")
+
+left, right = panels(1, 2, height=3.2)
+lsf.solve(lsf.Schrodinger(lambda x: 1j * x**3, mass=0.5), 3).plot(left)
+lsf.solve(lsf.Schrodinger(lambda x: jnp.where(jnp.abs(x) < 1, -20 - 5j, 0.0), mass=0.5), 3).plot(right)
+save("guide_complex")
+
+ax, couplings = panels(height=3.2), np.linspace(0.1, 3, 30)
+ax.plot(couplings, [lsf.solve(oscillator(g), 1).energies[0] for g in couplings], color="black")
+level, slope = jax.value_and_grad(lambda g: lsf.solve(oscillator(g), 1).energies[0])(1.0)
+ax.plot(couplings[:20], level + slope * (couplings[:20] - 1), "--", label="the tangent from jax.grad")
+ax.set(xlabel="g", ylabel="lowest level")
+ax.legend()
+save("guide_derivative")
+print(f"The slope at g = 1 is {slope:.6f}.")
+
+ax, sizes = panels(height=3.2), np.arange(10, 33, 2)
+by_size = jax.vmap(lambda N: lsf.solve(oscillator(1.0), 3, N=N, max_N=32).energies)(sizes)
+ax.semilogy(sizes, np.abs(by_size - lsf.solve(oscillator(1.0), 3).energies[None]), "o-", label=["0", "1", "2"])
+ax.set(xlabel="N", ylabel="error")
+ax.legend(title="level")
+save("guide_sizes")
+
+ax, x = panels(height=3.2), np.geomspace(1e-5, 1, 300)
+ax.semilogx(x, lsf.solve_bvp(0.0, (0, 1), d2=1e-3, d1=1.0, values=(1.0, 0.0))(x))
+ax.set(xlabel="x", ylabel="u")
+save("guide_layer")
