@@ -277,13 +277,15 @@ def test_bad_input(error, message, call):
         call()
 
 
+@pytest.mark.slow
 def test_a_narrow_pole_behind_a_coulomb_barrier():
     """Two alpha particles, in MeV and fm. The pole is from shooting onto Whittaker's function."""
 
     def potential(r):
         return -122.6225 * jnp.exp(-0.22 * r * r) + 5.76 * jnp.where(r < 1.5, (3 - (r / 1.5) ** 2) / 3, 1 / r)
 
-    found = lsf.resonances(lsf.Schrodinger(potential, mass=1 / 20.736, domain=(0, np.inf)), (0.01, 2), max_width=1)
+    with warnings.catch_warnings(action="ignore"):  # of broad poles at the threshold
+        found = lsf.resonances(lsf.Schrodinger(potential, mass=1 / 20.736, domain=(0, np.inf)), (0.01, 2), max_width=1)
     assert_allclose(found.energies, [0.1519856818 - 1.56141e-4j], atol=2e-9)
 
 

@@ -127,7 +127,11 @@ def _confirmed(terrain: Terrain, values: np.ndarray, rays: list[Ray | None], gri
         own = grid.examined(terrain.equation, values[unsure])
         looks_right = ~own.walls.of_the_box & (own.errors + np.abs(own.found.values - values[unsure]) < close[unsure])
         unsure[unsure] = looks_right | (own.found.rounding > min(_ILL_CONDITIONED * eps(), 0.1) * outlook.scale)
-    return scouted._replace(doubtful=values[unsure])
+    passed_over = unsure & ~served & served.any()  # for the sake of other candidates
+    scouted = scouted._replace(doubtful=values[unsure & ~passed_over])
+    if passed_over.any():
+        return scouted.with_(_confirmed(terrain, values[passed_over], rays, grid), outlook.scale)
+    return scouted
 
 
 def _decay(terrain: Terrain, values: np.ndarray, rays: list[Ray | None], walls: np.ndarray) -> np.ndarray:
@@ -136,7 +140,7 @@ def _decay(terrain: Terrain, values: np.ndarray, rays: list[Ray | None], walls: 
     for side, (ray, end) in enumerate(zip(rays, terrain.ends, strict=True)):
         if ray and end:
             within = ray.t <= abs(walls[side] - ray.bend) * (1 + eps() ** 0.5)
-            along = ray.decay(ray.wavenumbers(outlook, values))[within].min(axis=1).max(axis=0)
+            along = ray.decay(ray.wavenumbers(outlook, values))[within][-1].min(axis=0)
             along = (along - outlook.growth(side, np.array([ray.bend]))[0]) * shows_their_sheet(
                 outlook, end, ray.angle, values
             )
