@@ -13,7 +13,7 @@ from lsfjax._base.progress import progress_bar
 from . import _plot
 from ._constants import constants
 from ._curve import Curve
-from ._levels import Levels, levels, rotations, rungs_of
+from ._levels import Levels, joined, levels, rotations, rungs_of
 from ._read import read_curve, read_dipole
 from ._report import Report
 from ._transitions import franck_condon, lines
@@ -108,7 +108,7 @@ def _factors(options: Namespace) -> Report:
         parts.append(
             columns | {"factor": found.factors[u, v], "extrapolated": up.extrapolated[u] | down.extrapolated[v]}
         )
-    columns = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+    columns = joined(parts)
     if not len(columns["J"]):
         warn(_NO_LEVEL)
     return Report("factors", columns, {"asymptote": down.asymptote, "upper_asymptote": up.asymptote})

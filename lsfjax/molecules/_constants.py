@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.polynomial import polynomial
 
-from lsfjax._base.arrays import eps, freeze
+from lsfjax._base.arrays import freeze
 from lsfjax._base.errors import warn
 from lsfjax._discrete.tolerance import Tolerance
 from lsfjax._solve import attempt
@@ -14,7 +14,7 @@ from lsfjax._solve import attempt
 from ._curve import Curve, interpolant_of
 from ._diatomic import checked_curve, kinetic_constant, problem_of
 from ._doubts import NOTICEABLE, NOTICEABLE_SHARE
-from ._ladder import Ladder
+from ._ladder import Ladder, level_rtol
 from ._pieces import Pieces
 from ._profile import Point, Profile, minimum
 from ._units import reduced_mass
@@ -92,7 +92,7 @@ def _series(pieces: Pieces, mass: float, bottom: Point) -> _Series:
     held = well.levels_below(bottom.V + _FILLED * (min(inner.V, outer.V) - bottom.V)) - 0.5
     rho = min(held / (_FITTED - 0.5), 1.0)  # the root of the ratio of the reduced masses
     problem = problem_of(pieces, mass / rho**2, 0, (inner.r, outer.r))
-    spectrum = attempt(problem, range(_FITTED), Tolerance.of(max(1e-9, 1000 * eps()), None)).spectrum
+    spectrum = attempt(problem, range(_FITTED), Tolerance.of(level_rtol(), None)).spectrum
     B = np.diag(freeze(spectrum.matrix_elements(lambda r: kinetic_constant(mass) * rho**2 / r**2)))
     of_G, of_B = (polynomial.polyfit(np.arange(_FITTED) + 0.5, y, _FITTED - 1) for y in (freeze(spectrum.energies), B))
     return _Series(float(of_G[1] / rho), float(-of_G[2] / rho**2), float(-of_B[1] / rho**3))

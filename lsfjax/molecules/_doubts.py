@@ -8,6 +8,7 @@ from lsfjax._base.errors import warn
 
 from ._curve import Curve, Interpolant, interpolant_of
 from ._pieces import evaluate
+from ._tail import highest_behind_a_well
 
 NOTICEABLE = 0.01  # cm^-1: a level that owes more than this to the extrapolation is flagged
 NOTICEABLE_SHARE = 1e-3  # and so is one with this much of its weight outside the table
@@ -38,9 +39,8 @@ def warn_of_ends(curve: Curve, *, quasibound: bool, cut_short: bool, said: bool)
     zero, pieces, _, guessed = interpolant_of(curve)
     V, limit = curve.V, curve.asymptote
     noticeable = max(NOTICEABLE, NOTICEABLE_SHARE * abs(limit - zero))
-    behind_a_well = np.where(np.minimum.accumulate(V) < V, V, -np.inf)
-    top = behind_a_well.argmax()
-    if behind_a_well[top] - limit > noticeable and top < len(V) - 1:
+    top = highest_behind_a_well(V)
+    if 0 < top < len(V) - 1 and V[top] - limit > noticeable:
         turn = f"The curve turns over at r = {curve.r[top]:.4g} angstrom, {V[top] - limit:.5g} cm-1 above its asymptote"
         if guessed is None and pieces.tail.limit == pieces.tail.value and V[-1] < V[-2]:
             warn(

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lsfjax._base.arrays import eps, freeze
+from lsfjax._base.arrays import freeze
 from lsfjax._base.errors import warn
 from lsfjax._discrete.states import LineStates
-from lsfjax._discrete.tolerance import Tolerance
+from lsfjax._discrete.tolerance import Tolerance, default_rtol
 from lsfjax._discrete.wanted import BOUND
 from lsfjax._resonances import resonances
 from lsfjax._solve import again_on, attempt
@@ -24,6 +24,10 @@ _WKB_DOUBT = 0.3  # levels
 _HELD = 0.3  # of a pole's state lies behind the barrier, if it is a level and no ripple of the continuum
 _STARTS = 17
 _BROADEST = 0.25  # of the spacing. A level at the very top of a barrier has about a ninth
+
+
+def level_rtol() -> float:
+    return max(_RTOL, default_rtol())
 
 
 class Rung(NamedTuple):
@@ -49,7 +53,7 @@ class Ladder:
     def __init__(self, pieces: Pieces, mass: float, vmax: int | None) -> None:
         self._pieces, self._mass, self._most = pieces, mass, np.inf if vmax is None else vmax + 1
         self._limit = float(pieces.tail.limit)
-        rtol = max(_RTOL, 1000 * eps())
+        rtol = level_rtol()
         self._tolerance = Tolerance.of(rtol, rtol * (abs(self._limit) or np.ptp(Profile.of(pieces, mass).V)))
         self._endless = pieces.tail.power <= 2 and pieces.tail.value < self._limit
         self._last: Rung | None = None

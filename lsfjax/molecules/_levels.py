@@ -98,7 +98,7 @@ def levels(
         both = filter(None, [bound, ladder.quasibound(bound) if quasibound else None])
         solved[j] = [(rung, _columns(interpolant, mass, rung)) for rung in both]
     rungs, parts = zip(*(pair for j in wanted for pair in solved[j]), strict=True)
-    columns: dict[str, Any] = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+    columns = joined(parts)
     if zero == "ground" and 0 in solved and len(ground := columns["energies"][columns["J"] == 0]):
         shift = -ground[0]  # so that it is 0 to the last digit
     columns["energies"] += shift
@@ -106,6 +106,11 @@ def levels(
     _warn_of_levels(curve, found)
     warn_of_ends(curve, quasibound=quasibound, cut_short=vmax in found.v, said=any(found.extrapolated))
     return found
+
+
+def joined(parts: Sequence[dict[str, Any]]) -> dict[str, Any]:
+    """Tables with the same columns, one below the other."""
+    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
 
 def rotations(J: Any) -> list[int]:

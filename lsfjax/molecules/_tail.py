@@ -88,9 +88,13 @@ def _fitted_limit(r: np.ndarray, V: np.ndarray, power: float) -> float:
     return limit
 
 
+def highest_behind_a_well(V: np.ndarray) -> int:
+    """The row of the highest point that has a lower one before it, or 0 if the table only falls."""
+    return int(np.where(np.minimum.accumulate(V) < V, V, -np.inf).argmax())
+
+
 def _comes_down_from_a_barrier(r: np.ndarray, V: np.ndarray, slope: float, fall_to_come: float) -> bool:
     """Whether a falling end is levelling out. If not, it says nothing of the asymptote, as when a scan breaks down."""
-    wells = np.flatnonzero(np.minimum.accumulate(V) < V)
-    top = wells[V[wells].argmax()] if len(wells) else 0
+    top = highest_behind_a_well(V)
     steepest = (np.diff(V) / np.diff(r))[top:].min(initial=0.0)
     return bool(slope > steepest / 2 and fall_to_come <= V[top] - V[-1])

@@ -17,7 +17,7 @@ from ._curve import Curve, interpolant_of
 from ._diatomic import checked_curve
 from ._dipole import Dipole, doubts
 from ._ladder import Ladder, Rung
-from ._levels import Levels, Zero, levels, raised, rotations, rungs_of, shift_of
+from ._levels import Levels, Zero, joined, levels, raised, rotations, rungs_of, shift_of
 from ._units import EINSTEIN, reduced_mass
 
 _POINTS = DEGREE + 4  # on each piece of the quadrature
@@ -127,7 +127,7 @@ def lines(
                 "energy with upper_offset= or --upper-offset."
             )
     parts = [_branch(up[j], down[k], dipole) for j, k in progress_bar(progress, iterable=pairs, leave=False)]
-    columns = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+    columns = joined(parts)
     order = np.lexsort([columns[name] for name in ("upper_J", "lower_J", "lower_v", "upper_v")])
     order = order[columns["wavenumbers"][order] > 0]
     beyond = columns.pop("beyond_the_dipole")[order]

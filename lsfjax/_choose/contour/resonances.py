@@ -21,7 +21,7 @@ from . import refine
 from .layout import Demand, grid_for
 from .outlook import Outlook
 from .rays import Ray, best_ray
-from .scout import NO_CONTINUATION, Angles, Scouted, scouted
+from .scout import NO_CONTINUATION, NOTHING, Angles, Scouted, scouted
 from .terrain import Terrain
 
 _ANGLES = np.radians([38, 50, 62, 72, 26, 14, 6])
@@ -92,7 +92,7 @@ def _bound_states(terrain: Terrain, region: Region, tolerance: Tolerance) -> Sco
     """The search for real levels counts them, so it cannot skip one."""
     threshold = terrain.thresholds.real.min(initial=np.inf)
     if terrain.falls or terrain.equation.is_complex or region.low >= threshold:
-        return Scouted(np.empty(0, complex), np.empty(0), np.empty(0, complex))
+        return NOTHING
     solution, levels, _ = search(terrain.equation, Window(region.low, region.high), tolerance, None, None, False)
     rows = solution.rows(levels)
     return Scouted(solution.energies[rows] + 0j, solution.errors[rows], np.empty(0, complex))

@@ -44,6 +44,9 @@ class Scouted(NamedTuple):
         return Scouted(*map(np.append, self, (other.levels[new], other.errors[new], other.doubtful)))
 
 
+NOTHING = Scouted(np.empty(0, complex), np.empty(0), np.empty(0, complex))
+
+
 def rays_for(
     outlook: Outlook, angles: Angles, efolds: float, offset: float = 1.0
 ) -> tuple[list[Ray | None], np.ndarray]:
@@ -60,7 +63,7 @@ def rays_for(
 
 def scouted(terrain: Terrain, samples: np.ndarray, low: complex, high: complex, angles: Angles) -> Scouted:
     """`samples` are energies that outline the rectangle. It takes as many contours as are needed to serve them all."""
-    found = Scouted(np.empty(0, complex), np.empty(0), np.empty(0, complex))
+    found = NOTHING
     earlier: list[tuple[list[Ray | None], np.ndarray]] = []
     for _ in range(_MOST_SCOUTS):
         outlook = Outlook(terrain, samples)
