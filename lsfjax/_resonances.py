@@ -59,7 +59,9 @@ def resonances(
     refuse_unsupported(equation, "resonances")
     status = equation.status
     if mesh is None:
-        solution, wanted, advice = search_resonances(equation, _region(window, max_width), tolerance)
+        (solution, wanted, advice), missing = search_resonances(equation, _region(window, max_width), tolerance)
+        if missing:
+            warn(missing)
     else:
         grid = grid_of(mesh)
         if not isinstance(grid, PoleGrid):
@@ -78,6 +80,14 @@ def resonances(
         )
     warn_if_missed(result, except_for=limits)
     return result.spectrum
+
+
+@standard_modes()
+def poles_in(region: Region, problem: Problem, tolerance: Tolerance) -> tuple[Spectrum, bool]:
+    """`resonances` without its checks and warnings. And whether the search is sure to have missed no pole."""
+    equation = Equation.of(problem)
+    (solution, wanted, advice), missing = search_resonances(equation, region, tolerance)
+    return concluded(equation, solution, wanted, tolerance, equation.status, advice).spectrum, not missing
 
 
 def _region(window: Any, max_width: Any) -> Region:

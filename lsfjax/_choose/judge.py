@@ -12,6 +12,7 @@ from lsfjax._discrete.tolerance import Tolerance
 from lsfjax._problem.variations import Differentiated
 
 _DERIVATIVE_MARGIN = 1e-3  # the search aims this far below the error at which a derivative is reported
+OF_ROUNDING = "Rounding allows no better. Loosen rtol or atol."
 _NOT_TRACEABLE = (
     "The search for a mesh needs the problem's values, which are not known under jit, vmap, jax.checkpoint or a "
     "lax loop. Pass N, or pass the mesh of a solve made outside, as in solve(problem, mesh=earlier.mesh). For many "

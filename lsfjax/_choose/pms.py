@@ -19,7 +19,7 @@ from .placement import Placement
 # then rise and sink to its asymptote; that dip says nothing about the best box.
 _LOOK_AHEAD = 10
 _MOST_STEPS = 64
-_DIFFERENCE_STEP = 1e-2  # of a mesh spacing, for a potential that JAX cannot differentiate
+DIFFERENCE_STEP = 1e-2  # of a mesh spacing, for a potential that JAX cannot differentiate
 _DIFFERENCE_PRECISION = 1e-9  # of the root, then
 
 
@@ -80,7 +80,7 @@ class Trace:
     def slopes(self, s: Array) -> Array:
         """Each point's share of the slope."""
         L, kinetic, offsets = self._terms(s)
-        force = self.equation.slopes(self.place.anchor + offsets, _DIFFERENCE_STEP * L / len(self._u)).q
+        force = self.equation.slopes(self.place.anchor + offsets, DIFFERENCE_STEP * L / len(self._u)).q
         return -2 * kinetic + self._weight * force * offsets
 
     def slope(self, s: Array) -> Array:

@@ -14,7 +14,7 @@ from lsfjax._base.arrays import Array, namespace
 from .columns import acting, summed
 
 _ROUNDING_NOISE = 1e-7  # of the energies: the change that is left of terms that cancel lies far below this
-_OUT_OF_REACH = 1e-3  # a change that a state hardly reaches is judged by this share of its typical size
+OUT_OF_REACH = 1e-3  # a function that a state hardly reaches is judged by this share of its typical size
 _GROWING = 1.01
 
 WHY_UNDEFINED = (
@@ -50,7 +50,7 @@ class Sizes(NamedTuple):
         xp, span = namespace(mean, energies), energies[-1] - energies[0]
         gap = xp.maximum(span / len(energies), kinetic / np.arange(1, len(energies) + 1))
         noise = _ROUNDING_NOISE * (xp.abs(energies) + gap)
-        return cls(mean + _OUT_OF_REACH * typical + noise, xp.maximum(mean, typical) + noise, gap)
+        return cls(mean + OUT_OF_REACH * typical + noise, xp.maximum(mean, typical) + noise, gap)
 
     @classmethod
     def over(cls, change: Array, columns: Array, channels: int, energies: Array, kinetic: Array) -> Self:

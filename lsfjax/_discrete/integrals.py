@@ -20,13 +20,12 @@ from lsfjax._problem.functions import Kinds, Pointwise, Traced, pointwise, switc
 from lsfjax._problem.variations import Differentiated, Variations, how_differentiated
 
 from . import panels
-from .derivative_errors import cut_off
+from .derivative_errors import OUT_OF_REACH, cut_off
 from .matrices import Matrices, Rule
 
 # Chebyshev points on each piece: no feature of a thousandth of its length slips through. An ordinary call looks
 # more closely still.
 _CLOSE_LOOK, _CLOSE_LOOK_IN_ALL = 2048, 65536
-_OUT_OF_REACH = 1e-3  # a function that a state hardly reaches is judged by this share of its typical size
 _DIED_OUT = 1e-10  # the probability in the fringe, where the box was not chosen too small on purpose
 _SHARE_OF_FRINGE = 0.1  # the fringe holds about this much of what the box cuts off or blurs
 
@@ -115,7 +114,7 @@ def _sizes(rule: Rule, f: Array, whole: Rule) -> Array:
     xp = namespace(rule, f)
     size = xp.abs(_finite(f)) * rule.weights[None, :]
     typical = size @ xp.sqrt(rule.density) / (whole.weights @ xp.sqrt(whole.density))[None, :]
-    return size @ rule.density + _OUT_OF_REACH * typical
+    return size @ rule.density + OUT_OF_REACH * typical
 
 
 @staged
@@ -177,10 +176,14 @@ def _sandwich(rule: Rule, f: Array) -> Array:
 @staged
 def _cut_off(matrices: Matrices, vectors: Array, own: Rule, f: Array, sizes: Array) -> Array:
     """The share of each integral that lies where the state is lost to the walls or to rounding."""
-    xp = namespace(own, f)
     fringe, probability = matrices.fringe(vectors, own.x), own.weights[:, None] * own.density
-    share = over_rows(lambda row: cut_off(xp.abs(row[0])[:, None], probability, fringe, row[1]), (_finite(f), sizes))
-    return xp.where((fringe * probability).sum(axis=0)[None, :] < _DIED_OUT, share / _SHARE_OF_FRINGE, 0.0)
+    share = over_rows(lambda row: cut_off(abs(row[0])[:, None], probability, fringe, row[1]), (_finite(f), sizes))
+    return lost_beyond(share, (fringe * probability).sum(axis=0)[None, :])
+
+
+def lost_beyond(share: Array, probability: Array) -> Array:
+    """The share of an integral that the box cuts off, from that in the fringe and the state's probability there."""
+    return namespace(share, probability).where(probability < _DIED_OUT, share / _SHARE_OF_FRINGE, 0.0)
 
 
 def reported(matrix: Array, errors: Array, lost: Array, f: Pointwise) -> Array:

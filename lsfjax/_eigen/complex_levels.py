@@ -71,8 +71,9 @@ def _by_arnoldi(pencil: Blocks, low: complex, high: complex, halvings: int) -> t
             return _inside(found, low, high), True
     if not halvings:
         return _inside(found, low, high), False
-    step = (size.real if size.real > size.imag else 1j * size.imag) * 0.5003
-    rest = (size.real if size.real > size.imag else 1j * size.imag) - step
+    longer = size.real if size.real > size.imag else 1j * size.imag
+    step = 0.5003 * longer  # off the middle, where symmetry may put a level
+    rest = longer - step
     halves = [_by_arnoldi(pencil, *corners, halvings - 1) for corners in ((low, high - rest), (low + step, high))]
     return np.concatenate([half[0] for half in halves]), all(half[1] for half in halves)
 

@@ -21,7 +21,7 @@ from .samples import Samples
 
 _POTENTIALS = ("potential", "q")
 _IMAGINARY_STEP = 2.0**-40  # of a step for differences
-_CENTRAL_DIFFERENCE = {-2: 1 / 12, -1: -8 / 12, 1: 8 / 12, 2: -1 / 12}
+CENTRAL_DIFFERENCE = {-2: 1 / 12, -1: -8 / 12, 1: 8 / 12, 2: -1 / 12}
 
 
 @record
@@ -141,7 +141,7 @@ class Equation:
             return Samples(*(f.imag / z.imag for f in samples))
         if self.has_slopes:
             return self._slopes(x)
-        terms = [[weight / step * f for f in self(x + shift * step)] for shift, weight in _CENTRAL_DIFFERENCE.items()]
+        terms = [[weight / step * f for f in self(x + shift * step)] for shift, weight in CENTRAL_DIFFERENCE.items()]
         return Samples(*map(sum, zip(*terms, strict=True)))
 
     @functools.cached_property

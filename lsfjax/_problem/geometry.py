@@ -53,20 +53,20 @@ def geometry_of(problem: LineProblem) -> Geometry:
     (low, high), boundary = finite_ends(problem), problem.boundary
     ends = boundary if isinstance(boundary, tuple) else ("neumann", "neumann")
     conditions = [(end.a, end.b) if isinstance(end, Robin) else _CONDITIONS[end] for end in ends]
-    inner = _row(inner_knots(problem))
-    outer = [_row([] if end is None else [end]) for end in (low, high)]
+    inner = as_row(inner_knots(problem))
+    outer = [as_row([] if end is None else [end]) for end in (low, high)]
     return Geometry(
         *problem.domain,
         knots=namespace(outer, inner).concatenate([outer[0], namespace(inner).sort(inner), outer[1]]),
-        conditions=_row(conditions),
+        conditions=as_row(conditions),
         finite=(low is not None, high is not None),
         wrap=0 if isinstance(boundary, tuple) else -1 if boundary == "antiperiodic" else 1,
         deltas=Deltas(
-            _row([x for x, _ in problem.deltas]), _row([g for _, g in problem.deltas]), _row(own_knots(problem))
+            as_row([x for x, _ in problem.deltas]), as_row([g for _, g in problem.deltas]), as_row(own_knots(problem))
         ),
         bloch_k=boundary.k if isinstance(boundary, Bloch) else None,
     )
 
 
-def _row(numbers: Array) -> Array:
+def as_row(numbers: Array) -> Array:
     return namespace(numbers).asarray(numbers, dtype=float)

@@ -15,13 +15,12 @@ from lsfjax._base.errors import Status, flag
 
 from .boundaries import Bloch
 from .channels import lowest_curve, mean_curve
-from .equation import Equation
+from .equation import CENTRAL_DIFFERENCE, Equation
 from .functions import Kinds, Opaque, Pointwise, Traced, pointwise, rewrite_error
-from .geometry import Geometry, geometry_of
+from .geometry import Geometry, as_row, geometry_of
 from .problems import Function, LineProblem, Problem
 
 _FEWEST_AXES, _MOST_AXES = 2, 4
-_CENTRAL_DIFFERENCE = {-2: 1 / 12, -1: -8 / 12, 1: 8 / 12, 2: -1 / 12}
 
 
 class SchrodingerND(Problem):
@@ -115,8 +114,8 @@ class EquationND:
 
     @classmethod
     def of(cls, problem: SchrodingerND) -> Self:
-        geometry, masses = tuple(map(geometry_of, problem._axes)), _row(problem.mass)
-        near = _row([axis.inner_point for axis in geometry])
+        geometry, masses = tuple(map(geometry_of, problem._axes)), as_row(problem.mass)
+        near = as_row([axis.inner_point for axis in geometry])
         potential = pointwise(
             "potential", problem.potential, problem.args, dims=problem.dims, kinds=Kinds(matrix=True), near=near
         )
@@ -142,7 +141,7 @@ class EquationND:
     @property
     def ends(self) -> Array:
         """Those of the domain, with one row an axis."""
-        return _row([(axis.low, axis.high) for axis in self.geometry])
+        return as_row([(axis.low, axis.high) for axis in self.geometry])
 
     @property
     def rings(self) -> np.ndarray:
@@ -159,7 +158,7 @@ class EquationND:
             ends, known = axis.knots, freeze(axis.knots)
             shares = (x[index] - known[::-1]) / (known - known[::-1]) if len(ends) == 2 else np.ones(len(ends))
             moves.append((shares * (ends - known)).sum())
-        return x + _row(moves)
+        return x + as_row(moves)
 
     def lowest(self, x: Array) -> Array:
         """The potential, or the lowest adiabatic surface of its channels."""
@@ -172,7 +171,7 @@ class EquationND:
         """The gradient of `mean` by autodiff. Where JAX cannot give that, by differences with these `steps`."""
         if self.potential.has_slope:
             return self._gradient(x)
-        terms = [w * self.mean(x[..., None, :] + shift * np.diag(steps)) for shift, w in _CENTRAL_DIFFERENCE.items()]
+        terms = [w * self.mean(x[..., None, :] + shift * np.diag(steps)) for shift, w in CENTRAL_DIFFERENCE.items()]
         return sum(terms) / steps
 
     @functools.cached_property
@@ -215,10 +214,6 @@ AnyEquation = Equation | EquationND
 
 def equation_of(problem: Problem) -> AnyEquation:
     return EquationND.of(problem) if isinstance(problem, SchrodingerND) else Equation.of(problem)
-
-
-def _row(numbers: Any) -> Array:
-    return namespace(numbers).asarray(numbers, dtype=float)
 
 
 @staged

@@ -12,7 +12,7 @@ from lsfjax._base import checks
 from lsfjax._base.arrays import Array, freeze, namespace, record, staged, to_jax, traced
 from lsfjax._base.modes import standard_modes
 
-_HIGHEST_DEGREE = 9
+HIGHEST_DEGREE = 9
 
 
 @record
@@ -58,7 +58,7 @@ def tabulated(x: Any, y: Any, degree: int = 5) -> Table:
     >>> float(tabulated([0.0, 1.0, 2.0], [0.0, 1.0, 4.0])(1.5))
     2.25
     """
-    degree = checks.integer("degree", degree, 0, _HIGHEST_DEGREE)
+    degree = checks.integer("degree", degree, 0, HIGHEST_DEGREE)
     x, y = _checked_row("x", x), _checked_row("y", y)
     if len(x) < 2 or len(y) not in (len(x), len(x) - (degree == 0)):
         raise ValueError(f"x and y must have the same length, of at least 2, got {len(x)} and {len(y)}.")

@@ -71,7 +71,7 @@ def _measured_jvp(measure: Callable[..., Any], seen: Differentiated, primals: tu
 _measured.defjvp(_measured_jvp, symbolic_zeros=True)
 
 
-def how_differentiated(tree: Any) -> Differentiated | None:
+def how_differentiated(tree: Any, *, of_states: bool = True) -> Differentiated | None:
     """For a tree whose values are known, as they are under `grad` alone."""
     found: list[Differentiated] = []
 
@@ -80,7 +80,7 @@ def how_differentiated(tree: Any) -> Differentiated | None:
         return np.zeros(())
 
     when_differentiated(note, tree, None, np.zeros(()))
-    return found[-1] if found else None
+    return found[-1]._replace(of_states=of_states) if found else None
 
 
 @record

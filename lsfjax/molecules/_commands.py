@@ -13,10 +13,10 @@ from lsfjax._base.progress import progress_bar
 from . import _plot
 from ._constants import constants
 from ._curve import Curve
-from ._levels import Levels, joined, levels, rotations, rungs_of
+from ._levels import Levels, levels, rungs_of
 from ._read import read_curve, read_dipole
 from ._report import Report
-from ._transitions import franck_condon, lines
+from ._transitions import both_levels, factors_between, lines
 
 _POINTS_AN_ELEMENT = 64  # in a file of wavefunctions
 _MOST_WRITTEN = 2e7  # numbers
@@ -97,21 +97,20 @@ def _constants(options: Namespace) -> Report:
 def _factors(options: Namespace) -> Report:
     if (upper := _upper(options)) is None:
         raise ValueError("franck-condon needs two curves: name a second file, or pass --upper-columns.")
-    lower, parts = _lower(options), list[dict]()
-    choices = {"vmax": options.vmax, "zero": options.zero, "upper_offset": options.upper_offset}
-    for J in progress_bar(iterable=rotations(options.J), unit=" J", leave=False):
-        found = franck_condon(lower, upper, _masses(options), J, **choices)
-        if options.plot and not parts:
-            _plot.save_factors(options.plot, found.factors)
-        (u, v), up, down = np.indices(found.factors.shape).reshape(2, -1), found.upper, found.lower
-        columns = {"upper_v": u, "lower_v": v, "J": up.J[u], "wavenumber": up.energies[u] - down.energies[v]}
-        parts.append(
-            columns | {"factor": found.factors[u, v], "extrapolated": up.extrapolated[u] | down.extrapolated[v]}
-        )
-    columns = joined(parts)
-    if not len(columns["J"]):
+    choices = {"J": options.J, "vmax": options.vmax, "zero": options.zero}
+    below, above = both_levels(_lower(options), upper, _masses(options), options.upper_offset, **choices)
+    pairs = list(zip(rungs_of(above), rungs_of(below), strict=True))
+    factors = [factors_between(*pair) for pair in progress_bar(iterable=pairs, unit=" J", leave=False)]
+    if options.plot:
+        _plot.save_factors(options.plot, factors[0])
+    rows = [np.meshgrid(*(np.flatnonzero(up.J == one.J) for one in (above, below)), indexing="ij") for up, _ in pairs]
+    u, v = np.concatenate([np.reshape(pair, (2, -1)) for pair in rows], axis=1)
+    if not len(u):
         warn(_NO_LEVEL)
-    return Report("factors", columns, {"asymptote": down.asymptote, "upper_asymptote": up.asymptote})
+    columns = {"upper_v": above.v[u], "lower_v": below.v[v], "J": above.J[u]}
+    columns |= {"wavenumber": above.energies[u] - below.energies[v], "factor": np.concatenate(factors, axis=None)}
+    columns |= {"extrapolated": above.extrapolated[u] | below.extrapolated[v]}
+    return Report("factors", columns, {"asymptote": below.asymptote, "upper_asymptote": above.asymptote})
 
 
 def _lines(options: Namespace) -> Report:

@@ -7,12 +7,10 @@ import numpy as np
 
 from lsfjax._base import checks
 from lsfjax._base.arrays import Array, freeze
-from lsfjax._problem.tabulated import tabulated
+from lsfjax._problem.tabulated import HIGHEST_DEGREE, tabulated
 
 from . import _units
 from ._pieces import other_degree, sorted_table
-
-_HIGHEST_DEGREE = 9
 
 
 class Dipole:
@@ -31,8 +29,10 @@ class Dipole:
 
     def __init__(self, r: Any, moment: Any, units: Any, *, degree: int = 5) -> None:
         self.r, self.moment, _ = sorted_table(r, moment, units, _units.DIPOLE, least=2)
-        self.degree = checks.integer("degree", degree, 1, _HIGHEST_DEGREE)
+        self.degree = checks.integer("degree", degree, 1, HIGHEST_DEGREE)
         self._spline = tabulated(self.r, self.moment, self.degree)
+        in_use = min(self.degree, len(self.r) - 1)
+        self._other = tabulated(self.r, self.moment, other_degree(in_use, len(self.r), HIGHEST_DEGREE))
 
     def __call__(self, r: Array) -> jax.Array:
         return self._spline(r)
@@ -49,8 +49,5 @@ class Doubts(NamedTuple):
 
 
 def doubts(dipole: Dipole, r: np.ndarray) -> Doubts:
-    other = tabulated(
-        dipole.r, dipole.moment, other_degree(min(dipole.degree, len(dipole.r) - 1), len(dipole.r), _HIGHEST_DEGREE)
-    )
     slopes, beyond = np.diff(dipole.moment) / np.diff(dipole.r), r - np.clip(r, dipole.r[0], dipole.r[-1])
-    return Doubts(freeze(other(r)) - freeze(dipole(r)), beyond * np.where(beyond < 0, slopes[0], slopes[-1]))
+    return Doubts(freeze(dipole._other(r)) - freeze(dipole(r)), beyond * np.where(beyond < 0, slopes[0], slopes[-1]))

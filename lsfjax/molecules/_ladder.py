@@ -7,10 +7,11 @@ import numpy as np
 
 from lsfjax._base.arrays import freeze
 from lsfjax._base.errors import warn
+from lsfjax._choose.contour import Region
 from lsfjax._discrete.states import LineStates
 from lsfjax._discrete.tolerance import Tolerance, default_rtol
 from lsfjax._discrete.wanted import BOUND
-from lsfjax._resonances import resonances
+from lsfjax._resonances import poles_in
 from lsfjax._solve import again_on, attempt
 from lsfjax._spectrum import Spectrum, states_of
 
@@ -106,19 +107,13 @@ class Ladder:
         top, bottom = brim[trapped].max(), profile.V[trapped].min()
         starts = np.linspace(max(self._limit, bottom), top, _STARTS)[:-1]  # a search near a threshold is slow
         too_low = sum(np.floor(profile.held(energy) + _WKB_DOUBT).sum() <= first for energy in starts)
-        with warnings.catch_warnings(record=True, action="always") as doubts:  # which matter if WKB has room for more
-            spectrum = resonances(
-                problem_of(self._pieces, self._mass, J),
-                (starts[max(too_low - 1, 0)], top),
-                max_width=min(_BROADEST * (top - bottom) / held.max(), 2 * (top - self._limit)),
-                rtol=self._tolerance.rtol,
-                atol=self._tolerance.atol,
-            )
+        broadest = min(_BROADEST * (top - bottom) / held.max(), 2 * (top - self._limit))
+        region = Region(float(starts[max(too_low - 1, 0)]), float(top), float(broadest))
+        spectrum, complete = poles_in(region, problem_of(self._pieces, self._mass, J), self._tolerance)
         energies, (r, density) = freeze(spectrum.energies).real, density_of(spectrum)
         behind = np.interp(r, profile.r, brim) > energies[:, None]
         rows = np.flatnonzero((energies > self._limit) & ((behind * density[: len(energies)]).sum(axis=1) > _HELD))
-        too_broad = any("too broad" in str(doubt.message) for doubt in doubts)
-        if not (most if too_broad else least) <= first + len(rows) <= most:
+        if not (least if complete else most) <= first + len(rows) <= most:
             warn(
                 f"At J = {J}, {len(rows)} levels were found behind the barrier, and WKB expects "
                 f"{max(least - first, 0)} to {most - first}. A broad one may be missing, or their v may be wrong. "

@@ -71,11 +71,18 @@ def franck_condon(
         upper_offset: The height of the upper curve's zero above the lower one's, in cm^-1. With zero="minimum" that
             is the term energy T_e. Without it, the two tables share their zero.
     """
-    J = checks.integer("J", J, 0)
-    below = levels(checked_curve("lower", lower), masses, J, vmax=vmax, zero=zero)
-    above = _upper_levels(upper, lower, below, masses, upper_offset, J=J, vmax=vmax, zero=zero)
-    (up,), (down,) = rungs_of(above), rungs_of(below)
-    return FranckCondon(freeze(up.spectrum.overlaps(down.spectrum))[np.ix_(up.rows, down.rows)] ** 2, below, above)
+    below, above = both_levels(lower, upper, masses, upper_offset, J=checks.integer("J", J, 0), vmax=vmax, zero=zero)
+    return FranckCondon(factors_between(rungs_of(above)[0], rungs_of(below)[0]), below, above)
+
+
+def both_levels(lower: Curve, upper: Curve, masses: Any, offset: Any, **options: Any) -> tuple[Levels, Levels]:
+    """Those of the lower curve and of the upper one, on one zero."""
+    below = levels(checked_curve("lower", lower), masses, **options)
+    return below, _upper_levels(upper, lower, below, masses, offset, **options)
+
+
+def factors_between(up: Rung, down: Rung) -> np.ndarray:
+    return freeze(up.spectrum.overlaps(down.spectrum))[np.ix_(up.rows, down.rows)] ** 2
 
 
 def _upper_levels(upper: Curve, lower: Curve, below: Levels, masses: Any, offset: Any, **options: Any) -> Levels:

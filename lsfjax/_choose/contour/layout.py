@@ -16,7 +16,6 @@ from .rays import Ray
 
 MOST_ELEMENTS = 4096
 _SLACK = 0.4  # radians more on an element, for each e-fold by which the state has fallen there
-_POWER_LAW = 30  # a barrier of up to this times K / x^2 makes a power of x that one element can follow
 _MOST_ROUNDS = 30
 _REACH = 1e9  # of a box beyond the marks, in the outlook's length
 
@@ -83,10 +82,8 @@ def _on_axis(
     inside = (outlook.x > bends[0]) & (outlook.x < bends[1])
     k, decay = outlook.k[inside][:, :, served], np.maximum(decay[inside] - demand.barriers, 0.0)[:, None]
     # Near an anchor, an inverse square makes a power of x, not a wave.
-    powers = (
-        np.where(np.abs(k.imag) > np.abs(k.real), _POWER_LAW, 0.25)
-        * (outlook.centrifugal / outlook.K)[inside, None, None]
-    )
+    inverse_square = (outlook.centrifugal / outlook.K)[inside, None, None]
+    powers = np.where(np.abs(k.imag) > np.abs(k.real), layout.POWER_LAW, 0.25) * inverse_square
     k = np.sqrt(np.maximum(np.abs(k) ** 2 - powers, 0.0))
     lengths = np.minimum(
         _lengths(k, decay, decay < demand.efolds + 2, demand), demand.radians / np.float64(demand.wavenumber)

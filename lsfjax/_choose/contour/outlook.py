@@ -5,12 +5,11 @@ import functools
 import numpy as np
 
 from lsfjax._base.arrays import eps
+from lsfjax._choose.search.survey import HARD_WALL, MILD_BARRIER
 
 from .terrain import Terrain, curves
 
 _NEAREST, _FARTHEST = 1e-4, 1e10  # distances from an anchor that matter, in the shortest wavelength
-_HARD_WALL = 1e4  # the most that one step adds to an exponent
-_MILD_BARRIER = 1e3  # times K / x^2: the state is then a modest power of x
 _MOST_SAMPLES = 800  # among the marks, and beyond them
 _BESIDE = np.geomspace(0.05, 1e4, 200)  # the marks, in that wavelength
 
@@ -26,7 +25,7 @@ def wavenumbers(
 def accumulated(rates: np.ndarray, x: np.ndarray) -> np.ndarray:
     """The integral along the first axis."""
     steps = (rates[1:] + rates[:-1]) / 2 * np.diff(x).reshape(-1, *[1] * (rates.ndim - 1))
-    return np.concatenate([0 * rates[:1].real, np.cumsum(np.minimum(steps, _HARD_WALL), axis=0)])
+    return np.concatenate([0 * rates[:1].real, np.cumsum(np.minimum(steps, HARD_WALL), axis=0)])
 
 
 class Outlook:
@@ -107,7 +106,7 @@ class Outlook:
         if not geometry.finite[side]:
             structure = np.max(outwards * np.array([self.terrain.marks[side], self.x[core]]))
             return float(outwards * min(outwards * wall, structure + reach))
-        mild = abs(self.U[-side, 0] - self.energies[0]) < _MILD_BARRIER * self.centrifugal[-side]
+        mild = abs(self.U[-side, 0] - self.energies[0]) < MILD_BARRIER * self.centrifugal[-side]
         reached = geometry.wrap or live in (0, len(self.x) - 1)
         return end if reached or (mild and abs(wall - end) < abs(self.x[core] - end) / 4) else wall
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from lsfjax._base.arrays import eps
-from lsfjax._choose.judge import Judge
+from lsfjax._choose.judge import OF_ROUNDING, Judge
 from lsfjax._discrete.contour.grid import ContourGrid
 from lsfjax._discrete.interface import Solution
 from lsfjax._discrete.tolerance import Tolerance, default_rtol
@@ -90,7 +90,7 @@ def advice(judge: Judge, solution: Solution, of_walls: str) -> str:
     if solution.wall_errors[worst] > solution.errors[worst] / 2:
         return of_walls
     if solution.rounding[worst] > solution.errors[worst] / 2:
-        return "Rounding allows no better. Loosen rtol or atol."
+        return OF_ROUNDING
     element = solution.mesh_errors[:, worst].argmax()
     return (
         f"The error gathers near x = {grid.edges[element : element + 2].mean():.6g}. If a coefficient is singular "

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from lsfjax._base.arrays import eps
+from lsfjax._choose.search.layout import GRADING, SHORTEST
 from lsfjax._discrete.contour.weak_form import table
 from lsfjax._discrete.elements import polynomials as poly
 
@@ -15,8 +16,7 @@ _LOOKS = (np.arange(96) + 0.5) / 48 - 1  # on each element, besides the terrain'
 _ROUNDINGS = 3e4  # of a sample, that a series through all of them may be off by
 _FEATURE = 0.7  # as a power of the precision
 _ZOOM, _ZOOMS = np.linspace(0, 1, 33), 11
-_GRADING, _LAYERS = 0.2, 4
-_SHORTEST = 1e3  # roundings of x
+_LAYERS = 4
 
 
 def misfits(
@@ -30,9 +30,8 @@ def misfits(
 
     def functions(s: np.ndarray) -> np.ndarray:
         rows = terrain.rows(at(s))[outlook.varying_rows]
-        return np.nan_to_num(rows * outlook.damping(s), nan=0.0, posinf=0.0, neginf=0.0) / outlook.sizes[
-            outlook.varying_rows
-        ].reshape(-1, *[1] * s.ndim)
+        sizes = outlook.sizes[outlook.varying_rows].reshape(-1, *[1] * s.ndim)
+        return np.nan_to_num(rows * outlook.damping(s), nan=0.0, posinf=0.0, neginf=0.0) / sizes
 
     own = functions(edges[:-1, None] + half[:, None] * (1 + rule.t))
     coefficients = own @ poly.legendre_projection(1 + rule.t, 1 - rule.t, rule.weights, len(rule.t)).T
@@ -41,14 +40,12 @@ def misfits(
     known = known[terrain.landscape.from_anchors(known) > 1e-5 * outlook.length]
     s = np.sort(np.concatenate([known, (edges[:-1, None] + half[:, None] * (1 + _LOOKS)).ravel()]))
     element = np.searchsorted(edges, s).clip(1, len(half)) - 1
-    clear = (
-        np.minimum(s - edges[element], edges[element + 1] - s) > eps() ** 0.5 * half[element]
-    )  # of a jump on an edge
+    from_an_edge = np.minimum(s - edges[element], edges[element + 1] - s)
+    clear = from_an_edge > eps() ** 0.5 * half[element]  # of a jump on that edge
     s, element = s[clear], element[clear]
     series = np.polynomial.legendre.legvander((s - edges[element]) / half[element] - 1, len(rule.t) - 1)
-    missed = np.maximum(
-        np.abs(functions(s) - np.einsum("pk,rpk->rp", series, coefficients[:, element])) - noise[:, element], 0.0
-    ).max(axis=0)
+    fitted = np.einsum("pk,rpk->rp", series, coefficients[:, element])
+    missed = np.maximum(np.abs(functions(s) - fitted) - noise[:, element], 0.0).max(axis=0)
     tails = np.maximum(np.abs(coefficients[..., _TAIL]).max(axis=2) - noise, 0.0).max(axis=0)
     worst = np.lexsort((missed, element))[np.searchsorted(element, np.arange(len(half)), "right") - 1]
     return (np.bincount(element, missed * np.gradient(s), len(half)) + 1e-3 * tails * half) / outlook.length, s[worst]
@@ -73,14 +70,14 @@ def split(outlook: Outlook, edges: np.ndarray, chosen: np.ndarray, bends: np.nda
     """On a joint of a table or on a jump. Failing those, in the middle, and in layers towards a singular point."""
     terrain, cuts = outlook.terrain, []
     for low, high in zip(edges[chosen], edges[chosen + 1], strict=True):
-        middle, shortest = (low + high) / 2, _SHORTEST * eps() * max(abs(low), abs(high)) + eps() ** 3 * outlook.length
+        middle, shortest = (low + high) / 2, SHORTEST * eps() * max(abs(low), abs(high)) + eps() ** 3 * outlook.length
         joints = terrain.joints[(terrain.joints > low + shortest) & (terrain.joints < high - shortest)]
         new = [joints[np.abs(joints - middle).argmin()]] if len(joints) else [middle]
         if not len(joints) and bends[0] <= low and high <= bends[1]:
             new = _jump(outlook, low, high) or new
             for end, other in ((low, high), (high, low)):
                 if end in terrain.landscape.anchors and high - low < outlook.length / 4:
-                    new += list(end + (other - end) / 2 * _GRADING ** np.arange(1, _LAYERS))
+                    new += list(end + (other - end) / 2 * GRADING ** np.arange(1, _LAYERS))
         cuts += [cut for cut in new if min(cut - low, high - cut) > shortest]
     return np.union1d(edges, cuts)
 

@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 
 from lsfjax._base.arrays import eps, freeze, real_dtype
-from lsfjax._base.errors import warn
 from lsfjax._choose.judge import Found, Judge
 from lsfjax._choose.search import search
 from lsfjax._discrete.contour.grid import ContourGrid
@@ -41,8 +40,8 @@ class Region(NamedTuple):
     max_width: float
 
 
-def search_resonances(equation: Equation, region: Region, tolerance: Tolerance) -> Found:
-    """The poles on the mesh that it finds, with derivatives if the equation has any."""
+def search_resonances(equation: Equation, region: Region, tolerance: Tolerance) -> tuple[Found, str]:
+    """The poles, with derivatives if the equation has any. And which others may be missing, if any may."""
     terrain, tolerance = Terrain(equation, physical_sheet=False), freeze(tolerance)
     for end in filter(None, terrain.ends):
         if np.any(end.long_range & (end.thresholds.real > region.low) & (end.thresholds.real <= region.high)):
@@ -58,7 +57,10 @@ def search_resonances(equation: Equation, region: Region, tolerance: Tolerance) 
     found, samples = _scouted_in(terrain, region, angles)
     if len(found.doubtful) >= len(samples) and not len(found.levels) and np.isin(samples, found.doubtful).all():
         raise ValueError(NO_CONTINUATION)
-    found = _narrowed_until_sure(terrain, found, region, angles)
+    if len(found.doubtful):
+        found, missing = _narrowed_until_sure(terrain, found, region, angles)
+    else:
+        missing = _missing_below_the_threshold(terrain, found, region)
     found = _bound_states(terrain, region, tolerance).with_(found, region.high - region.low)
     poles = found.levels[_within(found.levels, 10 * found.errors, region)]
 
@@ -74,10 +76,10 @@ def search_resonances(equation: Equation, region: Region, tolerance: Tolerance) 
     assert isinstance(grid, PoleGrid)
     if judge.differentiated is not None and len(poles):
         grid = grid.carried(equation)
-        return Found(
-            grid.with_widths(equation, grid.with_derivatives(equation, solution), surveyed=True), judge.levels, advice
-        )
-    return Found(grid.with_widths(terrain.equation, solution, surveyed=True), judge.levels, advice)
+        solution = grid.with_derivatives(equation, solution)
+    else:
+        equation = terrain.equation
+    return Found(grid.with_widths(equation, solution, surveyed=True), judge.levels, advice), missing
 
 
 def _scouted_in(terrain: Terrain, region: Region, angles: Angles) -> tuple[Scouted, np.ndarray]:
@@ -125,11 +127,8 @@ def _samples(terrain: Terrain, region: Region) -> np.ndarray:
     return found[np.argsort(np.abs(found.imag), kind="stable")]
 
 
-def _narrowed_until_sure(terrain: Terrain, found: Scouted, region: Region, angles: Angles) -> Scouted:
+def _narrowed_until_sure(terrain: Terrain, found: Scouted, region: Region, angles: Angles) -> tuple[Scouted, str]:
     """A doubt may hide narrower poles too. So the width that is named as safe is one whose own search left none."""
-    if not len(found.doubtful):
-        _warn_below_the_threshold(terrain, found, region)
-        return found
     doubtful, place = found.doubtful, found.doubtful[np.abs(found.doubtful.imag).argmin()].real
     for _ in range(_MOST_NARROWINGS):
         if not (len(doubtful) and doubtful.imag.all()):
@@ -141,24 +140,24 @@ def _narrowed_until_sure(terrain: Terrain, found: Scouted, region: Region, angle
     remedy = f"Lower max_width to {safe:g}." if safe else "Narrow the window."
     if not np.isfinite(terrain.rows(np.array(terrain.marks) + np.array([-1, 1]) * (1 + 1j))).all():
         remedy += " The potential cannot be continued to complex x, which broad poles need: write it with jax.numpy."
-    warn(
+    return found, (
         f"The window reaches poles that are too broad to find: from a width of {safe:g} on, some may be missing, first "
         f"near Re E = {place:.6g}. {remedy}"
     )
-    return found
 
 
-def _warn_below_the_threshold(terrain: Terrain, found: Scouted, region: Region) -> None:
+def _missing_below_the_threshold(terrain: Terrain, found: Scouted, region: Region) -> str:
     threshold = -np.inf if terrain.falls else terrain.thresholds.real.min(initial=np.inf)
+    if not region.low < threshold < np.inf:
+        return ""
     angles = np.angle(found.levels - threshold)
-    if region.low < threshold < np.inf and (
-        np.any((angles < _HEADING_BELOW) & (angles > -0.9 * np.pi))
-        or (region.high <= threshold <= terrain.bottom(terrain.core))
-    ):
-        warn(
-            f"Below the threshold at {threshold:.6g}, poles other than bound states are too broad to find, so some "
-            "may be missing. Start the window at the threshold."
-        )
+    heading_there = np.any((angles < _HEADING_BELOW) & (angles > -0.9 * np.pi))
+    if not (heading_there or region.high <= threshold <= terrain.bottom(terrain.core)):
+        return ""
+    return (
+        f"Below the threshold at {threshold:.6g}, poles other than bound states are too broad to find, so some "
+        "may be missing. Start the window at the threshold."
+    )
 
 
 def _solved(terrain: Terrain, judge: Judge, poles: np.ndarray, angles: Angles) -> Solution:
@@ -178,14 +177,11 @@ def _solved(terrain: Terrain, judge: Judge, poles: np.ndarray, angles: Angles) -
     assert isinstance(grid, ContourGrid) and isinstance(solution.states, ComplexStates)
     is_open = terrain.falls | (values.real > terrain.thresholds.real.min(initial=np.inf))
     allowed = np.maximum(solution.errors, 1e-3 * judge.tolerance.allowed(solution))
-    narrow = np.flatnonzero(is_open & (np.abs(values.imag) < _NARROW * 10 * allowed) & (not equation.is_complex))[
-        : len(judge.levels)
-    ]
+    is_narrow = is_open & (np.abs(values.imag) < _NARROW * 10 * allowed) & (not equation.is_complex)
+    narrow = np.flatnonzero(is_narrow)[: len(judge.levels)]
     far = _far_grid(terrain, values[narrow], demand, angles) if len(narrow) else None
-    return dataclasses.replace(
-        solution,
-        grid=PoleGrid.around(grid, solution.states.pairs.vectors, far, tuple(narrow.tolist()), len(judge.levels)),
-    )
+    around = PoleGrid.around(grid, solution.states.pairs.vectors, far, tuple(narrow.tolist()), len(judge.levels))
+    return dataclasses.replace(solution, grid=around)
 
 
 def _well_out(outlook: Outlook, side: int) -> float:
@@ -217,10 +213,8 @@ def _far_grid(terrain: Terrain, poles: np.ndarray, demand: Demand, angles: Angle
     bends = []
     for side in (0, 1):
         outwards, exit_ = 2 * side - 1, outlook.turning_point(side)
-        action = np.abs(
-            outlook.action
-            - outlook.action[np.searchsorted(outlook.x, terrain.marks[side]).clip(max=len(outlook.x) - 1)]
-        ).min(axis=1)
+        mark = np.searchsorted(outlook.x, terrain.marks[side]).clip(max=len(outlook.x) - 1)
+        action = np.abs(outlook.action - outlook.action[mark]).min(axis=1)
         within = outwards * (outwards * outlook.x[action < deepest]).max()
         exit_ = outwards * min(outwards * exit_, outwards * within)
         bends.append(exit_ + 0.1 * (exit_ - terrain.marks[side]) + outwards * outlook.length)

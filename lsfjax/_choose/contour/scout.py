@@ -144,13 +144,11 @@ def _decay(terrain: Terrain, values: np.ndarray, rays: list[Ray | None], walls: 
         if ray and end:
             within = ray.t <= abs(walls[side] - ray.bend) * (1 + eps() ** 0.5)
             along = ray.decay(ray.wavenumbers(outlook, values))[within][-1].min(axis=0)
-            along = (along - outlook.growth(side, np.array([ray.bend]))[0]) * shows_their_sheet(
-                outlook, end, ray.angle, values
-            )
+            along = along - outlook.growth(side, np.array([ray.bend]))[0]
+            along = along * shows_their_sheet(outlook, end, ray.angle, values)
         elif walls[side] != (terrain.geometry.low, terrain.geometry.high)[side]:
-            along = outlook.decay([one and one.bend for one in rays])[
-                min(np.searchsorted(outlook.x, walls[side]), len(outlook.x) - 1)
-            ]
+            at_the_wall = min(np.searchsorted(outlook.x, walls[side]), len(outlook.x) - 1)
+            along = outlook.decay([one and one.bend for one in rays])[at_the_wall]
         else:
             continue
         decay = np.minimum(decay, along)

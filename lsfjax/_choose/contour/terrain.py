@@ -9,7 +9,7 @@ from lsfjax._base.arrays import eps, freeze
 from lsfjax._base.errors import raise_if_known
 from lsfjax._choose.judge import require_known
 from lsfjax._choose.placement import Placement
-from lsfjax._choose.search.asymptotes import refuse_collapse
+from lsfjax._choose.search.asymptotes import HARDY, refuse_collapse
 from lsfjax._choose.search.landscape import PER_DECADE, Formula, Landscape
 from lsfjax._choose.search.singular_ends import singular_ends
 from lsfjax._discrete.contour.path import as_rows
@@ -22,7 +22,6 @@ _SETTLED = 1e-5  # a tail that changes by less than this share over its last oct
 _POLE = 1e6
 _EVEN_SAMPLES = 600
 _TAIL = 0.7  # times the farthest distance, this power of the precision is where a long-range tail still shows
-_LONG_RANGE = 0.25  # a tail -c / x^2 binds infinitely many levels if c is more than this times the stiffness
 
 
 class End(NamedTuple):
@@ -65,8 +64,7 @@ class Terrain:
         require_known(known, center)
         raise_if_known(known.status)
         self.equation: Equation = known
-        differentiated = how_differentiated(equation)
-        self.differentiated = differentiated and differentiated._replace(of_states=of_states)
+        self.differentiated = how_differentiated(equation, of_states=of_states)
         self.geometry = geometry = known.geometry
         hint = None if center is None else float(Placement.of(geometry, center).anchor)
         formula = Formula(known.joints if known.has_tables else None)
@@ -110,7 +108,7 @@ class Terrain:
         thresholds, tail = (np.linalg.eigvalsh(U) if self.equation.channels else U.ravel() for U in (at_end, in_tail))
         depth = (thresholds - tail).real - 64 * eps() * np.abs(thresholds)
         kinetic = samples.p[2] / samples.w[2] / (x[2] - middle) ** 2
-        long_range = (abs(last) > eps() ** -_TAIL * 1e3) & (depth > _LONG_RANGE * kinetic)
+        long_range = (abs(last) > eps() ** -_TAIL * 1e3) & (depth > HARDY * kinetic)
         vanishing = np.abs(thresholds) < np.abs(tail) / 10
         return End(
             x[0],
@@ -164,11 +162,10 @@ class Terrain:
     def rows(self, z: np.ndarray) -> np.ndarray:
         """The user's functions along a first axis, then their changes with any parameters that are differentiated."""
         rows = [as_rows(self.equation.off_axis(np.ones(z.shape), z), z.shape)]
-        if (
-            self.differentiated
-            and np.iscomplexobj(z)
-            and (off_axis := off_axis_variations(self.equation, self.differentiated))
-        ):
+        off_axis = (
+            self.differentiated and np.iscomplexobj(z) and off_axis_variations(self.equation, self.differentiated)
+        )
+        if off_axis:
             rows.append(as_rows(off_axis(np.ones(z.shape), z), z.shape))
         elif self.differentiated and self._on_axis_variations:
             rows.append(as_rows(self._on_axis_variations(z), z.shape))

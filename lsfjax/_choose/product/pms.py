@@ -12,7 +12,7 @@ from jax import lax
 
 from lsfjax._base.arrays import Array, eps, freeze, namespace, over_rows, traced, while_loop
 from lsfjax._base.errors import Status, first_failure, flag
-from lsfjax._choose.pms import doublings, first_minimum, mean_curvature, potential_weight
+from lsfjax._choose.pms import DIFFERENCE_STEP, doublings, first_minimum, mean_curvature, potential_weight
 from lsfjax._discrete.product.axis import Axis, lattice
 
 from .boxes import Boxes
@@ -20,7 +20,6 @@ from .boxes import Boxes
 _SWEEP_POINTS = {2: 24, 3: 8, 4: 6}  # an axis, for the mean of the potential while the scale is sought
 _CYCLES = 2  # of sweeps along each axis in turn
 _LONGEST_STEP, _MOST_STEPS = 0.3, 60  # of Newton's method, in log L
-_DIFFERENCE_STEP = 1e-2  # of a mesh spacing, for a potential that JAX cannot differentiate
 
 
 class ProductTrace:
@@ -77,7 +76,7 @@ class ProductTrace:
 
     def slope(self, s: Array) -> Array:
         """The PMS conditions, with the potential's gradient by autodiff. Each is relative to its kinetic term."""
-        offsets, steps = self._offsets(s), _DIFFERENCE_STEP * namespace(s).exp(s) / np.array([len(u) for u in self._u])
+        offsets, steps = self._offsets(s), DIFFERENCE_STEP * namespace(s).exp(s) / np.array([len(u) for u in self._u])
         virial = (self.equation.mean_slopes(self.anchors + offsets, steps) * offsets).mean(axis=0)
         return self._weight * virial / self._kinetic_terms(s) - 2
 

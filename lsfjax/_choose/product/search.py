@@ -13,13 +13,13 @@ from lsfjax._base import checks
 from lsfjax._base.arrays import bisect, eps, freeze
 from lsfjax._base.errors import SolveError, Status, raise_if_known, warn
 from lsfjax._choose.judge import Found, Judge, require_known
+from lsfjax._choose.search.asymptotes import HARDY
 from lsfjax._discrete.interface import Grid, Solution
 from lsfjax._discrete.product.axis import lattice
 from lsfjax._discrete.product.grid import (
     MOST_ENTRIES,
     MOST_N,
     MOST_POINTS,
-    STALLED,
     Diagnosis,
     ProductGrid,
     block_size,
@@ -32,6 +32,7 @@ from lsfjax._problem.several_axes import EquationND
 from lsfjax._problem.variations import how_differentiated
 
 from . import refine
+from .advice import advice, shown
 from .boxes import Boxes
 from .plan import Oscillator, Plan
 from .valleys import find_valleys
@@ -58,7 +59,6 @@ _HOPELESS_EFOLDS = 4
 _UNBOUND_WALL_MOVE = 0.25
 _HASTE = 0.05  # of the box, for each earlier move of a wall: the least that it moves again
 _PROGRESS = 1.03  # a plan that changes by less is the last
-_HARDY = 0.25  # a tail -c / x^2 binds infinitely many levels if c is more than this times the stiffness
 _FAR_OUT = np.array([30.0, 300.0])  # widths of the box
 
 _MAY_BE_BOUND = (
@@ -75,12 +75,13 @@ def search(
     solution, wanted = (run.solve(levels), levels) if isinstance(levels, range) else run.solve_window(levels)
     if run.is_unsure:
         warn(_MAY_BE_BOUND)
+    remedy = advice(run.judge, solution, run.diagnosis, run.left_out)
     if run.judge.differentiated is None:
-        return Found(solution, wanted, run.advice(solution))
+        return Found(solution, wanted, remedy)
     assert isinstance(solution.grid, ProductGrid) and isinstance(solution.states, ProductStates)
     live = solution.grid.carried(equation).examined(equation, run.judge.levels, solution.states, solution.threshold)[0]
     live = dataclasses.replace(run.with_missed_wells(live), derivative_errors=solution.derivative_errors)
-    return Found(live, wanted, run.advice(solution))
+    return Found(live, wanted, remedy)
 
 
 def search_mesh(equation: EquationND, levels: int, tolerance: Tolerance) -> Grid:
@@ -93,9 +94,8 @@ class _Search:
         known, tolerance, center = freeze((equation, tolerance, center))
         require_known(known, tolerance, center)
         raise_if_known(known.status)
-        differentiated = how_differentiated(equation)
         self.equation: EquationND = known
-        self.judge = Judge(known, tolerance, range(1), differentiated and differentiated._replace(of_states=of_states))
+        self.judge = Judge(known, tolerance, range(1), how_differentiated(equation, of_states=of_states))
         self.is_capped = max_N is not None
         caps = checks.per_axis("max_N", _ORDINARY_N if max_N is None else max_N, known.dims)
         self.max_N = np.array([checks.integer("max_N", one, 2) for one in caps]).clip(max=MOST_N)
@@ -124,12 +124,9 @@ class _Search:
         most = min(MOST_POINTS, MOST_ENTRIES // block_size(levels, MOST_POINTS))
         if _POINTS_A_LEVEL * levels > most:
             raise ValueError(f"{levels} levels are too many for a problem with several axes. Ask for 1,700 or fewer.")
-        usual = (
-            MOST_POINTS
-            if self.is_capped and table is not _PILOT
-            else max(table[self.equation.dims], 4 * _POINTS_A_LEVEL * levels)
-        )
-        return 0.85 * min(usual, most) / max(self.equation.channels, 1)  # each N is yet to be rounded
+        if not self.is_capped or table is _PILOT:
+            most = min(most, max(table[self.equation.dims], 4 * _POINTS_A_LEVEL * levels))
+        return 0.85 * most / max(self.equation.channels, 1)  # each N is yet to be rounded
 
     @property
     def _rtol(self) -> float:
@@ -224,7 +221,7 @@ class _Search:
         V = self.equation.lowest(x)
         if len(bad := np.flatnonzero(np.isnan(V) | (-np.inf == V))):
             nearest = bad[np.abs((x[bad] - self.lowest.center) / self.lowest.widths).sum(axis=1).argmin()]
-            detail = f"At {_shown(x[nearest])} the potential is {V[nearest]}. {self.equation.complaint}"
+            detail = f"At {shown(x[nearest])} the potential is {V[nearest]}. {self.equation.complaint}"
             raise SolveError(Status.NOT_FINITE, detail.strip())
         return self._examined(grid)
 
@@ -241,19 +238,15 @@ class _Search:
             return wider, self._accuracy
         unsure = refine.may_be_bound(judge, solution, self.diagnosis)
         self.is_unsure = bool(unsure.any())
-        if (
-            judge.misses(solution).max() <= 1
-            and not self.is_unsure
-            and (judge.bound(solution).all() or now.mesh.max() < 1)
-        ):
+        within_tolerance = judge.misses(solution).max() <= 1 and not self.is_unsure
+        if within_tolerance and (judge.bound(solution).all() or now.mesh.max() < 1):
             return None, self._accuracy
 
         growth, algebraic = refine.needed_growth(now, before)
         hopeless = algebraic.any() and plan.points * growth.prod() > _OUT_OF_REACH * self._limit(_ORDINARY)
         slack = now.mesh.sum() / 100 if hopeless else 0.0
-        moves = (
-            np.abs(refine.pushed_walls(judge, solution, self.diagnosis, now, slack) - plan.edges) / plan.widths[:, None]
-        )
+        pushed = refine.pushed_walls(judge, solution, self.diagnosis, now, slack)
+        moves = np.abs(pushed - plan.edges) / plan.widths[:, None]
         only_unsure = self.is_unsure and not moves.any() and growth.max() == 1
         moves = np.maximum(moves, _UNBOUND_WALL_MOVE * unsure[:, None] * np.isinf(self.equation.ends))
         moves = np.where(moves > 0, np.maximum(moves, np.minimum(_HASTE * self.pushes, _UNBOUND_WALL_MOVE)), 0.0)
@@ -261,10 +254,13 @@ class _Search:
         if growth.max() == 1 and not moves.any():
             return None, self._accuracy
 
-        exponent = min(self._exponent, max(now.efolds.min(), 0) / 2 + _HOPELESS_EFOLDS) if hopeless else self._exponent
-        snug = plan.fitted(
-            self.equation, solution.energies[judge.levels[-1]] + solution.span * _HEADROOM, exponent
-        ).edges
+        exponent, accuracy = self._exponent, self._accuracy
+        if hopeless:
+            decay = max(now.efolds.min(), 0) / 2
+            exponent = min(exponent, decay + _HOPELESS_EFOLDS)
+            accuracy = max(accuracy, min(_PILOT_ACCURACY, np.exp(-decay) / 1e3))
+        top = solution.energies[judge.levels[-1]] + solution.span * _HEADROOM
+        snug = plan.fitted(self.equation, top, exponent).edges
         coarser = plan.wavenumbers * refine.coarsening(judge, solution, now)
         start = Plan(np.where(self.pushes > 0, plan.edges, snug), coarser)
         edges = np.where(moves > 0, _moved(plan, moves), start.edges)
@@ -273,11 +269,6 @@ class _Search:
         allowed = self._within_limits(start, wanted, most)
         changes = np.concatenate([allowed.widths / start.widths, allowed.wavenumbers / start.wavenumbers])
         is_limited = not np.allclose(allowed.sizes, wanted.sizes)
-        accuracy = (
-            max(self._accuracy, min(_PILOT_ACCURACY, np.exp(-max(now.efolds.min(), 0) / 2) / 1e3))
-            if hopeless
-            else self._accuracy
-        )
         return (None if is_limited and changes.max() < _PROGRESS else allowed), accuracy
 
     def _within_limits(self, start: Plan, wanted: Plan, most: float) -> Plan:
@@ -287,9 +278,8 @@ class _Search:
             share = bisect(lambda share: start.towards(wanted, share).sizes > self.max_N, zero, one, 8)
             wanted = start.towards(wanted, np.where(over, share, 1.0))
         if wanted.points > most:
-            wanted = start.towards(
-                wanted, one * bisect(lambda share: start.towards(wanted, share * one).points > most, 0.0, 1.0, 8)
-            )
+            share = bisect(lambda share: start.towards(wanted, share * one).points > most, 0.0, 1.0, 8)
+            wanted = start.towards(wanted, share * one)
         return wanted
 
     def _with_more_wells(self, solution: Solution, plan: Plan) -> Plan | None:
@@ -306,9 +296,8 @@ class _Search:
                 continue
             both = wider.with_(least)
             coarser = self._coarsened(both, self._limit(_ORDINARY))
-            if np.all(
-                np.minimum(coarser.wavenumbers, np.pi * self.max_N / both.widths) >= _COARSEST * both.wavenumbers
-            ):
+            reached = np.minimum(coarser.wavenumbers, np.pi * self.max_N / both.widths)
+            if np.all(reached >= _COARSEST * both.wavenumbers):
                 wider = coarser
             else:
                 self.left_out.append(well)
@@ -341,53 +330,7 @@ class _Search:
         depths = solution.threshold - np.array([threshold(self.equation, axes, one) for one in _FAR_OUT])
         nearer, further = depths * (np.pi * _FAR_OUT) ** 2 / scale.unit
         rounding = 1e3 * eps() * (abs(solution.threshold) + scale.unit * hamiltonian.norm)
-        return bool(further > max(_HARDY, 0.9 * nearer) and depths[-1] > rounding)
-
-    def advice(self, solution: Solution) -> str:
-        """The likely cause of a missed tolerance, and its remedy."""
-        judge, grid, diagnosis = self.judge, solution.grid, self.diagnosis
-        ratios = judge.ratios(solution, solution.errors, judge.tolerance.allowed(solution))
-        worst = judge.levels[ratios.argmax()]
-        more = (
-            f"pass a max_N above N = {tuple(grid.N.tolist())}"
-            if grid.unknowns < MOST_POINTS / 2
-            else "ask for fewer digits"
-        )
-        half_error = solution.errors[worst] / 2
-        if ratios.max() <= 1:
-            return (
-                "The potential's change with a parameter is too rough for the mesh, or grows faster than the states "
-                f"decay. Make it smooth, loosen rtol, or {more}."
-            )
-        if self.left_out and solution.wall_errors[worst] > half_error:
-            return (
-                f"Another well lies near {_shown(self.left_out[0].center)}, too far away or too narrow for one mesh to "
-                "hold both. Solve each in a `domain` of its own. For a lattice, solve one cell with a Bloch boundary."
-            )
-        if not diagnosis.converged and solution.mesh_errors[-1, worst] > half_error:
-            return STALLED
-        if solution.rounding[worst] > half_error:
-            return "Rounding allows no better. Loosen rtol or atol."
-        if diagnosis.lead.energy < solution.energies[worst] - half_error:
-            return (
-                f"A lower state may lie near {_shown(diagnosis.lead.center)}, where the mesh has none. Pass that as "
-                "`center`, or if the potential has a pole there, check that states do not fall into it."
-            )
-        if solution.wall_errors[worst] > half_error:
-            return (
-                "The state does not die out within the largest box: it is weakly bound, or leaks along a valley. "
-                f"Loosen rtol, set `domain`, or {more}."
-            )
-        if diagnosis.rough[:, worst].sum() > half_error / 2:
-            axis = diagnosis.rough[:, worst].argmax()
-            place = lattice(grid.x).reshape(-1, len(grid.N))[diagnosis.roughest[axis]]
-            return (
-                f"The potential has an edge, a kink or a pole near {_shown(place)}, so the levels converge only as a "
-                "low power of N. Smooth it (a tanh step, or a softened "
-                "Coulomb term), put flat walls in `domain`, or separate the problem and use Schrodinger with `ell`. "
-                f"Otherwise loosen rtol, or {more}."
-            )
-        return f"The mesh has reached its limit. Loosen rtol, or {more}."
+        return bool(further > max(HARDY, 0.9 * nearer) and depths[-1] > rounding)
 
 
 def _moved(plan: Plan, outwards: np.ndarray) -> np.ndarray:
@@ -396,7 +339,3 @@ def _moved(plan: Plan, outwards: np.ndarray) -> np.ndarray:
 
 def _holds(plan: Plan, point: np.ndarray) -> bool:
     return bool(np.all((plan.edges[:, 0] <= point) & (point <= plan.edges[:, 1])))
-
-
-def _shown(point: np.ndarray) -> str:
-    return f"({', '.join(f'{x:.4g}' for x in point)})"

@@ -18,7 +18,7 @@ _LATTICE_DECADES, _TURNS_A_DECADE = 5, 2
 _FEW_PERIODS = 4
 _BELOW_BANDS = 1e-2  # of an oscillation's height, since samples miss its very bottom
 _IF_RADIAL = " If x is a radius, pass domain=(0, inf)."
-_HARDY = 0.25  # an attraction stronger than this times K / x^2 binds infinitely many levels
+HARDY = 0.25  # an attraction stronger than this times K / x^2 binds infinitely many levels
 _POLE_SAMPLES = 25  # about a decade of them
 _HARDY_MARGIN = 1e-3
 _STEADY = 0.97  # a pole that keeps this share of its strength over a decade is at least inverse-square
@@ -118,7 +118,7 @@ def _long_range(distance: np.ndarray, depth: np.ndarray, K: np.ndarray, noise: n
     nearer = np.searchsorted(distance, distance[last] / 4)
     strength = depth * distance**2 / K
     fades = depth[last + 1] > depth[last] / 2 and depth[last] < 0.99 * depth[nearer]  # unlike a square well's edge
-    return bool(fades and strength[last] > _HARDY * (1 + _HARDY_MARGIN) and strength[last] > 0.9 * strength[nearer])
+    return bool(fades and strength[last] > HARDY * (1 + _HARDY_MARGIN) and strength[last] > 0.9 * strength[nearer])
 
 
 def collapse(place: float, geometry: Geometry) -> SolveError:
@@ -153,6 +153,6 @@ def refuse_collapse(x: np.ndarray, samples: Samples, anchors: np.ndarray, geomet
         distance, p = np.abs(x[near] - places), samples.p[near]
         inner, outer = -samples.q[near] * distance**2 / p
         power = np.log(p[1] / p[0]) / np.log(distance[1] / distance[0])
-        falls = (inner > _HARDY * (power - 1) ** 2 + _HARDY_MARGIN) & (inner > _STEADY * outer)
+        falls = (inner > HARDY * (power - 1) ** 2 + _HARDY_MARGIN) & (inner > _STEADY * outer)
         if falls.any():
             raise collapse(places[falls.argmax()], geometry)

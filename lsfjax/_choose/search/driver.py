@@ -120,11 +120,8 @@ def _find(
             else None,
         ),
     )
-    differentiated, ends = (
-        how_differentiated(equation.with_tails(tails)),
-        singular_ends(known, survey, survey.state_size),
-    )
-    differentiated = differentiated and differentiated._replace(of_states=of_states)
+    differentiated = how_differentiated(equation.with_tails(tails), of_states=of_states)
+    ends = singular_ends(known, survey, survey.state_size)
     goal = Goal(
         known, tolerance, range(1), differentiated, largest_N(known.channels), ends, survey.band_bottom, thrifty
     )

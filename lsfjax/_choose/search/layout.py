@@ -12,13 +12,13 @@ from .survey import Survey
 _RADIANS, _EFOLDS = 8.5, 11.0  # what one element is given of an oscillation, and of a decay
 _WEIGHT_EFOLDS = 10.0  # of p in one element. Three times as many make its matrix singular to rounding
 _GROWTH = 1.3  # an element is at most exp(this) times as long as its neighbor
-_POWER_LAW = 30  # a barrier of up to this times K / x^2 makes a power of x that one element can follow
+POWER_LAW = 30  # a barrier of up to this times K / x^2 makes a power of x that one element can follow
 _WELL_WIDTHS = 3  # of a shallow well, that its element may span
 _POLE_TIP = 1e-12  # a dip whose depth times its width squared is less than this times K is no well
-_SHORTEST = 1e3  # roundings of x
+SHORTEST = 1e3  # roundings of x
 _POINTS_AN_ELEMENT = 32
 _STRETCH = 0.1  # of an element: a remainder this small is shared out, and gets none of its own
-_GRADING = 0.2  # between the lengths of elements that close in on a singular point
+GRADING = 0.2  # between the lengths of elements that close in on a singular point
 _MOST_LAYERS = 8  # of those, in one round
 
 
@@ -39,7 +39,7 @@ def element_lengths(survey: Survey, energy: float, exponent: float) -> np.ndarra
 def _lengths_by_wavenumber(survey: Survey, energy: float, exponent: float) -> np.ndarray:
     kinetic = energy - survey.U
     # Near an anchor, an inverse-square term makes a power of x, not a wave: refinement deals with that.
-    wave, decay = kinetic - survey.centrifugal / 4, -kinetic - _POWER_LAW * survey.centrifugal
+    wave, decay = kinetic - survey.centrifugal / 4, -kinetic - POWER_LAW * survey.centrifugal
     demand = np.where(kinetic > 0, wave / _RADIANS**2, decay / _EFOLDS**2)
     return np.where((demand > 0) & (survey.decay(energy) <= exponent), np.sqrt(survey.K / demand), np.inf)
 
@@ -70,7 +70,7 @@ def with_limited_growth(x: np.ndarray, length: np.ndarray) -> np.ndarray:
     ramp = _GROWTH * (x - x[length.argmin()])
     rightwards = np.minimum.accumulate(length - ramp) + ramp
     leftwards = np.minimum.accumulate((length + ramp)[::-1])[::-1] - ramp
-    return np.maximum(np.minimum(rightwards, leftwards), np.maximum(length.min(), _SHORTEST * eps() * np.abs(x)))
+    return np.maximum(np.minimum(rightwards, leftwards), np.maximum(length.min(), SHORTEST * eps() * np.abs(x)))
 
 
 def thinned(x: np.ndarray, lengths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -123,8 +123,8 @@ def split(edges: np.ndarray, chosen: np.ndarray, visits: dict[tuple[float, int],
         for end, side in ((low, 1), (high, -1)):
             if (end, side) in visits:
                 layers = np.arange(1, min(2 * visits[end, side], _MOST_LAYERS) + 1)
-                new += list(end + side * (high - low) / 2 * _GRADING**layers)
+                new += list(end + side * (high - low) / 2 * GRADING**layers)
                 visits[end, side] += 1
-        shortest = max(_SHORTEST * eps() * max(abs(low), abs(high)), eps() ** 3 * (edges[-1] - edges[0]))
+        shortest = max(SHORTEST * eps() * max(abs(low), abs(high)), eps() ** 3 * (edges[-1] - edges[0]))
         cuts += [cut for cut in new if min(cut - low, high - cut) > shortest]
     return np.union1d(edges, cuts[: max(most + 1 - len(edges), 0)])

@@ -44,50 +44,53 @@ class Region:
         with_joints: bool = False,
     ) -> None:
         """`max_N` gives the limit on N from the number of elements that a first layout has."""
-        self.survey, self.energy, self._given = survey, energy, (exponent, max_N, variations)
+        self.survey, self.energy, self._exponent, self._given = survey, energy, exponent, (max_N, variations)
         self.center: float | None = None
-        marks = survey.geometry.knots
-        self._measure(exponent, marks)
+        self._marks = survey.geometry.knots
+        self._measure(self._marks)
         elements = max(layout.demand(self._demand[0], self._demand[1], self.stops), survey.wells_between(*self.walls))
         joints = self._joints(min(elements, most_unknowns() // DEGREE))
         self.max_N = max_N(elements + (len(joints) if DEGREE * (elements + len(joints)) < MOST_UNKNOWNS else 0))
-        most_elements = self.max_N // DEGREE
-        self.has_spare_joints = 0 < len(joints) < most_elements - len(self.stops)
-
-        def roughness(variations: Variations | None = None) -> Roughness:
-            edges = self.edges(max(most_elements, _LEAST_ROWS))
-            return find_roughness(
-                survey, edges, marks, max(_LEAST_POINTS, 3 * most_elements // 4), energy, exponent, variations
-            )
-
-        with_joints = self.has_spare_joints and (
-            with_joints or len(joints) <= _FEW_JOINTS or self._hides_a_spike(joints)
-        )
-        if not with_joints:
-            self.roughness = roughness()
-            with_joints = self.has_spare_joints and _any_near(self.roughness.points, joints)
-        if with_joints:
-            marks, self.has_spare_joints = np.union1d(marks, joints), False
-            self._measure(exponent, marks)
-            self.roughness = roughness()._replace(smooth=False)
-        if len(beside := self._switches_beside(marks)):
-            self.roughness = self.roughness._replace(smooth=False, points=np.union1d(self.roughness.points, beside))
-        if len(self.roughness.jumps):  # the survey must see what a cliff does to the states
-            survey.look_around(self.roughness.jumps)
-        if len(self.roughness.points) and len(self.stops) + len(self.roughness.points) < most_elements:
-            self._measure(exponent, np.union1d(marks, self.roughness.points))
-
+        self._most_elements = self.max_N // DEGREE
+        self.has_spare_joints = 0 < len(joints) < self._most_elements - len(self.stops)
+        self.roughness = self._roughness_with(joints, with_joints)
+        self._stop_at_roughness()
         self.center = find_center(survey, self.stops[1:-1], energy, self.walls)
         if self.center is not None:
             self._symmetrize(self.center)
         self.smooth = self.roughness.smooth
         if variations is not None:
-            found = roughness(variations)
+            found = self._look_for_roughness(variations)
             self.smooth &= found.smooth
-            self._add_stops(found.points, most_elements)
+            self._add_stops(found.points)
 
     def with_joints(self) -> "Region":
-        return Region(self.survey, self.energy, *self._given, with_joints=True)
+        return Region(self.survey, self.energy, self._exponent, *self._given, with_joints=True)
+
+    def _look_for_roughness(self, variations: Variations | None = None) -> Roughness:
+        edges = self.edges(max(self._most_elements, _LEAST_ROWS))
+        most_points = max(_LEAST_POINTS, 3 * self._most_elements // 4)
+        return find_roughness(self.survey, edges, self._marks, most_points, self.energy, self._exponent, variations)
+
+    def _roughness_with(self, joints: np.ndarray, wanted: bool) -> Roughness:
+        """The joints become stops first, if they are `wanted` or turn out to be needed."""
+        if not self.has_spare_joints:
+            return self._look_for_roughness()
+        if not (wanted or len(joints) <= _FEW_JOINTS or self._hides_a_spike(joints)):
+            found = self._look_for_roughness()
+            if not _any_near(found.points, joints):
+                return found
+        self._marks, self.has_spare_joints = np.union1d(self._marks, joints), False
+        self._measure(self._marks)
+        return self._look_for_roughness()._replace(smooth=False)
+
+    def _stop_at_roughness(self) -> None:
+        if len(beside := self._switches_beside_marks()):
+            self.roughness = self.roughness._replace(smooth=False, points=np.union1d(self.roughness.points, beside))
+        if len(self.roughness.jumps):  # the survey must see what a cliff does to the states
+            self.survey.look_around(self.roughness.jumps)
+        if 0 < len(self.roughness.points) < self._most_elements - len(self.stops):
+            self._measure(np.union1d(self._marks, self.roughness.points))
 
     def _joints(self, elements: float) -> np.ndarray:
         """Those between the walls that are not stops already."""
@@ -102,9 +105,9 @@ class Region:
         """Whether a piece of the table stands out, though it may be too thin for the look at roughness to meet."""
         return stands_out(self.survey, (joints[1:] + joints[:-1]) / 2, self.walls, self.energy)
 
-    def _switches_beside(self, marks: np.ndarray) -> np.ndarray:
+    def _switches_beside_marks(self) -> np.ndarray:
         """The look at roughness cannot tell a jump from a singular mark that lies close by. The formula can."""
-        inside = np.isin(self.stops, marks)
+        inside = np.isin(self.stops, self._marks)
         if self.survey.formula.switch_places is None or not inside.any():
             return np.empty(0)
         stops, widths = self.stops, np.diff(self.stops)
@@ -116,20 +119,20 @@ class Region:
             found = found[np.abs(seen[places_in(seen, found)[0]] - found) > _APART * np.ptp(stops)]
         return _apart(found, stops)
 
-    def _add_stops(self, points: np.ndarray, most_elements: int) -> None:
+    def _add_stops(self, points: np.ndarray) -> None:
         """Those that are new, with their mirror images, so that the states keep their parity."""
         center, stops = self.center, self.stops
-        size = np.diff(self.edges(most_elements)).min()
+        size = np.diff(self.edges(self._most_elements)).min()
         for point in points:
             if stops[0] < point < stops[-1] and np.abs(stops - point).min() > _APART * size + SAME_PLACE * abs(point):
                 stops = np.union1d(stops, [point] if center is None else [point, 2 * center - point])
-        if len(stops) < most_elements:
+        if len(stops) < self._most_elements:
             self.stops = stops
 
-    def _measure(self, exponent: float, marks: np.ndarray) -> None:
-        low, high = self.survey.window(self.energy, exponent)
+    def _measure(self, marks: np.ndarray) -> None:
+        low, high = self.survey.window(self.energy, self._exponent)
         self.stops = np.union1d(marks[(marks > low) & (marks < high)], [low, high])
-        self._demand = layout.thinned(self.survey.x, layout.element_lengths(self.survey, self.energy, exponent))
+        self._demand = layout.thinned(self.survey.x, layout.element_lengths(self.survey, self.energy, self._exponent))
 
     def _symmetrize(self, center: float) -> None:
         (low, high), inner = self.walls, self.stops[1:-1]

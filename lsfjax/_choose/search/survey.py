@@ -24,8 +24,8 @@ _NOISE_MARGIN = 100  # nor can one within this many times the noise of the tail
 # Of the kinetic energy beside an anchor. The later ones are for shallow wells.
 _POLE_SHARES = np.array([0.5, 1e-3, 1e-6, 1e-12])
 _ENERGY_PRECISION = 1e-3  # WKB is no better
-_HARD_WALL = 1e4  # the most that one step adds to a WKB exponent, which keeps the sum's digits
-_MILD_BARRIER = 1e3  # times K / x^2: the state is then a power of x up to about 30
+HARD_WALL = 1e4  # the most that one step adds to a WKB exponent, which keeps the sum's digits
+MILD_BARRIER = 1e3  # times K / x^2: the state is then a power of x up to about 30
 
 
 class Survey(Landscape):
@@ -158,7 +158,7 @@ class Survey(Landscape):
         sources = self.surface_states.samples
         allowed[sources if len(sources) else self.U.argmin()] = True
         kappa = np.sqrt(np.maximum(self.U - energy, 0) / self.K)
-        gain = np.minimum((kappa[1:] + kappa[:-1]) / 2 * np.diff(self.x), _HARD_WALL)
+        gain = np.minimum((kappa[1:] + kappa[:-1]) / 2 * np.diff(self.x), HARD_WALL)
         action = np.concatenate([[0], np.cumsum(gain)])
         behind = np.maximum.accumulate(np.where(allowed, action, -np.inf))
         ahead = np.minimum.accumulate(np.where(allowed, action, np.inf)[::-1])[::-1]
@@ -175,7 +175,7 @@ class Survey(Landscape):
         for side, (end, outermost) in enumerate([(geometry.low, 0), (geometry.high, last)]):
             reached = live[side] == outermost
             # A centrifugal barrier is better met at the end itself, where the state is a plain power.
-            mild = self.U[outermost] - energy < _MILD_BARRIER * self.centrifugal[outermost]
+            mild = self.U[outermost] - energy < MILD_BARRIER * self.centrifugal[outermost]
             mild &= self.steepness[outermost] == 0
             if geometry.finite[side] and (reached or (mild and abs(walls[side] - end) < abs(core[side] - end) / 4)):
                 walls[side] = stops[side] = end

@@ -204,12 +204,12 @@ class ContourGrid(LineGrid):
             states,
             energies,
             status,
-            0,
-            examined.span,
-            np.inf,
-            examined.mesh_errors,
-            examined.wall_errors,
-            examined.rounding,
+            first=0,
+            span=examined.span,
+            threshold=np.inf,
+            mesh_errors=examined.mesh_errors,
+            wall_errors=examined.wall_errors,
+            rounding=examined.rounding,
         )
 
     def with_derivatives(self, equation: Equation, known: Solution) -> Solution:
@@ -232,22 +232,16 @@ class ContourGrid(LineGrid):
         if (on_axis := variations_of(equation, differentiated, self.singular_ends)) is not None:
             off_axis: Any = off_axis_variations(equation, differentiated) if any(contour.has_rays) else None
             factor = Factored.of(equation, self.singular_ends).factor
-            own, look = (
-                contour.sampled(table(1), on_axis, off_axis, factor),
-                estimate.close_look(contour, on_axis, off_axis, factor),
-            )
+            own = contour.sampled(table(1), on_axis, off_axis, factor)
+            look = estimate.close_look(contour, on_axis, off_axis, factor)
             errors = estimate.derivative_errors(states.assembled, own, look, pairs.values, pairs.vectors)
             if off_axis is not None:
                 sound = estimate.is_sound(contour, off_axis, own)
                 errors = errors._replace(walls=namespace(sound, errors).where(sound, errors.walls, np.inf))
-        return errors._replace(
-            undefined=undefined(
-                equation,
-                differentiated._replace(order=1) if equation.geometry.wrap else differentiated,
-                self.edges,
-                pairs._replace(values=abs(pairs.values)),
-            )
-        )
+        if equation.geometry.wrap:
+            differentiated = differentiated._replace(order=1)
+        sizes = pairs._replace(values=abs(pairs.values))
+        return errors._replace(undefined=undefined(equation, differentiated, self.edges, sizes))
 
 
 def refuse_unsupported(equation: Equation, what: str) -> None:

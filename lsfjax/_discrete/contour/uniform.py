@@ -73,12 +73,12 @@ class ComplexUniformGrid(UniformGrid):
             states,
             levels.with_faint_absorption(pencil, differentiable_values(pencil, pairs), vectors, span),
             status,
-            0,
-            span,
-            threshold,
-            mesh[None],
-            through_walls,
-            rounding,
+            first=0,
+            span=span,
+            threshold=threshold,
+            mesh_errors=mesh[None],
+            wall_errors=through_walls,
+            rounding=rounding,
             of_the_box=of_the_box,
         )
 

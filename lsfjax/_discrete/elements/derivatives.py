@@ -11,11 +11,9 @@ from lsfjax._problem.samples import Samples, at_each_entry
 
 from . import estimate
 from .fields import Fields
-from .levels import unseen
+from .levels import OCCUPIED, unseen
 from .sampling import integrable
 from .weak_form import Elements
-
-_OCCUPIED = 1e-3  # an element with this much of a state's probability
 
 
 @staged
@@ -74,7 +72,7 @@ def _fade(fields: Fields, x: Array, knots: Array | None) -> Array:
     if knots is None:
         return 1.0
     xp = namespace(fields)
-    occupied = fields.by_element(fields.w * fields.y2)[:, 0] > _OCCUPIED
+    occupied = fields.by_element(fields.w * fields.y2)[:, 0] > OCCUPIED
     piece, ends = search_sorted(knots, x), xp.concatenate([np.array([-np.inf]), knots, np.array([np.inf])])
     left, right = x - ends[piece], ends[piece + 1] - x
     length = xp.minimum(2 * xp.where(occupied, fields.half[:, 0, 0], 0.0).max(), left + right)

@@ -19,7 +19,7 @@ from .weak_form import Elements
 _SUM_ROUNDINGS = 16  # of the terms of a Rayleigh quotient
 _TYPICAL_ROUNDING = 0.25
 _SECOND_ORDER_SAFETY = 4
-_OCCUPIED = 1e-3  # a probability in one element
+OCCUPIED = 1e-3  # a probability in one element
 _DIED_OUT = 25  # a WKB exponent, counted from the last element that is occupied
 
 
@@ -95,7 +95,7 @@ def _alive(matrices: Elements, shares: estimate.Shares) -> Array:
     """
     xp, edge = namespace(matrices), np.arange(len(matrices.edges))
     sources = (matrices.point_terms < 0) | (matrices.periodic & (edge % edge[-1] == 0))
-    occupied = (shares.probability > _OCCUPIED) | (shares.allowed > 0) | (sources[1:] | sources[:-1])[:, None]
+    occupied = (shares.probability > OCCUPIED) | (shares.allowed > 0) | (sources[1:] | sources[:-1])[:, None]
     decay = xp.where(occupied, 0.0, xp.minimum(shares.decay, 2 * _DIED_OUT))
     after = xp.cumsum(decay, axis=0)
     before = after - decay

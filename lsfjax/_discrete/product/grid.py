@@ -209,7 +209,16 @@ class ProductGrid:
         states = ProductStates(hamiltonian, self.axes(equation), scale, gaps > 0, pairs, range(count))
         energies = scale.floor + scale.unit * differentiable_values(hamiltonian, pairs)[:count]
         solution = Solution(
-            grid, states, energies, status, 0, found.span, threshold, found.mesh, found.walls, found.rounding
+            grid,
+            states,
+            energies,
+            status,
+            first=0,
+            span=found.span,
+            threshold=threshold,
+            mesh_errors=found.mesh,
+            wall_errors=found.walls,
+            rounding=found.rounding,
         )
         rough = estimate.SAFETY * scale.unit * defects.rough
         return solution, Diagnosis(

@@ -12,7 +12,8 @@ import numpy as np
 
 from lsfjax._base.arrays import Array, freeze, inside_jit, namespace, over_rows, squared, to_jax, traced
 from lsfjax._discrete import panels
-from lsfjax._discrete.integrals import between, reported, with_variations
+from lsfjax._discrete.derivative_errors import OUT_OF_REACH
+from lsfjax._discrete.integrals import between, lost_beyond, reported, with_variations
 from lsfjax._discrete.quadrature import composite_gauss
 from lsfjax._problem.functions import Pointwise, Traced
 
@@ -24,10 +25,7 @@ _LEAST_POINTS = {2: 192, 3: 32, 4: 0}  # on a panel, so that a narrow feature of
 _COARSER = 0.85
 _MOST_POINTS = 2**23
 _SLAB = 2**16  # points that are held at a time
-_OUT_OF_REACH = 1e-3  # a function that a state hardly reaches is judged by this share of its typical size
 _FRINGE = 1.5  # spacings from a wall
-_DIED_OUT = 1e-10  # the probability in the fringe, where the box was not chosen too small on purpose
-_SHARE_OF_FRINGE = 0.1  # the fringe holds about this much of what the box cuts off
 _OFF_CENTER = 0.4371
 
 
@@ -74,8 +72,7 @@ def matrix_of(f: Pointwise, axes: tuple[Axis, ...], values: Array, open_walls: A
         return between(states * weights[:, None, None], f(x), states)
 
     matrix = _summed_over(_rules(axes, orders, on_zero, open_walls), values, sandwich, traced(f))
-    lost = namespace(fine).where(fine.fringe < _DIED_OUT, fine.in_fringe / _scale(fine) / _SHARE_OF_FRINGE, 0.0)
-    return reported(matrix, _errors(coarse, fine), lost, f)
+    return reported(matrix, _errors(coarse, fine), lost_beyond(fine.in_fringe / _scale(fine), fine.fringe), f)
 
 
 def _rules(axes: tuple[Axis, ...], orders: np.ndarray, on_zero: bool, open_walls: Array) -> list[_Rule]:
@@ -106,11 +103,10 @@ def _summed_over(rules: list[_Rule], values: Array, terms: Callable[..., Any], c
         x, weights, fringe = (lattice([rule[field] for rule in slab]).reshape(-1, dims) for field in (0, 1, 3))
         return terms(x, weights.prod(axis=1), fringe.any(axis=1), states)
 
-    found = (
-        over_rows(jax.checkpoint(on_slab), to_jax(parts), in_turn=True)
-        if xp is not np or compiled
-        else over_rows(on_slab, parts)
-    )
+    if xp is np and not compiled:
+        found = over_rows(on_slab, parts)
+    else:
+        found = over_rows(jax.checkpoint(on_slab), to_jax(parts), in_turn=True)
     return jax.tree.map(lambda part: part.sum(axis=0), found)
 
 
@@ -119,11 +115,8 @@ def _sums(
 ) -> _Sums:
     f, density = rows(x), squared(states).sum(axis=1)
     xp = namespace(f, density)
-    f, probability, amplitude = (
-        xp.where(xp.isfinite(f), f, 0.0),
-        weights[:, None] * density,
-        weights[:, None] * density**0.5,
-    )
+    f = xp.where(xp.isfinite(f), f, 0.0)
+    probability, amplitude = weights[:, None] * density, weights[:, None] * density**0.5
     size, outer = abs(f), probability * fringe[:, None]
     slant = math.prod(0.5 + (x[:, index] - axis.edges[0]) / axis.width for index, axis in enumerate(axes))
     return _Sums(
@@ -138,7 +131,7 @@ def _sums(
 
 
 def _scale(sums: _Sums) -> Array:
-    scale = sums.size + _OUT_OF_REACH * sums.typical / sums.length
+    scale = sums.size + OUT_OF_REACH * sums.typical / sums.length
     return namespace(scale).where(scale > 0, scale, 1.0)
 
 

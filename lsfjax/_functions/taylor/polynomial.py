@@ -12,7 +12,8 @@ from lsfjax._base import checks
 from lsfjax._base.arrays import Array, eps, freeze, namespace, real_dtype, single_precision, staged, to_jax, traced
 from lsfjax._problem.functions import checked
 
-from .propagate import Propagation, Series
+from .operands import Series
+from .propagate import Propagation
 
 _SPARE_ORDERS = 2  # they show the scale on which a last coefficient is 0
 _MAGNIFIED = 1e4  # roundings of trial noise. A few would too often cancel exactly, and hide an unstable formula

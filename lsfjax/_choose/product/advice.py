@@ -1,0 +1,57 @@
+"""What to tell the user when a product mesh has missed its tolerance."""
+
+import numpy as np
+
+from lsfjax._choose.judge import OF_ROUNDING, Judge
+from lsfjax._discrete.interface import Solution
+from lsfjax._discrete.product.axis import lattice
+from lsfjax._discrete.product.grid import MOST_POINTS, STALLED, Diagnosis
+
+from .wells import Well
+
+
+def advice(judge: Judge, solution: Solution, diagnosis: Diagnosis, left_out: list[Well]) -> str:
+    """The likely cause of a missed tolerance, and its remedy."""
+    grid = solution.grid
+    ratios = judge.ratios(solution, solution.errors, judge.tolerance.allowed(solution))
+    worst = judge.levels[ratios.argmax()]
+    may_grow = grid.unknowns < MOST_POINTS / 2
+    more = f"pass a max_N above N = {tuple(grid.N.tolist())}" if may_grow else "ask for fewer digits"
+    half_error = solution.errors[worst] / 2
+    if ratios.max() <= 1:
+        return (
+            "The potential's change with a parameter is too rough for the mesh, or grows faster than the states "
+            f"decay. Make it smooth, loosen rtol, or {more}."
+        )
+    if left_out and solution.wall_errors[worst] > half_error:
+        return (
+            f"Another well lies near {shown(left_out[0].center)}, too far away or too narrow for one mesh to "
+            "hold both. Solve each in a `domain` of its own. For a lattice, solve one cell with a Bloch boundary."
+        )
+    if not diagnosis.converged and solution.mesh_errors[-1, worst] > half_error:
+        return STALLED
+    if solution.rounding[worst] > half_error:
+        return OF_ROUNDING
+    if diagnosis.lead.energy < solution.energies[worst] - half_error:
+        return (
+            f"A lower state may lie near {shown(diagnosis.lead.center)}, where the mesh has none. Pass that as "
+            "`center`, or if the potential has a pole there, check that states do not fall into it."
+        )
+    if solution.wall_errors[worst] > half_error:
+        return (
+            "The state does not die out within the largest box: it is weakly bound, or leaks along a valley. "
+            f"Loosen rtol, set `domain`, or {more}."
+        )
+    if diagnosis.rough[:, worst].sum() > half_error / 2:
+        axis = diagnosis.rough[:, worst].argmax()
+        place = lattice(grid.x).reshape(-1, len(grid.N))[diagnosis.roughest[axis]]
+        return (
+            f"The potential has an edge, a kink or a pole near {shown(place)}, so the levels converge only as a "
+            "low power of N. Smooth it (a tanh step, or a softened Coulomb term), put flat walls in `domain`, or "
+            f"separate the problem and use Schrodinger with `ell`. Otherwise loosen rtol, or {more}."
+        )
+    return f"The mesh has reached its limit. Loosen rtol, or {more}."
+
+
+def shown(point: np.ndarray) -> str:
+    return f"({', '.join(f'{x:.4g}' for x in point)})"
