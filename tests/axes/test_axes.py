@@ -209,6 +209,7 @@ def test_given_meshes_are_honest_on_a_hard_edge(N):
     assert_honest(spectrum, lowest_of_a_round_well(radial), 10)
 
 
+@pytest.mark.quick
 def test_states_and_integrals():
     spectrum, x, y = lsf.solve(dot(), 2), np.linspace(-1, 1, 4), np.linspace(0, 1, 3)[:, None]
     ground = 2**0.25 / pi**0.5 * np.exp(-x * x / 2 - y * y)

@@ -42,6 +42,7 @@ def jahn_teller(k):
     return SchrodingerND(lambda x, y: (x * x + y * y) / 2 * jnp.eye(2) + k * jnp.array([[x, y], [y, -x]]), dims=2)
 
 
+@pytest.mark.quick
 def test_a_gradient():
     assert_allclose(jax.jacrev(lambda c: lsf.solve(coupled(c), 4).energies)(0.3), jax.jacfwd(coupled_levels)(0.3), 1e-8)
 
@@ -105,6 +106,7 @@ def test_a_kink_may_move_and_an_edge_may_stay():
 
 
 @slow
+@pytest.mark.quick
 def test_jit_and_vmap():
     mesh, values = lsf.solve(coupled(0.3), 4, rtol=1e-12).mesh, np.array([0.28, np.nan, 0.3, 0.99])
     batch = jax.jit(jax.vmap(lambda c: lsf.solve(coupled(c), 4, mesh=mesh)))(values)

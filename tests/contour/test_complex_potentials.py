@@ -51,6 +51,7 @@ def test_turned_scaled_and_shifted_oscillators(angle, decades, place, off_axis):
     assert_honest(lsf.solve(problem, 4), 2j + (2 * n[:4] + 1) * turn**0.5)
 
 
+@pytest.mark.quick
 def test_singular_ends_slopes_and_rings():
     ion = Schrodinger(lambda r: -(1 + 0.3j) / r, ell=-0.5)
     assert_honest(lsf.solve(ion, 3, rtol=1e-8), -((1 + 0.3j) ** 2) / 2 / (n[:3] + 0.5) ** 2)
@@ -93,6 +94,7 @@ def test_an_exceptional_point():
         lsf.solve(gain_and_loss(12.312455672260), 2)
 
 
+@pytest.mark.quick
 def test_the_papers_mesh():
     for L in ("pms", "auto", 5.0):
         for N in (12, 20, 36):

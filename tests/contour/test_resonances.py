@@ -72,6 +72,7 @@ def test_random_barriers(seed):
 
 
 @pytest.mark.parametrize("field", [0.2, 0.03, 0.004])
+@pytest.mark.quick
 def test_a_width_far_below_rounding(field):
     spectrum, exact = resonances(delta_in_a_field(field), (-1, -0.3), max_width=0.1), delta_pole(field)
     assert spectrum.converged.all()
@@ -85,6 +86,7 @@ def test_a_width_below_the_range_of_floats_is_an_upper_limit():
     assert not spectrum.converged[0] and 0 < spectrum.widths[0] < 1e-200
 
 
+@pytest.mark.quick
 def test_falling_potentials():
     assert_honest(resonances(Schrodinger(lambda x: -x * x / 2), (-1, 1), max_width=2), [-0.5j])
     mirrored = Schrodinger(lambda x: (x - 300) ** 2 / 2 + 0.1 * (x - 300) ** 3)

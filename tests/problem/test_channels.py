@@ -83,6 +83,7 @@ def test_random_wells_behind_a_rotation(seed, kind, channels, is_complex):
     assert np.all(np.abs(spectrum.energies - exact) <= 3 * spectrum.errors + 1e-13 * np.abs(levels).max())
 
 
+@pytest.mark.quick
 def test_states_weights_and_integrals():
     spectrum, x = lsf.solve(springs(4.0), 3), np.linspace(-2, 2, 5)
     direction = np.asarray(turned(0.4))
