@@ -17,6 +17,7 @@ from ._levels import Levels, levels, rungs_of
 from ._read import read_curve, read_dipole
 from ._report import Report
 from ._transitions import both_levels, factors_between, lines
+from ._units import reduced_mass
 
 _POINTS_AN_ELEMENT = 64  # in a file of wavefunctions
 _MOST_WRITTEN = 2e7  # numbers
@@ -53,13 +54,14 @@ def _levels(options: Namespace) -> Report:
     if options.v is not None and not options.wavefunctions:
         raise ValueError("--v chooses the levels for --wavefunctions. To end the list, use --vmax.")
     choices = {"vmax": options.vmax, "zero": options.zero, "quasibound": options.quasibound}
-    found = levels(_lower(options), _masses(options), options.J, **choices)
+    curve = _lower(options)
+    found = levels(curve, _masses(options), options.J, **choices)
     if not len(found.v):
         warn(_NO_LEVEL)
     if options.wavefunctions:
         _write_wavefunctions(options.wavefunctions, found, options.v)
     if options.plot:
-        _plot.save_levels(options.plot, found, options.J[0])
+        _plot.save_levels(options.plot, curve, reduced_mass(_masses(options)), found, options.J[0])
     columns = {"v": found.v, "J": found.J, "energy": found.energies, "error": found.errors, "B": found.B}
     columns |= {"r_mean": found.r_mean, "extrapolated": found.extrapolated, "D": found.D}
     columns |= {"width": found.widths} if options.quasibound else {}

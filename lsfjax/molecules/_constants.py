@@ -15,13 +15,15 @@ from ._curve import Curve, interpolant_of
 from ._diatomic import checked_curve, kinetic_constant, problem_of
 from ._doubts import NOTICEABLE, NOTICEABLE_SHARE
 from ._ladder import Ladder, level_rtol
-from ._pieces import Pieces
+from ._pieces import Pieces, fit_pieces
 from ._profile import Point, Profile, minimum
+from ._splines import spread
 from ._units import reduced_mass
 
 _FITTED = 4  # levels
 _FILLED = 0.35  # of the well, at most, by those levels
 _DIP = 0.01  # of the depth: a fall by this much ends the well
+_EXACT = 1e-12  # of its range: a table with less noise counts as exact
 _UNSURE = 0.01  # of a constant: if another spline changes it by more, that is reported
 
 
@@ -61,9 +63,13 @@ def constants(curve: Curve, masses: Any) -> Constants:
     pieces, limit = interpolant.pieces, float(interpolant.pieces.tail.limit)
     bottom = minimum(pieces)
     series, other = (_series(spline, mass, bottom) for spline in (pieces, interpolant.other_degree))
-    changes = dict(zip(series._fields, np.abs(np.divide(other, series) - 1), strict=True))
-    if unsure := [f"{name} by {100 * change:.2g}%" for name, change in changes.items() if change > _UNSURE]:
-        warn(f"A spline of another degree changes {', '.join(unsure)}. Add points near the minimum, or more digits.")
+    shifts = np.abs(np.subtract(other, series)) + _from_noise(curve, mass, bottom, series)
+    changes = dict(zip(series._fields, shifts / np.abs(series), strict=True))
+    if unsure := [f"{name} by {100 * change:.3g}%" for name, change in changes.items() if change > _UNSURE]:
+        warn(
+            f"A spline of another degree, or the table's noise, changes {', '.join(unsure)}. Add points near the "
+            "minimum, or more digits."
+        )
     ground = Ladder(pieces, mass, vmax=0).bound(0)
     if not len(ground.v):
         warn("No level is bound, so there is no D_0. Check the units and the masses.")
@@ -83,6 +89,15 @@ def constants(curve: Curve, masses: Any) -> Constants:
     )
 
 
+def _from_noise(curve: Curve, mass: float, bottom: Point, series: _Series) -> np.ndarray:
+    zero, pieces, *_ = interpolant = interpolant_of(curve)
+    if np.abs(interpolant.trials).max() < _EXACT * np.ptp(curve.V):
+        return np.zeros(len(series))
+    tables = (curve.V - zero + errors for errors in interpolant.trials.T)
+    splines = (fit_pieces(curve.r, V, curve.degree, curve.tail_power, pieces.tail.limit) for V in tables)
+    return spread(np.subtract([_series(spline, mass, bottom) for spline in splines], series))
+
+
 def _series(pieces: Pieces, mass: float, bottom: Point) -> _Series:
     """Where the well or its table holds too few levels, from a heavier isotope by the isotope relations."""
     profile = Profile.of(pieces, mass)
@@ -90,6 +105,8 @@ def _series(pieces: Pieces, mass: float, bottom: Point) -> _Series:
     in_well = (profile.r >= inner.r) & (profile.r <= outer.r)
     well = Profile(profile.r[in_well], profile.V[in_well], profile.kinetic)
     held = well.levels_below(bottom.V + _FILLED * (min(inner.V, outer.V) - bottom.V)) - 0.5
+    if not held > 0:
+        raise ValueError("The curve has no well around its lowest point. Check the columns, or add points there.")
     rho = min(held / (_FITTED - 0.5), 1.0)  # the root of the ratio of the reduced masses
     problem = problem_of(pieces, mass / rho**2, 0, (inner.r, outer.r))
     spectrum = attempt(problem, range(_FITTED), Tolerance.of(level_rtol(), None)).spectrum

@@ -1,6 +1,6 @@
 """A table of r and V as a smooth function that JAX can trace."""
 
-from collections.abc import Sequence
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -11,11 +11,11 @@ from lsfjax._base.arrays import Array, to_jax
 from lsfjax._base.errors import warn
 
 from . import _units
-from ._pieces import Pieces, evaluate, fit_pieces, other_degree, sorted_table
-from ._strays import strays
+from ._pieces import Pieces, evaluate, fit_pieces
+from ._points import Points, Source
+from ._splines import noise_trials, other_degree, spline_through
 
 _FEWEST_POINTS = 4
-_MOST_NAMED = 5  # stray points
 
 
 class Interpolant(NamedTuple):
@@ -25,6 +25,8 @@ class Interpolant(NamedTuple):
     pieces: Pieces
     other_degree: Pieces  # how far a spline of another degree departs from `pieces` measures the table's own error
     guessed_limit: float | None  # the asymptote that the table suggests, if the user has given another
+    trials: np.ndarray  # columns of errors that noise or rounding may have left in the table
+    noise: Callable[[np.ndarray], np.ndarray]  # and their splines, up to `pieces.monotone_from`
 
 
 class Curve:
@@ -32,7 +34,8 @@ class Curve:
 
     Inside the table it is a spline of r^2 V, which is far smoother than V. Below the first point it continues
     as A + B exp(-c r), and beyond the last as V_inf - C / r^n. Where the table has levelled off and the spline would
-    ring, monotone cubics take its place. It warns of any point that lies far off the curve through its neighbors.
+    ring, monotone cubics take its place, and a long gap is bridged by a smooth decay. It warns of any point that lies
+    far off the curve through its neighbors, and of any break.
 
     Args:
         r, V: The table, in any order.
@@ -52,10 +55,10 @@ class Curve:
         self._fit(r, V, units, degree, tail_power, limit, None)
 
     def _fit(
-        self, r: Any, V: Any, units: Any, degree: int, tail_power: float, limit: Any, places: Sequence[str] | None
+        self, r: Any, V: Any, units: Any, degree: int, tail_power: float, limit: Any, source: Source | None
     ) -> None:
-        self.r, self.V, order = sorted_table(r, V, units, _units.ENERGY, _FEWEST_POINTS)
-        self.degree = _usable(degree, len(order))
+        points = Points.of(r, V, units, _units.ENERGY, _FEWEST_POINTS)
+        self.r, self.V, self.degree = points.r, points.values, _usable(degree, len(points.r))
         self.tail_power = checks.number("tail_power", tail_power, "a number of 1 or more", lambda n: 1 <= n < np.inf)
         zero = float(self.V.min())
         table = self.r, self.V - zero
@@ -63,18 +66,12 @@ class Curve:
         if limit is not None:
             guessed, depth = zero + float(pieces.tail.limit), _checked_limit(limit, units) - zero
             pieces = fit_pieces(*table, self.degree, self.tail_power, depth)
-        other = fit_pieces(*table, other_degree(self.degree, len(order)), self.tail_power, pieces.tail.limit)
-        self._interpolant = Interpolant(zero, pieces, other._replace(tail=pieces.tail), guessed)
+        other = fit_pieces(*table, other_degree(self.degree, len(self.r)), self.tail_power, pieces.tail.limit)
+        trials, rows = noise_trials(points.noise), max(np.sum(self.r <= pieces.monotone_from), 2)
+        noise = spline_through(self.r[:rows], trials[:rows], self.degree)
+        self._interpolant = Interpolant(zero, pieces, other._replace(tail=pieces.tail), guessed, trials, noise)
         self.asymptote = zero + float(pieces.tail.limit)
-        found = strays(*table)
-        for count, (row, offset) in enumerate(found[:_MOST_NAMED], 1):
-            warn(
-                f"{places[order[row]] + ': the' if places else 'The'} point at r = {np.asarray(r)[order[row]]:g} lies "
-                f"{abs(offset):.3g} cm-1 {'above' if offset > 0 else 'below'} the curve through its neighbors. "
-                "Check it, and leave it out if it is wrong."
-                + f" There are {len(found) - count} more such points."
-                * (count == _MOST_NAMED < len(found))
-            )
+        points.warn_of_flaws(self.V[self.V.argmin() :].max() - zero or np.ptp(self.V), source)
 
     def __call__(self, r: Array) -> jax.Array:
         return to_jax(self._interpolant.zero + evaluate(checks.points(r), self._interpolant.pieces))
@@ -87,12 +84,10 @@ def interpolant_of(curve: Curve) -> Interpolant:
     return curve._interpolant
 
 
-def curve_from_lines(
-    r: Any, V: Any, units: Any, degree: int, tail_power: float, limit: Any, places: Sequence[str]
-) -> Curve:
+def curve_from_lines(r: Any, V: Any, units: Any, degree: int, tail_power: float, limit: Any, source: Source) -> Curve:
     """A `Curve` whose warnings name the place from which each point came."""
     curve = Curve.__new__(Curve)
-    curve._fit(r, V, units, degree, tail_power, limit, places)
+    curve._fit(r, V, units, degree, tail_power, limit, source)
     return curve
 
 

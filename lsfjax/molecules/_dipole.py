@@ -6,17 +6,21 @@ import jax
 import numpy as np
 
 from lsfjax._base import checks
-from lsfjax._base.arrays import Array, freeze
+from lsfjax._base.arrays import Array, freeze, namespace, to_jax
 from lsfjax._problem.tabulated import HIGHEST_DEGREE, tabulated
 
 from . import _units
-from ._pieces import other_degree, sorted_table
+from ._gaps import bridged, gaps, rows_for_a_spline
+from ._points import Points, Source
+from ._splines import noise_trials, other_degree, spline_through
+
+_TAIL_POWER = 6
 
 
 class Dipole:
     """A dipole or transition moment in debye, as a function of r in angstrom.
 
-    It is a spline inside the table, and holds the table's end values outside it.
+    It is a spline inside the table, and holds the table's end values outside it. Gaps and flaws are as in a `Curve`.
 
     Args:
         r, moment: The table, in any order.
@@ -28,26 +32,50 @@ class Dipole:
     """
 
     def __init__(self, r: Any, moment: Any, units: Any, *, degree: int = 5) -> None:
-        self.r, self.moment, _ = sorted_table(r, moment, units, _units.DIPOLE, least=2)
+        self._fit(r, moment, units, degree, None)
+
+    def _fit(self, r: Any, moment: Any, units: Any, degree: int, source: Source | None) -> None:
+        points = Points.of(r, moment, units, _units.DIPOLE, least=2)
+        self.r, self.moment = r, moment = points.r, points.values
         self.degree = checks.integer("degree", degree, 1, HIGHEST_DEGREE)
-        self._spline = tabulated(self.r, self.moment, self.degree)
-        in_use = min(self.degree, len(self.r) - 1)
-        self._other = tabulated(self.r, self.moment, other_degree(in_use, len(self.r), HIGHEST_DEGREE))
+        rows = rows_for_a_spline(r, moment)
+        self._last, degree = r[rows - 1], min(self.degree, rows - 1)  # of the spline
+        self._spline = tabulated(r[:rows], moment[:rows], degree)
+        self._other = spline_through(r[:rows], moment[:rows], other_degree(degree, rows, HIGHEST_DEGREE))
+        self._noise = spline_through(r[:rows], noise_trials(points.noise[:rows]), degree)
+        self._bridged = bridged(r, moment, gaps(r)[gaps(r) >= rows - 1], _TAIL_POWER)
+        points.warn_of_flaws(np.abs(moment).max(), source)
 
     def __call__(self, r: Array) -> jax.Array:
-        return self._spline(r)
+        r = checks.points(r)
+        xp, on_spline = namespace(r), self._spline(r)
+        if self._last == self.r[-1]:
+            return on_spline
+        return to_jax(xp.where(r > self._last, xp.interp(r, *self._bridged), on_spline))
 
     def __repr__(self) -> str:
         return f"Dipole({len(self.r)} points from {self.r[0]:.4g} to {self.r[-1]:.4g} angstrom, degree {self.degree})"
+
+
+def dipole_from_lines(r: Any, moment: Any, units: Any, degree: int, source: Source) -> Dipole:
+    """A `Dipole` whose warnings name the place from which each point came."""
+    dipole = Dipole.__new__(Dipole)
+    dipole._fit(r, moment, units, degree, source)
+    return dipole
 
 
 class Doubts(NamedTuple):
     """What a dipole might just as well be, less what it is taken to be."""
 
     inside: np.ndarray  # the table, by a spline of another degree
-    outside: np.ndarray  # by a straight line
+    outside: np.ndarray  # the table or its spline, by a straight line
+    noise: np.ndarray  # with one row a trial
 
 
 def doubts(dipole: Dipole, r: np.ndarray) -> Doubts:
-    slopes, beyond = np.diff(dipole.moment) / np.diff(dipole.r), r - np.clip(r, dipole.r[0], dipole.r[-1])
-    return Doubts(freeze(dipole._other(r)) - freeze(dipole(r)), beyond * np.where(beyond < 0, slopes[0], slopes[-1]))
+    within = np.clip(r, dipole.r[0], dipole._last)
+    slopes = np.diff(dipole.moment) / np.diff(dipole.r)
+    slope = np.where(r < within, slopes[0], slopes[np.searchsorted(dipole.r, dipole._last) - 1])
+    taken, at_the_end = freeze((dipole(r), dipole(within)))
+    outside = np.abs((r - within) * slope) + np.abs(taken - at_the_end)
+    return Doubts(dipole._other(within) - at_the_end, outside, dipole._noise(within).T)

@@ -8,39 +8,54 @@ from lsfjax._base.errors import warn
 
 from ._curve import Curve, Interpolant, interpolant_of
 from ._pieces import evaluate
-from ._tail import highest_behind_a_well
+from ._splines import SAFETY, spread
+from ._tail import highest_behind_a_well, noise_at_the_end
 
 NOTICEABLE = 0.01  # cm^-1: a level that owes more than this to the extrapolation is flagged
 NOTICEABLE_SHARE = 1e-3  # and so is one with this much of its weight outside the table
+_ABOVE_NOISE = 10  # times: a smaller fall at the table's end is no barrier
 _FAR_OFF = 10  # times the rise that the table suggests: a given limit beyond this is suspect
 
 
 class TableErrors(NamedTuple):
     """First-order shifts of each level."""
 
-    interpolation: np.ndarray  # on taking a spline of another degree
-    extrapolation: np.ndarray  # on holding the curve level outside the table
+    interpolation: np.ndarray  # on taking a spline of another degree, and from the table's noise
+    extrapolation: np.ndarray  # on holding the curve level outside the table and in its gaps
     weight_outside: np.ndarray
 
 
-def table_errors(interpolant: Interpolant, r: np.ndarray, density: np.ndarray) -> TableErrors:
-    pieces, knots = interpolant.pieces, interpolant.pieces.knots
-    V, inside = evaluate(r, pieces), (r >= knots[0]) & (r <= knots[-1])
-    interpolation = np.abs(density @ np.where(inside, evaluate(r, interpolant.other_degree) - V, 0))
+def table_errors(interpolant: Interpolant, table_r: np.ndarray, r: np.ndarray, density: np.ndarray) -> TableErrors:
+    pieces = interpolant.pieces
+    V, inside = evaluate(r, pieces), (r >= table_r[0]) & (r <= table_r[-1])
+    in_a_gap = np.any((r > pieces.gaps[:, :1]) & (r < pieces.gaps[:, 1:]), axis=0)
+    tabulated, on_spline = inside & ~in_a_gap, inside & (r <= pieces.monotone_from)
+    interpolation = SAFETY * np.abs(density @ np.where(tabulated, evaluate(r, interpolant.other_degree) - V, 0))
+    interpolation += spread((density[:, on_spline] @ interpolant.noise(r[on_spline])).T)
     # Both splines share the monotone cubics, so there the whole rise of an interval counts as unknown.
-    rises = np.abs(np.diff(evaluate(knots, pieces)))[np.searchsorted(knots[1:-1], r)]
-    interpolation += density @ np.where(inside & (r > pieces.monotone_from), rises, 0)
-    held_level = evaluate(np.clip(r, knots[0], knots[-1]), pieces)
-    return TableErrors(interpolation, density @ np.abs(V - held_level), density @ ~inside)
+    at_rows, row = evaluate(table_r, pieces), (np.searchsorted(table_r, r) - 1).clip(0)
+    rises = np.abs(np.diff(at_rows, append=0))[row]
+    interpolation += density @ np.where(tabulated & ~on_spline, rises, 0)
+    return TableErrors(interpolation, density @ np.where(tabulated, 0, np.abs(V - at_rows[row])), density @ ~inside)
+
+
+def gap_that_matters(curve: Curve, least: float) -> str:
+    """The first one across which the curve changes by more than `least`, in words. It is empty if there is none."""
+    pieces = interpolant_of(curve).pieces
+    for ends in pieces.gaps:
+        if np.ptp(evaluate(np.geomspace(*ends), pieces)) > least:
+            return f"the gap from {ends[0]:.4g} to {ends[1]:.4g} angstrom"
+    return ""
 
 
 def warn_of_ends(curve: Curve, *, quasibound: bool, cut_short: bool, said: bool) -> None:
     """Of whatever may change the number of levels. A warning about the extrapolation may have been `said` already."""
-    zero, pieces, _, guessed = interpolant_of(curve)
+    zero, pieces, _, guessed, *_ = interpolant_of(curve)
     V, limit = curve.V, curve.asymptote
     noticeable = max(NOTICEABLE, NOTICEABLE_SHARE * abs(limit - zero))
     top = highest_behind_a_well(V)
-    if 0 < top < len(V) - 1 and V[top] - limit > noticeable:
+    least_fall = np.clip(_ABOVE_NOISE * noise_at_the_end(curve.r, V - zero), NOTICEABLE, noticeable)
+    if 0 < top < len(V) - 1 and V[top] - limit > least_fall:
         turn = f"The curve turns over at r = {curve.r[top]:.4g} angstrom, {V[top] - limit:.5g} cm-1 above its asymptote"
         if guessed is None and pieces.tail.limit == pieces.tail.value and V[-1] < V[-2]:
             warn(
@@ -66,5 +81,7 @@ def warn_of_ends(curve: Curve, *, quasibound: bool, cut_short: bool, said: bool)
             "The table ends below the extrapolated asymptote, so the number of levels depends on the extrapolation. "
             "Extend the table, or give its asymptote with limit= or --limit."
         )
+    if gap := gap_that_matters(curve, noticeable):
+        warn(f"The number of levels may depend on the curve in {gap}. Add points there.")
     if V[0] < limit:
         warn("The table starts below the asymptote, so the highest levels depend on the wall. Add points at short r.")

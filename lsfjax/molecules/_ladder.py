@@ -107,17 +107,18 @@ class Ladder:
         top, bottom = brim[trapped].max(), profile.V[trapped].min()
         starts = np.linspace(max(self._limit, bottom), top, _STARTS)[:-1]  # a search near a threshold is slow
         too_low = sum(np.floor(profile.held(energy) + _WKB_DOUBT).sum() <= first for energy in starts)
-        broadest = min(_BROADEST * (top - bottom) / held.max(), 2 * (top - self._limit))
+        broadest = min(_BROADEST * profile.spacing_at_the_brim(self._limit), 2 * (top - self._limit))
         region = Region(float(starts[max(too_low - 1, 0)]), float(top), float(broadest))
         spectrum, complete = poles_in(region, problem_of(self._pieces, self._mass, J), self._tolerance)
         energies, (r, density) = freeze(spectrum.energies).real, density_of(spectrum)
-        behind = np.interp(r, profile.r, brim) > energies[:, None]
+        barrier_tops = np.where(trapped & (brim > energies[:, None]), profile.r, 0.0).max(axis=1)
+        behind = r < barrier_tops[:, None]
         rows = np.flatnonzero((energies > self._limit) & ((behind * density[: len(energies)]).sum(axis=1) > _HELD))
         if not (least if complete else most) <= first + len(rows) <= most:
             warn(
                 f"At J = {J}, {len(rows)} levels were found behind the barrier, and WKB expects "
-                f"{max(least - first, 0)} to {most - first}. A broad one may be missing, or their v may be wrong. "
-                "Check the curve with --plot, and end its table sooner if it runs on far beyond the barrier."
+                f"{max(least - first, 0)} to {most - first}. A broad one may be missing or extra, and then their v "
+                "are wrong. Check the curve with --plot."
             )
         return Rung(J, first, spectrum, rows[: int(min(len(rows), self._most - first))])
 

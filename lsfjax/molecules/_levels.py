@@ -15,7 +15,7 @@ from lsfjax._spectrum import states_of
 
 from ._curve import Curve, Interpolant, interpolant_of
 from ._diatomic import checked_curve, kinetic_constant
-from ._doubts import NOTICEABLE, NOTICEABLE_SHARE, table_errors, warn_of_ends
+from ._doubts import NOTICEABLE, NOTICEABLE_SHARE, gap_that_matters, table_errors, warn_of_ends
 from ._ladder import Ladder, Rung, density_of
 from ._profile import minimum
 from ._units import reduced_mass
@@ -39,7 +39,7 @@ class Levels:
     r_mean: np.ndarray
     """<r>, in angstrom."""
     extrapolated: np.ndarray
-    """Whether the level owes more than 0.01 cm^-1 to the curve outside the table, or has 0.1% of its weight there."""
+    """Whether it owes 0.01 cm^-1 to the curve in a gap or outside the table, or has 0.1% of its weight outside."""
     D: np.ndarray
     """The distortion constant, in cm^-1: minus half the slope of B in J (J + 1)."""
     widths: np.ndarray
@@ -96,7 +96,7 @@ def levels(
     for j in progress_bar(progress, iterable=sorted(wanted), unit=" J", leave=False):
         bound = ladder.bound(j)
         both = filter(None, [bound, ladder.quasibound(bound) if quasibound else None])
-        solved[j] = [(rung, _columns(interpolant, mass, rung)) for rung in both]
+        solved[j] = [(rung, _columns(curve, mass, rung)) for rung in both]
     rungs, parts = zip(*(pair for j in wanted for pair in solved[j]), strict=True)
     columns = joined(parts)
     if zero == "ground" and 0 in solved and len(ground := columns["energies"][columns["J"] == 0]):
@@ -152,11 +152,11 @@ def _origin(interpolant: Interpolant, mass: float, zero: str, quasibound: bool) 
     return float(pieces.tail.limit) if zero == "limit" else -interpolant.zero
 
 
-def _columns(interpolant: Interpolant, mass: float, rung: Rung) -> dict[str, np.ndarray]:
+def _columns(curve: Curve, mass: float, rung: Rung) -> dict[str, np.ndarray]:
     """The arrays of `Levels`, with the solver's zero."""
     spectrum, rows = freeze(rung.spectrum), rung.rows
     states, (r, density) = states_of(spectrum), density_of(spectrum)
-    errors = table_errors(interpolant, r, density[rows])
+    errors = table_errors(interpolant_of(curve), curve.r, r, density[rows])
     B, minus_D = shifts(states, lambda r: kinetic_constant(mass) / r**2)
     leaks = np.iscomplexobj(spectrum.energies)  # so that a weight far out means nothing
     r_mean = shifts(states, lambda r: r)[0].real if leaks else density @ r
@@ -185,8 +185,16 @@ def _warn_of_levels(curve: Curve, found: Levels) -> None:
             "may be only upper limits. If the table is rough, try degree=3 or --degree 3."
         )
     if found.extrapolated.any():
-        remedy = ", or give its asymptote with limit= or --limit" * (interpolant_of(curve).guessed_limit is None)
+        place, remedy = f"outside the table's {curve.r[0]:.4g} to {curve.r[-1]:.4g} angstrom", "extend the table"
+        if gap := gap_that_matters(curve, NOTICEABLE):
+            place, remedy = f"into {gap}, or {place}", "add points there"
+        elif interpolant_of(curve).guessed_limit is None:
+            remedy += ", or give its asymptote with limit= or --limit"
         warn(
-            f"{some(found.extrapolated)} depend on the extrapolation outside the table's {curve.r[0]:.4g} to "
-            f"{curve.r[-1]:.4g} angstrom. Their errors allow for it. To pin them down, extend the table{remedy}."
+            f"{some(found.extrapolated)} depend on the extrapolation {place}. Their errors allow for it. To pin them "
+            f"down, {remedy}."
         )
+    steps = np.where(np.diff(found.v) == 1, np.diff(found.energies), 0)
+    spacings = np.maximum(np.append(0, steps), np.append(steps, 0))[: len(found.v)]
+    if (vague := (found.errors > spacings) & (spacings > 0) & ~found.extrapolated).any():
+        warn(f"{some(vague)} have errors larger than their spacing. Check the table with --plot, and add points.")

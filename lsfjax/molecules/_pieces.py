@@ -8,7 +8,8 @@ from scipy import interpolate
 
 from lsfjax._base.arrays import Array, namespace, staged
 
-from . import _units
+from ._gaps import bridged, gaps, rows_for_a_spline
+from ._splines import spline_through
 from ._tail import Tail, last_slope_of, power_law_slope, tail_at, tail_of
 
 _WALL_POWERS = 2, 13  # times 1 / r: the wall's rate stays between those of 1/r and of r^-12
@@ -33,44 +34,23 @@ class Pieces(NamedTuple):
     wall: Wall
     tail: Tail
     monotone_from: Array  # the r from which monotone cubics replace the spline
-
-
-def sorted_table(
-    r: Any, values: Any, units: Any, quantity: _units.Quantity, least: int
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Its two columns in the package's units, and the order in which the rows were taken."""
-    length, unit = _units.unit_names(units, quantity)
-    r, values = np.asarray(r, float), np.asarray(values, float)
-    if r.ndim != 1 or r.shape != values.shape or not np.isfinite(r + values).all():
-        raise ValueError(
-            f"r and the {quantity.name} must be finite rows of one length, got shapes {r.shape} and {values.shape}."
-        )
-    if len(r) < least:
-        raise ValueError(f"a table needs at least {least} points, got {len(r)}. Add more, or check its columns.")
-    order = np.argsort(r)
-    if r.min() <= 0 or np.any(np.diff(r[order]) == 0):
-        raise ValueError("r must be positive, with no value twice.")
-    return r[order] * _units.LENGTHS[length], values[order] * quantity.sizes[unit], order
-
-
-def other_degree(degree: int, points: int, most: int = 11) -> int:
-    """That of a second spline, whose distance from the first measures the table's own error."""
-    higher = min(degree + 2, points - 1, most)
-    return higher if higher > degree else degree - (2 if degree > 3 else 1)
+    gaps: np.ndarray  # one row of two r for each that is bridged
 
 
 def fit_pieces(r: np.ndarray, V: np.ndarray, degree: int, power: float, limit: float | None) -> Pieces:
-    one_piece = np.repeat(r[[0, -1]], len(r)) if len(r) == degree + 1 else None  # SciPy may refuse an even degree
-    spline = interpolate.make_interp_spline(r, r * r * V, k=degree, t=one_piece)
-    coefficients = np.array([spline(r[:-1], n) / math.factorial(n) for n in range(degree, -1, -1)])
-    coefficients = np.pad(coefficients, ((max(5 - degree, 0), 0), (0, 0)))  # r^2 times a cubic needs six
-    slopes = _slope(spline, r[:-1, None] + np.diff(r)[:, None] * _SLOPE_SAMPLES)
+    rows = rows_for_a_spline(r, V, power=2)
+    spline = spline_through(r[:rows], (r * r * V)[:rows], degree)
+    slopes = _slope(spline, r[: rows - 1, None] + np.diff(r[:rows])[:, None] * _SLOPE_SAMPLES)
     first = _first_ripple(r, V, slopes, power_law_slope(r, V, power))
-    tail = tail_of(r, V, slopes[-1, -1] if first is None else None, power, limit)
-    if first is not None:
-        coefficients[:, first:] = 0
-        coefficients[-6:, first:] = _monotone_cubics(r, V, first, slopes[first, 0], last_slope_of(tail, r[-1]))
-    return Pieces(r, coefficients, _wall(spline, r[0], V[0]), tail, r[-1 if first is None else first])
+    starts = gaps(r)[gaps(r) >= first]
+    ends, (r, V) = np.transpose([r[starts], r[starts + 1]]), bridged(r, V, starts, power)
+    tail = tail_of(r, V, slopes[-1, -1] if first == len(r) - 1 else None, power, limit)
+    coefficients = np.zeros((max(degree + 1, 6), len(r) - 1))  # r^2 times a cubic needs six
+    for n in range(spline.k + 1):
+        coefficients[-1 - n, :first] = spline(r[:first], n) / math.factorial(n)
+    if first < len(r) - 1:
+        coefficients[-6:, first:] = _monotone_cubics(r, V, first, _slope(spline, r[first]), last_slope_of(tail, r[-1]))
+    return Pieces(r, coefficients, _wall(spline, r[0], V[0]), tail, r[first], ends)
 
 
 def _slope(spline: Any, r: Array) -> Array:
@@ -86,8 +66,8 @@ def _wall(spline: Any, r: float, V: float) -> Wall:
     return Wall(V, slope, np.clip(-curvature / slope, _WALL_POWERS[0] / r, _WALL_POWERS[1] / r))
 
 
-def _first_ripple(r: np.ndarray, V: np.ndarray, slopes: np.ndarray, expected_slope: float) -> int | None:
-    """The first interval in which the table has levelled off and the spline rings, if there is one.
+def _first_ripple(r: np.ndarray, V: np.ndarray, slopes: np.ndarray, expected_slope: float) -> int:
+    """The first interval in which the table has levelled off and the spline rings, or else the spline's last row.
 
     Points far out are sparse or rounded, and a ripple through them would bind levels that do not exist.
     """
@@ -96,11 +76,11 @@ def _first_ripple(r: np.ndarray, V: np.ndarray, slopes: np.ndarray, expected_slo
     levelled_off = np.arange(len(secants)) > far_from_last.max(initial=-1)
     neighbors = np.pad(secants, 1, mode="edge")
     table_is_monotone = (secants * neighbors[:-2] >= 0) & (secants * neighbors[2:] >= 0)
-    spline_turns_back = (slopes * secants[:, None]).min(axis=1) <= 0
-    rings = table_is_monotone & spline_turns_back
-    ends_on_power_law = abs(slopes[-1, -1] - expected_slope) <= abs(expected_slope) / 2
-    rings[-1] |= not ends_on_power_law
-    return int(np.argmax(levelled_off & rings)) if (levelled_off & rings).any() else None
+    count = len(slopes)
+    rings = table_is_monotone[:count] & ((slopes * secants[:count, None]).min(axis=1) <= 0)
+    if count == len(secants):
+        rings[-1] |= not abs(slopes[-1, -1] - expected_slope) <= abs(expected_slope) / 2
+    return int(np.append(levelled_off[:count] & rings, True).argmax())
 
 
 def _monotone_cubics(r: np.ndarray, V: np.ndarray, first: int, spline_slope: float, last_slope: float) -> np.ndarray:

@@ -5,10 +5,14 @@ from typing import NamedTuple, Self
 import numpy as np
 from scipy import optimize
 
+from lsfjax._base.arrays import bisect
+
 from ._diatomic import kinetic_constant
 from ._pieces import Pieces, evaluate
 
 _INSIDE, _OUTSIDE = 4000, 1000  # samples
+_HALVINGS = 24
+_LEAST_PHASE = 0.2  # a well with less holds no level
 _NEAREST, _FURTHEST = 0.3, 1e4  # times the first and the last r of the table
 
 
@@ -46,6 +50,18 @@ class Profile(NamedTuple):
         """As `levels_below`, for each well, up to its brim or to an energy."""
         brim = self.brim
         return np.bincount(np.unique(brim, return_inverse=True)[1], self._phases(np.minimum(brim, below))) + 0.5
+
+    def spacing_at_the_brim(self, above: float) -> float:
+        """That of the highest levels of a well: the widest among the wells whose brim lies `above` an energy."""
+        brims, well = np.unique(self.brim, return_inverse=True)
+
+        def phase(below_the_brim: np.ndarray) -> np.ndarray:
+            return np.bincount(well, self._phases((brims - below_the_brim)[well]))
+
+        full = phase(0 * brims)
+        levels = np.minimum(full, 1.0)
+        drop = bisect(lambda drop: phase(drop) <= full - levels, 0 * brims, brims - self.V.min(), _HALVINGS)
+        return float((drop / np.maximum(levels, _LEAST_PHASE))[(full > 0) & (brims > above)].max())
 
 
 def _samples(pieces: Pieces) -> np.ndarray:

@@ -11,7 +11,8 @@ from lsfjax._base import checks
 
 from . import _units
 from ._curve import Curve, curve_from_lines
-from ._dipole import Dipole
+from ._dipole import Dipole, dipole_from_lines
+from ._points import Source
 from ._table import Table, decode, parse
 from ._units import DIPOLE, ENERGY, Quantity
 
@@ -31,7 +32,7 @@ class _Read(NamedTuple):
     r: list[float]
     values: list[float]
     units: tuple[str, str]
-    lines: list[int]
+    source: Source
 
 
 def read_curve(
@@ -56,9 +57,8 @@ def read_curve(
         ValueError: For anything ambiguous or malformed, with the line and the cause.
     """
     read = _read(path, units, columns, ENERGY)
-    places = [f"{os.fspath(path)}, line {line}" for line in read.lines]
     with _naming(path):
-        return curve_from_lines(read.r, read.values, read.units, degree, tail_power, limit, places)
+        return curve_from_lines(read.r, read.values, read.units, degree, tail_power, limit, read.source)
 
 
 def read_dipole(
@@ -67,7 +67,7 @@ def read_dipole(
     """Read a table of r and a dipole moment, as `read_curve` does. The moment's unit is "debye" or "au"."""
     read = _read(path, units, columns, DIPOLE)
     with _naming(path):
-        return Dipole(read.r, read.values, read.units, degree=degree)
+        return dipole_from_lines(read.r, read.values, read.units, degree, read.source)
 
 
 @contextlib.contextmanager
@@ -93,7 +93,8 @@ def _read(path: Path, units: Any, columns: Any, quantity: Quantity) -> _Read:
             example = f"angstrom,{next(iter(quantity.sizes))}"
             raise ValueError(
                 "its header does not name the units of the chosen columns, and units are never guessed. Give those of "
-                f"length and {quantity.name}, as in units='{example}' or {_flag('units', quantity)} {example}."
+                f"length and {quantity.name}, as in units='{example}' or {_flag('units', quantity)} {example}. "
+                f"Convert any {quantity.name} that is in none of {', '.join(quantity.sizes)}."
             )
     notes = [
         f"left out {len(lines)} rows with {cause}, on line {_listed(lines)}."
@@ -104,7 +105,8 @@ def _read(path: Path, units: Any, columns: Any, quantity: Quantity) -> _Read:
         notes.append(f"read in {given} as asked, but its header says {stated}.")
     for note in notes:
         warnings.warn(f"{os.fspath(path)}: {note}", stacklevel=3)
-    return _Read(list(points), [p.value for p in points.values()], chosen, [p.line for p in points.values()])
+    source = Source(os.fspath(path), [point.line for point in points.values()])
+    return _Read(list(points), [point.value for point in points.values()], chosen, source)
 
 
 def _flag(name: str, quantity: Quantity) -> str:

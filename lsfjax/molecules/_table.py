@@ -11,6 +11,7 @@ _NUMBER = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+))(?:[eEdD]([-+]?\d+))?", re.ASCI
 _PLAIN_NUMBER = re.compile(_NUMBER.pattern.replace("dD", ""), re.ASCII)
 _COMMENT = re.compile(r"#(?!N/A|DIV/|VALUE!|REF!|NUM!|NAME\?|NULL!)|(?<![A-Z0])!|^\s*%|\s%|//")
 _TITLE = re.compile(r"(?:[(\[][^)\]]*[)\]]|\s*/\s*|\s+(?=[(\[])|\S)+")  # a word with its unit
+_FORTRAN_END = re.compile(r"(?<=[\d.]),?(?:\s+/)?\s*$")  # of a line in a namelist
 _SEPARATORS = (";", "\t", ",", "|", " ")
 
 
@@ -84,7 +85,7 @@ def _number(cell: str, decimal: str) -> float | None:
 
 def _split(line: str, separator: str) -> list[str]:
     if separator == " ":
-        return [cell.strip('"') for cell in line.split()]
+        return [cell.strip('"') for cell in _FORTRAN_END.sub("", line).split()]
     cells = next(csv.reader([line[:10_000]], delimiter=separator, skipinitialspace=True), [])
     return [cell.strip() for cell in cells]
 
@@ -116,7 +117,9 @@ def parse(text: str) -> Table:
     # A title may hold numbers, as in "Table 1" or "2 scans, 1998", so a sound row is mostly numbers.
     sound = [i for i, row in enumerate(rows) if sum(numeric(row)) >= max(2, len(numeric(row)) / 2 + 0.1)]
     if not sound:
-        raise ValueError("it has no row with two numbers, r and V.")
+        digits = [row for row in rows if re.match(r"[-+.]?\d", next(filter(None, row.cells)))]
+        example = "".join(f" Line {row.line} reads {whole[row.line - 1].strip()[:60]!r}." for row in digits[:1])
+        raise ValueError(f"it has no row with two numbers, r and V.{example}")
     first, last, width = sound[0], sound[-1], len(numeric(rows[sound[0]]))
 
     def damaged(row: Row) -> bool:

@@ -6,11 +6,10 @@ import numpy as np
 
 from lsfjax._base.arrays import Array, namespace
 
-from ._strays import roughness
+from ._flaws import MEDIAN_SIZE, roughness
 
 _LAST_FEW = 24  # points, among which noise shows
 _ZIGZAG = 1 / 3  # of their curvatures change sign if noise rules. Pure noise gives three quarters
-_MEDIAN_SIZE = 0.6745  # of normal noise
 _MISFIT = 2  # times the noise, which so few points give only roughly
 _OUTER_PART, _TRIALS = 0.7, 40  # of the last r: how far in a fit may reach; and the lengths that are tried
 _STEEPEST = 40.0  # the power that a tail may start with
@@ -70,16 +69,17 @@ def _is_noisy(r: np.ndarray, V: np.ndarray) -> bool:
     return any(len(turns) >= count and turns[-count:].mean() > _ZIGZAG for count in (_LAST_FEW // 2, _LAST_FEW))
 
 
-def _noise(r: np.ndarray, V: np.ndarray) -> float:
+def noise_at_the_end(r: np.ndarray, V: np.ndarray) -> float:
     """Of the last points. Where they repeat, it is at least their rounding."""
     steps = np.abs(np.diff(V[V.argmin() :]))
     rounding = steps[steps > 0].min(initial=np.ptp(V)) / 12**0.5 if np.any(steps[-_LAST_FEW:] == 0) else 0.0
-    return max(np.median(roughness(r[-_LAST_FEW:], V[-_LAST_FEW:])) / _MEDIAN_SIZE, rounding)
+    rough = roughness(r[-_LAST_FEW:], V[-_LAST_FEW:])
+    return max(np.median(rough) / MEDIAN_SIZE if len(rough) else np.inf, rounding)
 
 
 def _fitted_limit(r: np.ndarray, V: np.ndarray, power: float) -> float:
     """Of a power law through the last points: as many as keep to it within their noise."""
-    noise, limit = _noise(r, V), V[-1]
+    noise, limit = noise_at_the_end(r, V), V[-1]
     for count in np.unique(np.geomspace(2, max(np.sum(r > _OUTER_PART * r[-1]), 2), _TRIALS).round().astype(int)):
         x, y = (r[-1] / r[-count:]) ** power, V[-count:] - V[-1]
         line = np.polynomial.Polynomial.fit(x, y, 1)

@@ -18,6 +18,7 @@ from ._diatomic import checked_curve
 from ._dipole import Dipole, doubts
 from ._ladder import Ladder, Rung
 from ._levels import Levels, Zero, joined, levels, raised, rotations, rungs_of, shift_of
+from ._splines import SAFETY, spread
 from ._units import EINSTEIN, reduced_mass
 
 _POINTS = DEGREE + 4  # on each piece of the quadrature
@@ -47,7 +48,7 @@ class Lines:
     A: np.ndarray
     """Einstein's coefficient for spontaneous emission, in 1/s."""
     moment_errors: np.ndarray
-    """The changes on taking splines of another degree, and on continuing a tabulated dipole by straight lines."""
+    """The changes on taking splines of another degree, and those that a tabulated dipole's ends and noise allow."""
     extrapolated: np.ndarray
     """Whether either level is, or the moment owes 1% to the dipole outside its table."""
     lower: Levels
@@ -130,8 +131,8 @@ def lines(
         down, up = _states(lower, masses, below), _states(upper, masses, above)
         if shift_of(above) - shift_of(below) < _NOTICEABLE * abs(below.asymptote - shift_of(below)):
             warn(
-                "The upper curve starts no higher than the lower one. If each table has its own zero, give the term "
-                "energy with upper_offset= or --upper-offset."
+                "The upper curve starts no higher than the lower one, which must come first. If each table has its own "
+                "zero, give the term energy with upper_offset= or --upper-offset."
             )
     parts = [_branch(up[j], down[k], dipole) for j, k in progress_bar(progress, iterable=pairs, leave=False)]
     columns = joined(parts)
@@ -143,7 +144,8 @@ def lines(
         assert isinstance(dipole, Dipole)
         warn(
             f"{beyond.sum()} of {len(beyond)} lines depend on the dipole outside its table's {dipole.r[0]:.4g} to "
-            f"{dipole.r[-1]:.4g} angstrom, where it is held level. Extend that table, or lower vmax= or --vmax."
+            f"{dipole.r[-1]:.4g} angstrom, where it is held level, or in a long gap of it. Add points to that table, "
+            "or lower vmax= or --vmax."
         )
     return found
 
@@ -179,10 +181,14 @@ def _branch(up: _States, down: _States, dipole: Callable[[Any], Any]) -> dict[st
     (bra, other_bra), (ket, other_ket) = up.at(r), down.at(r)
     mu = _values(dipole, r, needed=bra.any(axis=0) & ket.any(axis=0))
     moments = bra * (weights * mu) @ ket.T
-    errors, beyond = np.abs(other_bra * (weights * mu) @ other_ket.T - moments), np.zeros(moments.shape, bool)
+    errors = SAFETY * np.abs(other_bra * (weights * mu) @ other_ket.T - moments)
+    beyond = np.zeros(moments.shape, bool)
     if isinstance(dipole, Dipole):
-        inside, outside = (np.abs(bra * (weights * doubt) @ ket.T) for doubt in doubts(dipole, r))
-        errors, beyond = errors + inside + outside, outside > _NOTICEABLE * np.abs(moments)
+        other, straight, trials = doubts(dipole, r)
+        inside, *noisy = (np.abs(bra * (weights * doubt) @ ket.T) for doubt in (other, *trials))
+        outside = sum(np.abs(bra * (weights * straight * side) @ ket.T) for side in (r < dipole.r[0], r > dipole.r[0]))
+        errors += SAFETY * inside + outside + spread(np.array(noisy))
+        beyond = outside > _NOTICEABLE * np.abs(moments)
     wavenumbers = up.energies[:, None] - down.energies
     honl_london = max(up.rung.J, down.rung.J)
     columns: dict[str, Any] = {
