@@ -17,6 +17,8 @@ _TOO_COARSE = 3e-3  # of it: where the neighbors are this rough themselves, they
 _MOST_SUSPECTS = 200
 MEDIAN_SIZE = 0.6745  # of normal noise
 _LEAST_RUNS, _RUNS = 6, 15  # in which noise is sought
+_ROUNDINGS = 2  # in the last printed place, which are no flaw
+_EVEN = 2.2  # the ratio of the steps around a break. Where they grow, a smooth curve looks rough too
 _TWINS = 0.05  # of the steps beside them: two points that are closer fix the spline's slope between them
 _ZIGZAG, _TURNS = 0.02, 6  # of the scale, and so many turns of that size are no single curve
 _ABOVE_BOTH_SIDES, _SIDES = 8, np.arange(5, 8)  # times the roughness so many runs away, that a break has
@@ -39,19 +41,20 @@ class Stray(NamedTuple):
     offset: float
 
 
-def flaws(r: np.ndarray, V: np.ndarray, scale: float, unit: str) -> list[Flaw]:
+def flaws(r: np.ndarray, V: np.ndarray, scale: float, last_place: float, unit: str) -> list[Flaw]:
     """In the order of r. `V` is measured from its lowest value, and `scale` is the size of its features."""
+    noticeable = max(_NOTICEABLE * scale, _ROUNDINGS * last_place)
     kept = np.flatnonzero(~_is_twin(r))
-    found = _twins(r, V, kept, scale, unit)
+    found = _twins(r, V, kept, _NOTICEABLE * scale, unit)
     if _falls_back_across_a_gap(r, V, scale):
         change = f"{abs(V[-1] - V[-2]):.3g} {unit} {'above' if V[-1] > V[-2] else 'below'}"
         found += [Flaw((len(r) - 1,), f"the last point, at {{}}, lies far out and {change} the one before. {_CHECK}")]
-    while len(kept) > _NEIGHBORS + 3 and (worst := _worst(r[kept], V[kept], scale)):
+    while len(kept) > _NEIGHBORS + 3 and (worst := _worst(r[kept], V[kept], scale, noticeable)):
         offset = f"{abs(worst.offset):.3g} {unit} {'above' if worst.offset > 0 else 'below'}"
         text = f"the point at {{}} lies {offset} the curve through its neighbors. {_CHECK}"
         found += [Flaw((kept[worst.row],), text)]
         kept = np.delete(kept, worst.row)
-    found += [Flaw(tuple(kept[list(rows)]), _BREAK) for rows in _breaks(r[kept], V[kept], scale)]
+    found += [Flaw(tuple(kept[list(rows)]), _BREAK) for rows in _breaks(r[kept], V[kept], noticeable)]
     return sorted(found) or [Flaw((), _NO_CURVE)] * _zigzags(V, scale)
 
 
@@ -87,7 +90,7 @@ def _is_twin(r: np.ndarray) -> np.ndarray:
     return np.append(False, steps[1:-1] < _TWINS * np.minimum(steps[:-2], steps[2:]))
 
 
-def _twins(r: np.ndarray, V: np.ndarray, others: np.ndarray, scale: float, unit: str) -> list[Flaw]:
+def _twins(r: np.ndarray, V: np.ndarray, others: np.ndarray, noticeable: float, unit: str) -> list[Flaw]:
     rows = np.setdiff1d(np.arange(len(r)), others)
     if not len(rows):
         return []
@@ -95,7 +98,7 @@ def _twins(r: np.ndarray, V: np.ndarray, others: np.ndarray, scale: float, unit:
     offsets, steps = np.abs(V[rows] - one), np.pad(np.diff(r), 1, "reflect")
     bends = offsets * steps[rows + 1] / steps[rows] / 4
     text = "the points at {{}} and {{}} all but coincide, and bend the spline by about {:.2g} {}. Leave one out."
-    harmful = (bends > _NOTICEABLE * scale) & (offsets > 3 * np.abs(other - one))
+    harmful = (bends > noticeable) & (offsets > 3 * np.abs(other - one))
     return [
         Flaw((row - 1, row), text.format(bend, unit)) for row, bend in zip(rows[harmful], bends[harmful], strict=True)
     ]
@@ -108,7 +111,7 @@ def _falls_back_across_a_gap(r: np.ndarray, V: np.ndarray, scale: float) -> bool
     return bool(before * last <= 0 and abs(last) > _ZIGZAG * scale)
 
 
-def _breaks(r: np.ndarray, V: np.ndarray, scale: float) -> list[tuple[int, int]]:
+def _breaks(r: np.ndarray, V: np.ndarray, noticeable: float) -> list[tuple[int, int]]:
     """The rows on either side of each step, kink or cluster of bad points. There the differences swing in sign."""
     differences, found = _differences(r, V), list[tuple[int, int]]()
     rough = np.abs(differences)
@@ -118,8 +121,14 @@ def _breaks(r: np.ndarray, V: np.ndarray, scale: float) -> list[tuple[int, int]]
         near = differences[max(run - 3, 0) : run + 4]
         swings = np.diff(np.sign(near[np.abs(near) > rough[run] / 20])) != 0
         beside = rough[sides[(sides >= 0) & (sides < len(rough))]]
-        stands_out = len(beside) and rough[run] > max(_ABOVE_BOTH_SIDES * beside.max(), _NOTICEABLE * scale)
-        if stands_out and swings.sum() >= 3 and rough[run] > _ABOVE_NOISE * noise[run]:
+        stands_out = len(beside) and rough[run] > max(_ABOVE_BOTH_SIDES * beside.max(), noticeable)
+        steps = np.diff(r[max(run - 2, 0) : run + _NEIGHBORS + 3])
+        if (
+            stands_out
+            and steps.max() < _EVEN * steps.min()
+            and swings.sum() >= 3
+            and rough[run] > _ABOVE_NOISE * noise[run]
+        ):
             found += [(run + 1, run + _NEIGHBORS - 1)] * all(abs(run + 1 - low) > _NEIGHBORS for low, _ in found)
     return found
 
@@ -138,13 +147,13 @@ def _zigzags(V: np.ndarray, scale: float) -> bool:
     return bool(np.sum((steps[1:] * steps[:-1] < 0) & large[1:] & large[:-1]) >= _TURNS)
 
 
-def _worst(r: np.ndarray, V: np.ndarray, scale: float) -> Stray | None:
+def _worst(r: np.ndarray, V: np.ndarray, scale: float, noticeable: float) -> Stray | None:
     """The point without which the table gains most."""
-    rough, noticeable = roughness(r, V), _NOTICEABLE * scale
+    rough = roughness(r, V)
     around = sliding_window_view(np.pad(rough, _NEIGHBORS), _NEIGHBORS + 1).max(axis=1)
     noise = np.pad(_usual(rough), (0, _NEIGHBORS), "edge")
     suspects = np.flatnonzero(around > np.maximum(noticeable / 2, _ABOVE_NOISE * noise))
-    gains = []
+    suspects, gains = np.setdiff1d(suspects, gaps(r) + 1), []  # across a gap, no polynomial says where a point belongs
     for row in suspects[np.argsort(-around[suspects])[:_MOST_SUSPECTS]]:
         near = np.arange(max(row - _NEIGHBORS - 1, 0), min(row + _NEIGHBORS + 2, len(r)))
         near = near[near != row]

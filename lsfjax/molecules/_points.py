@@ -18,6 +18,7 @@ class Points(NamedTuple):
     r: np.ndarray
     values: np.ndarray
     noise: np.ndarray  # the standard deviation of each value, from its last digit or from the table's scatter
+    last_place: float  # of a typical value
     order: np.ndarray  # in which the given rows were taken
     given_r: np.ndarray
     quantity: _units.Quantity
@@ -36,14 +37,17 @@ class Points(NamedTuple):
         if r.min() <= 0 or np.any(np.diff(r[order]) == 0):
             raise ValueError("r must be positive, with no value twice.")
         r, values, size = r[order], values[order], quantity.sizes[unit]
+        places = last_places(values)
         # Round numbers may be exact, and then they lie on a smooth curve.
-        rounding = np.minimum(last_places(values) / 12**0.5, roughness(r, values - values.min()).max(initial=0.0))
+        rounding = np.minimum(places / 12**0.5, roughness(r, values - values.min()).max(initial=0.0))
         noise = np.maximum(rounding, scatter(r, values - values.min()))
-        return cls(r * _units.LENGTHS[length], values * size, noise * size, order, r, quantity)
+        return cls(
+            r * _units.LENGTHS[length], values * size, noise * size, np.median(places) * size, order, r, quantity
+        )
 
     def warn_of_flaws(self, scale: float, source: "Source | None") -> None:
         """`scale` is the size of the table's features."""
-        found = flaws(self.r, self.values - self.values.min(), scale, next(iter(self.quantity.sizes)))
+        found = flaws(self.r, self.values - self.values.min(), scale, self.last_place, next(iter(self.quantity.sizes)))
         for count, (rows, text) in enumerate(found[:_MOST_NAMED], 1):
             text = text.format(*(f"r = {self.given_r[row]:.9g}" for row in rows))
             if count == _MOST_NAMED < len(found):

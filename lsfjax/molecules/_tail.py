@@ -73,7 +73,8 @@ def noise_at_the_end(r: np.ndarray, V: np.ndarray) -> float:
     """Of the last points. Where they repeat, it is at least their rounding."""
     steps = np.abs(np.diff(V[V.argmin() :]))
     rounding = steps[steps > 0].min(initial=np.ptp(V)) / 12**0.5 if np.any(steps[-_LAST_FEW:] == 0) else 0.0
-    rough = roughness(r[-_LAST_FEW:], V[-_LAST_FEW:])
+    count = max(_LAST_FEW, np.sum(r > _OUTER_PART * r[-1]))
+    rough = roughness(r[-count:], V[-count:])
     return max(np.median(rough) / MEDIAN_SIZE if len(rough) else np.inf, rounding)
 
 
