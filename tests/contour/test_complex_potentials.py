@@ -43,6 +43,14 @@ def test_published_problems(name):
     assert_honest(spectrum, exact)
 
 
+@pytest.mark.quick
+@pytest.mark.parametrize("written", [lambda f: f, lambda f: f.real + 1j * f.imag, lambda f: (f.conj() * 2).conj() / 2])
+def test_a_formula_is_continued_however_it_takes_its_parts(written):
+    """Scarf's second potential. The levels with Re E > 0 decay too slowly to be found on the real axis."""
+    problem = Schrodinger(lambda x: written((20j * jnp.tanh(x) - 12 / jnp.cosh(x)) / jnp.cosh(x)), mass=0.5)
+    assert_honest(lsf.solve(problem, "bound"), complex_values(BEYOND["scarf2_broken"]))
+
+
 @settings(max_examples=8)
 @given(st.floats(-1.2, 1.2), st.floats(-3, 3), st.floats(-30, 30), st.floats(-1, 1))
 def test_turned_scaled_and_shifted_oscillators(angle, decades, place, off_axis):

@@ -2,6 +2,9 @@
 
 The program first runs at that real part, as a guide. Comparisons and lookups keep the guide's results, and all other
 steps run again on complex numbers. One that has no continuation gives NaN, unless it has levelled off.
+
+The conjugate of f(x) goes on as conj f(conj z), and so do its real and imaginary parts. Newer JAX takes those in every
+product of a real and a complex number. A program with such steps runs at z and at conj z side by side.
 """
 
 from collections.abc import Sequence
@@ -18,7 +21,11 @@ from .on_host import ELEMENTWISE
 from .program import Listing, Step
 
 _PIECEWISE_CONSTANT = {"sign", "floor", "ceil", "round"}
-_NOT_ANALYTIC = {"abs", "real", "imag", "conj"}  # of a complex number
+_WITH_THE_CONJUGATE = {
+    "real": lambda f, conjugate: (f + conjugate) / 2,
+    "imag": lambda f, conjugate: (f - conjugate) / 2j,
+    "conj": lambda f, conjugate: conjugate,
+}
 _EXPONENTIAL = {"exp", "exp2", "expm1", "sinh", "cosh", "pow", "logistic"}
 _NEARLY_OVERFLOWING = 0.3  # as a power of the largest float. A step that is beyond it keeps the guide's value
 _STAND_IN = 0.5
@@ -27,7 +34,10 @@ _FURTHER = 1.5  # times an operand: a step that gives the same there has levelle
 
 def continued_output(listing: Listing, z: Array, parameters: Sequence[Array]) -> Array:
     """At one point."""
-    guide, values = guarded_values(listing, z.real, parameters), {0: z}
+    guide = guarded_values(listing, z.real, parameters)
+    mirrored = any(step.name in _WITH_THE_CONJUGATE and any(step.varying) for step in listing.steps)
+    values, in_the_mirror = {0: z}, {0: z.conj()}
+    runs = [(values, in_the_mirror), (in_the_mirror, values)][: 1 + mirrored]
     large: set[int] = set()  # the values that may overflow
     for step in listing.steps:
         if not values.keys() & set(step.inputs) or step.name in _PIECEWISE_CONSTANT:
@@ -35,14 +45,17 @@ def continued_output(listing: Listing, z: Array, parameters: Sequence[Array]) ->
         if not any(jnp.issubdtype(variable.aval.dtype, jnp.inexact) for variable in step.equation.outvars):
             continue
         guides = [guide[index] for index in step.inputs]
-        operands = [_as_complex(values.get(index, guide[index])) for index in step.inputs]
         if step.name in _EXPONENTIAL or large & set(step.inputs):
             large.update(step.outputs)
-        if step.outputs[0] in large and step.name in ELEMENTWISE and step.name != "select_n":
-            results = [_short_of_overflow(step, operands, guides, guide[step.outputs[0]])]
-        else:
-            results = _continued(step, operands, guides)
-        values.update(zip(step.outputs, results, strict=True))
+        for own, other in runs:
+            operands = [_as_complex(own.get(index, guide[index])) for index in step.inputs]
+            if step.name in _WITH_THE_CONJUGATE:
+                results = [_WITH_THE_CONJUGATE[step.name](operands[0], other[step.inputs[0]].conj())]
+            elif step.outputs[0] in large and step.name in ELEMENTWISE and step.name != "select_n":
+                results = [_short_of_overflow(step, operands, guides, guide[step.outputs[0]])]
+            else:
+                results = _continued(step, operands, guides)
+            own.update(zip(step.outputs, results, strict=True))
     (output,) = listing.outputs
     return jnp.where(z.imag == 0, guide[output], _as_complex(values.get(output, guide[output])))
 
@@ -65,7 +78,7 @@ def _short_of_overflow(step: Step, operands: list[Array], guides: list[Array], g
 def _continued(step: Step, operands: list[Array], guides: list[Array]) -> list[Array]:
     first = operands[0]
     match step.name:
-        case name if name in _NOT_ANALYTIC and jnp.iscomplexobj(guides[0]):
+        case "abs" if jnp.iscomplexobj(guides[0]):
             return [first * np.nan]
         case "abs":
             return [jnp.where(guides[0] < 0, -first, first)]
