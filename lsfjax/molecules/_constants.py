@@ -65,7 +65,7 @@ def constants(curve: Curve, masses: Any) -> Constants:
     series, other = (_series(spline, mass, bottom) for spline in (pieces, interpolant.other_degree))
     shifts = np.abs(np.subtract(other, series)) + _from_noise(curve, mass, bottom, series)
     changes = dict(zip(series._fields, shifts / np.abs(series), strict=True))
-    if unsure := [f"{name} by {100 * change:.3g}%" for name, change in changes.items() if change > _UNSURE]:
+    if unsure := [f"{name} by {change:.0%}" for name, change in changes.items() if change > _UNSURE]:
         warn(
             f"A spline of another degree, or the table's noise, changes {', '.join(unsure)}. Add points near the "
             "minimum, or more digits."

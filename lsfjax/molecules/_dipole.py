@@ -38,7 +38,7 @@ class Dipole:
         points = Points.of(r, moment, units, _units.DIPOLE, least=2)
         self.r, self.moment = r, moment = points.r, points.values
         self.degree = checks.integer("degree", degree, 1, HIGHEST_DEGREE)
-        rows = rows_for_a_spline(r, moment)
+        rows = rows_for_a_spline(r, moment, self.degree)
         self._last, degree = r[rows - 1], min(self.degree, rows - 1)  # of the spline
         self._spline = tabulated(r[:rows], moment[:rows], degree)
         self._other = spline_through(r[:rows], moment[:rows], other_degree(degree, rows, HIGHEST_DEGREE))

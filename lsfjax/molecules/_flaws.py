@@ -13,6 +13,7 @@ _SMOOTHER = 8  # times, that the table must be without the point
 _SMOOTHER_AT_AN_END, _SMOOTHER_ON_THE_WALL = 40, 300  # the last and first points, where a curve may steepen of itself
 _ABOVE_NOISE, _NOISE_FROM = 12, 25  # times the median roughness, among so many points on each side
 _NOTICEABLE = 1e-4  # of the table's scale
+_HARMLESS_BREAK, _HARMLESS_ON_THE_WALL = 1e-3, 1e-2  # of it. A curve from spectra has a joint where its wall is added
 _TOO_COARSE = 3e-3  # of it: where the neighbors are this rough themselves, they draw no curve
 _MOST_SUSPECTS = 200
 MEDIAN_SIZE = 0.6745  # of normal noise
@@ -54,7 +55,7 @@ def flaws(r: np.ndarray, V: np.ndarray, scale: float, last_place: float, unit: s
         text = f"the point at {{}} lies {offset} the curve through its neighbors. {_CHECK}"
         found += [Flaw((kept[worst.row],), text)]
         kept = np.delete(kept, worst.row)
-    found += [Flaw(tuple(kept[list(rows)]), _BREAK) for rows in _breaks(r[kept], V[kept], noticeable)]
+    found += [Flaw(tuple(kept[list(rows)]), _BREAK) for rows in _breaks(r[kept], V[kept], scale, noticeable)]
     return sorted(found) or [Flaw((), _NO_CURVE)] * _zigzags(V, scale)
 
 
@@ -64,14 +65,18 @@ def roughness(r: np.ndarray, V: np.ndarray) -> np.ndarray:
 
 
 def scatter(r: np.ndarray, V: np.ndarray) -> np.ndarray:
-    """The standard deviation of the noise around each point, or 0 where it is too small to show."""
+    """The standard deviation of the noise around each point, or 0 where it is too small to show.
+
+    Noise makes the differences swing in sign. So do the features of a coarse table, but those are far larger.
+    """
     differences = _differences(r, V)
     if len(differences) < _LEAST_RUNS:
         return np.zeros(len(r))
     runs = sliding_window_view(differences, min(len(differences), _RUNS))
     swings = np.mean(runs[:, 1:] * runs[:, :-1] < 0, axis=1) > 0.5  # pure noise does so four times out of five
-    sizes, missing = swings * np.median(np.abs(runs), axis=1) / MEDIAN_SIZE, len(r) - len(runs)
-    return np.pad(sizes, (missing // 2, missing - missing // 2), "edge")
+    sizes, missing = np.median(np.abs(runs), axis=1) / MEDIAN_SIZE, len(r) - len(runs)
+    is_noise = swings & (sizes < _TOO_COARSE * np.ptp(V))
+    return np.pad(sizes * is_noise, (missing // 2, missing - missing // 2), "edge")
 
 
 def _differences(r: np.ndarray, V: np.ndarray) -> np.ndarray:
@@ -111,7 +116,7 @@ def _falls_back_across_a_gap(r: np.ndarray, V: np.ndarray, scale: float) -> bool
     return bool(before * last <= 0 and abs(last) > _ZIGZAG * scale)
 
 
-def _breaks(r: np.ndarray, V: np.ndarray, noticeable: float) -> list[tuple[int, int]]:
+def _breaks(r: np.ndarray, V: np.ndarray, scale: float, noticeable: float) -> list[tuple[int, int]]:
     """The rows on either side of each step, kink or cluster of bad points. There the differences swing in sign."""
     differences, found = _differences(r, V), list[tuple[int, int]]()
     rough = np.abs(differences)
@@ -121,7 +126,8 @@ def _breaks(r: np.ndarray, V: np.ndarray, noticeable: float) -> list[tuple[int, 
         near = differences[max(run - 3, 0) : run + 4]
         swings = np.diff(np.sign(near[np.abs(near) > rough[run] / 20])) != 0
         beside = rough[sides[(sides >= 0) & (sides < len(rough))]]
-        stands_out = len(beside) and rough[run] > max(_ABOVE_BOTH_SIDES * beside.max(), noticeable)
+        harmless = scale * (_HARMLESS_ON_THE_WALL if run + _NEIGHBORS < V.argmin() else _HARMLESS_BREAK)
+        stands_out = len(beside) and rough[run] > max(_ABOVE_BOTH_SIDES * beside.max(), noticeable, harmless)
         steps = np.diff(r[max(run - 2, 0) : run + _NEIGHBORS + 3])
         if (
             stands_out
@@ -153,7 +159,8 @@ def _worst(r: np.ndarray, V: np.ndarray, scale: float, noticeable: float) -> Str
     around = sliding_window_view(np.pad(rough, _NEIGHBORS), _NEIGHBORS + 1).max(axis=1)
     noise = np.pad(_usual(rough), (0, _NEIGHBORS), "edge")
     suspects = np.flatnonzero(around > np.maximum(noticeable / 2, _ABOVE_NOISE * noise))
-    suspects, gains = np.setdiff1d(suspects, gaps(r) + 1), []  # across a gap, no polynomial says where a point belongs
+    beyond_a_gap = np.append(gaps(r) + 1, [len(r) - 1] * any(gaps(r) >= len(r) - 1 - _NEIGHBORS))
+    suspects, gains = np.setdiff1d(suspects, beyond_a_gap), []  # no polynomial says where those belong
     for row in suspects[np.argsort(-around[suspects])[:_MOST_SUSPECTS]]:
         near = np.arange(max(row - _NEIGHBORS - 1, 0), min(row + _NEIGHBORS + 2, len(r)))
         near = near[near != row]

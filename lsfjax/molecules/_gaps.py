@@ -8,7 +8,7 @@ from ._splines import other_degree, spline_through
 _LONG, _STEPS_BEFORE = 2.5, 5  # a gap is that many times the median of so many steps before it
 _LEAST_RATIO = 1.1  # of the r at its two ends
 _LEAST_ROWS = 4  # before a gap
-_DISAGREEMENT = 0.1  # of its change across a gap: a spline that one of another degree contradicts by more is dropped
+_DISAGREEMENT = 0.02  # of its change across a gap: a spline that one of another degree contradicts by more is dropped
 _LOOKS = np.linspace(0, 1, 17)
 _POINTS = 48  # of a bridge
 _POWERS = np.geomspace(0.5, 60, 400)[:, None]
@@ -23,14 +23,14 @@ def gaps(r: np.ndarray) -> np.ndarray:
     return found[found >= _LEAST_ROWS - 1]
 
 
-def rows_for_a_spline(r: np.ndarray, y: np.ndarray, power: int = 0) -> int:
+def rows_for_a_spline(r: np.ndarray, y: np.ndarray, degree: int, power: int = 0) -> int:
     """How many of the first rows a spline of r^power y can join. It is tried without one gap after another."""
     rows = len(r)
     while len(starts := gaps(r[:rows])):
         x = r[starts, None] + np.diff(r)[starts, None] * _LOOKS
         one, other = (
-            spline_through(r[:rows], (r**power * y)[:rows], degree)(x) / x**power
-            for degree in (5, other_degree(min(5, rows - 1), rows))
+            spline_through(r[:rows], (r**power * y)[:rows], k)(x) / x**power
+            for k in (degree, other_degree(min(degree, rows - 1), rows))
         )
         room = _DISAGREEMENT * np.ptp(one, axis=1) + np.finfo(float).eps ** 0.8 * np.abs(y).max()
         if not (swings := np.abs(other - one).max(axis=1) > room).any():

@@ -38,7 +38,7 @@ class Pieces(NamedTuple):
 
 
 def fit_pieces(r: np.ndarray, V: np.ndarray, degree: int, power: float, limit: float | None) -> Pieces:
-    rows = rows_for_a_spline(r, V, power=2)
+    rows = rows_for_a_spline(r, V, degree, power=2)
     spline = spline_through(r[:rows], (r * r * V)[:rows], degree)
     slopes = _slope(spline, r[: rows - 1, None] + np.diff(r[:rows])[:, None] * _SLOPE_SAMPLES)
     first = _first_ripple(r, V, slopes, power_law_slope(r, V, power))
@@ -91,8 +91,10 @@ def _monotone_cubics(r: np.ndarray, V: np.ndarray, first: int, spline_slope: flo
         slopes[0] = spline_slope
     last_secant = (V[-1] - V[-2]) / (r[-1] - r[-2])
     slopes[-1] = np.median([0, last_slope, _MONOTONE_UP_TO * last_secant])
-    cubics = interpolate.CubicHermiteSpline(r[first:], V[first:], slopes).c.T
-    return np.array([np.convolve(cubic, [1, 2 * at, at**2]) for cubic, at in zip(cubics, r[first:-1], strict=True)]).T
+    cubics, at = interpolate.CubicHermiteSpline(r[first:], V[first:], slopes).c, r[first:-1]
+    return np.sum(
+        [np.pad(factor * cubics, ((n, 2 - n), (0, 0))) for n, factor in enumerate([1, 2 * at, at**2])], axis=0
+    )
 
 
 @staged

@@ -49,7 +49,9 @@ class Points(NamedTuple):
         """`scale` is the size of the table's features."""
         found = flaws(self.r, self.values - self.values.min(), scale, self.last_place, next(iter(self.quantity.sizes)))
         for count, (rows, text) in enumerate(found[:_MOST_NAMED], 1):
-            text = text.format(*(f"r = {self.given_r[row]:.9g}" for row in rows))
+            places = self.given_r[list(rows)]
+            digits = 6 if len({f"{r:.6g}" for r in places}) == len(rows) else 12
+            text = text.format(*(f"r = {r:.{digits}g}" for r in places))
             if count == _MOST_NAMED < len(found):
                 text += f" There are {len(found) - count} more such places."
             if source is None:

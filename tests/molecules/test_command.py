@@ -48,6 +48,14 @@ def test_the_franck_condon_command(command):
     assert sum(row["factor"] for row in rows if row["upper_v"] == 0) == pytest.approx(1, abs=1e-5)
 
 
+def test_factors_for_several_j_are_those_for_each(command):
+    line = "franck-condon curve.dat --columns 1,2 --upper-columns 1,3 --masses 2,2 --csv --J "
+    together, *alone = (
+        np.loadtxt(command(line + J)[1].splitlines()[1:], delimiter=",", usecols=range(5)) for J in ("12,0", "12", "0")
+    )
+    assert_allclose(together, np.concatenate(alone), atol=1e-5)
+
+
 def test_a_limit_a_zero_and_the_last_v(command):
     output = command("levels curve.dat --columns 1,2 --reduced-mass 1 --limit 8.0005D3 --zero limit --vmax 1")[1]
     assert_allclose(np.loadtxt(output.splitlines()[1:], usecols=2), morse_levels()[:2] - 8000.5, atol=2e-3)
