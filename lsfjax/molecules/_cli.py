@@ -87,7 +87,7 @@ def _curve_flags(command: argparse.ArgumentParser) -> None:
     mass.add_argument("--masses", metavar="A,B", help="two isotopes or masses in u, as in 1H,35Cl")
     mass.add_argument("--reduced-mass", metavar="U", type=float, help="in u, in place of --masses")
     add("--columns", metavar="R,V", type=_columns, help="those of r and V, from 1, or pairs for several pairs a line")
-    add("--degree", type=int, default=5, help="of the spline (default: 5)")
+    add("--degree", type=int, default=5, help="of the spline: 1, 3, 5, 7 or 9 (default: 5)")
     add("--tail-power", metavar="N", type=float, default=6, help="V goes as r^-N past the table (default: 6)")
     add("--limit", metavar="V", type=_energy, help="the asymptote, in the file's unit (default: from the table's end)")
     style = command.add_mutually_exclusive_group()

@@ -13,7 +13,7 @@ from lsfjax._solve import attempt
 
 from ._curve import Curve, interpolant_of
 from ._diatomic import checked_curve, kinetic_constant, problem_of
-from ._doubts import NOTICEABLE, NOTICEABLE_SHARE
+from ._doubts import warn_if_on_a_guess
 from ._ladder import Ladder, level_rtol
 from ._pieces import Pieces, fit_pieces
 from ._profile import Point, Profile, minimum
@@ -73,12 +73,7 @@ def constants(curve: Curve, masses: Any) -> Constants:
     ground = Ladder(pieces, mass, vmax=0).bound(0)
     if not len(ground.v):
         warn("No level is bound, so there is no D_0. Check the units and the masses.")
-    unlevel = max(abs(limit - pieces.tail.value), curve.V[curve.V.argmin() :].max() - curve.V[-1])
-    if interpolant.guessed_limit is None and unlevel > max(NOTICEABLE, NOTICEABLE_SHARE * limit):
-        warn(
-            "D_e and D_0 rest on an extrapolated asymptote, as the table has not levelled off. Extend it, or give the "
-            "asymptote with limit= or --limit."
-        )
+    warn_if_on_a_guess(curve, "D_e and D_0")
     return Constants(
         r_e=float(bottom.r),
         D_e=float(limit - bottom.V),
@@ -93,8 +88,9 @@ def _from_noise(curve: Curve, mass: float, bottom: Point, series: _Series) -> np
     zero, pieces, *_ = interpolant = interpolant_of(curve)
     if np.abs(interpolant.trials).max() < _EXACT * np.ptp(curve.V):
         return np.zeros(len(series))
+    shape = curve.degree, curve.tail_power, pieces.tail.limit
     tables = (curve.V - zero + errors for errors in interpolant.trials.T)
-    splines = (fit_pieces(curve.r, V, curve.degree, curve.tail_power, pieces.tail.limit) for V in tables)
+    splines = (fit_pieces(curve.r, V, interpolant.reach, *shape) for V in tables)
     return spread(np.subtract([_series(spline, mass, bottom) for spline in splines], series))
 
 

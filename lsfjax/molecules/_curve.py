@@ -11,11 +11,13 @@ from lsfjax._base.arrays import Array, to_jax
 from lsfjax._base.errors import warn
 
 from . import _units
+from ._gaps import Reach, reach_of_a_spline
 from ._pieces import Pieces, evaluate, fit_pieces
 from ._points import Points, Source
 from ._splines import noise_trials, other_degree, spline_through
 
 _FEWEST_POINTS = 4
+_BEYOND_THE_MINIMUM = 3  # rows that a bridge needs before it
 
 
 class Interpolant(NamedTuple):
@@ -25,6 +27,7 @@ class Interpolant(NamedTuple):
     pieces: Pieces
     other_degree: Pieces  # how far a spline of another degree departs from `pieces` measures the table's own error
     guessed_limit: float | None  # the asymptote that the table suggests, if the user has given another
+    reach: Reach  # of both splines
     trials: np.ndarray  # columns of errors that noise or rounding may have left in the table
     noise: Callable[[np.ndarray], np.ndarray]  # and their splines, up to `pieces.monotone_from`
 
@@ -61,15 +64,19 @@ class Curve:
         self.r, self.V, self.degree = points.r, points.values, _usable(degree, len(points.r))
         self.tail_power = checks.number("tail_power", tail_power, "a number of 1 or more", lambda n: 1 <= n < np.inf)
         zero = float(self.V.min())
-        table = self.r, self.V - zero
+        bottom = self.V[:-1].argmin()  # a gap in the well is better left to the spline, unless the curve has no well
+        least = (bottom + _BEYOND_THE_MINIMUM) * (self.V[-1] > self.V[bottom])
+        reach = reach_of_a_spline(self.r, self.V - zero, self.degree, power=2, least=least)
+        table = self.r, self.V - zero, reach
         pieces, guessed = fit_pieces(*table, self.degree, self.tail_power, None), None
         if limit is not None:
             guessed, depth = zero + float(pieces.tail.limit), _checked_limit(limit, units) - zero
             pieces = fit_pieces(*table, self.degree, self.tail_power, depth)
-        other = fit_pieces(*table, other_degree(self.degree, len(self.r)), self.tail_power, pieces.tail.limit)
-        trials, rows = noise_trials(points.noise), max(np.sum(self.r <= pieces.monotone_from), 2)
-        noise = spline_through(self.r[:rows], trials[:rows], self.degree)
-        self._interpolant = Interpolant(zero, pieces, other._replace(tail=pieces.tail), guessed, trials, noise)
+        other = fit_pieces(*table, other_degree(self.degree, reach.rows), self.tail_power, pieces.tail.limit)
+        trials, smooth = noise_trials(points.noise), max(np.sum(self.r <= pieces.monotone_from), 2)
+        noise = spline_through(self.r[:smooth], trials[:smooth], self.degree)
+        other = other._replace(tail=pieces.tail)
+        self._interpolant = Interpolant(zero, pieces, other, guessed, reach, trials, noise)
         self.asymptote = zero + float(pieces.tail.limit)
         points.warn_of_flaws(self.V[self.V.argmin() :].max() - zero or np.ptp(self.V), source)
 

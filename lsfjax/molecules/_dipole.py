@@ -10,7 +10,7 @@ from lsfjax._base.arrays import Array, freeze, namespace, to_jax
 from lsfjax._problem.tabulated import HIGHEST_DEGREE, tabulated
 
 from . import _units
-from ._gaps import bridged, gaps, rows_for_a_spline
+from ._gaps import bridged, gaps, reach_of_a_spline
 from ._points import Points, Source
 from ._splines import noise_trials, other_degree, spline_through
 
@@ -38,12 +38,12 @@ class Dipole:
         points = Points.of(r, moment, units, _units.DIPOLE, least=2)
         self.r, self.moment = r, moment = points.r, points.values
         self.degree = checks.integer("degree", degree, 1, HIGHEST_DEGREE)
-        rows = rows_for_a_spline(r, moment, self.degree)
-        self._last, degree = r[rows - 1], min(self.degree, rows - 1)  # of the spline
+        rows, last = reach_of_a_spline(r, moment, self.degree)
+        self._last, degree = r[last], min(self.degree, rows - 1)  # of the spline
         self._spline = tabulated(r[:rows], moment[:rows], degree)
         self._other = spline_through(r[:rows], moment[:rows], other_degree(degree, rows, HIGHEST_DEGREE))
         self._noise = spline_through(r[:rows], noise_trials(points.noise[:rows]), degree)
-        self._bridged = bridged(r, moment, gaps(r)[gaps(r) >= rows - 1], _TAIL_POWER)
+        self._bridged = bridged(r, moment, gaps(r)[gaps(r) >= last], _TAIL_POWER)
         points.warn_of_flaws(np.abs(moment).max(), source)
 
     def __call__(self, r: Array) -> jax.Array:

@@ -14,6 +14,7 @@ from ._tail import highest_behind_a_well, noise_at_the_end
 NOTICEABLE = 0.01  # cm^-1: a level that owes more than this to the extrapolation is flagged
 NOTICEABLE_SHARE = 1e-3  # and so is one with this much of its weight outside the table
 _ABOVE_NOISE = 10  # times: a smaller fall at the table's end is no barrier
+_SLOWER, _SLOWEST = 2, 6  # times the bridge's own rest of the rise; and the power of a dispersion tail
 _FAR_OFF = 10  # times the rise that the table suggests: a given limit beyond this is suspect
 
 
@@ -30,13 +31,20 @@ def table_errors(interpolant: Interpolant, table_r: np.ndarray, r: np.ndarray, d
     V, inside = evaluate(r, pieces), (r >= table_r[0]) & (r <= table_r[-1])
     in_a_gap = np.any((r > pieces.gaps[:, :1]) & (r < pieces.gaps[:, 1:]), axis=0)
     tabulated, on_spline = inside & ~in_a_gap, inside & (r <= pieces.monotone_from)
-    interpolation = SAFETY * np.abs(density @ np.where(tabulated, evaluate(r, interpolant.other_degree) - V, 0))
+    other = evaluate(r, interpolant.other_degree) - V
+    shifts = np.pad(np.abs(density @ np.where(on_spline, other, 0)), 1)
+    interpolation = SAFETY * np.max([shifts[:-2], shifts[1:-1], shifts[2:]], axis=0)  # one may pass through zero
+    interpolation += SAFETY * np.abs(density @ np.where(tabulated & ~on_spline, other, 0))
     interpolation += spread((density[:, on_spline] @ interpolant.noise(r[on_spline])).T)
     # Both splines share the monotone cubics, so there the whole rise of an interval counts as unknown.
     at_rows, row = evaluate(table_r, pieces), (np.searchsorted(table_r, r) - 1).clip(0)
     rises = np.abs(np.diff(at_rows, append=0))[row]
     interpolation += density @ np.where(tabulated & ~on_spline, rises, 0)
-    return TableErrors(interpolation, density @ np.where(tabulated, 0, np.abs(V - at_rows[row])), density @ ~inside)
+    risen = np.abs(V - at_rows[row])
+    # Far into a gap, no more is unknown than the slowest likely tail has left to rise.
+    left = _SLOWER * np.abs(rises - risen) + rises * (table_r[row] / r) ** min(pieces.tail.power, _SLOWEST)
+    unknown = np.where(in_a_gap, np.minimum(risen, left), risen)
+    return TableErrors(interpolation, density @ np.where(tabulated, 0, unknown), density @ ~inside)
 
 
 def gap_that_matters(curve: Curve, least: float) -> str:
@@ -48,16 +56,40 @@ def gap_that_matters(curve: Curve, least: float) -> str:
     return ""
 
 
+def error_of_the_asymptote(curve: Curve) -> float:
+    """How far the table is from having levelled off, unless the asymptote was given."""
+    if interpolant_of(curve).guessed_limit is not None:
+        return 0.0
+    V, limit = curve.V, curve.asymptote
+    return float(V[V.argmin() :].max() - limit if _breaks_down(curve) else abs(limit - V[-1]))
+
+
+def _breaks_down(curve: Curve) -> bool:
+    """Whether the table ends in a fall that does not level out."""
+    _, pieces, _, guessed, *_ = interpolant_of(curve)
+    return bool(guessed is None and pieces.tail.limit == pieces.tail.value and curve.V[-1] < curve.V[-2])
+
+
+def warn_if_on_a_guess(curve: Curve, what: str) -> None:
+    if error_of_the_asymptote(curve) > _noticeable(curve):
+        warn(
+            f"{what} rest on an extrapolated asymptote, as the table has not levelled off. Extend it, or give the "
+            "asymptote with limit= or --limit."
+        )
+
+
+def _noticeable(curve: Curve) -> float:
+    return max(NOTICEABLE, NOTICEABLE_SHARE * abs(curve.asymptote - curve.V.min()))
+
+
 def warn_of_ends(curve: Curve, *, quasibound: bool, cut_short: bool, said: bool) -> None:
     """Of whatever may change the number of levels. A warning about the extrapolation may have been `said` already."""
-    zero, pieces, _, guessed, *_ = interpolant_of(curve)
-    V, limit = curve.V, curve.asymptote
-    noticeable = max(NOTICEABLE, NOTICEABLE_SHARE * abs(limit - zero))
+    V, limit, guessed, noticeable = curve.V, curve.asymptote, interpolant_of(curve).guessed_limit, _noticeable(curve)
     top = highest_behind_a_well(V)
-    least_fall = np.clip(_ABOVE_NOISE * noise_at_the_end(curve.r, V - zero), NOTICEABLE, noticeable)
+    least_fall = np.clip(_ABOVE_NOISE * noise_at_the_end(curve.r, V - V.min()), NOTICEABLE, noticeable)
     if 0 < top < len(V) - 1 and V[top] - limit > least_fall:
         turn = f"The curve turns over at r = {curve.r[top]:.4g} angstrom, {V[top] - limit:.5g} cm-1 above its asymptote"
-        if guessed is None and pieces.tail.limit == pieces.tail.value and V[-1] < V[-2]:
+        if _breaks_down(curve):
             warn(
                 f"{turn}, and does not level out, so its last point is taken as the asymptote. If the fall is an "
                 "artifact, leave those rows out. Set the asymptote with limit= or --limit."

@@ -1,5 +1,7 @@
 """Long gaps in a table, as before a last row for the separated atoms. A spline would swing wildly across them."""
 
+from typing import NamedTuple
+
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
@@ -23,20 +25,36 @@ def gaps(r: np.ndarray) -> np.ndarray:
     return found[found >= _LEAST_ROWS - 1]
 
 
-def rows_for_a_spline(r: np.ndarray, y: np.ndarray, degree: int, power: int = 0) -> int:
-    """How many of the first rows a spline of r^power y can join. It is tried without one gap after another."""
-    rows = len(r)
-    while len(starts := gaps(r[:rows])):
-        x = r[starts, None] + np.diff(r)[starts, None] * _LOOKS
+class Reach(NamedTuple):
+    """Of a spline."""
+
+    rows: int  # that it goes through
+    last: int  # the row up to which it is used
+
+
+def reach_of_a_spline(r: np.ndarray, y: np.ndarray, degree: int, power: int = 0, least: int = 0) -> Reach:
+    """That of r^power y is used up to the first gap in which it swings. It leaves out far rows if it then gets as far.
+
+    Gaps within the `least` rows stay.
+    """
+    starts = np.setdiff1d(gaps(r), np.arange(least - 1))
+    directions = np.pad(np.sign(np.diff(y)), 1, "edge")
+    is_monotone = (directions[1:-1] * directions[:-2] >= 0) & (directions[1:-1] * directions[2:] >= 0)
+
+    def reach(rows: int) -> Reach:
+        inner = starts[starts < rows - 1]
+        x = r[inner, None] + np.diff(r)[inner, None] * _LOOKS
         one, other = (
             spline_through(r[:rows], (r**power * y)[:rows], k)(x) / x**power
-            for k in (degree, other_degree(min(degree, rows - 1), rows))
+            for k in (degree, other_degree(degree, rows))
         )
         room = _DISAGREEMENT * np.ptp(one, axis=1) + np.finfo(float).eps ** 0.8 * np.abs(y).max()
-        if not (swings := np.abs(other - one).max(axis=1) > room).any():
-            break
-        rows = starts[swings][-1] + 1
-    return rows
+        turns_back = (np.diff(one) * directions[inner + 1, None] < 0).any(axis=1) & is_monotone[inner]
+        return Reach(rows, inner[turns_back | (np.abs(other - one).max(axis=1) > room)].min(initial=rows - 1))
+
+    if not len(starts):
+        return Reach(len(r), len(r) - 1)
+    return max(map(reach, [*starts + 1, len(r)]), key=lambda one: one.last)
 
 
 def bridged(r: np.ndarray, y: np.ndarray, starts: np.ndarray, power: float) -> tuple[np.ndarray, np.ndarray]:

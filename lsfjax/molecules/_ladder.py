@@ -107,18 +107,19 @@ class Ladder:
         top, bottom = brim[trapped].max(), profile.V[trapped].min()
         starts = np.linspace(max(self._limit, bottom), top, _STARTS)[:-1]  # a search near a threshold is slow
         too_low = sum(np.floor(profile.held(energy) + _WKB_DOUBT).sum() <= first for energy in starts)
-        broadest = min(_BROADEST * profile.spacing_at_the_brim(self._limit), 2 * (top - self._limit))
-        region = Region(float(starts[max(too_low - 1, 0)]), float(top), float(broadest))
+        wells = profile.wells(self._limit)
+        broadest = np.minimum(_BROADEST * wells.spacings, 2 * (wells.brims - self._limit))
+        region = Region(float(starts[max(too_low - 1, 0)]), float(top), float(broadest.max()))
         spectrum, complete = poles_in(region, problem_of(self._pieces, self._mass, J), self._tolerance)
-        energies, (r, density) = freeze(spectrum.energies).real, density_of(spectrum)
-        barrier_tops = np.where(trapped & (brim > energies[:, None]), profile.r, 0.0).max(axis=1)
-        behind = r < barrier_tops[:, None]
-        rows = np.flatnonzero((energies > self._limit) & ((behind * density[: len(energies)]).sum(axis=1) > _HELD))
+        poles, (r, density) = freeze(spectrum.energies), density_of(spectrum)
+        in_each = density[: len(poles)] @ (np.searchsorted(wells.tops, r)[:, None] == np.arange(len(wells.tops)))
+        could_hold = (poles.real[:, None] < wells.brims) & (-2 * poles.imag[:, None] < broadest)
+        rows = np.flatnonzero((poles.real > self._limit) & ((in_each * could_hold).sum(axis=1) > _HELD))
         if not (least if complete else most) <= first + len(rows) <= most:
             warn(
-                f"At J = {J}, {len(rows)} levels were found behind the barrier, and WKB expects "
-                f"{max(least - first, 0)} to {most - first}. A broad one may be missing or extra, and then their v "
-                "are wrong. Check the curve with --plot."
+                f"At J = {J}, {len(rows)} levels were found behind the barrier, where WKB has room for "
+                f"{max(least - first, 0)} to {most - first}. A broad one near the top may be missing or extra. Check "
+                "the curve with --plot."
             )
         return Rung(J, first, spectrum, rows[: int(min(len(rows), self._most - first))])
 

@@ -15,9 +15,19 @@ from lsfjax._spectrum import states_of
 
 from ._curve import Curve, Interpolant, interpolant_of
 from ._diatomic import checked_curve, kinetic_constant
-from ._doubts import NOTICEABLE, NOTICEABLE_SHARE, gap_that_matters, table_errors, warn_of_ends
+from ._doubts import (
+    NOTICEABLE,
+    NOTICEABLE_SHARE,
+    error_of_the_asymptote,
+    gap_that_matters,
+    table_errors,
+    warn_if_on_a_guess,
+    warn_of_ends,
+)
 from ._ladder import Ladder, Rung, density_of
+from ._pieces import evaluate
 from ._profile import minimum
+from ._splines import SAFETY
 from ._units import reduced_mass
 
 Zero = Literal["file", "minimum", "ground", "limit"]
@@ -52,7 +62,8 @@ class Levels:
     def wavefunction(self, r: Any, v: int, J: int = 0) -> np.ndarray:
         """One level's radial function u(r) at points in angstrom. The integral of u^2 is 1, and u starts positive.
 
-        A quasibound level gives the real part of its state, which is NaN far beyond the barrier.
+        A quasibound level gives the real part of its state, which is NaN far beyond the barrier. Its norm
+        is near 1 inside the barrier, but a broad level has much more outside.
         """
         v, J = checks.integer("v", v, 0), checks.integer("J", J, 0)
         for rung in self._rungs:
@@ -105,7 +116,9 @@ def levels(
     found = Levels(**columns, asymptote=float(interpolant.pieces.tail.limit + shift), _rungs=list(rungs), _shift=shift)
     _warn_of_levels(curve, found)
     warn_of_ends(curve, quasibound=quasibound, cut_short=vmax in found.v, said=any(found.extrapolated))
-    return found
+    if zero == "limit":
+        warn_if_on_a_guess(curve, "These energies")
+    return dataclasses.replace(found, errors=found.errors + _error_of_the_origin(curve, zero))
 
 
 def joined(parts: Sequence[dict[str, Any]]) -> dict[str, Any]:
@@ -150,6 +163,15 @@ def _origin(interpolant: Interpolant, mass: float, zero: str, quasibound: bool) 
     if zero == "minimum":
         return minimum(pieces).V
     return float(pieces.tail.limit) if zero == "limit" else -interpolant.zero
+
+
+def _error_of_the_origin(curve: Curve, zero: str) -> float:
+    """That of the ground level is much like the other levels' own, and partly cancels it."""
+    if zero == "minimum":
+        _, pieces, other, *_ = interpolant_of(curve)
+        r, V = minimum(pieces)
+        return float(SAFETY * abs(evaluate(np.array([r]), other)[0] - V))
+    return error_of_the_asymptote(curve) if zero == "limit" else 0.0
 
 
 def _columns(curve: Curve, mass: float, rung: Rung) -> dict[str, np.ndarray]:

@@ -8,7 +8,7 @@ from scipy import interpolate
 
 from lsfjax._base.arrays import Array, namespace, staged
 
-from ._gaps import bridged, gaps, rows_for_a_spline
+from ._gaps import Reach, bridged, gaps
 from ._splines import spline_through
 from ._tail import Tail, last_slope_of, power_law_slope, tail_at, tail_of
 
@@ -37,10 +37,9 @@ class Pieces(NamedTuple):
     gaps: np.ndarray  # one row of two r for each that is bridged
 
 
-def fit_pieces(r: np.ndarray, V: np.ndarray, degree: int, power: float, limit: float | None) -> Pieces:
-    rows = rows_for_a_spline(r, V, degree, power=2)
-    spline = spline_through(r[:rows], (r * r * V)[:rows], degree)
-    slopes = _slope(spline, r[: rows - 1, None] + np.diff(r[:rows])[:, None] * _SLOPE_SAMPLES)
+def fit_pieces(r: np.ndarray, V: np.ndarray, reach: Reach, degree: int, power: float, limit: float | None) -> Pieces:
+    spline = spline_through(r[: reach.rows], (r * r * V)[: reach.rows], degree)
+    slopes = _slope(spline, r[: reach.last, None] + np.diff(r)[: reach.last, None] * _SLOPE_SAMPLES)
     first = _first_ripple(r, V, slopes, power_law_slope(r, V, power))
     starts = gaps(r)[gaps(r) >= first]
     ends, (r, V) = np.transpose([r[starts], r[starts + 1]]), bridged(r, V, starts, power)

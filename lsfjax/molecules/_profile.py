@@ -11,6 +11,7 @@ from ._diatomic import kinetic_constant
 from ._pieces import Pieces, evaluate
 
 _INSIDE, _OUTSIDE = 4000, 1000  # samples
+_RIPPLE = 1e-4  # of the largest depth or range: a shallower dip is no well
 _HALVINGS = 24
 _LEAST_PHASE = 0.2  # a well with less holds no level
 _NEAREST, _FURTHEST = 0.3, 1e4  # times the first and the last r of the table
@@ -19,6 +20,12 @@ _NEAREST, _FURTHEST = 0.3, 1e4  # times the first and the last r of the table
 class Point(NamedTuple):
     r: float
     V: float
+
+
+class Wells(NamedTuple):
+    tops: np.ndarray  # the r of the barrier that closes each
+    brims: np.ndarray
+    spacings: np.ndarray  # of its highest levels
 
 
 class Profile(NamedTuple):
@@ -51,8 +58,8 @@ class Profile(NamedTuple):
         brim = self.brim
         return np.bincount(np.unique(brim, return_inverse=True)[1], self._phases(np.minimum(brim, below))) + 0.5
 
-    def spacing_at_the_brim(self, above: float) -> float:
-        """That of the highest levels of a well: the widest among the wells whose brim lies `above` an energy."""
+    def wells(self, above: float) -> "Wells":
+        """Those whose brim lies `above` an energy, from the inside out."""
         brims, well = np.unique(self.brim, return_inverse=True)
 
         def phase(below_the_brim: np.ndarray) -> np.ndarray:
@@ -61,7 +68,9 @@ class Profile(NamedTuple):
         full = phase(0 * brims)
         levels = np.minimum(full, 1.0)
         drop = bisect(lambda drop: phase(drop) <= full - levels, 0 * brims, brims - self.V.min(), _HALVINGS)
-        return float((drop / np.maximum(levels, _LEAST_PHASE))[(full > 0) & (brims > above)].max())
+        chosen = np.flatnonzero((full > 0) & (brims > above))[::-1]
+        tops = np.array([self.r[well == one].max() for one in chosen])
+        return Wells(tops, brims[chosen], (drop / np.maximum(levels, _LEAST_PHASE))[chosen])
 
 
 def _samples(pieces: Pieces) -> np.ndarray:
@@ -72,11 +81,17 @@ def _samples(pieces: Pieces) -> np.ndarray:
 
 
 def minimum(pieces: Pieces) -> Point:
-    """The lowest point within the table."""
+    """The lowest point within the table. If that is at an end, the bottom of the deepest well."""
     r = _samples(pieces)[_OUTSIDE - 1 : 1 - _OUTSIDE]
-    lowest = evaluate(r, pieces).argmin()
-    if lowest in (0, len(r) - 1):
-        raise ValueError("The curve has no minimum inside its table. Check the columns, or add points around the well.")
+    V = evaluate(r, pieces)
+    depths = np.minimum(np.maximum.accumulate(V), np.maximum.accumulate(V[::-1])[::-1]) - V
+    lowest = V.argmin()
+    if depths[lowest] < _RIPPLE * depths.max() or lowest in (0, len(r) - 1):
+        lowest = depths.argmax()
+        if not depths[lowest] > _RIPPLE * np.ptp(V):
+            raise ValueError(
+                "The curve has no minimum inside its table. Check the columns, or add points around the well."
+            )
     start, step = r[lowest], r[lowest + 1] - r[lowest]
     found = optimize.minimize_scalar(
         lambda offset: evaluate(np.array([start + offset]), pieces)[0],

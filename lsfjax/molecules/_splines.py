@@ -17,9 +17,14 @@ def spline_through(r: np.ndarray, y: np.ndarray, degree: int) -> interpolate.BSp
 
 
 def other_degree(degree: int, points: int, most: int = 11) -> int:
-    """That of a second spline, whose distance from the first measures the table's own error."""
-    higher = min(degree + 2, points - 1, most)
-    return higher if higher > degree else degree - (2 if degree > 3 else 1)
+    """That of a second spline, whose distance from the first measures the table's own error.
+
+    On few points, splines of two high degrees are nearly the same polynomial, however wrong. It is then a lower one.
+    """
+    degree = min(degree, points - 1)
+    if degree + 2 <= most and points > 2 * degree + 2:
+        return degree + 2
+    return degree - (2 if degree > 3 else 1)
 
 
 def last_places(values: np.ndarray) -> np.ndarray:

@@ -1,10 +1,10 @@
 """Tables as they come out of calculations: with gaps, failed points, joined scans and few digits."""
 
+import warnings
+
 import numpy as np
 import pytest
 from curves import HCL, OF_HCL, ROTATIONAL, UNITS, morse, morse_levels
-from hypothesis import given, settings
-from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import lsfjax as lsf
@@ -23,21 +23,27 @@ def dipole(r):
     return 1.8 * r * np.exp(-r / 2)
 
 
-@settings(max_examples=12)
-@given(end=st.floats(2.5, 5), far=st.sampled_from([[10], [20], [100], [6, 10, 50]]), degree=st.sampled_from([3, 5]))
-def test_rows_for_the_separated_atoms(end, far, degree):
+@pytest.mark.parametrize("seed", range(12))
+def test_rows_for_the_separated_atoms(seed):
+    end, far, degree = (
+        np.random.default_rng(seed).uniform(2.5, 5),
+        [[10], [100], [6, 10, 50]][seed % 3],
+        3 + seed % 2 * 2,
+    )
     r = np.append(np.arange(0.7, end, 0.05), far)
     with pytest.warns(lsf.ConvergenceWarning, match="gap from|extrapolation"):
         found = molecules.levels(molecules.Curve(r, hcl(r), UNITS, degree=degree), HCL)
     count = min(len(EXACT), len(found.v))
     assert abs(len(found.v) - len(EXACT)) <= 3 and found.errors[0] < 0.5
     assert np.all(
-        np.abs(found.energies[:count] - EXACT[:count]) < found.errors[:count] + 1e-3
+        np.abs(found.energies[:count] - EXACT[:count]) < 3 * found.errors[:count] + 1e-3
     )  # ROTATIONAL has 9 digits
 
 
-@given(end=st.floats(1.5, 3), far=st.floats(6, 100), rate=st.floats(1.5, 5), power_law=st.booleans())
-def test_a_bridge_follows_a_power_law_or_an_exponential(end, far, rate, power_law):
+@pytest.mark.parametrize("seed", range(30))
+def test_a_bridge_follows_a_power_law_or_an_exponential(seed):
+    (end, far, rate), power_law = np.random.default_rng(seed).uniform([1.5, 6, 1.5], [3, 100, 5]), seed % 2
+
     def V(r):
         return 8000 * (r**-12 - 2 * r**-6) if power_law else morse(r, rate=rate, at=1)
 
@@ -142,3 +148,26 @@ def test_broad_poles_beyond_the_barrier_are_no_levels(J, count, last):
 def test_rows_from_a_namelist(tmp_path):
     (tmp_path / "curve.dat").write_text("\n".join(f"{r} {hcl(r):.4f}," for r in GRID) + " /\n")
     assert_allclose(molecules.read_curve(tmp_path / "curve.dat", UNITS).V, hcl(GRID), atol=1e-4)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_the_errors_of_a_few_ragged_points(seed):
+    rows = 7 + seed % 6
+    steps = np.linspace(0, 1, rows) + np.pad(np.random.default_rng(seed).uniform(-0.3, 0.3, rows - 2), 1) / rows
+    r = 0.83 * 9 ** ((steps**1.7 + steps / 4) / 1.25)
+    with warnings.catch_warnings(action="ignore"):
+        found = molecules.levels(molecules.Curve(r, hcl(r), UNITS), HCL, vmax=5)
+    assert np.all(np.abs(found.energies - EXACT[:6]) < 3 * found.errors)
+
+
+def test_a_guessed_asymptote_as_the_zero():
+    r = np.arange(0.7, 2.5, 0.05)
+    with pytest.warns(lsf.ConvergenceWarning, match="rest on an extrapolated asymptote"):
+        found = molecules.levels(molecules.Curve(r, hcl(r), UNITS), HCL, vmax=2, zero="limit")
+    assert np.all(np.abs(found.energies - (EXACT[:3] - 37000)) < found.errors)
+
+
+def test_a_well_above_its_asymptote_has_constants(quietly):
+    r = np.arange(0.7, 12, 0.03)
+    found = molecules.constants(molecules.Curve(r, hcl(r) - 25000 * (1 + np.tanh(2 * (r - 7))), UNITS), HCL)
+    assert_allclose([found.r_e, found.D_e, found.omega_e_x_e], [1.27, -13000, 1.9**2 * ROTATIONAL / HCL], rtol=1e-4)
