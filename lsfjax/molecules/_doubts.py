@@ -8,7 +8,7 @@ from lsfjax._base.errors import warn
 
 from ._curve import Curve, Interpolant, interpolant_of
 from ._pieces import evaluate
-from ._splines import SAFETY, spread
+from ._splines import SAFETY, spread, with_neighbors
 from ._tail import highest_behind_a_well, noise_at_the_end
 
 NOTICEABLE = 0.01  # cm^-1: a level that owes more than this to the extrapolation is flagged
@@ -32,8 +32,7 @@ def table_errors(interpolant: Interpolant, table_r: np.ndarray, r: np.ndarray, d
     in_a_gap = np.any((r > pieces.gaps[:, :1]) & (r < pieces.gaps[:, 1:]), axis=0)
     tabulated, on_spline = inside & ~in_a_gap, inside & (r <= pieces.monotone_from)
     other = evaluate(r, interpolant.other_degree) - V
-    shifts = np.pad(np.abs(density @ np.where(on_spline, other, 0)), 1)
-    interpolation = SAFETY * np.max([shifts[:-2], shifts[1:-1], shifts[2:]], axis=0)  # one may pass through zero
+    interpolation = SAFETY * with_neighbors(np.abs(density @ np.where(on_spline, other, 0)))
     interpolation += SAFETY * np.abs(density @ np.where(tabulated & ~on_spline, other, 0))
     interpolation += spread((density[:, on_spline] @ interpolant.noise(r[on_spline])).T)
     # Both splines share the monotone cubics, so there the whole rise of an interval counts as unknown.

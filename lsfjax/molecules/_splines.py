@@ -3,7 +3,7 @@
 from decimal import Decimal
 
 import numpy as np
-from scipy import interpolate
+from scipy import interpolate, ndimage
 
 SAFETY = 2  # times the change on taking another degree, since that spline has an error of its own
 _TRIALS = 8
@@ -25,6 +25,11 @@ def other_degree(degree: int, points: int, most: int = 11) -> int:
     if degree + 2 <= most and points > 2 * degree + 2:
         return degree + 2
     return degree - (2 if degree > 3 else 1)
+
+
+def with_neighbors(shifts: np.ndarray) -> np.ndarray:
+    """The largest of each level's shift and those of its neighbors in v, since one alone may pass through zero."""
+    return ndimage.maximum_filter(shifts, size=3)
 
 
 def last_places(values: np.ndarray) -> np.ndarray:

@@ -18,7 +18,7 @@ from ._diatomic import checked_curve
 from ._dipole import Dipole, doubts
 from ._ladder import Ladder, Rung
 from ._levels import Levels, Zero, joined, levels, raised, rotations, rungs_of, shift_of
-from ._splines import SAFETY, spread
+from ._splines import SAFETY, spread, with_neighbors
 from ._units import EINSTEIN, reduced_mass
 
 _POINTS = DEGREE + 4  # on each piece of the quadrature
@@ -187,7 +187,7 @@ def _branch(up: _States, down: _States, dipole: Callable[[Any], Any]) -> dict[st
         other, straight, trials = doubts(dipole, r)
         inside, *noisy = (np.abs(bra * (weights * doubt) @ ket.T) for doubt in (other, *trials))
         outside = sum(np.abs(bra * (weights * straight * side) @ ket.T) for side in (r < dipole.r[0], r > dipole.r[0]))
-        errors += SAFETY * inside + outside + spread(np.array(noisy))
+        errors += SAFETY * with_neighbors(inside) + outside + spread(np.array(noisy))
         beyond = outside > _NOTICEABLE * np.abs(moments)
     wavenumbers = up.energies[:, None] - down.energies
     honl_london = max(up.rung.J, down.rung.J)

@@ -171,3 +171,16 @@ def test_a_well_above_its_asymptote_has_constants(quietly):
     r = np.arange(0.7, 12, 0.03)
     found = molecules.constants(molecules.Curve(r, hcl(r) - 25000 * (1 + np.tanh(2 * (r - 7))), UNITS), HCL)
     assert_allclose([found.r_e, found.D_e, found.omega_e_x_e], [1.27, -13000, 1.9**2 * ROTATIONAL / HCL], rtol=1e-4)
+
+
+@pytest.mark.parametrize("x", [[0.8, 1, 1.2, 1.5, 1.8, 2.3, 3, 5], [0.8, 1, 1.2, 1.4, 1.6, 2, 2.5, 3, 5, 10]])
+def test_the_errors_of_moments_on_a_sparse_dipole(x, quietly):
+    def peaked(r):
+        return r**3 * np.exp(-0.7 * r**2)
+
+    r, x = np.linspace(0.6, 9, 300), np.array(x)
+    curve = molecules.Curve(r, hcl(r), UNITS)
+    exact, found = (
+        molecules.lines(curve, None, HCL, mu, vmax=7) for mu in (peaked, molecules.Dipole(x, peaked(x), DEBYE))
+    )
+    assert np.all(np.abs(found.moments - exact.moments) < 2 * found.moment_errors)
