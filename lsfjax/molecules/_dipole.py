@@ -38,20 +38,19 @@ class Dipole:
         points = Points.of(r, moment, units, _units.DIPOLE, least=2)
         self.r, self.moment = r, moment = points.r, points.values
         self.degree = checks.integer("degree", degree, 1, HIGHEST_DEGREE)
-        rows, last = reach_of_a_spline(r, moment, self.degree)
-        self._last, degree = r[last], min(self.degree, rows - 1)  # of the spline
-        self._spline = tabulated(r[:rows], moment[:rows], degree)
-        self._other = spline_through(r[:rows], moment[:rows], other_degree(degree, rows, HIGHEST_DEGREE))
-        self._noise = spline_through(r[:rows], noise_trials(points.noise[:rows]), degree)
-        self._bridged = bridged(r, moment, gaps(r)[gaps(r) >= last], _TAIL_POWER)
+        rows, self._last_row = reach_of_a_spline(r, moment, self.degree)
+        self._spline = tabulated(r[:rows], moment[:rows], self.degree)
+        self._other = spline_through(r[:rows], moment[:rows], other_degree(self.degree, rows, HIGHEST_DEGREE))
+        self._noise = spline_through(r[:rows], noise_trials(points.noise[:rows]), self.degree)
+        self._bridged = bridged(r, moment, gaps(r, self._last_row), _TAIL_POWER)
         points.warn_of_flaws(np.abs(moment).max(), source)
 
     def __call__(self, r: Array) -> jax.Array:
         r = checks.points(r)
         xp, on_spline = namespace(r), self._spline(r)
-        if self._last == self.r[-1]:
+        if self._last_row == len(self.r) - 1:
             return on_spline
-        return to_jax(xp.where(r > self._last, xp.interp(r, *self._bridged), on_spline))
+        return to_jax(xp.where(r > self.r[self._last_row], xp.interp(r, *self._bridged), on_spline))
 
     def __repr__(self) -> str:
         return f"Dipole({len(self.r)} points from {self.r[0]:.4g} to {self.r[-1]:.4g} angstrom, degree {self.degree})"
@@ -73,9 +72,9 @@ class Doubts(NamedTuple):
 
 
 def doubts(dipole: Dipole, r: np.ndarray) -> Doubts:
-    within = np.clip(r, dipole.r[0], dipole._last)
+    within = np.clip(r, dipole.r[0], dipole.r[dipole._last_row])
     slopes = np.diff(dipole.moment) / np.diff(dipole.r)
-    slope = np.where(r < within, slopes[0], slopes[np.searchsorted(dipole.r, dipole._last) - 1])
+    slope = np.where(r < within, slopes[0], slopes[dipole._last_row - 1])
     taken, at_the_end = freeze((dipole(r), dipole(within)))
     outside = np.abs((r - within) * slope) + np.abs(taken - at_the_end)
     return Doubts(dipole._other(within) - at_the_end, outside, dipole._noise(within).T)

@@ -6,7 +6,7 @@ import numpy as np
 
 from lsfjax._base.errors import warn
 
-from ._curve import Curve, Interpolant, interpolant_of
+from ._curve import Curve, interpolant_of
 from ._pieces import evaluate
 from ._splines import SAFETY, spread, with_neighbors
 from ._tail import highest_behind_a_well, noise_at_the_end
@@ -26,9 +26,10 @@ class TableErrors(NamedTuple):
     weight_outside: np.ndarray
 
 
-def table_errors(interpolant: Interpolant, table_r: np.ndarray, r: np.ndarray, density: np.ndarray) -> TableErrors:
+def table_errors(curve: Curve, r: np.ndarray, density: np.ndarray) -> TableErrors:
+    interpolant = interpolant_of(curve)
     pieces = interpolant.pieces
-    V, inside = evaluate(r, pieces), (r >= table_r[0]) & (r <= table_r[-1])
+    V, inside = evaluate(r, pieces), (r >= curve.r[0]) & (r <= curve.r[-1])
     in_a_gap = np.any((r > pieces.gaps[:, :1]) & (r < pieces.gaps[:, 1:]), axis=0)
     tabulated, on_spline = inside & ~in_a_gap, inside & (r <= pieces.monotone_from)
     other = evaluate(r, interpolant.other_degree) - V
@@ -36,12 +37,12 @@ def table_errors(interpolant: Interpolant, table_r: np.ndarray, r: np.ndarray, d
     interpolation += SAFETY * np.abs(density @ np.where(tabulated & ~on_spline, other, 0))
     interpolation += spread((density[:, on_spline] @ interpolant.noise(r[on_spline])).T)
     # Both splines share the monotone cubics, so there the whole rise of an interval counts as unknown.
-    at_rows, row = evaluate(table_r, pieces), (np.searchsorted(table_r, r) - 1).clip(0)
+    at_rows, row = curve.V - interpolant.zero, (np.searchsorted(curve.r, r) - 1).clip(0)
     rises = np.abs(np.diff(at_rows, append=0))[row]
     interpolation += density @ np.where(tabulated & ~on_spline, rises, 0)
     risen = np.abs(V - at_rows[row])
     # Far into a gap, no more is unknown than the slowest likely tail has left to rise.
-    left = _SLOWER * np.abs(rises - risen) + rises * (table_r[row] / r) ** min(pieces.tail.power, _SLOWEST)
+    left = _SLOWER * np.abs(rises - risen) + rises * (curve.r[row] / r) ** min(pieces.tail.power, _SLOWEST)
     unknown = np.where(in_a_gap, np.minimum(risen, left), risen)
     return TableErrors(interpolation, density @ np.where(tabulated, 0, unknown), density @ ~inside)
 
@@ -65,8 +66,9 @@ def error_of_the_asymptote(curve: Curve) -> float:
 
 def _breaks_down(curve: Curve) -> bool:
     """Whether the table ends in a fall that does not level out."""
-    _, pieces, _, guessed, *_ = interpolant_of(curve)
-    return bool(guessed is None and pieces.tail.limit == pieces.tail.value and curve.V[-1] < curve.V[-2])
+    interpolant = interpolant_of(curve)
+    tail = interpolant.pieces.tail
+    return bool(interpolant.guessed_limit is None and tail.limit == tail.value and curve.V[-1] < curve.V[-2])
 
 
 def warn_if_on_a_guess(curve: Curve, what: str) -> None:

@@ -120,22 +120,20 @@ def _breaks(r: np.ndarray, V: np.ndarray, scale: float, noticeable: float) -> li
     """The rows on either side of each step, kink or cluster of bad points. There the differences swing in sign."""
     differences, found = _differences(r, V), list[tuple[int, int]]()
     rough = np.abs(differences)
-    noise = _usual(rough)
-    for run in np.argsort(-rough)[:_MOST_SUSPECTS]:
+    on_the_wall = np.arange(len(rough)) + _NEIGHBORS < V.argmin()
+    harmless = np.maximum(scale * np.where(on_the_wall, _HARMLESS_ON_THE_WALL, _HARMLESS_BREAK), noticeable)
+    is_large = rough > np.maximum(harmless, _ABOVE_NOISE * _usual(rough))
+    suspects = np.argsort(-rough)[:_MOST_SUSPECTS]
+    for run in suspects[is_large[suspects]]:
         sides = np.concatenate([run - _SIDES, run + _SIDES])
+        beside = rough[sides[(sides >= 0) & (sides < len(rough))]]
+        stands_out = len(beside) and rough[run] > _ABOVE_BOTH_SIDES * beside.max()
         near = differences[max(run - 3, 0) : run + 4]
         swings = np.diff(np.sign(near[np.abs(near) > rough[run] / 20])) != 0
-        beside = rough[sides[(sides >= 0) & (sides < len(rough))]]
-        harmless = scale * (_HARMLESS_ON_THE_WALL if run + _NEIGHBORS < V.argmin() else _HARMLESS_BREAK)
-        stands_out = len(beside) and rough[run] > max(_ABOVE_BOTH_SIDES * beside.max(), noticeable, harmless)
         steps = np.diff(r[max(run - 2, 0) : run + _NEIGHBORS + 3])
-        if (
-            stands_out
-            and steps.max() < _EVEN * steps.min()
-            and swings.sum() >= 3
-            and rough[run] > _ABOVE_NOISE * noise[run]
-        ):
-            found += [(run + 1, run + _NEIGHBORS - 1)] * all(abs(run + 1 - low) > _NEIGHBORS for low, _ in found)
+        is_new = all(abs(run + 1 - low) > _NEIGHBORS for low, _ in found)
+        if stands_out and is_new and swings.sum() >= 3 and steps.max() < _EVEN * steps.min():
+            found.append((run + 1, run + _NEIGHBORS - 1))
     return found
 
 
@@ -159,7 +157,9 @@ def _worst(r: np.ndarray, V: np.ndarray, scale: float, noticeable: float) -> Str
     around = sliding_window_view(np.pad(rough, _NEIGHBORS), _NEIGHBORS + 1).max(axis=1)
     noise = np.pad(_usual(rough), (0, _NEIGHBORS), "edge")
     suspects = np.flatnonzero(around > np.maximum(noticeable / 2, _ABOVE_NOISE * noise))
-    beyond_a_gap = np.append(gaps(r) + 1, [len(r) - 1] * any(gaps(r) >= len(r) - 1 - _NEIGHBORS))
+    beyond_a_gap = gaps(r) + 1
+    if np.any(beyond_a_gap >= len(r) - _NEIGHBORS):  # the last point's neighbors straddle it
+        beyond_a_gap = np.append(beyond_a_gap, len(r) - 1)
     suspects, gains = np.setdiff1d(suspects, beyond_a_gap), []  # no polynomial says where those belong
     for row in suspects[np.argsort(-around[suspects])[:_MOST_SUSPECTS]]:
         near = np.arange(max(row - _NEIGHBORS - 1, 0), min(row + _NEIGHBORS + 2, len(r)))

@@ -17,12 +17,18 @@ _POWERS = np.geomspace(0.5, 60, 400)[:, None]
 _SHAPES = np.linspace(1e-6, 1, 11)[:, None, None]  # from a power law to an exponential
 
 
-def gaps(r: np.ndarray) -> np.ndarray:
-    """The rows at which one starts."""
+def gaps(r: np.ndarray, first: int = 0) -> np.ndarray:
+    """The rows at which one starts, from the `first` on."""
     steps = np.diff(r)
     before = np.median(sliding_window_view(np.pad(steps, (_STEPS_BEFORE, 0), "edge"), _STEPS_BEFORE), axis=1)[:-1]
     found = np.flatnonzero((steps > _LONG * before) & (r[1:] > _LEAST_RATIO * r[:-1]))
-    return found[found >= _LEAST_ROWS - 1]
+    return found[found >= max(first, _LEAST_ROWS - 1)]
+
+
+def is_monotone(y: np.ndarray) -> np.ndarray:
+    """For each interval, whether the table goes the same way in those beside it."""
+    directions = np.pad(np.sign(np.diff(y)), 1, "edge")
+    return (directions[1:-1] * directions[:-2] >= 0) & (directions[1:-1] * directions[2:] >= 0)
 
 
 class Reach(NamedTuple):
@@ -37,9 +43,10 @@ def reach_of_a_spline(r: np.ndarray, y: np.ndarray, degree: int, power: int = 0,
 
     Gaps within the `least` rows stay.
     """
-    starts = np.setdiff1d(gaps(r), np.arange(least - 1))
-    directions = np.pad(np.sign(np.diff(y)), 1, "edge")
-    is_monotone = (directions[1:-1] * directions[:-2] >= 0) & (directions[1:-1] * directions[2:] >= 0)
+    starts = gaps(r, least - 1)
+    if not len(starts):
+        return Reach(len(r), len(r) - 1)
+    directions, monotone = np.sign(np.diff(y)), is_monotone(y)
 
     def reach(rows: int) -> Reach:
         inner = starts[starts < rows - 1]
@@ -49,11 +56,9 @@ def reach_of_a_spline(r: np.ndarray, y: np.ndarray, degree: int, power: int = 0,
             for k in (degree, other_degree(degree, rows))
         )
         room = _DISAGREEMENT * np.ptp(one, axis=1) + np.finfo(float).eps ** 0.8 * np.abs(y).max()
-        turns_back = (np.diff(one) * directions[inner + 1, None] < 0).any(axis=1) & is_monotone[inner]
+        turns_back = (np.diff(one) * directions[inner, None] < 0).any(axis=1) & monotone[inner]
         return Reach(rows, inner[turns_back | (np.abs(other - one).max(axis=1) > room)].min(initial=rows - 1))
 
-    if not len(starts):
-        return Reach(len(r), len(r) - 1)
     return max(map(reach, [*starts + 1, len(r)]), key=lambda one: one.last)
 
 

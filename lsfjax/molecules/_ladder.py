@@ -113,7 +113,7 @@ class Ladder:
         spectrum, complete = poles_in(region, problem_of(self._pieces, self._mass, J), self._tolerance)
         poles, (r, density) = freeze(spectrum.energies), density_of(spectrum)
         in_each = density[: len(poles)] @ (np.searchsorted(wells.tops, r)[:, None] == np.arange(len(wells.tops)))
-        could_hold = (poles.real[:, None] < wells.brims) & (-2 * poles.imag[:, None] < broadest)
+        could_hold = (poles.real[:, None] < wells.brims) & (freeze(spectrum.widths)[:, None] < broadest)
         rows = np.flatnonzero((poles.real > self._limit) & ((in_each * could_hold).sum(axis=1) > _HELD))
         if not (least if complete else most) <= first + len(rows) <= most:
             warn(

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any, Literal, get_args
+from typing import Any, Literal, NamedTuple, get_args
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from lsfjax._base.progress import progress_bar
 from lsfjax._discrete.perturbation import shifts
 from lsfjax._spectrum import states_of
 
-from ._curve import Curve, Interpolant, interpolant_of
+from ._curve import Curve, interpolant_of
 from ._diatomic import checked_curve, kinetic_constant
 from ._doubts import (
     NOTICEABLE,
@@ -102,7 +102,8 @@ def levels(
     """
     interpolant, mass, wanted = interpolant_of(checked_curve("curve", curve)), reduced_mass(masses), rotations(J)
     vmax = None if vmax is None else checks.integer("vmax", vmax, 0)
-    ladder, shift = Ladder(interpolant.pieces, mass, vmax), -_origin(interpolant, mass, zero, quasibound)
+    ladder, origin = Ladder(interpolant.pieces, mass, vmax), _origin(curve, mass, zero, quasibound)
+    shift = -origin.energy
     solved: dict[int, list[tuple[Rung, dict]]] = {}
     for j in progress_bar(progress, iterable=sorted(wanted), unit=" J", leave=False):
         bound = ladder.bound(j)
@@ -118,7 +119,7 @@ def levels(
     warn_of_ends(curve, quasibound=quasibound, cut_short=vmax in found.v, said=any(found.extrapolated))
     if zero == "limit":
         warn_if_on_a_guess(curve, "These energies")
-    return dataclasses.replace(found, errors=found.errors + _error_of_the_origin(curve, zero))
+    return dataclasses.replace(found, errors=found.errors + origin.error)
 
 
 def joined(parts: Sequence[dict[str, Any]]) -> dict[str, Any]:
@@ -150,8 +151,14 @@ def raised(found: Levels, by: float) -> Levels:
     )
 
 
-def _origin(interpolant: Interpolant, mass: float, zero: str, quasibound: bool) -> float:
-    """The chosen zero, measured from the lowest tabulated energy."""
+class _Origin(NamedTuple):
+    energy: float  # from the lowest tabulated one
+    error: float = 0.0
+
+
+def _origin(curve: Curve, mass: float, zero: str, quasibound: bool) -> _Origin:
+    """The chosen zero. The ground level's error is much like the other levels' own, and partly cancels it."""
+    interpolant = interpolant_of(curve)
     pieces = interpolant.pieces
     if checks.choice("zero", zero, ZEROS) == "ground":
         ladder = Ladder(pieces, mass, vmax=0)
@@ -159,26 +166,20 @@ def _origin(interpolant: Interpolant, mass: float, zero: str, quasibound: bool) 
         lowest = (ladder.quasibound(bound) if quasibound else None) or bound
         if not len(lowest.v):
             raise ValueError("No level is bound, so none can be the zero. Choose another zero= or --zero.")
-        return float(lowest.spectrum.energies[lowest.rows[0]].real)
+        return _Origin(float(lowest.spectrum.energies[lowest.rows[0]].real))
     if zero == "minimum":
-        return minimum(pieces).V
-    return float(pieces.tail.limit) if zero == "limit" else -interpolant.zero
-
-
-def _error_of_the_origin(curve: Curve, zero: str) -> float:
-    """That of the ground level is much like the other levels' own, and partly cancels it."""
-    if zero == "minimum":
-        _, pieces, other, *_ = interpolant_of(curve)
         r, V = minimum(pieces)
-        return float(SAFETY * abs(evaluate(np.array([r]), other)[0] - V))
-    return error_of_the_asymptote(curve) if zero == "limit" else 0.0
+        return _Origin(V, SAFETY * abs(evaluate(np.array([r]), interpolant.other_degree)[0] - V))
+    if zero == "limit":
+        return _Origin(float(pieces.tail.limit), error_of_the_asymptote(curve))
+    return _Origin(-interpolant.zero)
 
 
 def _columns(curve: Curve, mass: float, rung: Rung) -> dict[str, np.ndarray]:
     """The arrays of `Levels`, with the solver's zero."""
     spectrum, rows = freeze(rung.spectrum), rung.rows
     states, (r, density) = states_of(spectrum), density_of(spectrum)
-    errors = table_errors(interpolant_of(curve), curve.r, r, density[rows])
+    errors = table_errors(curve, r, density[rows])
     B, minus_D = shifts(states, lambda r: kinetic_constant(mass) / r**2)
     leaks = np.iscomplexobj(spectrum.energies)  # so that a weight far out means nothing
     r_mean = shifts(states, lambda r: r)[0].real if leaks else density @ r

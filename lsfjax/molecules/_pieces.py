@@ -8,7 +8,7 @@ from scipy import interpolate
 
 from lsfjax._base.arrays import Array, namespace, staged
 
-from ._gaps import Reach, bridged, gaps
+from ._gaps import Reach, bridged, gaps, is_monotone
 from ._splines import spline_through
 from ._tail import Tail, last_slope_of, power_law_slope, tail_at, tail_of
 
@@ -41,7 +41,7 @@ def fit_pieces(r: np.ndarray, V: np.ndarray, reach: Reach, degree: int, power: f
     spline = spline_through(r[: reach.rows], (r * r * V)[: reach.rows], degree)
     slopes = _slope(spline, r[: reach.last, None] + np.diff(r)[: reach.last, None] * _SLOPE_SAMPLES)
     first = _first_ripple(r, V, slopes, power_law_slope(r, V, power))
-    starts = gaps(r)[gaps(r) >= first]
+    starts = gaps(r, first)
     ends, (r, V) = np.transpose([r[starts], r[starts + 1]]), bridged(r, V, starts, power)
     tail = tail_of(r, V, slopes[-1, -1] if first == len(r) - 1 else None, power, limit)
     coefficients = np.zeros((max(degree + 1, 6), len(r) - 1))  # r^2 times a cubic needs six
@@ -73,10 +73,8 @@ def _first_ripple(r: np.ndarray, V: np.ndarray, slopes: np.ndarray, expected_slo
     secants = np.diff(V) / np.diff(r)
     far_from_last = np.flatnonzero(~(np.abs(V[:-1] - V[-1]) < _LEVELLED_OFF * V[-1]))
     levelled_off = np.arange(len(secants)) > far_from_last.max(initial=-1)
-    neighbors = np.pad(secants, 1, mode="edge")
-    table_is_monotone = (secants * neighbors[:-2] >= 0) & (secants * neighbors[2:] >= 0)
     count = len(slopes)
-    rings = table_is_monotone[:count] & ((slopes * secants[:count, None]).min(axis=1) <= 0)
+    rings = is_monotone(V)[:count] & ((slopes * secants[:count, None]).min(axis=1) <= 0)
     if count == len(secants):
         rings[-1] |= not abs(slopes[-1, -1] - expected_slope) <= abs(expected_slope) / 2
     return int(np.append(levelled_off[:count] & rings, True).argmax())

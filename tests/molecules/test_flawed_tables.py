@@ -1,7 +1,5 @@
 """Tables as they come out of calculations: with gaps, failed points, joined scans and few digits."""
 
-import warnings
-
 import numpy as np
 import pytest
 from curves import HCL, OF_HCL, ROTATIONAL, UNITS, morse, morse_levels
@@ -31,7 +29,7 @@ def test_rows_for_the_separated_atoms(seed):
         3 + seed % 2 * 2,
     )
     r = np.append(np.arange(0.7, end, 0.05), far)
-    with pytest.warns(lsf.ConvergenceWarning, match="gap from|extrapolation"):
+    with pytest.warns(lsf.ConvergenceWarning, match="the gap from"):
         found = molecules.levels(molecules.Curve(r, hcl(r), UNITS, degree=degree), HCL)
     count = min(len(EXACT), len(found.v))
     assert abs(len(found.v) - len(EXACT)) <= 3 and found.errors[0] < 0.5
@@ -151,12 +149,11 @@ def test_rows_from_a_namelist(tmp_path):
 
 
 @pytest.mark.parametrize("seed", range(12))
-def test_the_errors_of_a_few_ragged_points(seed):
+def test_the_errors_of_a_few_ragged_points(seed, quietly):
     rows = 7 + seed % 6
     steps = np.linspace(0, 1, rows) + np.pad(np.random.default_rng(seed).uniform(-0.3, 0.3, rows - 2), 1) / rows
     r = 0.83 * 9 ** ((steps**1.7 + steps / 4) / 1.25)
-    with warnings.catch_warnings(action="ignore"):
-        found = molecules.levels(molecules.Curve(r, hcl(r), UNITS), HCL, vmax=5)
+    found = molecules.levels(molecules.Curve(r, hcl(r), UNITS), HCL, vmax=5)
     assert np.all(np.abs(found.energies - EXACT[:6]) < 3 * found.errors)
 
 

@@ -56,7 +56,7 @@ def test_the_double_minimum_of_chlorine(quietly):
     curve = molecules.read_curve(path, **options, limit=95440 / 8065.543937, tail_power=1)
     found = molecules.levels(curve, "35Cl,35Cl", vmax=65)
     (row,) = np.flatnonzero((abs(found.energies - 68476.4) < 2) & (found.r_mean < 2.28))
-    assert (len(curve.r), len(found.v), found.errors[row] < 40) == (29, 66, True)
+    assert (len(curve.r), len(found.v), found.errors[row] < 20) == (29, 66, True)
     assert abs(found.energies[56] - 68214.4) < found.errors[56]
     assert found.extrapolated[56]
 
