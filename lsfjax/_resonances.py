@@ -11,7 +11,7 @@ from lsfjax._base.modes import standard_modes
 from lsfjax._choose.contour import Region, search_resonances
 from lsfjax._discrete.contour.grid import refuse_unsupported
 from lsfjax._discrete.contour.poles import PoleGrid
-from lsfjax._discrete.mesh import Mesh, grid_of
+from lsfjax._discrete.mesh import Mesh, grid_of, tolerance_on
 from lsfjax._discrete.tolerance import Tolerance
 from lsfjax._discrete.wanted import Window
 from lsfjax._problem.equation import Equation
@@ -49,7 +49,7 @@ def resonances(
     >>> resonances(barrier, (5, 12), max_width=8).energies.round(6)
     Array([9.5-3.122499j], dtype=complex128)
     """
-    equation, tolerance = equation_of(problem), Tolerance.of(rtol, atol)
+    equation, tolerance = equation_of(problem), tolerance_on(mesh, rtol, atol)
     if not isinstance(equation, Equation):
         raise TypeError("resonances takes a problem of one coordinate, got a SchrodingerND.")
     if all(equation.geometry.finite):
@@ -68,7 +68,7 @@ def resonances(
             raise ValueError("mesh must be that of an earlier result of resonances, got one from solve.")
         wanted, advice = range(grid.count), _LEFT_BEHIND
         solution = with_derivative_errors(equation, freeze(grid).carried(equation).solve(equation, wanted), True)
-    result = concluded(equation, solution, wanted, tolerance, status, advice)
+    result = concluded(problem, equation, solution, wanted, tolerance, status, advice)
     limits = freeze(solution.upper_limits)
     if not traced(limits) and np.any(limits := (limits & np.isfinite(solution.errors))[: len(wanted)]):
         cause = (
@@ -87,7 +87,7 @@ def poles_in(region: Region, problem: Problem, tolerance: Tolerance) -> tuple[Sp
     """`resonances` without its checks and warnings. And whether the search is sure to have missed no pole."""
     equation = Equation.of(problem)
     (solution, wanted, advice), missing = search_resonances(equation, region, tolerance)
-    return concluded(equation, solution, wanted, tolerance, equation.status, advice).spectrum, not missing
+    return concluded(problem, equation, solution, wanted, tolerance, equation.status, advice).spectrum, not missing
 
 
 def _region(window: Any, max_width: Any) -> Region:

@@ -16,10 +16,11 @@ from lsfjax._choose import contour, pms, product
 from lsfjax._choose.fitted_box import fitted_box
 from lsfjax._choose.placement import Placement
 from lsfjax._choose.search import search, search_mesh
+from lsfjax._discrete import ties
 from lsfjax._discrete.contour.meshes import for_complex_levels
 from lsfjax._discrete.derivative_errors import WHY_UNDEFINED, DerivativeErrors
 from lsfjax._discrete.interface import Grid, Solution
-from lsfjax._discrete.mesh import Mesh, grid_of
+from lsfjax._discrete.mesh import Mesh, grid_of, tolerance_on
 from lsfjax._discrete.product import undefined as product_undefined
 from lsfjax._discrete.product.grid import ProductGrid
 from lsfjax._discrete.tolerance import Tolerance
@@ -30,6 +31,8 @@ from lsfjax._problem.problems import Problem
 from lsfjax._problem.several_axes import AnyEquation, EquationND, equation_of
 from lsfjax._problem.variations import Differentiated, when_differentiated
 from lsfjax._spectrum import Spectrum, spectrum_of
+
+_MAY_BE_BOUND = "A level that is too weakly bound to fit into the box may be missing."
 
 
 def solve(
@@ -63,7 +66,8 @@ def solve(
             end. Without `N`, a place near which to look for a well that is narrow and far from 0.
         max_N: With a traced `N`, its largest value. Without `N`, the largest mesh to try.
         mesh: The mesh of an earlier result.
-        rtol: 1e-10 by default (1.2e-4 in float32).
+        rtol: 1e-10 by default (1.2e-4 in float32). A `mesh` that was found for a looser tolerance makes that the
+            default.
         atol: By default rtol times the span from the lowest level to the one above the highest.
 
     Raises:
@@ -73,7 +77,8 @@ def solve(
     >>> solve(oscillator, 3).energies.round(9)
     Array([1., 3., 5.], dtype=float64)
     """
-    result = attempt(problem, wanted_levels(levels, window), Tolerance.of(rtol, atol), N, L, center, max_N, mesh)
+    wanted, tolerance = wanted_levels(levels, window), tolerance_on(mesh, rtol, atol)
+    result = attempt(problem, wanted, tolerance, N, L, center, max_N, mesh)
     if grid_of(result.spectrum.mesh).searched or rtol is not None or atol is not None:
         warn_if_missed(result)
     return result.spectrum
@@ -85,6 +90,7 @@ class Attempt(NamedTuple):
     advice: str  # what to do if a level has missed the tolerance
     derivatives_resolved: Array  # for each level
     share_used: Array  # of the tolerance, by the worst level
+    only_tied: Array  # for each level, whether it would have converged but for a tie that splits
 
 
 @standard_modes()
@@ -132,7 +138,10 @@ def attempt(
             solution = grid.solve(equation, wanted)
         if grid.searched:
             solution = with_derivative_errors(equation, solution, of_states)
-    return concluded(equation, solution, wanted, tolerance, status, advice, center)
+    asks_for_all = isinstance(levels, Window) and solution.grid.searched and levels.high >= solution.threshold
+    if asks_for_all and solution.may_be_bound:
+        warn(_MAY_BE_BOUND + (" Raise max_N to allow a larger box." if mesh is None else " Solve without mesh."))
+    return concluded(problem, equation, solution, wanted, tolerance, status, advice, center, of_states)
 
 
 @standard_modes()
@@ -140,10 +149,11 @@ def again_on(mesh: Mesh, problem: Problem, levels: int, tolerance: Tolerance) ->
     """For a problem that differs only smoothly from the one whose mesh this is, so that it needs no second survey."""
     grid, equation = _reused(equation_of(problem), mesh)
     solution = grid.solve(equation, range(levels), surveyed=True)
-    return concluded(equation, solution, range(levels), tolerance, equation.status, "").spectrum
+    return concluded(problem, equation, solution, range(levels), tolerance, equation.status, "").spectrum
 
 
 def concluded(
+    problem: Problem,
     equation: AnyEquation,
     solution: Solution,
     wanted: range,
@@ -151,17 +161,21 @@ def concluded(
     status: Array,
     advice: str,
     center: Any = None,
+    of_states: bool = True,
 ) -> Attempt:
     """`status` is that of the steps before the solution."""
     status = first_failure(status, solution.status)
     solution = _ready_for_derivatives(equation, solution, status, center)
-    spectrum, resolved = spectrum_of(solution, wanted, tolerance, status), tolerance.resolves_derivatives(solution)
-    rows = solution.rows(wanted)
+    split, rows = ties.splitting(problem, equation, solution, wanted, of_states), solution.rows(wanted)
+    if not traced(split) and split.of_energies.any():
+        warn(ties.warning("second derivatives of their energies", wanted, split.of_energies[rows]))
+    spectrum = spectrum_of(solution, wanted, tolerance, status, split.of_states)
     errors = solution.derivative_errors
     if errors is not None and not traced(errors) and errors.undefined[rows].any():
         advice = product_undefined.WHY_UNDEFINED if isinstance(equation, EquationND) else WHY_UNDEFINED
-    share_used = (solution.errors / tolerance.allowed(solution))[rows].max(initial=0)
-    return Attempt(spectrum, tolerance.settled(solution, wanted), advice, resolved[rows], share_used)
+    shares, resolved = solution.errors / tolerance.allowed(solution), tolerance.resolves_derivatives(solution)
+    settled, only_tied = tolerance.settled(solution, wanted), split.of_states & (shares <= 1) & resolved
+    return Attempt(spectrum, settled, advice, resolved[rows], shares[rows].max(initial=0), only_tied[rows])
 
 
 def _ready_for_derivatives(equation: AnyEquation, solution: Solution, status: Array, center: Any) -> Solution:
@@ -267,7 +281,7 @@ def _in_window(equation: AnyEquation, grid: Grid, window: Window) -> tuple[Solut
 def warn_if_missed(result: Attempt, except_for: Array = False) -> None:
     spectrum, advice = result.spectrum, result.advice
     converged, bound, errors = freeze((spectrum.converged, spectrum.bound, spectrum.errors))
-    if traced(converged) or (converged := converged | except_for).all():
+    if traced(converged) or (converged := converged | except_for | result.only_tied).all():
         return
     parts = []
     if (missed := bound & ~freeze(result.derivatives_resolved)).any():

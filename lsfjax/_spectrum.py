@@ -8,8 +8,9 @@ import numpy as np
 
 from lsfjax._base import checks
 from lsfjax._base.arrays import Array, freeze, namespace, record, staged, static, to_jax, traced
-from lsfjax._base.errors import Status, nan_unless_ok, raise_if_known
+from lsfjax._base.errors import Status, nan_unless_ok, raise_if_known, warn
 from lsfjax._base.modes import standard_modes
+from lsfjax._discrete import ties
 from lsfjax._discrete.interface import Solution, States
 from lsfjax._discrete.mesh import Mesh, grid_of
 from lsfjax._discrete.tolerance import Tolerance
@@ -35,6 +36,7 @@ class Spectrum:
     mesh: Mesh
     _states: States  # where there is no level, it holds one state all the same
     _indices: range = static()
+    _split: Array = False  # which levels tie, and part under the change that is being differentiated
 
     @property
     def indices(self) -> jax.Array:
@@ -126,9 +128,16 @@ def _each(function: Callable[..., Array], *spectra: Spectrum) -> jax.Array:
     """`function` of single spectra, mapped over whatever batch axes they have."""
     depth = max(np.ndim(spectrum.status) for spectrum in spectra)
     if depth == 0:
+        for spectrum in spectra:
+            _warn_of_split_ties(spectrum)
         return to_jax(function(*spectra))
     axes = tuple(0 if np.ndim(spectrum.status) == depth else None for spectrum in spectra)
     return jax.vmap(lambda *members: _each(function, *members), in_axes=axes)(*spectra)
+
+
+def _warn_of_split_ties(spectrum: Spectrum) -> None:
+    if not traced(spectrum._split) and np.any(spectrum._split) and traced(spectrum._states):
+        warn(ties.warning("derivatives of their states", spectrum._indices, spectrum._split))
 
 
 def states_of(spectrum: Spectrum) -> States:
@@ -143,17 +152,18 @@ def picture_of(spectrum: Spectrum) -> Picture:
     return spectrum._states.picture(spectrum.energies, spectrum.bound)
 
 
-def spectrum_of(solution: Solution, wanted: range, tolerance: Tolerance, status: Array) -> Spectrum:
+def spectrum_of(solution: Solution, wanted: range, tolerance: Tolerance, status: Array, split: Array) -> Spectrum:
     """The `wanted` levels of a solution. `status` includes that of the steps before it."""
     rows = solution.rows(wanted)
-    sure = tolerance.resolves_derivatives(solution) & ~solution.upper_limits
+    sure = tolerance.resolves_derivatives(solution) & ~solution.upper_limits & ~split
     known = freeze((solution.errors, tolerance.allowed(solution), solution.bound, sure))
     energies = nan_unless_ok(status, solution.energies[rows])
     verdicts = (verdict[rows] for verdict in _verdicts(status, *known))
     kept = solution.states.unless_failed(status).only(wanted or range(solution.first, solution.first + 1))
     # What the user does not see stays on the host until it is needed, since each transfer takes its time.
     energies, errors, converged, bound, status = to_jax((energies, *verdicts, status))
-    return Spectrum(energies, errors, converged, bound, status, Mesh(solution.grid), kept, wanted)
+    mesh = Mesh(solution.grid, tolerance.for_reuse(solution.span) if solution.grid.searched else None)
+    return Spectrum(energies, errors, converged, bound, status, mesh, kept, wanted, split[rows])
 
 
 @staged

@@ -12,6 +12,7 @@ from typing import Any, Protocol, Self
 import numpy as np
 
 from lsfjax._base.arrays import Array, freeze, record, static
+from lsfjax._eigen import Eigenpairs
 from lsfjax._plot import Picture
 from lsfjax._problem.variations import Differentiated
 
@@ -104,6 +105,10 @@ class Grid(Protocol):
 class States(Protocol):
     """The states of a solution, as a pytree. Results have the level as their first axis, and carry derivatives."""
 
+    @property
+    def pairs(self) -> Eigenpairs:
+        """In the mesh's own units. They start with the solution's levels, and may go on above them."""
+
     def at(self, *x: Array) -> Array:
         """The wavefunctions, with any components before the axes of the positions."""
 
@@ -145,6 +150,7 @@ class Solution:
     derivative_errors: DerivativeErrors | None = None  # where derivatives are held to the tolerance
     of_the_box: Array = np.False_  # which complex levels belong to the box. No threshold tells those apart
     upper_limits: Array = np.False_  # which resonances' widths are only that
+    may_be_bound: Array = np.False_  # whether a bound level may lie too close to the continuum for the box to show it
 
     def rows(self, wanted: range) -> slice:
         """Where the levels with these indices are."""

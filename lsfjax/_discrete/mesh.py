@@ -5,6 +5,7 @@ from typing import Any
 from lsfjax._base.arrays import Array, record, to_jax
 
 from .interface import Grid
+from .tolerance import Tolerance
 
 
 @record
@@ -17,6 +18,7 @@ class Mesh:
     """
 
     _grid: Grid
+    _tolerance: Tolerance | None = None  # the default on a searched mesh
 
     @property
     def kind(self) -> str:
@@ -51,6 +53,12 @@ class Mesh:
 
     def __repr__(self) -> str:
         return f"Mesh(kind={self.kind!r}, N={self.N}, L={self.L}, center={self.center})"
+
+
+def tolerance_on(mesh: Any, rtol: Any, atol: Any) -> Tolerance:
+    """The one that was given, or else that of the search which made `mesh`."""
+    remembered = mesh._tolerance if isinstance(mesh, Mesh) and rtol is None and atol is None else None
+    return remembered or Tolerance.of(rtol, atol)
 
 
 def grid_of(mesh: Any) -> Grid:

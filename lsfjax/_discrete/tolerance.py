@@ -33,6 +33,11 @@ class Tolerance:
         """The error that each level may have."""
         return _allowed(freeze(self), freeze(solution.energies), solution.span)
 
+    def for_reuse(self, span: Array) -> "Tolerance":
+        """It is never tighter than the default, since a mesh is often made finer to leave room for other problems."""
+        (rtol, atol), xp = freeze((self.rtol, self.atol)), namespace(freeze(self), span)
+        return Tolerance(xp.fmax(rtol, default_rtol()), None if atol is None else xp.fmax(atol, default_rtol() * span))
+
     def settled(self, solution: Solution, wanted: range) -> Array:
         """Whether the `wanted` levels are within the tolerance, or as close to it as rounding lets them be."""
         known = solution.errors, self.allowed(solution), freeze(solution.energies), self.resolves_derivatives(solution)

@@ -33,9 +33,10 @@ class _Levels(NamedTuple):
 
 
 def _levels(problem: Problem, count: int, tolerance: Tolerance, mesh: Mesh) -> _Levels:
-    spectrum, settled, _, resolved, _ = attempt(problem, range(count), tolerance, mesh=mesh, of_states=False)
-    settled &= spectrum.status == 0
-    return _Levels(spectrum.energies, spectrum.errors.max(), settled, spectrum.converged.all(), resolved.all())
+    result = attempt(problem, range(count), tolerance, mesh=mesh, of_states=False)
+    spectrum, resolved = result.spectrum, result.derivatives_resolved.all()
+    settled = result.settled & (spectrum.status == 0)
+    return _Levels(spectrum.energies, spectrum.errors.max(), settled, spectrum.converged.all(), resolved)
 
 
 def _with_slopes(

@@ -107,7 +107,7 @@ class Variations:
         varied = [index for index, moving in enumerate(differentiated.leaves) if moving]
         if not sum(np.size(leaves[index]) for index in varied):
             return None
-        directions, count = _directions([leaves[index] for index in varied])
+        directions, count = directions_of([leaves[index] for index in varied])
 
         def value(values: list[Array], x: Array) -> Any:
             replaced = dict(zip(varied, values, strict=True))
@@ -175,8 +175,8 @@ def off_axis_variations(equation: Equation, differentiated: Differentiated) -> C
     return lambda z, held: variations(namespace(z, held).stack([z.real, z.imag, held.real, held.imag], axis=-1))
 
 
-def _directions(leaves: list[Array]) -> tuple[list[Array], int]:
-    """Each parameter moves in proportion to its size, or by one if it is zero."""
+def directions_of(leaves: list[Array]) -> tuple[list[Array], int]:
+    """As in `Variations`. Each parameter moves in proportion to its size, or by one if it is zero."""
     sizes = [int(np.size(leaf)) for leaf in leaves]
     total = sum(sizes)
     mixtures = np.random.default_rng(0).uniform(0.5, 1.5, (_MIXTURES, total))

@@ -167,7 +167,7 @@ def test_a_shallow_level_is_found_or_reported():
         return SchrodingerND(lambda x, y: -s * (s + 1) / jnp.cosh(x) ** 2 + y * y, dims=2, mass=0.5)
 
     assert_honest(lsf.solve(wire(1.08), "bound", rtol=1e-4), 1 - np.array([1.08, 0.08]) ** 2)
-    with pytest.warns(lsf.ConvergenceWarning, match="may be weakly bound"):
+    with pytest.warns(lsf.ConvergenceWarning, match="too weakly bound"):
         lsf.solve(wire(1.0001), "bound", rtol=1e-4, max_N=200)
 
 
@@ -264,7 +264,7 @@ def test_a_potential_in_plain_python():
 
 
 def test_a_solver_that_stalls_says_so(monkeypatch):
-    monkeypatch.setattr(iterative, "MOST_STEPS", 2)
+    monkeypatch.setattr(iterative, "MOST_STEPS", 1)
     entry = BEYOND["oscillator_rotated"]
     with pytest.warns(lsf.ConvergenceWarning, match="eigensolver did not converge"):
         spectrum = lsf.solve(reference.beyond(entry), 4, N=44, L=(6.5, 4.2), center=(3.0, -2.0))

@@ -182,3 +182,12 @@ def test_the_matrix_and_the_trace_are_differentiable_in_the_length():
     assert jax.jit(jax.grad(corner))(2.0) == pytest.approx(slope(corner, 2.0), rel=1e-9)
     best = lsf.pms_length(oscillator(1.0), 8)
     assert jax.jit(jax.grad(lambda L: lsf.trace(oscillator(1.0), 8, L)))(best) == pytest.approx(0, abs=1e-11)
+
+
+def test_a_searched_mesh_remembers_its_tolerance():
+    problem = lsf.Schrodinger(lambda x: jnp.abs(x) ** 3.5 - 2 * jnp.abs(x - 0.3) ** 1.5)
+    mesh = lsf.solve(problem, rtol=1e-5).mesh
+    assert lsf.solve(problem, mesh=mesh).converged.all()
+    assert jax.jit(lambda mesh: lsf.solve(problem, mesh=mesh).converged)(mesh).all()
+    with pytest.warns(lsf.ConvergenceWarning, match="missed the tolerance"):
+        lsf.solve(problem, mesh=mesh, rtol=1e-12)

@@ -1,5 +1,7 @@
 """Bands, and the complex states that go with them."""
 
+import contextlib
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -94,7 +96,8 @@ def test_where_bands_touch_they_share_their_slope_and_keep_their_curvature(k):
 
     expected = np.zeros(5) if k in (0, 0.5) else 2 * (k + np.array([0, -1, 1, -2, 2]))
     assert_allclose(jax.jacrev(bands)(k), expected, atol=1e-8)
-    assert_allclose(jax.jacfwd(jax.jacrev(bands))(k), np.full(5, 2.0), atol=1e-4)
+    with pytest.warns(lsf.ConvergenceWarning, match="tie") if k in (0, 0.5) else contextlib.nullcontext():
+        assert_allclose(jax.jacfwd(jax.jacrev(bands))(k), np.full(5, 2.0), atol=1e-4)
 
 
 @pytest.mark.slow
@@ -104,7 +107,8 @@ def test_a_gap_that_only_the_mesh_opens_counts_as_closed():
     def bands(k):
         return lsf.solve(reference.beyond(reference.BEYOND["lame_periodic"] | {"boundary": {"bloch_k": k}}), 9).energies
 
-    curvature, step = jax.jacfwd(jax.jacfwd(bands))(0.0)[3:], 0.01
+    with pytest.warns(lsf.ConvergenceWarning, match="6 of 9 levels tie"):
+        curvature, step = jax.jacfwd(jax.jacfwd(bands))(0.0)[3:], 0.01
     differences = 2 * (bands(step) - bands(0.0))[3:].reshape(3, 2).mean(axis=1) / step**2
     assert_allclose(curvature, np.repeat(differences, 2), rtol=1e-3)
 

@@ -7,11 +7,9 @@ from lsfjax._discrete.interface import Solution
 from lsfjax._discrete.product.axis import lattice
 from lsfjax._discrete.product.grid import MOST_POINTS, STALLED, Diagnosis
 
-from .wells import Well
 
-
-def advice(judge: Judge, solution: Solution, diagnosis: Diagnosis, left_out: list[Well]) -> str:
-    """The likely cause of a missed tolerance, and its remedy."""
+def advice(judge: Judge, solution: Solution, diagnosis: Diagnosis, left_out: bool) -> str:
+    """The likely cause of a missed tolerance, and its remedy. A well is `left_out` if no mesh had room for it."""
     grid = solution.grid
     ratios = judge.ratios(solution, solution.errors, judge.tolerance.allowed(solution))
     worst = judge.levels[ratios.argmax()]
@@ -23,20 +21,21 @@ def advice(judge: Judge, solution: Solution, diagnosis: Diagnosis, left_out: lis
             "The potential's change with a parameter is too rough for the mesh, or grows faster than the states "
             f"decay. Make it smooth, loosen rtol, or {more}."
         )
-    if left_out and solution.wall_errors[worst] > half_error:
+    if diagnosis.missed.min(initial=np.inf) < solution.energies[worst] - half_error:
+        place = shown(diagnosis.wells.minimum[diagnosis.missed.argmin()])
+        if left_out:
+            return (
+                f"Another well lies near {place}, too far away or too narrow for one mesh to hold both. Solve each "
+                "in a `domain` of its own. For a lattice, solve one cell with a Bloch boundary."
+            )
         return (
-            f"Another well lies near {shown(left_out[0].center)}, too far away or too narrow for one mesh to "
-            "hold both. Solve each in a `domain` of its own. For a lattice, solve one cell with a Bloch boundary."
+            f"A lower state may lie near {place}, where the mesh has none. Solve that well in a `domain` of its own, "
+            "or if the potential has a pole there, check that states do not fall into it."
         )
     if not diagnosis.converged and solution.mesh_errors[-1, worst] > half_error:
         return STALLED
     if solution.rounding[worst] > half_error:
         return OF_ROUNDING
-    if diagnosis.lead.energy < solution.energies[worst] - half_error:
-        return (
-            f"A lower state may lie near {shown(diagnosis.lead.center)}, where the mesh has none. Pass that as "
-            "`center`, or if the potential has a pole there, check that states do not fall into it."
-        )
     if solution.wall_errors[worst] > half_error:
         return (
             "The state does not die out within the largest box: it is weakly bound, or leaks along a valley. "

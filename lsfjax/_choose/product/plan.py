@@ -1,24 +1,19 @@
 """A box and a spacing for each axis: first from a harmonic model of a well, and then grown where the errors are."""
 
-import functools
 import math
 from typing import NamedTuple, Self
 
 import numpy as np
 
 from lsfjax._discrete.product.axis import lattice, others
-from lsfjax._discrete.product.trial import inside, normal_points
+from lsfjax._discrete.product.trial import Gaussian, inside
 from lsfjax._problem.several_axes import EquationND
-
-from .wells import Well
 
 _LEAST_N = 7
 _NEAR_AN_END = 0.04  # of the box: a wall this close to the end of the domain goes there
 _PROFILE = {2: 97, 3: 33, 4: 17}  # samples on each axis
 _MOST_PUSH, _PUSH_STEPS, _LEAST_PUSH = 0.35, 64, 3  # of the box, in one round; and steps of that
 _STEEPEST = 2.5
-_HARMONIC = 3  # a curvature within this factor of the trial state's own describes the well
-_SOFTEST = 1e-6  # of a normal mode's curvature, beside those along the axes
 _BEYOND_TURNING = np.geomspace(1 + 1e-4, 1e3, 400)
 _DECAY = (_BEYOND_TURNING * np.sqrt(_BEYOND_TURNING**2 - 1) - np.arccosh(_BEYOND_TURNING)) / 4
 """An oscillator's WKB exponent at those multiples of its turning point t, in units of t^2 over its variance."""
@@ -117,40 +112,18 @@ class Plan(NamedTuple):
         return np.where(free[:, None], edges, self.edges), np.where(free, count, sizes)
 
 
-@functools.cache
-def _to_quadratic(dims: int) -> np.ndarray:
-    """From values at the normal points to the symmetric matrix of the quadratic form that fits them best."""
-    z = normal_points(dims)
-    return np.linalg.pinv(
-        np.column_stack([(z[:, :, None] * z[:, None, :]).reshape(len(z), -1), np.ones(len(z))]), 1e-9
-    )[:-1]
-
-
 class Oscillator(NamedTuple):
-    """A well's harmonic model. Each axis is measured in the root of twice its stiffness."""
+    """A well's harmonic model, whose ground state is its trial state."""
 
-    well: Well
-    units: np.ndarray
+    center: np.ndarray
+    units: np.ndarray  # of each coordinate: the root of twice its stiffness
     frequencies: np.ndarray
     modes: np.ndarray  # as columns
 
     @classmethod
-    def of(cls, equation: EquationND, well: Well) -> Self:
-        """The curvatures are means over the trial state, which keeps them finite at a pole or on a flat floor."""
-        z, unit = normal_points(equation.dims), np.eye(equation.dims)
-        V = np.nan_to_num(inside(equation, well.center + well.widths * z), posinf=0)
-        moments = 2 * (_to_quadratic(equation.dims) @ (V - V.mean())).reshape(unit.shape)
-        own = equation.stiffness / well.widths**2 / 2
-        harmonic = (np.diag(moments) > own / _HARMONIC) & (np.diag(moments) < own * _HARMONIC)
-        roots = np.sqrt(np.where(harmonic, np.diag(moments), own))
-        correlations = np.where(np.outer(harmonic, harmonic) & (unit == 0), moments / np.outer(roots, roots), unit)
-        values, vectors = np.linalg.eigh(correlations.round(9))
-        along_axes = 2 * roots * np.sqrt(own)
-        curvatures = (vectors * np.maximum(np.abs(values), _SOFTEST)) @ vectors.T * np.outer(along_axes, along_axes)
-        squares, modes = np.linalg.eigh(curvatures)
-        return cls(
-            well, np.sqrt(2 * equation.stiffness), np.sqrt(np.maximum(squares, _SOFTEST * along_axes.min() ** 2)), modes
-        )
+    def of(cls, equation: EquationND, state: Gaussian) -> Self:
+        modes = state.shape * np.sqrt(state.frequencies / equation.stiffness[:, None])
+        return cls(state.center, np.sqrt(2 * equation.stiffness), state.frequencies, modes)
 
     def excitation(self, levels: int) -> float:
         """That of the highest of so many."""
@@ -171,5 +144,5 @@ class Oscillator(NamedTuple):
 
         half = self.units * reach(0.5 / omega, omega**-2.0)
         return Plan(
-            self.well.center[:, None] + half[:, None] * np.array([-1, 1]), reach(omega / 2, 1 + 0 * omega) / self.units
+            self.center[:, None] + half[:, None] * np.array([-1, 1]), reach(omega / 2, 1 + 0 * omega) / self.units
         )

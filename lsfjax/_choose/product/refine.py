@@ -23,8 +23,6 @@ _MEASURABLE = 1.2  # a smaller growth of the wavenumber says nothing about the r
 _LEAST_GROWTH = 1.06
 _MOST_GROWTH = {2: 2.0, 3: 1.6, 4: 1.5}  # of a wavenumber, in one round
 _RINGING = 3e-4  # a wall's error below this times the mesh's may be only the interpolant's ringing
-_SQUEEZED = 0.3  # of its height above the continuum: a level that would fall this much too far may be bound
-_ONE_AXIS, _NODELESS = 0.9, 1.5  # of that fall, and of the lowest level of an empty box
 _FROM_WALLS = 0.3  # of a wall's error: the kink that it makes in a state shows as this much error of the mesh
 _AMPLE, _WORTH_COARSENING = 1e-3, 0.85  # of the tolerance, and of a wavenumber
 
@@ -82,24 +80,6 @@ def pushed_walls(judge: Judge, solution: Solution, diagnosis: Diagnosis, now: Er
     return now.plan.pushed(
         judge.equation, efolds * (now.plan.edges != judge.equation.ends), decay / now.plan.widths[:, None]
     )
-
-
-def may_be_bound(judge: Judge, solution: Solution, diagnosis: Diagnosis) -> np.ndarray:
-    """The axes along which a longer box may bring a level down from the continuum.
-
-    A state of the continuum falls towards it as 1 / L^2 while the box grows. One that falls faster is squeezed. And
-    along one axis a well as a rule puts a node into such a state, so one that has none is close to being bound.
-    """
-    assert isinstance(solution.states, ProductStates)
-    height, free = (
-        solution.energies - solution.threshold,
-        judge.equation.stiffness * (np.pi / (2 * solution.grid.L)) ** 2,
-    )
-    by_axis = (diagnosis.tails.flux * solution.states.open_walls[..., None]).sum(axis=1) / 4
-    fall = by_axis.sum(axis=0)
-    nodeless = (by_axis.max(axis=0) > _ONE_AXIS * fall) & (height < _NODELESS * free[by_axis.argmax(axis=0)])
-    unsure = ~solution.bound & ((fall - height > _SQUEEZED * height) | nodeless)
-    return (unsure & (by_axis > (1 - _ONE_AXIS) * fall))[:, solution.rows(judge.levels)].any(axis=1)
 
 
 def coarsening(judge: Judge, solution: Solution, now: Errors) -> np.ndarray:

@@ -22,10 +22,13 @@ from lsfjax._discrete.product.grid import (
     MOST_POINTS,
     Diagnosis,
     ProductGrid,
+    Surveyed,
     block_size,
 )
 from lsfjax._discrete.product.outside import threshold
 from lsfjax._discrete.product.states import ProductStates
+from lsfjax._discrete.product.trial import Well
+from lsfjax._discrete.product.wells import holds
 from lsfjax._discrete.tolerance import Tolerance, default_rtol
 from lsfjax._discrete.wanted import DEFAULT_LEVELS, Window
 from lsfjax._problem.several_axes import EquationND
@@ -36,7 +39,7 @@ from .advice import advice, shown
 from .boxes import Boxes
 from .plan import Oscillator, Plan
 from .valleys import find_valleys
-from .wells import Well, find_wells, flat_well, refuse_falling, wells_near
+from .wells import distinct, find_wells, flat_well, refuse_falling
 
 # Unknowns, by the number of axes: the most without max_N, the most for a tolerance that is out of reach, and the
 # most for a first look.
@@ -50,8 +53,8 @@ _MOST_ROUNDS = 16
 _SPARE_EFOLDS = 2.2  # of decay, beyond half those of the tolerance: the estimate's safety, and each part's share
 _PILOT_EFOLDS, _PILOT_ACCURACY = 3.5, 1e-4
 _ACCURACY_POWER = 0.8  # the vectors are iterated to this power of the tolerance
-_OPTIMISM = 0.5  # of a trial state's kinetic energy, by which the true level may lie lower
-_COARSEST = 0.6  # of its wavenumbers, on which a well is still worth taking in
+_HOLDING_EFOLDS = 6.0  # of a well's lowest state, on the least mesh that is taken for it
+_COARSEST = 0.85  # of that mesh's wavenumbers, on which it still holds the well
 _ROOM = 0.1  # of the model's box on each side, for a well that is softer there
 _CHEAP, _GENEROUS = 1200, 1.2  # below so many points, that much finer a mesh costs less than a second round
 _HEADROOM = 0.1  # of the span, for a highest level that is not yet exact
@@ -61,11 +64,6 @@ _HASTE = 0.05  # of the box, for each earlier move of a wall: the least that it 
 _PROGRESS = 1.03  # a plan that changes by less is the last
 _FAR_OUT = np.array([30.0, 300.0])  # widths of the box
 
-_MAY_BE_BOUND = (
-    "A level lies so close above the continuum, even in the largest box, that it may be weakly bound. "
-    "Raise max_N to allow a larger box."
-)
-
 
 def search(
     equation: EquationND, levels: range | Window, tolerance: Tolerance, center: Any, max_N: Any, thrifty: bool
@@ -73,15 +71,13 @@ def search(
     """The levels on the mesh that it finds, with derivatives if the equation has any."""
     run = _Search(equation, tolerance, center, max_N, of_states=True)
     solution, wanted = (run.solve(levels), levels) if isinstance(levels, range) else run.solve_window(levels)
-    if run.is_unsure:
-        warn(_MAY_BE_BOUND)
     remedy = advice(run.judge, solution, run.diagnosis, run.left_out)
     if run.judge.differentiated is None:
         return Found(solution, wanted, remedy)
     assert isinstance(solution.grid, ProductGrid) and isinstance(solution.states, ProductStates)
-    live = solution.grid.carried(equation).examined(equation, run.judge.levels, solution.states, solution.threshold)[0]
-    live = dataclasses.replace(run.with_missed_wells(live), derivative_errors=solution.derivative_errors)
-    return Found(live, wanted, remedy)
+    grid = solution.grid.carried(equation)
+    live = grid.examined(equation, run.judge.levels, solution.states, run.surveyed(solution.grid))[0]
+    return Found(dataclasses.replace(live, derivative_errors=solution.derivative_errors), wanted, remedy)
 
 
 def search_mesh(equation: EquationND, levels: int, tolerance: Tolerance) -> Grid:
@@ -102,20 +98,16 @@ class _Search:
 
         hint = None if center is None else np.array([place.anchor for place in Boxes.of(known, 2, center).places])
         refuse_falling(known)
-        self.waiting = find_wells(known, hint)
-        """The wells that the box has yet to take in."""
-        if not self.waiting:
+        self.wells = find_wells(known, hint)
+        if not self.wells:
             warn("No well was found wherever the potential was sampled. If it has a narrow one, pass `center` near it.")
-        self.lowest = self.waiting.pop(0) if self.waiting else flat_well(known)
+        self.lowest = self.wells[0] if self.wells else flat_well(known)
         self.valleys = find_valleys(known, self.lowest)
-        self.waiting = [
-            well for well in self.waiting if not any(one.has_on_its_floor(known, well) for one in self.valleys)
-        ]
-        self.left_out: list[Well] = []  # that are too far away for any mesh
+        self.needed: Plan | None = None  # the least that holds the wells that have been taken in
+        self.left_out = False  # whether a well was too far away for any mesh
         self.plan: Plan | None = None
         self.states: ProductStates | None = None
         self.diagnosis: Diagnosis  # of the last solve
-        self.is_unsure = False  # whether a level just above the continuum may be bound
         self.pushes = np.zeros((known.dims, 2), int)  # of each wall, so far
 
     def _limit(self, table: dict[int, int]) -> float:
@@ -131,7 +123,7 @@ class _Search:
     @property
     def _rtol(self) -> float:
         tolerance = self.judge.tolerance
-        from_atol = 0.0 if tolerance.atol is None else tolerance.atol / self.lowest.kinetic
+        from_atol = 0.0 if tolerance.atol is None else tolerance.atol / self.lowest.state.kinetic
         return float(np.clip(max(tolerance.rtol, min(from_atol, default_rtol() * 1e4)), 100 * eps(), 1e-3))
 
     @property
@@ -154,27 +146,23 @@ class _Search:
             if wanted is None and not (was_rough and accuracy == self._accuracy):
                 break
             plan, before = wanted or now.plan, now
-        return self.with_missed_wells(solution)
+        return solution
 
     def _first_plan(self) -> tuple[Plan, float]:
         """If that for the tolerance is large, a smaller one shows first whether the model can be believed."""
-        model = Oscillator.of(self.equation, self.lowest)
+        model, bottom = Oscillator.of(self.equation, self.lowest.state), self.lowest.state.energy
         excitation, most = model.excitation(self.judge.levels.stop), self._limit(_PILOT)
-        alike = [well for well in self.waiting if well.energy <= self.lowest.energy + excitation / 4]
-        self.waiting = self.waiting[len(alike) :]
+        alike = 1 + np.flatnonzero(self.wells.upper[1:] <= self.lowest.upper + excitation / 4)
 
         def plan_for(exponent: float) -> Plan:
             plan = model.plan(excitation, exponent).within(self.equation)
-            for well in alike:
-                both = plan.with_(self._plan_of(well, self.lowest.energy + excitation, exponent))
+            for index in alike[: self.judge.levels.stop]:
+                both = plan.with_(self._plan_of(self.wells[index], bottom + excitation, exponent))
                 plan = both if both.points < self._limit(_ORDINARY) else plan
             roomy = Plan(_moved(plan, np.array(_ROOM)), plan.wavenumbers).within(self.equation)
-            return roomy.fitted(
-                self.equation, self.lowest.energy + (1 + 2 * _HEADROOM) * excitation, exponent, refined=True
-            )
+            return roomy.fitted(self.equation, bottom + (1 + 2 * _HEADROOM) * excitation, exponent, refined=True)
 
         plan, accuracy = plan_for(self._exponent), self._accuracy
-        self.waiting = alike + self.waiting
         if (finer := plan._replace(wavenumbers=_GENEROUS * plan.wavenumbers)).points < _CHEAP:
             return finer, accuracy
         if plan.points > most:
@@ -185,7 +173,7 @@ class _Search:
         return self._coarsened(plan, min(4 * most, self._limit(_ORDINARY))), accuracy
 
     def _plan_of(self, well: Well, energy: float, exponent: float) -> Plan:
-        return Oscillator.of(self.equation, well).plan(energy - well.energy, exponent).within(self.equation)
+        return Oscillator.of(self.equation, well.state).plan(energy - well.state.energy, exponent).within(self.equation)
 
     @staticmethod
     def _coarsened(plan: Plan, most: float) -> Plan:
@@ -220,14 +208,20 @@ class _Search:
         x = lattice(grid.x).reshape(-1, len(grid.sizes))
         V = self.equation.lowest(x)
         if len(bad := np.flatnonzero(np.isnan(V) | (-np.inf == V))):
-            nearest = bad[np.abs((x[bad] - self.lowest.center) / self.lowest.widths).sum(axis=1).argmin()]
+            nearest = bad[np.abs((x[bad] - self.lowest.state.center) / self.lowest.state.widths).sum(axis=1).argmin()]
             detail = f"At {shown(x[nearest])} the potential is {V[nearest]}. {self.equation.complaint}"
             raise SolveError(Status.NOT_FINITE, detail.strip())
         return self._examined(grid)
 
     def _examined(self, grid: ProductGrid) -> tuple[Solution, Diagnosis]:
-        continuum = min((valley.threshold(self.equation, grid) for valley in self.valleys), default=np.inf)
-        return grid.examined(self.equation, self.judge.levels, self.states, continuum)
+        return grid.examined(self.equation, self.judge.levels, self.states, self.surveyed(grid))
+
+    def surveyed(self, grid: ProductGrid) -> Surveyed:
+        valleys = [
+            (valley.threshold(self.equation, grid), valley.lowest_kinetic_energy(self.equation, grid))
+            for valley in self.valleys
+        ]
+        return Surveyed(self.wells, *min(valleys, default=()))
 
     def _next_plan(
         self, solution: Solution, now: refine.Errors, before: refine.Errors | None
@@ -236,9 +230,8 @@ class _Search:
         judge, plan = self.judge, now.plan
         if (wider := self._with_more_wells(solution, plan)) is not None:
             return wider, self._accuracy
-        unsure = refine.may_be_bound(judge, solution, self.diagnosis)
-        self.is_unsure = bool(unsure.any())
-        within_tolerance = judge.misses(solution).max() <= 1 and not self.is_unsure
+        unsure = self.diagnosis.squeezed[:, solution.rows(judge.levels)].any(axis=1)
+        within_tolerance = judge.misses(solution).max() <= 1 and not unsure.any()
         if within_tolerance and (judge.bound(solution).all() or now.mesh.max() < 1):
             return None, self._accuracy
 
@@ -247,7 +240,7 @@ class _Search:
         slack = now.mesh.sum() / 100 if hopeless else 0.0
         pushed = refine.pushed_walls(judge, solution, self.diagnosis, now, slack)
         moves = np.abs(pushed - plan.edges) / plan.widths[:, None]
-        only_unsure = self.is_unsure and not moves.any() and growth.max() == 1
+        only_unsure = unsure.any() and not moves.any() and growth.max() == 1
         moves = np.maximum(moves, _UNBOUND_WALL_MOVE * unsure[:, None] * np.isinf(self.equation.ends))
         moves = np.where(moves > 0, np.maximum(moves, np.minimum(_HASTE * self.pushes, _UNBOUND_WALL_MOVE)), 0.0)
         self.pushes += moves > 0
@@ -263,6 +256,7 @@ class _Search:
         snug = plan.fitted(self.equation, top, exponent).edges
         coarser = plan.wavenumbers * refine.coarsening(judge, solution, now)
         start = Plan(np.where(self.pushes > 0, plan.edges, snug), coarser)
+        start = start if self.needed is None else start.with_(self.needed)
         edges = np.where(moves > 0, _moved(plan, moves), start.edges)
         wanted = Plan(edges, start.wavenumbers * refine.capped(growth)).within(self.equation)
         most = self._limit(_HOPELESS) * (1 + only_unsure) if hopeless or only_unsure else self._limit(_ORDINARY)
@@ -283,30 +277,24 @@ class _Search:
         return wanted
 
     def _with_more_wells(self, solution: Solution, plan: Plan) -> Plan | None:
-        """If any that are missing may hold a level below the highest wanted one."""
-        lead, top = self.diagnosis.lead, solution.energies[self.judge.levels[-1]]
-        if lead.energy < min(top, solution.threshold) and not self.left_out and not _holds(plan, lead.center):
-            self.waiting += wells_near(self.equation, lead.center[None], self.lowest.center)
-        low = [well.energy - _OPTIMISM * well.kinetic < top for well in self.waiting]
-        wells, wider = [well for well, is_low in zip(self.waiting, low, strict=True) if is_low], plan
-        self.waiting = [well for well, is_low in zip(self.waiting, low, strict=True) if not is_low]
-        for well in wells:
-            least = self._plan_of(well, min(top, solution.threshold), _PILOT_EFOLDS)
-            if _holds(wider, well.center) and np.all(wider.wavenumbers >= _COARSEST * least.wavenumbers):
-                continue
+        """A plan that also holds the wells that may have a level below the highest wanted one, if this lacks any."""
+        found, count = self.diagnosis.wells, self.judge.levels.stop
+        self.wells, energies = distinct(found), solution.energies[:count]
+        lacking = (self.diagnosis.missed < energies[-1]) & ~holds(self.equation, *plan, found)
+        wells, wider = distinct(found[lacking]), plan
+        top = min(np.sort(np.concatenate([energies, wells.upper]))[count - 1], solution.threshold)
+        self.left_out = False
+        for index in np.flatnonzero(wells.lower <= top):
+            least = self._plan_of(wells[index], top, _HOLDING_EFOLDS)
             both = wider.with_(least)
             coarser = self._coarsened(both, self._limit(_ORDINARY))
             reached = np.minimum(coarser.wavenumbers, np.pi * self.max_N / both.widths)
-            if np.all(reached >= _COARSEST * both.wavenumbers):
-                wider = coarser
+            if np.all(reached >= _COARSEST * least.wavenumbers):
+                wider, least = coarser, least._replace(wavenumbers=np.minimum(least.wavenumbers, reached))
+                self.needed = least if self.needed is None else self.needed.with_(least)
             else:
-                self.left_out.append(well)
-        return None if wider is plan else wider
-
-    def with_missed_wells(self, solution: Solution) -> Solution:
-        lowest = min((well.energy - _OPTIMISM * well.kinetic for well in self.left_out), default=np.inf)
-        errors = np.maximum(solution.wall_errors, freeze(solution.energies) - lowest)
-        return dataclasses.replace(solution, wall_errors=errors)
+                self.left_out = True
+        return None if np.allclose(wider.sizes, plan.sizes) else wider
 
     def solve_window(self, window: Window) -> tuple[Solution, range]:
         def checked(solution: Solution) -> Solution:
@@ -317,11 +305,7 @@ class _Search:
             return solution
 
         checked(self._solve_on(*self._first_plan()))  # before much time is spent
-        solution, wanted = window.solved_by(
-            lambda levels: checked(self.solve(range(levels.stop))), range(DEFAULT_LEVELS // 2)
-        )
-        self.is_unsure &= bool(window.high >= solution.threshold)
-        return solution, wanted
+        return window.solved_by(lambda levels: checked(self.solve(range(levels.stop))), range(DEFAULT_LEVELS // 2))
 
     def _is_long_range(self, solution: Solution) -> bool:
         """Whether, on the way out, the depth below the threshold outlasts the kinetic energy."""
@@ -335,7 +319,3 @@ class _Search:
 
 def _moved(plan: Plan, outwards: np.ndarray) -> np.ndarray:
     return plan.edges + outwards * np.array([-1, 1]) * plan.widths[:, None]
-
-
-def _holds(plan: Plan, point: np.ndarray) -> bool:
-    return bool(np.all((plan.edges[:, 0] <= point) & (point <= plan.edges[:, 1])))

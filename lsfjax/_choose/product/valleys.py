@@ -15,10 +15,8 @@ from lsfjax._discrete.product.axis import Axis, lattice
 from lsfjax._discrete.product.grid import ProductGrid
 from lsfjax._discrete.product.hamiltonian import kinetic_units
 from lsfjax._discrete.product.outside import ground_state
-from lsfjax._discrete.product.trial import inside, quasi_random, trial
+from lsfjax._discrete.product.trial import Well, inside, quasi_random
 from lsfjax._problem.several_axes import EquationND
-
-from .wells import Well
 
 _DIRECTIONS, _PATCH = 2048, 64  # samples
 _FIRST = 16.0  # widths of the well, at which a valley is first looked for
@@ -27,7 +25,6 @@ _TOO_HIGH = 1e3  # times the well's kinetic energy, above its level
 _ALONG_AN_AXIS = 1e-3
 _MOST_N = {2: 512, 3: 128, 4: 48}
 _FELT = 1e-2  # of a well's kinetic energy
-_AWAY = 100.0  # widths
 
 
 class Valley(NamedTuple):
@@ -45,11 +42,9 @@ class Valley(NamedTuple):
         V = inside(equation, self.place + units * across)
         return float(ground_state([unit * axis.kinetic()] * (dims - 1), unit * N**2 * dims, V))
 
-    def has_on_its_floor(self, equation: EquationND, well: Well) -> bool:
-        """No trial state can stretch along such a valley, so every place on its floor looks like a well."""
-        units = np.sqrt(equation.stiffness)
-        moved = well.center + _AWAY * (well.widths / units).max() * units * self.direction
-        return bool(trial(equation, moved, well.widths).energy < well.energy + _FELT * well.kinetic)
+    def lowest_kinetic_energy(self, equation: EquationND, grid: ProductGrid) -> float:
+        """That of motion along it, from wall to wall."""
+        return float((kinetic_units(grid.axes(equation), equation.stiffness) * self.direction**2).max())
 
 
 def find_valleys(equation: EquationND, well: Well) -> list[Valley]:
@@ -57,10 +52,11 @@ def find_valleys(equation: EquationND, well: Well) -> list[Valley]:
     is_open, units = np.isinf(equation.ends).any(axis=1), np.sqrt(equation.stiffness)
     if is_open.sum() < 2:
         return []
-    width = (well.widths / units).max()
+    state = well.state
+    width = (state.widths / units).max()
 
     def potential(offsets: np.ndarray) -> np.ndarray:
-        return inside(equation, well.center + width * units * offsets)
+        return inside(equation, state.center + width * units * offsets)
 
     directions = _unit((2 * quasi_random(_DIRECTIONS, equation.dims) - 1) * is_open)
     directions = directions[np.argsort(potential(_FIRST * directions), kind="stable")]
@@ -70,12 +66,12 @@ def find_valleys(equation: EquationND, well: Well) -> list[Valley]:
     while len(here) and np.abs(here).max() < eps() ** -0.35:
         heading = _unit((here - before) * is_open)
         before, (here, floor, depth) = here, _lowest_across(potential, here + _lengths(here) * heading, heading)
-        kept = (floor < well.energy + _TOO_HIGH * well.kinetic) & (depth > _FELT * well.kinetic)
+        kept = (floor < state.energy + _TOO_HIGH * state.kinetic) & (depth > _FELT * state.kinetic)
         before, here = before[kept], here[kept]
     headings = _unit((here - before) * is_open)
     oblique = np.flatnonzero(np.sort(np.abs(headings), axis=1)[:, -2] > _ALONG_AN_AXIS)
     distinct = oblique[np.unique(headings[oblique].round(2) + 0.0, axis=0, return_index=True)[1]]
-    return [Valley(well.center + width * units * here[index], headings[index]) for index in distinct]
+    return [Valley(state.center + width * units * here[index], headings[index]) for index in distinct]
 
 
 def _lowest_across(

@@ -10,6 +10,7 @@ from lsfjax._base.errors import Status, flag, raise_if_known
 from lsfjax._discrete.derivative_errors import DerivativeErrors
 from lsfjax._discrete.interface import Solution
 from lsfjax._discrete.line import DENSE_COPIES, LineGrid
+from lsfjax._discrete.ordering import passed_down
 from lsfjax._discrete.states import LineStates
 from lsfjax._discrete.walls import beyond_walls
 from lsfjax._eigen import MOST_UNKNOWNS, Eigenpairs, Floor, differentiable_values, most_elements, most_unknowns
@@ -120,6 +121,9 @@ class ElementGrid(LineGrid):
         found = levels_of(known, freeze(equation.tails), slivers, close, first=first, count=count)
         values, xp = found.energies, namespace(found)
         wall_errors, threshold = beyond_walls(equation, known.edges, values, found.flux, surveyed=surveyed)
+        if not surveyed:
+            errors = found.errors.sum(axis=0) + wall_errors
+            wall_errors = wall_errors + passed_down(errors, errors, values, found.probability, threshold)
         # Where bands touch or channels tie, the mesh's error alone would part them.
         blur = xp.nan_to_num(found.errors.sum(axis=0), posinf=0) if known.periodic or self.channels else 0.0
         pairs = Eigenpairs(values, found.vectors, found.rounding.max(), blur)

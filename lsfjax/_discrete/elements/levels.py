@@ -29,6 +29,7 @@ class Levels(NamedTuple):
     errors: Array  # one row an element
     rounding: Array  # what no refinement removes
     flux: Array  # p y'^2, one row a wall
+    probability: Array  # one row an element
 
 
 @staged
@@ -58,7 +59,9 @@ def levels_of(
     energies, rounding = xp.where(pinning[0] > 1, np.nan, energies), rounding + xp.minimum(pinning, 1) ** 2 * magnitudes
     vectors = matrices.only_on(vectors / xp.sqrt(norm)[None, :], _alive(matrices, shares))
     errors = xp.where(xp.isnan(errors), np.inf, errors)
-    return Levels(xp.sort(energies), vectors, errors, rounding, _flux(matrices, local) / norm[None, :])
+    return Levels(
+        xp.sort(energies), vectors, errors, rounding, _flux(matrices, local) / norm, shares.probability / norm
+    )
 
 
 def unseen(matrices: Elements, samples: Samples, close: Samples) -> tuple[Samples, Array | None]:

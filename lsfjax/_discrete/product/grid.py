@@ -14,16 +14,17 @@ from lsfjax._discrete.columns import summed
 from lsfjax._discrete.derivative_errors import DerivativeErrors
 from lsfjax._discrete.interface import Solution
 from lsfjax._discrete.line import stretched
-from lsfjax._discrete.uniform.estimate import passed_up
+from lsfjax._discrete.ordering import passed_down, passed_up
 from lsfjax._eigen import Block, Eigenpairs, differentiable_values
-from lsfjax._problem.channels import hermitian_part, hermitian_status
+from lsfjax._problem.channels import hermitian_part, hermitian_status, lowest_curve
 from lsfjax._problem.several_axes import EquationND
 from lsfjax._problem.variations import Differentiated, variations_of
 
-from . import estimate, outside
+from . import estimate, outside, wells
 from .axis import Axis, lattice, outer_sum
-from .hamiltonian import Hamiltonian, assemble, lowest_block
+from .hamiltonian import Hamiltonian, assemble, kinetic_units, lowest_block
 from .states import ProductStates
+from .trial import Well
 from .undefined import across_a_moving_edge
 
 MOST_POINTS = 2**22
@@ -74,8 +75,21 @@ class Diagnosis(NamedTuple):
     wall_errors: Array  # with the axes (axis, side, level)
     rough: Array  # the part of the mesh's errors that jumps, kinks and poles cause
     roughest: Array  # for each axis, the index of the point that adds most to that
-    lead: outside.Lead
+    wells: Well  # those that were known, and any others that were found where the states are not
+    missed: Array  # for each of those, the energy above which a level may have the wrong index
+    squeezed: Array  # with the axes (axis, level): whether a longer box may bring that level below the continuum
     converged: Array  # whether the eigensolver did
+
+
+class Surveyed(NamedTuple):
+    """What a search has found out about a problem."""
+
+    wells: Well | None = None
+    valley_threshold: float = np.inf  # the lowest of the valleys that follow no axis
+    valley_kinetic: float = np.inf  # the lowest kinetic energy along that valley, within the box
+
+
+_NOT_SURVEYED = Surveyed()
 
 
 @record
@@ -183,13 +197,17 @@ class ProductGrid:
         return hamiltonian, scale, freeze(V), status
 
     def examined(
-        self, equation: EquationND, wanted: range, earlier: ProductStates | None = None, continuum: float = np.inf
+        self,
+        equation: EquationND,
+        wanted: range,
+        earlier: ProductStates | None = None,
+        surveyed: Surveyed = _NOT_SURVEYED,
     ) -> tuple[Solution, Diagnosis]:
-        """`earlier` are the states of the same problem on another mesh. `continuum` is a threshold found elsewhere."""
+        """`earlier` are the states of the same problem on another mesh."""
         hamiltonian, scale, V, status = self.assembled(equation, wanted.stop)
         raise_if_known(status)
         known, axes, frozen = freeze(hamiltonian), freeze(self.axes(equation)), equation.without_derivatives()
-        threshold = outside.threshold(frozen, axes).clip(max=continuum)
+        threshold = outside.threshold(frozen, axes).clip(max=surveyed.valley_threshold)
         ceiling = (threshold - scale.floor) / scale.unit if self.searched else np.inf
         grid, block = self._lowest(known, None if earlier is None else earlier.moved_to(axes), ceiling)
 
@@ -197,13 +215,26 @@ class ProductGrid:
         values, vectors = block.values[:count], block.vectors[:, :count]
         potential = estimate.sampled(frozen, axes, V)
         defects = estimate.spacing_defects(known, axes, scale, values, vectors, potential, wall_terms=self.searched)
-        tails = outside.tails(known, axes, values, vectors, (continuum - scale.floor) / scale.unit)
         gaps = self._gaps(frozen)
-        lead = outside.missed_state(
-            frozen, axes, summed(squared(known.columns(vectors)), self.channels).sum(axis=-1), potential.close
+        tails = outside.tails(known, axes, values, vectors, (surveyed.valley_threshold - scale.floor) / scale.unit)
+        tails = tails._replace(flux=scale.unit * tails.flux * (gaps > 0)[..., None])
+        probability = summed(squared(known.columns(vectors)), self.channels)
+        occupied = wells.Occupied(axes, probability[..., : wanted.stop].sum(axis=-1))
+        nearby = wells.joined(*filter(None, [surveyed.wells]), _wells_elsewhere(frozen, occupied, potential))
+        missed = wells.missed_levels(frozen, nearby, occupied)
+        found = _summary(
+            block,
+            defects,
+            known.norm,
+            scale,
+            outside.wall_errors(tails, gaps),
+            missed.min(initial=np.inf),
+            probability.reshape(-1, count),
+            threshold,
+            searched=self.searched,
         )
-        by_wall = scale.unit * outside.wall_errors(tails, gaps)
-        found = _summary(block, defects, known.norm, scale, by_wall, lead.energy, searched=self.searched)
+        heights, free = scale.floor + scale.unit * values - threshold, kinetic_units(axes, frozen.stiffness)
+        squeezed = outside.squeezed(tails, heights, free, surveyed.valley_kinetic)
 
         pairs = Eigenpairs(block.values, block.vectors, found.resolution, found.blur)
         states = ProductStates(hamiltonian, self.axes(equation), scale, gaps > 0, pairs, range(count))
@@ -219,10 +250,11 @@ class ProductGrid:
             mesh_errors=found.mesh,
             wall_errors=found.walls,
             rounding=found.rounding,
+            may_be_bound=squeezed[:, : wanted.stop].any() | wells.any_below(frozen, nearby, occupied, threshold),
         )
         rough = estimate.SAFETY * scale.unit * defects.rough
         return solution, Diagnosis(
-            tails._replace(flux=scale.unit * tails.flux), by_wall, rough, defects.roughest, lead, block.converged
+            tails, found.by_wall, rough, defects.roughest, nearby, missed, squeezed, block.converged
         )
 
     def _lowest(self, hamiltonian: Hamiltonian, start: Array | None, ceiling: Array) -> tuple[Self, Block]:
@@ -329,12 +361,25 @@ class ProductGrid:
         return dataclasses.replace(self, edges=edges + moves, sizes=tuple(map(int, sizes)))
 
 
+def _wells_elsewhere(equation: EquationND, occupied: wells.Occupied, potential: estimate.Sampled) -> Well:
+    """Around the box, and in it on the closest samples that there are."""
+    axes, V = occupied.axes, potential.points if potential.close is None else potential.close
+    rows = [a.points if potential.close is None else a.middles(n) for a, n in zip(axes, V.shape, strict=False)]
+    widths = namespace(axes).stack([axis.width for axis in axes])
+    return wells.wells_below(
+        equation,
+        wells.dips_within(rows, lowest_curve(V) if equation.channels else V, occupied),
+        wells.dips_around(equation, occupied.peak, widths, occupied),
+    )
+
+
 class _Summary(NamedTuple):
     """The last two are in the units of the Hamiltonian."""
 
     span: Array
     mesh: Array  # one row an axis, and a last one for the eigensolver
-    walls: Array
+    by_wall: Array  # with the axes (axis, side, level)
+    walls: Array  # their sum, and the depth of any level that is missing
     rounding: Array
     resolution: Array
     blur: Array
@@ -342,7 +387,16 @@ class _Summary(NamedTuple):
 
 @staged
 def _summary(
-    block: Block, defects: estimate.Defects, norm: Array, scale: Any, by_wall: Array, missed: Array, *, searched: bool
+    block: Block,
+    defects: estimate.Defects,
+    norm: Array,
+    scale: Any,
+    by_wall: Array,
+    missed: Array,
+    probability: Array,
+    threshold: Array,
+    *,
+    searched: bool,
 ) -> _Summary:
     xp, count = namespace(block, defects, by_wall, missed), by_wall.shape[-1]
     values, resolution = (
@@ -353,13 +407,15 @@ def _summary(
     mesh = estimate.SAFETY * (defects.first_order + defects.second_order + defects.rough)
     mesh = xp.where(xp.isnan(mesh), np.inf, mesh)
     total = mesh.sum(axis=0)
-    mesh = mesh + xp.nan_to_num(passed_up(total, values) - total, nan=0.0) / len(mesh)
+    mesh = scale.unit * (mesh + xp.nan_to_num(passed_up(total, values) - total, nan=0.0) / len(mesh))
     span = xp.maximum(values[-1] - values[0], (block.values[-1] - values[0]) / len(block.values))
+    errors = scale.unit * total + by_wall.sum(axis=(0, 1))
+    mesh, by_wall = (part + passed_down(part, errors, energies, probability, threshold) for part in (mesh, by_wall))
 
     # Only a mesh that was made for a tolerance may call levels tied that its own error parts.
-    blur = xp.minimum(total + by_wall.sum(axis=(0, 1)) / scale.unit, _TIED * span) * searched
+    blur = xp.minimum(errors / scale.unit, _TIED * span) * searched
     blur = xp.concatenate([blur, xp.full(len(block.values) - count, blur[-1])]) + xp.minimum(block.errors, _TIED * span)
     walls = by_wall.sum(axis=(0, 1)) + xp.maximum(energies - missed, 0.0)
     rounding = scale.unit * resolution + 2 * eps() * abs(energies)
-    mesh = xp.concatenate([mesh, block.errors[None, :count]])
-    return _Summary(scale.unit * span, scale.unit * mesh, walls, rounding, resolution, blur)
+    mesh = xp.concatenate([mesh, scale.unit * block.errors[None, :count]])
+    return _Summary(scale.unit * span, mesh, by_wall, walls, rounding, resolution, blur)

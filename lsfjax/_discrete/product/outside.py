@@ -1,4 +1,4 @@
-"""What a product mesh leaves out: the tails beyond its walls, wells that it lacks, and the continuum."""
+"""What a product mesh leaves out: the tails beyond its walls, and the continuum."""
 
 import functools
 import itertools
@@ -10,19 +10,16 @@ from lsfjax._base.arrays import Array, namespace, over_rows, real_product, singl
 from lsfjax._base.hermitian import eigh
 from lsfjax._discrete.columns import acting, summed
 from lsfjax._discrete.uniform import sines
-from lsfjax._problem.channels import lowest_curve
 from lsfjax._problem.several_axes import EquationND
 
 from .axis import Axis, along, along_each, lattice, others
 from .hamiltonian import Hamiltonian, kinetic_units
-from .trial import inside, quasi_random, trial
 
-_OUTSIDE_POINTS = 8192
-_FARTHEST = 30  # half widths of the box. The points crowd towards it as the cube of a uniform number does towards 0
-_CANDIDATES = 6  # the lowest points, which get trial states
-_WIDTHS = 2.0 ** np.arange(-4.0, 4)  # of those, in spacings
-_FLUKE = 3  # times its scatter, by which the mean of an oscillating potential may come out too low
-_EMPTY = 1e-7  # of the peak of the states' summed density
+_FARTHEST = 30  # widths of the box, at which a formula that breaks down at "infinity" is read
+_ESCAPING = 0.1  # the least share of a level's fall that an axis has if the state spreads along it
+_FREE = 1e-7  # a level this close to a free particle's, relatively, is one
+_CUT_CORNERS = 1.5  # a valley that meets the walls at a slant is a little shorter than it seems
+_SQUEEZED = 1.3
 _UNRESOLVED = 0.1  # of the top kinetic energy: a valley with this much zero-point energy is narrower than the mesh
 _CONFINING = 1e6  # times the top kinetic energy
 _OFF_DIAGONAL = np.array([1.0, 0.83, 1.21, 0.67])
@@ -70,65 +67,22 @@ def wall_errors(found: Tails, gaps: Array) -> Array:
     return 2 * found.flux * xp.minimum(xp.minimum(gaps, 1.0)[..., None], 0.5 / found.decay)
 
 
-class Lead(NamedTuple):
-    """The lowest trial state that was found where the mesh has none."""
+def squeezed(found: Tails, heights: Array, free: Array, valley: Array) -> Array:
+    """With the axes (axis, level), whether a longer box along that axis may bring a level down from the continuum.
 
-    energy: Array
-    center: Array
+    `heights` are the levels' distances above the threshold. `free` is the lowest kinetic energy along each axis, and
+    `valley` that along any valley that follows none. `found` must have no flux at the domain's own walls.
 
-
-@functools.cache
-def _around_a_box(dims: int) -> np.ndarray:
-    """Points outside the cube of half width one."""
-    uniform = quasi_random(_OUTSIDE_POINTS, dims + 1)
-    directions = 2 * uniform[:, 1:] - 1
-    return directions / np.abs(directions).max(axis=1, keepdims=True) * _FARTHEST ** (uniform[:, :1] ** 3)
-
-
-def missed_state(equation: EquationND, axes: tuple[Axis, ...], density: Array, close: Array | None) -> Lead:
-    """Outside the box, or in a narrow well between its points. `close` is the potential on the close look."""
-    xp, dims = namespace(equation, axes, density), len(axes)
-    edges = xp.stack([axis.edges for axis in axes])
-    middle, half = edges.mean(axis=1), (edges[:, 1] - edges[:, 0]) / 2
-    x = middle + half * xp.where(equation.rings, 2 * quasi_random(_OUTSIDE_POINTS, dims) - 1, _around_a_box(dims))
-    beyond = xp.any(abs(x - middle) > half, axis=1)
-    centers = x[_lowest_few(xp.where(beyond, inside(equation, x), np.inf))]
-    if close is not None:
-        centers = xp.concatenate(
-            [centers, _in_empty_places(axes, density, lowest_curve(close) if equation.channels else close)]
-        )
-    spacing = 2 * half / np.array([axis.N for axis in axes])
-    found = trial(equation, centers[:, None], _WIDTHS[:, None] * spacing)
-    centers = found.centers.reshape(-1, dims)
-    energies = xp.where(
-        _is_empty(axes, density, list(centers.T)), (found.energy + _FLUKE * found.scatter).ravel(), np.inf
-    )
-    best = xp.argmin(energies)
-    return Lead(energies[best], centers[best])
-
-
-def _is_empty(axes: tuple[Axis, ...], density: Array, x: list[Array]) -> Array:
-    """Whether the states leave these places alone. There is one coordinate an axis, and they broadcast."""
-    xp, nearest, beyond = namespace(axes, density, x), [], False
-    for axis, coordinate in zip(axes, x, strict=True):
-        index = xp.round((coordinate - axis.edges[0]) / axis.width * axis.N)
-        beyond = beyond | (not axis.ring) & ((index < 0) | (index > axis.N))
-        nearest.append((index % axis.N if axis.ring else xp.clip(index - 1, 0, axis.count - 1)).astype(int))
-    return beyond | xp.asarray(density <= _EMPTY * density.max())[tuple(nearest)]
-
-
-def _lowest_few(values: Array) -> Array:
-    """The lowest in each of a few equal parts of the row."""
-    parts = values[: len(values) // _CANDIDATES * _CANDIDATES].reshape(_CANDIDATES, -1)
-    return namespace(values).argmin(parts, axis=1) + parts.shape[1] * np.arange(_CANDIDATES)
-
-
-def _in_empty_places(axes: tuple[Axis, ...], density: Array, close: Array) -> Array:
-    xp = namespace(axes, density, close)
-    rows = [xp.asarray(axis.middles(looks)) for axis, looks in zip(axes, close.shape, strict=True)]
-    empty = _is_empty(axes, density, [xp.expand_dims(row, others(index, len(axes))) for index, row in enumerate(rows)])
-    places = xp.unravel_index(_lowest_few(xp.where(empty & ~xp.isnan(close), close, np.inf).ravel()), close.shape)
-    return xp.stack([row[place] for row, place in zip(rows, places, strict=True)], axis=1)
+    As the box grows, L^2 times the height of a state of the continuum tends to a value for a free particle. One that
+    lies below the lowest such value and still falls is on its way to the threshold: its wave at zero energy has a node
+    outside the box. So is one that falls much faster than 1 / L^2.
+    """
+    xp, by_axis = namespace(found, heights, free, valley), found.flux.sum(axis=1) / 4
+    fall = by_axis.sum(axis=0)  # -L dE / 2 dL, which for a free particle is its height
+    escapes = by_axis > _ESCAPING * fall
+    lowest_free = xp.minimum((free[:, None] * escapes).sum(axis=0), _CUT_CORNERS * valley)
+    below_free = (heights < (1 - _FREE) * lowest_free) & (fall > heights)
+    return escapes & (heights > 0) & (below_free | (fall > _SQUEEZED * heights))
 
 
 def threshold(equation: EquationND, axes: tuple[Axis, ...], distance: float | None = None) -> Array:

@@ -13,6 +13,7 @@ import numpy as np
 from lsfjax._base.arrays import Array, eps, namespace, over_rows, real_product, squared, staged
 from lsfjax._discrete.columns import acting, cut, cutting, less, magnitude, summed
 from lsfjax._discrete.derivative_errors import DerivativeErrors, Sizes, cut_off, worst
+from lsfjax._discrete.ordering import passed_up
 from lsfjax._native import Kernel, call, native_or
 
 from . import sines
@@ -42,12 +43,6 @@ def estimate(matrices: Uniform, values: Array, vectors: Array, potential: Sample
     flux = scale.unit * summed(squared(slopes), matrices.channels) * N / (matrices.edges[1] - matrices.edges[0])
     rounding = scale.unit * matrices.resolution + 2 * eps() * xp.abs(energies)
     return Estimate(xp.where(xp.isnan(errors), np.inf, errors), rounding, flux)
-
-
-def passed_up(errors: Array, values: Array) -> Array:
-    """A level that may be off by more than its distance to a higher one puts that one's index in doubt."""
-    reach = errors[None, :] - (values[:, None] - values[None, :])
-    return namespace(reach).where(np.tri(len(values), dtype=bool), reach, 0.0).max(axis=1)
 
 
 def _in_matrix_units(potential: Sampled, scale: Scale) -> Sampled:

@@ -6,12 +6,14 @@ from typing import Any, Self
 
 import numpy as np
 
-from lsfjax._base.arrays import Array, freeze, namespace, record, staged, traced
+from lsfjax._base.arrays import Array, freeze, namespace, record, squared, staged, traced
 from lsfjax._base.checks import MAX_N
 from lsfjax._base.errors import first_failure, raise_if_known
+from lsfjax._discrete.columns import summed
 from lsfjax._discrete.derivative_errors import DerivativeErrors
 from lsfjax._discrete.interface import Solution
 from lsfjax._discrete.line import DENSE_COPIES, LineGrid
+from lsfjax._discrete.ordering import passed_down
 from lsfjax._discrete.states import LineStates
 from lsfjax._discrete.walls import beyond_walls, tail_errors
 from lsfjax._eigen import Eigenpairs
@@ -86,6 +88,11 @@ class UniformGrid(LineGrid):
         potential = self._sampled(lambda x: self._potential(frozen, x), known.potential, closely=not surveyed)
         found = estimate.estimate(known, values, vectors, potential, freeze(energies))
         wall_errors, threshold = beyond_walls(equation, known.edges, freeze(energies), found.flux, surveyed=surveyed)
+        if not surveyed:
+            is_padding = np.arange(count) >= (freeze(self.N) - 1) * max(self.channels, 1)
+            errors = namespace(found, wall_errors).where(is_padding, 0.0, found.errors + wall_errors)
+            probability = summed(squared(known.columns(vectors)), self.channels)
+            wall_errors = wall_errors + passed_down(errors, errors, freeze(energies), probability, threshold)
         states = LineStates(matrices, Eigenpairs(values, vectors, known.resolution), first=0)
         return Solution(
             self,

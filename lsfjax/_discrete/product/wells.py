@@ -1,0 +1,176 @@
+"""Look for the wells around a place, and say which of them a mesh lacks. This runs under `jit` too.
+
+The potential is sampled on nested lattices, each twice as wide as the last. Every sample that lies below its
+neighbors is followed down to a minimum, where a Gaussian trial state tells how low a level lies.
+"""
+
+import functools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax import lax
+
+from lsfjax._base.arrays import Array, namespace, per_device, traced, while_loop
+from lsfjax._problem.several_axes import EquationND
+
+from .axis import Axis, others
+from .descent import descended
+from .trial import Gaussian, Well, inside, wells_at
+
+_POINTS = {2: 65, 3: 33, 4: 15}  # along each axis of a lattice. One lies on its center, where a row of wells would run
+_LATTICES = 10
+_COVERED = 0.4  # of a lattice's width: the next smaller one samples that part more closely
+_DIPS_A_LATTICE, _MOST_DIPS = 16, 48
+_EMPTY = 1e-3  # of the peak of the states' summed density
+
+HELD = 4.0
+"""A mesh holds a well if it reaches this many of its state's standard deviations, in position and in momentum."""
+
+
+class Dips(NamedTuple):
+    """Samples that lie below their neighbors, with one row each. A row whose rank is infinite is padding."""
+
+    x: Array
+    spacings: Array
+    ranks: Array  # among those of its own lattice, from the lowest
+
+
+class Occupied(NamedTuple):
+    """Where some states of a mesh are."""
+
+    axes: tuple[Axis, ...]
+    density: Array  # their sum, at the points
+
+    @property
+    def peak(self) -> Array:
+        xp = namespace(self)
+        index = xp.unravel_index(xp.argmax(self.density), self.density.shape)
+        return xp.stack([xp.asarray(axis.points)[place] for axis, place in zip(self.axes, index, strict=True)])
+
+    def holds(self, equation: EquationND, wells: Well) -> Array:
+        xp = namespace(self)
+        wavenumbers = xp.stack([np.pi * axis.N / axis.width for axis in self.axes])
+        return holds(equation, xp.stack([axis.edges for axis in self.axes]), wavenumbers, wells)
+
+    def at(self, x: Sequence[Array]) -> Array:
+        """There is one coordinate an axis, and they broadcast."""
+        xp, nearest, within = namespace(self, x), [], True
+        for axis, coordinate in zip(self.axes, x, strict=True):
+            index = xp.round(xp.nan_to_num((coordinate - axis.edges[0]) / axis.width * axis.N))
+            within = within & (axis.ring | ((index >= 0) & (index <= axis.N)))
+            nearest.append((index % axis.N if axis.ring else xp.clip(index - 1, 0, axis.count - 1)).astype(int))
+        return within & xp.asarray(self.density > _EMPTY * self.density.max())[tuple(nearest)]
+
+
+def dips_around(equation: EquationND, center: Array, reach: Array, occupied: Occupied | None = None) -> Dips:
+    """On lattices whose smallest extends by `reach` to each side, and in places that are not `occupied`."""
+    xp, dims = namespace(equation, center, reach), equation.dims
+    t, reaches = np.linspace(-1, 1, _POINTS[dims]), reach * 2.0 ** np.arange(_LATTICES)[:, None]
+    room = abs(equation.ends - center[:, None]) * (1 - 1 / len(t))
+    spans = xp.minimum(reaches[..., None], room)  # with the axes (lattice, axis, side)
+    rows = [center[axis] + xp.where(t < 0, spans[:, axis, :1], spans[:, axis, 1:]) * t for axis in range(dims)]
+    V = inside(equation, xp.moveaxis(xp.stack(xp.broadcast_arrays(*_spread(rows))), 0, -1))
+    near = [abs(row - center[axis]) < _COVERED * reaches[:, axis, None] for axis, row in enumerate(rows)]
+    covered = functools.reduce(xp.logical_and, _spread([one & (np.arange(_LATTICES) > 0)[:, None] for one in near]))
+    return _dips(rows, xp.where(_below_neighbors(V, spans == room) & ~covered, V, np.inf), occupied)
+
+
+def dips_within(rows: Sequence[Array], V: Array, occupied: Occupied) -> Dips:
+    """Among samples of the box, which lie at these `rows` of coordinates."""
+    xp, closed = namespace(V), np.ones((1, len(rows), 2), bool)
+    return _dips([row[None] for row in rows], xp.where(_below_neighbors(V[None], closed), V, np.inf), occupied)
+
+
+def _spread(rows: Sequence[Array]) -> list[Array]:
+    """Rows with the axes (lattice, point), made to broadcast over (lattice, first axis, second axis, ...)."""
+    spread = [tuple(1 + other for other in others(axis, len(rows))) for axis in range(len(rows))]
+    return [namespace(row).expand_dims(row, axes) for row, axes in zip(rows, spread, strict=True)]
+
+
+def _below_neighbors(V: Array, closed: Array) -> Array:
+    """A sample on a face counts only where the lattice is `closed` by the domain's end. Of equal ones, the first."""
+    xp, dims, below = namespace(V, closed), V.ndim - 1, True
+    for axis in range(dims):
+        along = xp.moveaxis(V, 1 + axis, 1)
+        falls, ends = along[:, 1:] < along[:, :-1], closed[:, axis].reshape(-1, 2, *[1] * (dims - 1))
+        ends = xp.broadcast_to(ends, (len(V), 2, *falls.shape[2:]))
+        falls = xp.concatenate([ends[:, :1], falls, ~ends[:, 1:]], axis=1)
+        below = below & xp.moveaxis(falls[:, :-1] & ~falls[:, 1:], 1, 1 + axis)
+    return below
+
+
+def _dips(rows: Sequence[Array], V: Array, occupied: Occupied | None) -> Dips:
+    """The lowest few on each lattice. `V` is infinite at all other samples."""
+    xp, shape = namespace(rows, V, occupied), V.shape[1:]
+    V = (V if occupied is None else xp.where(occupied.at(_spread(rows)), np.inf, V)).reshape(len(V), -1)
+
+    def take_lowest(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
+        V, chosen, rank, _ = state
+        lowest, any_left = V.argmin(axis=1)[:, None], V.min(axis=1)[:, None] < np.inf
+        chosen = xp.where((np.arange(_DIPS_A_LATTICE) == rank) & any_left, lowest, chosen).astype(np.int32)
+        return xp.where(np.arange(V.shape[1]) == lowest, np.inf, V), chosen, rank + 1, any_left.any()
+
+    start = V, np.full((len(V), _DIPS_A_LATTICE), -1, np.int32), 0, V.min() < np.inf
+    chosen = while_loop(lambda state: state[3] & (state[2] < _DIPS_A_LATTICE), take_lowest, start)[1]
+    index = xp.unravel_index(xp.maximum(chosen, 0), shape)
+    x = xp.stack([xp.take_along_axis(row, place, 1) for row, place in zip(rows, index, strict=True)], axis=-1)
+    spacings = xp.stack([(row[:, -1:] - row[:, :1]) / row.shape[1] + 0 * chosen for row in rows], axis=-1)
+    ranks = xp.where(chosen < 0, np.inf, np.arange(_DIPS_A_LATTICE))
+    return Dips(x.reshape(-1, len(rows)), spacings.reshape(-1, len(rows)), ranks.ravel())
+
+
+def wells_below(equation: EquationND, *dips: Dips) -> Well:
+    """Under `jit` their number is fixed, and the padding has infinite bounds."""
+    xp = namespace(equation, dips)
+    x, spacings, ranks = (xp.concatenate(parts) for parts in zip(*dips, strict=True))
+    best = xp.argsort(ranks, stable=True)[:_MOST_DIPS]
+
+    def followed(x: Array, spacings: Array, is_dip: Array) -> Well:
+        minima = descended(equation, x, spacings)
+        wells = wells_at(equation, minima.x, minima.values, minima.scales)
+        lower, upper = (xp.where(is_dip, bound, np.inf) for bound in (wells.lower, wells.upper))
+        return Well(wells.minimum, wells.state, lower, upper, wells.is_weak & is_dip)
+
+    if not traced(equation, dips):
+        best = best[np.isfinite(ranks[best])]
+        return followed(x[best], spacings[best], np.True_) if len(best) else no_wells(equation.dims)
+    # The padding repeats the first row, so that it keeps no loop running.
+    is_dip = xp.isfinite(ranks[best])
+    best, nothing = xp.where(is_dip, best, best[0]), no_wells(equation.dims, len(best))
+    return lax.cond(is_dip.any(), followed, lambda *_: per_device(nothing), x[best], spacings[best], is_dip)
+
+
+def no_wells(dims: int, padding: int = 0) -> Well:
+    number, row, matrix = (np.full((padding, *[dims] * rank), np.inf) for rank in range(3))
+    return Well(row, Gaussian(row, matrix, row, number, number, number, row, matrix), number, number, number < 0)
+
+
+def joined(*wells: Well) -> Well:
+    return jax.tree.map(lambda *parts: namespace(parts).concatenate(parts), *wells)
+
+
+def holds(equation: EquationND, edges: Array, wavenumbers: Array, wells: Well) -> Array:
+    """Whether a mesh with these walls and top wavenumbers has room for each well's lowest state."""
+    state = wells.state
+    in_momentum = (state.shape**2 * state.frequencies[..., None, :] ** 2).sum(axis=-1) ** 0.5 / equation.stiffness / 2
+    room = (edges - state.center[..., None]) * np.array([-1, 1]) >= HELD * state.widths[..., None]
+    return ((room | (edges == equation.ends)).all(axis=-1) & (wavenumbers >= HELD * in_momentum)).all(axis=-1)
+
+
+def missed_levels(equation: EquationND, wells: Well, occupied: Occupied) -> Array:
+    """For each well, the energy above which the levels of a mesh may have the wrong index.
+
+    A well that the states occupy shows in their own errors. One that the mesh holds has its level among them, unless
+    the eigensolver has missed it, which only an upper bound can show.
+    """
+    xp = namespace(equation, wells, occupied)
+    energies = xp.where(occupied.holds(equation, wells), wells.upper, wells.lower)
+    return xp.where(occupied.at(list(wells.state.center.T)), np.inf, energies)
+
+
+def any_below(equation: EquationND, wells: Well, occupied: Occupied, threshold: Array) -> Array:
+    """Whether a well that the mesh lacks dips below the continuum, so that it may bind a level, however weakly."""
+    lacking = ~(occupied.holds(equation, wells) | occupied.at(list(wells.state.center.T)))
+    return (lacking & wells.is_weak & (wells.state.potential < threshold)).any()
