@@ -69,7 +69,7 @@ def resonances(
         wanted, advice = range(grid.count), _LEFT_BEHIND
         solution = with_derivative_errors(equation, freeze(grid).carried(equation).solve(equation, wanted), True)
     result = concluded(problem, equation, solution, wanted, tolerance, status, advice)
-    limits = freeze(solution.upper_limits)
+    limits, cut_off = freeze(solution.upper_limits), _warn_of_cutoffs(result.spectrum)
     if not traced(limits) and np.any(limits := (limits & np.isfinite(solution.errors))[: len(wanted)]):
         cause = (
             advice if mesh else "It is lost in the rounding of the other channels, or lies below the range of floats."
@@ -78,8 +78,22 @@ def resonances(
             f"The widths of {limits.sum()} of {len(limits)} poles are only upper limits, the first being that of pole "
             f"{limits.argmax()}. {cause}"
         )
-    warn_if_missed(result, except_for=limits)
+    warn_if_missed(result, except_for=limits | cut_off)
     return result.spectrum
+
+
+def _warn_of_cutoffs(spectrum: Spectrum) -> Array:
+    """Returns which poles it has named."""
+    grid, converged = grid_of(spectrum.mesh), freeze(spectrum.converged)
+    assert isinstance(grid, PoleGrid)
+    if traced(converged) or not np.any(cut_off := (grid.cutoff_errors[: grid.count] > 0) & ~converged):
+        return False
+    warn(
+        f"{cut_off.sum()} of {len(cut_off)} poles depend on where the potential's table ends, the first being pole "
+        f"{cut_off.argmax()}. Those with an infinite error are only echoes from that end. Continue the table with a "
+        "formula for its tail, or lower max_width. If the potential does end there, list that point in `breakpoints`."
+    )
+    return cut_off
 
 
 @standard_modes()

@@ -16,7 +16,7 @@ from jax.custom_batching import custom_vmap
 
 from lsfjax._base.arrays import Array, adjoint, eps, freeze, namespace, over_rows, real_dtype, staged, traced
 from lsfjax._base.errors import warn
-from lsfjax._problem.functions import Kinds, Pointwise, Traced, pointwise, switches
+from lsfjax._problem.functions import Kinds, Pointwise, Traced, hides_a_moving_jump, pointwise, switches
 from lsfjax._problem.variations import Differentiated, Variations, how_differentiated
 
 from . import panels
@@ -65,7 +65,17 @@ def matrix_of(f: Pointwise, matrices: Matrices, vectors: Array) -> Array:
     else:
         matrix, errors = with_panels() if switches_may_move or not resolved.all() else by_own_rule()
     lost = _cut_off(fixed, fixed_vectors, own, at_own, sizes)
+    if not compiled and not resolved.all():
+        warn_of_a_hidden_jump(f)
     return reported(matrix, errors, lost, f)
+
+
+def warn_of_a_hidden_jump(f: Pointwise) -> None:
+    if hides_a_moving_jump(f, jax.tree.map(traced, f)):
+        warn(
+            "f compares numbers inside a long loop. If that makes a jump which moves with the parameter, the "
+            "derivative lacks that movement. Write the loop as a sum over an array."
+        )
 
 
 def with_variations(f: Pointwise) -> Callable[[Array], Array]:

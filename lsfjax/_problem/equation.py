@@ -166,8 +166,8 @@ class Equation:
         errors = np.abs(self.misrounded(x, np.random.default_rng(0)).q - self.coupled(x).q)
         return np.nan_to_num(errors.max(axis=(-2, -1)) if self.channels else errors, nan=0.0, posinf=0.0)
 
-    def overflows(self, x: float) -> bool:
-        return any(function.overflows(x) for function in self.functions.values())
+    def overflows(self, x: float) -> int:
+        return sum(function.overflows(x) for function in self.functions.values())
 
     @property
     def switching(self) -> list[Traced]:

@@ -1,6 +1,9 @@
 """Keep compiled code under a key made from what a user's function computes, derivatives included.
 
 Its identity would not do: a new lambda would compile again, and a changed global would be read stale.
+
+Newer JAX does not copy a large NumPy array into the code, but reads it from the user's memory in every call. So kept
+code also holds a digest of each such array, and is dropped once one of them has changed.
 """
 
 import contextlib
@@ -42,11 +45,17 @@ class Outline(NamedTuple):
         )
 
 
+def _digest_of(array: Any) -> bytes:
+    is_key = jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key)
+    return hashlib.sha256(np.asarray(jax.random.key_data(array) if is_key else array).tobytes()).digest()
+
+
 class _Key:
     """Programs, operation by operation. Two keys are equal if their programs compute the same."""
 
     def __init__(self) -> None:
         self.operations: set[str] = set()
+        self.arrays: list[tuple[Any, bytes]] = []  # each with its digest
         self._digest = hashlib.sha256()
         self._objects: list[Any] = []  # what has no content to digest, such as a callback, is compared as it is
 
@@ -60,9 +69,9 @@ class _Key:
         elif item is None or isinstance(item, str | int | float | complex):
             self._write(repr(item))
         elif hasattr(item, "__array__") and not isinstance(item, type):
-            is_key = jax.dtypes.issubdtype(item.dtype, jax.dtypes.prng_key)
+            self.arrays.append((item, _digest_of(item)))
             self._write(f"{item.dtype}{item.shape}")
-            self._digest.update(np.asarray(jax.random.key_data(item) if is_key else item).tobytes())
+            self._digest.update(self.arrays[-1][1])
         else:
             self._write("object")
             self._objects.append(item)
@@ -108,23 +117,23 @@ class Keyed:
 
     def __init__(self, function: Callable[..., Problem], *example: Any, differentiated: Sequence[int] = ()) -> None:
         self.function = function
-        self._key = _Key()
+        self.key = _Key()
         self._kernels: dict[Any, Callable[..., Any]] = {}
         inputs = (np.ones(1, real_dtype()), *example)
 
         def describe(x: Array, *arguments: Any) -> Any:
             equation = equation_of(function(*arguments))
             self.outline = Outline.of(equation)
-            self._key.add(equation.structure)
+            self.key.add(equation.structure)
             return equation.unguarded().numbers_near(x), equation.status
 
         with explained("family"):
-            self._key.add(jax.make_jaxpr(describe)(*inputs))
-        self.reverse_only = _REVERSE_RULE in self._key.operations
-        self.has_callbacks = any("callback" in name for name in self._key.operations)
-        if self._key.operations & {_FORWARD_RULE, _REVERSE_RULE}:
+            self.key.add(jax.make_jaxpr(describe)(*inputs))
+        self.reverse_only = _REVERSE_RULE in self.key.operations
+        self.has_callbacks = any("callback" in name for name in self.key.operations)
+        if self.key.operations & {_FORWARD_RULE, _REVERSE_RULE}:
             for position in (0, *(1 + position for position in differentiated)):
-                self._key.add(_derivative_program(function, inputs, position))
+                self.key.add(_derivative_program(function, inputs, position))
 
     def compiled(self, kernel: Callable[..., Any], settings: tuple, *arrays: Any) -> Any:
         """`kernel(function, *settings, *arrays)`, compiled for these `settings`, which must be hashable."""
@@ -139,10 +148,7 @@ class Keyed:
 
     def _jitted(self, kernel: Callable[..., Any], out_shardings: Any) -> Any:
         if (kernel, out_shardings) not in self._kernels:  # so that a call never loses code that it is using
-            shared = _kernels_of(self._key)
-            self._kernels[kernel, out_shardings] = shared.setdefault(
-                (kernel, out_shardings), _jit(kernel, out_shardings)
-            )
+            self._kernels[kernel, out_shardings] = _kept_under(self.key).jitted(kernel, out_shardings)
         return self._kernels[kernel, out_shardings]
 
 
@@ -180,15 +186,27 @@ class _Loan:
         return isinstance(other, _Loan)
 
 
+class _Kept:
+    """The code of one family, and the arrays that it was traced with."""
+
+    def __init__(self) -> None:
+        self._kernels: dict[Any, Callable[..., Any]] = {}
+        self._arrays: dict[int, tuple[Any, bytes]] = {}
+
+    def jitted(self, kernel: Callable[..., Any], out_shardings: Any) -> Callable[..., Any]:
+        """A `jit` of its own, whose code is freed with it."""
+        if any(_digest_of(array) != digest for array, digest in self._arrays.values()):
+            self._kernels, self._arrays = {}, {}
+        arrays = self._arrays
+
+        def run(loan: _Loan, settings: tuple, *arguments: Any) -> Any:
+            arrays.update({id(array): (array, digest) for array, digest in loan.keyed.key.arrays if array.ndim})
+            return kernel(loan.keyed.function, *settings, *arguments)
+
+        fresh = jax.jit(run, static_argnums=(0, 1), out_shardings=out_shardings)
+        return self._kernels.setdefault((kernel, out_shardings), fresh)
+
+
 @functools.lru_cache(maxsize=_KEPT)
-def _kernels_of(key: _Key) -> dict[Any, Callable[..., Any]]:
-    return {}
-
-
-def _jit(kernel: Callable[..., Any], out_shardings: Any) -> Callable[..., Any]:
-    """A `jit` of its own, whose code is freed with it."""
-
-    def run(loan: _Loan, settings: tuple, *arrays: Any) -> Any:
-        return kernel(loan.keyed.function, *settings, *arrays)
-
-    return jax.jit(run, static_argnums=(0, 1), out_shardings=out_shardings)
+def _kept_under(key: _Key) -> _Kept:
+    return _Kept()

@@ -17,10 +17,11 @@ from lsfjax._discrete.wanted import Window
 from lsfjax._problem.equation import Equation
 
 from . import refine
+from .cutoffs import shifts_by_cutoffs
 from .layout import Demand, grid_for
 from .outlook import Outlook
 from .rays import Ray, best_ray
-from .scout import NO_CONTINUATION, NOTHING, Angles, Scouted, scouted
+from .scout import NOTHING, Angles, Scouted, scouted
 from .terrain import Terrain
 
 _ANGLES = np.radians([38, 50, 62, 72, 26, 14, 6])
@@ -43,6 +44,7 @@ class Region(NamedTuple):
 def search_resonances(equation: Equation, region: Region, tolerance: Tolerance) -> tuple[Found, str]:
     """The poles, with derivatives if the equation has any. And which others may be missing, if any may."""
     terrain, tolerance = Terrain(equation, physical_sheet=False), freeze(tolerance)
+    terrain.refuse_endless_ends(region.high)
     for end in filter(None, terrain.ends):
         if np.any(end.long_range & (end.thresholds.real > region.low) & (end.thresholds.real <= region.high)):
             raise ValueError(
@@ -56,7 +58,7 @@ def search_resonances(equation: Equation, region: Region, tolerance: Tolerance) 
 
     found, samples = _scouted_in(terrain, region, angles)
     if len(found.doubtful) >= len(samples) and not len(found.levels) and np.isin(samples, found.doubtful).all():
-        raise ValueError(NO_CONTINUATION)
+        raise terrain.no_continuation()
     if len(found.doubtful):
         found, missing = _narrowed_until_sure(terrain, found, region, angles)
     else:
@@ -74,6 +76,8 @@ def search_resonances(equation: Equation, region: Region, tolerance: Tolerance) 
         poles = solution.energies[inside]
     grid, advice = solution.grid, refine.advice(judge, solution, _OF_WALLS)
     assert isinstance(grid, PoleGrid)
+    grid = dataclasses.replace(grid, cutoff_errors=shifts_by_cutoffs(terrain, solution))
+    solution = dataclasses.replace(solution, grid=grid)
     if judge.differentiated is not None and len(poles):
         grid = grid.carried(equation)
         solution = grid.with_derivatives(equation, solution)
@@ -139,11 +143,13 @@ def _narrowed_until_sure(terrain: Terrain, found: Scouted, region: Region, angle
     safe = 0.0 if len(doubtful) else region.max_width
     remedy = f"Lower max_width to {safe:g}." if safe else "Narrow the window."
     if not np.isfinite(terrain.rows(np.array(terrain.marks) + np.array([-1, 1]) * (1 + 1j))).all():
-        remedy += " The potential cannot be continued to complex x, which broad poles need: write it with jax.numpy."
+        remedy += (
+            f" The potential cannot be continued to complex x, which broad poles need. {terrain.why_not_continued}"
+        )
     return found, (
         f"The window reaches poles that are too broad to find: from a width of {safe:g} on, some may be missing, first "
         f"near Re E = {place:.6g}. {remedy}"
-    )
+    ).strip()
 
 
 def _missing_below_the_threshold(terrain: Terrain, found: Scouted, region: Region) -> str:
@@ -201,7 +207,7 @@ def _grid(outlook: Outlook, demand: Demand, bends: list[float], angles: Angles) 
             options = [ray, *(best_ray(outlook, side, tried, demand.efolds * share) for share in (1.0, 0.4))]
             ray = max(filter(None, options), key=lambda one: one.serves.sum(), default=None)
             if ray is None:
-                raise ValueError(NO_CONTINUATION)
+                raise outlook.terrain.no_continuation()
         rays.append(ray)
     served = np.all([ray.serves for ray in rays if ray] or [np.ones(len(outlook.energies), bool)], axis=0)
     return grid_for(outlook, rays, demand, served if served.any() else None)

@@ -25,12 +25,6 @@ _OTHER_ANGLES, _OTHER_BEND = np.array([0.9, 1.1, 0.66]), 1.7
 _CONFIRMED, _RESCUED = 1e-3, 0.05  # of the distance to a threshold, or of the scale
 _MARGIN = 1e-3  # of the rectangle
 
-NO_CONTINUATION = (
-    "The potential has not died out where the waves leave, and it cannot be continued to complex x there: its code "
-    "takes no complex numbers, or it grows off the axis, as one that keeps oscillating does. Set it to a constant "
-    "beyond some radius, give it as a table, or write it with elementary functions of jax.numpy or NumPy."
-)
-
 
 class Scouted(NamedTuple):
     levels: np.ndarray

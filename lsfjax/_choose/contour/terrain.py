@@ -9,6 +9,7 @@ from lsfjax._base.arrays import eps, freeze
 from lsfjax._base.errors import raise_if_known
 from lsfjax._choose.judge import require_known
 from lsfjax._choose.placement import Placement
+from lsfjax._choose.search import far_field
 from lsfjax._choose.search.asymptotes import HARDY, refuse_collapse
 from lsfjax._choose.search.landscape import PER_DECADE, Formula, Landscape
 from lsfjax._choose.search.singular_ends import singular_ends
@@ -21,6 +22,7 @@ from lsfjax._problem.variations import Variations, how_differentiated, in_a_stil
 _SETTLED = 1e-5  # a tail that changes by less than this share over its last octave has levelled off
 _POLE = 1e6
 _EVEN_SAMPLES = 600
+_ROUGHLY = 1e-3  # the error of a power that is read from samples
 _TAIL = 0.7  # times the farthest distance, this power of the precision is where a long-range tail still shows
 
 
@@ -68,7 +70,13 @@ class Terrain:
         self.geometry = geometry = known.geometry
         hint = None if center is None else float(Placement.of(geometry, center).anchor)
         formula = Formula(known.joints if known.has_tables else None)
-        self.landscape = landscape = Landscape(known, geometry, known.varying, hint, PER_DECADE, (), formula)
+        self._ladders, self.horizons = far_field.ladders(known, hint), np.array([-np.inf, np.inf])
+        """Beyond these an overflow has changed the formula's value, so no contour may go there."""
+        for side, ladder in self._ladders.items():
+            if drop := far_field.first_drop(known, ladder):
+                self.horizons[side] = ladder.x(drop.distance)
+        sample = known if np.isinf(self.horizons).all() else self._within_horizons
+        self.landscape = landscape = Landscape(sample, geometry, known.varying, hint, PER_DECADE, (), formula)
         refuse_collapse(
             landscape.x,
             landscape.samples._replace(q=known.coupled(landscape.x).q.real) if known.is_complex else landscape.samples,
@@ -91,14 +99,20 @@ class Terrain:
             landscape.add(np.linspace(marks.min(), marks.max(), _EVEN_SAMPLES))
             self._sample()
 
+    def _within_horizons(self, x: np.ndarray) -> Samples:
+        return self.equation(np.where((x > self.horizons[0]) & (x < self.horizons[1]), x, np.nan))
+
     def _sample(self) -> None:
         self.x, self.K, self.centrifugal = self.landscape.x, self.landscape.K, self.landscape.centrifugal
         self.U = curves(self.equation.coupled(self.x))
 
     def _end(self, side: int) -> End:
         last, middle = self.x[-side], np.clip(0.0, self.x[0], self.x[-1])
+        farthest, ladder = middle + 0.9 * (last - middle), self._ladders[side]
+        tails = tuple(filter(None, [far_field.before_overflow(self.equation, ladder)]))
+        last = ladder.x(ladder.distance[-1]) if tails else last
         x = middle + (last - middle) * np.array([0.9, 0.45, eps() ** _TAIL])
-        samples = self.equation.coupled(x)
+        samples = self.equation.with_tails(tails).coupled(x)
         far, nearer, _ = diagonals(samples)
         levels_off = (np.abs(far - nearer) <= _SETTLED * np.abs(far)) | (np.abs(far) < np.abs(nearer))
         at_end, _, in_tail = (
@@ -111,7 +125,7 @@ class Terrain:
         long_range = (abs(last) > eps() ** -_TAIL * 1e3) & (depth > HARDY * kinetic)
         vanishing = np.abs(thresholds) < np.abs(tail) / 10
         return End(
-            x[0],
+            farthest,
             far,
             levels_off,
             np.where(vanishing, 0.0, thresholds),
@@ -176,6 +190,37 @@ class Terrain:
         assert self.differentiated is not None
         varied = in_a_still_domain(self.equation, self.differentiated)
         return Variations.of(lambda tree, x: tree.off_axis(1 + 0 * x, x), self.equation, varied)
+
+    @property
+    def why_not_continued(self) -> str:
+        """Why no ray may have been found, as far as the functions or the real axis show it."""
+        reasons = [function.why_not_continued for function in self.equation.functions.values()]
+        for place in self.horizons[np.isfinite(self.horizons)]:
+            reasons.append(f"The formula overflows at x = {place:.6g}, which would send back echoes: rewrite it.")
+        return " ".join(filter(None, reasons))
+
+    def no_continuation(self) -> ValueError:
+        reason = self.why_not_continued or (
+            "It grows off the axis, as one that keeps oscillating does, or it is not analytic there, as a real part or "
+            "the far side of a logarithm's cut is not. A table that reaches far into its tail gives the narrow poles."
+        )
+        return ValueError(
+            f"The potential has not died out where the waves leave, and it cannot be continued to complex x. {reason}"
+        )
+
+    def refuse_endless_ends(self, energy: float) -> None:
+        """Where p / w vanishes as the square of the distance or faster, waves take for ever to reach a finite end."""
+        for side in np.flatnonzero(self.geometry.finite) if self.equation.varying else ():
+            place = (self.geometry.low, self.geometry.high)[side]
+            distance = np.abs(self.x - place)
+            near = np.flatnonzero((distance > 1e3 * distance.min()) & (distance < 1e5 * distance.min()))
+            power = np.polyfit(np.log(distance[near]), np.log(self.K[near]), 1)[0] if len(near) > 1 else 0.0
+            if power > 2 - _ROUGHLY and self.landscape.U[near].max() < energy:
+                raise ValueError(
+                    f"Waves take for ever to reach the end at x = {place:.6g}, as they do at a horizon, so no boundary "
+                    "condition holds there. Move that end to infinity: write the problem in the tortoise coordinate, "
+                    "which is the integral of sqrt(w / p)."
+                )
 
     def singular_ends(self, length: float) -> tuple[SingularEnd, ...]:
         if self._singular_ends is None:

@@ -1,8 +1,8 @@
 """Where a formula stops making sense far out, and how to continue it from there.
 
-e^x / (1 + e^x)^2 is NaN beyond x = 710, and sqrt(x^2 + x) - x drowns in its own rounding, long after either has
-levelled off. Such a tail is replaced by a short series in 1 / x, if one agrees with the formula wherever that can
-be trusted.
+Beyond x = 710, e^x / (1 + e^x)^2 is NaN and 1 / log(1 + e^x) drops to zero, while sqrt(x^2 + x) - x drowns in its own
+rounding. Such a tail is replaced by a short series in 1 / x, if one agrees with the formula wherever that can be
+trusted.
 """
 
 import dataclasses
@@ -30,6 +30,7 @@ _RISING = 0.05  # of a decade's range of values: the minima of a lattice differ 
 _BEYOND = np.array([2.0, 8.0, 1e3])  # times the start of a series: where it is compared with a longer one
 _DRIFT_SAFETY = 3
 _LEVEL_ENOUGH = 1e6  # a tail that grows by more over its last two octaves is a wall
+_ZOOM, _ZOOMS = np.linspace(0, 1, 65), 7
 _FAR = 1e-6  # noise counts as far out where the kinetic energy K / x^2 is this small beside the well
 
 
@@ -109,7 +110,7 @@ def refuse_swamped_channel(equation: Equation) -> None:
 
 def continuations(equation: Equation, found: dict[int, Ladder]) -> tuple[Continuation, ...]:
     depth_from = min((_effective(one).min() for one in found.values()), default=np.inf)
-    tails = (_before_noise(equation, one, depth_from) or _before_overflow(equation, one) for one in found.values())
+    tails = (_before_noise(equation, one, depth_from) or before_overflow(equation, one) for one in found.values())
     return tuple(tail for tail in tails if tail is not None)
 
 
@@ -121,7 +122,49 @@ def _effective(rungs: Ladder) -> np.ndarray:
     return np.where(np.isfinite(U) & clean, U, np.inf)
 
 
-def _before_overflow(equation: Equation, rungs: Ladder) -> Continuation | None:
+class Drop(NamedTuple):
+    """A jump that an overflow makes in a formula which stays finite."""
+
+    distance: float  # on a ladder. The formula holds up to it
+    height: float  # in q / w
+
+
+def first_drop(equation: Equation, rungs: Ladder) -> Drop | None:
+    @functools.cache
+    def overflows(rung: int) -> int:
+        return equation.overflows(rungs.x(rungs.distance[rung]))
+
+    def between(low: int, high: int) -> Drop | None:
+        if overflows(high) <= overflows(low):
+            return None
+        if high == low + 1:
+            return _drop_between(equation, rungs, *rungs.distance[[low, high]])
+        return between(low, (low + high) // 2) or between((low + high) // 2, high)
+
+    sound = np.flatnonzero(rungs.sound)
+    return between(sound[0], sound[-1]) if len(sound) and overflows(sound[-1]) else None
+
+
+def _drop_between(equation: Equation, rungs: Ladder, low: float, high: float) -> Drop | None:
+    """Zoom in on the largest step, for as long as it is high enough to reflect a wave."""
+    for _ in range(_ZOOMS):
+        distance = low + (high - low) * _ZOOM
+        p, q, w = samples = np.array(equation(rungs.x(distance)))
+        steps = np.diff(samples) - np.median(np.diff(samples), axis=1, keepdims=True)
+        sizes = np.stack([p, np.abs(q) + eps() ** 0.5 * p / distance**2, w]).max(axis=1, keepdims=True)
+        shares = (np.abs(steps) / sizes).max(axis=0)
+        at = int(shares.argmax())
+        if not shares[at] > eps() ** 0.5:
+            return None
+        low, high = distance[at : at + 2]
+    is_new = equation.overflows(rungs.x(high)) > equation.overflows(rungs.x(low))
+    return Drop(low, abs(q[at + 1] / w[at + 1] - q[at] / w[at])) if is_new else None
+
+
+def before_overflow(equation: Equation, rungs: Ladder) -> Continuation | None:
+    if drop := first_drop(equation, rungs):
+        held = Continuation(rungs.x(np.array([drop.distance])), 0.0, drop.height, rungs.outwards, is_wall=False)
+        return _series_before(equation, rungs, drop.distance) or held
     breaks = np.flatnonzero(rungs.sound[:-1] & ~rungs.sound[1:])
     if not len(breaks):
         return None
@@ -133,6 +176,10 @@ def _before_overflow(equation: Equation, rungs: Ladder) -> Continuation | None:
     sizes = np.abs(rungs.samples[:, max(last - 10 * _RUNGS_AN_OCTAVE, 0) : last + 1])
     if np.any(sizes[:, -1] > _LEVEL_ENOUGH * np.nanmax(sizes[:, : -2 * _RUNGS_AN_OCTAVE], axis=1, initial=0)):
         return None
+    return _series_before(equation, rungs, horizon)
+
+
+def _series_before(equation: Equation, rungs: Ladder, horizon: float) -> Continuation | None:
     for span in horizon * _SPANS:
         inner, start = horizon - 1.5 * span, horizon - span
         end = horizon - span / 8  # just short of a NaN, one term of a ratio may have overflowed already

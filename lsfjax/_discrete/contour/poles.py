@@ -41,6 +41,7 @@ class PoleGrid(ContourGrid):
     far: ContourGrid | None  # with its bends beyond the barriers, for the widths of the narrow poles
     narrow: tuple[int, ...] = static()
     count: int = static()  # of the poles. Where there is none, one state stands in
+    cutoff_errors: Array  # of the poles that depend on where a table ends
 
     @classmethod
     def around(
@@ -52,6 +53,7 @@ class PoleGrid(ContourGrid):
             far=far,
             narrow=narrow,
             count=count,
+            cutoff_errors=np.zeros(vectors.shape[1]),
         )
 
     def carried(self, equation: Equation) -> Self:
@@ -83,9 +85,10 @@ class PoleGrid(ContourGrid):
 
     def with_widths(self, equation: Equation, solution: Solution, *, surveyed: bool) -> Solution:
         """Those of a real potential are never negative, and keep their digits however small they are."""
+        values, errors = solution.energies, solution.errors
+        solution = dataclasses.replace(solution, wall_errors=solution.wall_errors + self.cutoff_errors)
         if equation.is_complex:
             return solution
-        values, errors = solution.energies, solution.errors
         half_errors, rows = errors + 0, np.array(self.narrow, int)
         if self.far is not None:
             found = narrow_widths(self.far, equation, freeze(values)[rows])

@@ -1,6 +1,7 @@
 """The matrix of a user's function between states of several coordinates, by products of Gauss rules.
 
-Two rules of different orders check each other. An ordinary call raises the order until they agree.
+Two rules of different orders check each other. An ordinary call raises the order until they agree. Across a step
+the errors of the rules scatter, so two may agree by luck. Where f may have one, more rules have their say.
 """
 
 import math
@@ -22,7 +23,7 @@ from .axis import Axis, along_each, lattice
 _POINTS_A_WAVE = 0.8  # on each of two panels, for each interval of the mesh: two states take pi / 4
 _SPARE_POINTS = 8
 _LEAST_POINTS = {2: 192, 3: 32, 4: 0}  # on a panel, so that a narrow feature of f is seen
-_COARSER = 0.85
+_COARSER, _OTHER_ORDERS = 0.85, (0.93, 0.77, 0.66)
 _MOST_POINTS = 2**23
 _SLAB = 2**16  # points that are held at a time
 _FRINGE = 1.5  # spacings from a wall
@@ -65,14 +66,19 @@ def matrix_of(f: Pointwise, axes: tuple[Axis, ...], values: Array, open_walls: A
 
     coarse, fine = sums(orders), sums(orders := orders / _COARSER)
     compiled = inside_jit() or traced(fine)
-    while not compiled and _errors(coarse, fine).max() > panels.aim() ** 0.7 and math.prod(4 * orders) <= _MOST_POINTS:
+    errors, smooth = _errors(coarse, fine), panels.aim() ** 0.7
+    while not compiled and errors.max() > smooth and math.prod(4 * orders) <= _MOST_POINTS:
         coarse, fine = fine, sums(orders := 2 * orders)
+        errors = _errors(coarse, fine)
+    if (isinstance(f, Traced) and f.has_switches) if compiled else errors.max() > smooth / 1e3:
+        for share in _OTHER_ORDERS:
+            errors = namespace(errors).maximum(errors, _errors(sums(share * orders), fine))
 
     def sandwich(x: Array, weights: Array, fringe: Array, states: Array) -> Array:
         return between(states * weights[:, None, None], f(x), states)
 
     matrix = _summed_over(_rules(axes, orders, on_zero, open_walls), values, sandwich, traced(f))
-    return reported(matrix, _errors(coarse, fine), lost_beyond(fine.in_fringe / _scale(fine), fine.fringe), f)
+    return reported(matrix, errors, lost_beyond(fine.in_fringe / _scale(fine), fine.fringe), f)
 
 
 def _rules(axes: tuple[Axis, ...], orders: np.ndarray, on_zero: bool, open_walls: Array) -> list[_Rule]:

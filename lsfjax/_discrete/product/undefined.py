@@ -4,15 +4,15 @@ import numpy as np
 
 from lsfjax._base.arrays import Array, bisect, freeze, namespace
 from lsfjax._discrete.columns import magnitude
-from lsfjax._problem.functions import Traced, switches
+from lsfjax._problem.functions import Traced, hides_a_moving_jump, switches
 from lsfjax._problem.several_axes import EquationND
 from lsfjax._problem.variations import Differentiated, Variations
 
 from .axis import Axis, lattice
 
 WHY_UNDEFINED = (
-    "An edge of the potential moves with the parameter, and a mesh of several axes cannot follow it. Smooth it, as "
-    "with a tanh step."
+    "An edge of the potential moves with the parameter, or a comparison in a long loop may make one, and a mesh of "
+    "several axes cannot follow it. Smooth it, as with a tanh step."
 )
 _JUMP = 1e-4  # of the span of the levels
 _HALVINGS = 24
@@ -24,6 +24,8 @@ def across_a_moving_edge(
 ) -> Array:
     """For each level, infinity or 0. A kink that moves matters only in second order."""
     potential, found = equation.potential, np.zeros(probability.shape[-1], bool)
+    if hides_a_moving_jump(potential, differentiated.marks(equation).potential):
+        return np.inf + found
     if not (isinstance(potential, Traced) and potential.has_switches):
         return 0.0 * found
     variations = Variations.of(lambda tree, x: tree.potential.indicators(tree.carried(x)), equation, differentiated)

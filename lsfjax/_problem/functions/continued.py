@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.scipy.special import wofz
 
 from lsfjax._base.arrays import Array, real_dtype
 
@@ -39,6 +40,7 @@ def continued_output(listing: Listing, z: Array, parameters: Sequence[Array]) ->
     values, in_the_mirror = {0: z}, {0: z.conj()}
     runs = [(values, in_the_mirror), (in_the_mirror, values)][: 1 + mirrored]
     large: set[int] = set()  # the values that may overflow
+    lacking = without_continuation(listing)
     for step in listing.steps:
         if not values.keys() & set(step.inputs) or step.name in _PIECEWISE_CONSTANT:
             continue
@@ -52,12 +54,17 @@ def continued_output(listing: Listing, z: Array, parameters: Sequence[Array]) ->
             if step.name in _WITH_THE_CONJUGATE:
                 results = [_WITH_THE_CONJUGATE[step.name](operands[0], other[step.inputs[0]].conj())]
             elif step.outputs[0] in large and step.name in ELEMENTWISE and step.name != "select_n":
-                results = [_short_of_overflow(step, operands, guides, guide[step.outputs[0]])]
+                results = [_short_of_overflow(step, operands, guides, guide[step.outputs[0]], lacking)]
             else:
-                results = _continued(step, operands, guides)
+                results = _continued(step, operands, guides, lacking)
             own.update(zip(step.outputs, results, strict=True))
     (output,) = listing.outputs
     return jnp.where(z.imag == 0, guide[output], _as_complex(values.get(output, guide[output])))
+
+
+def without_continuation(listing: Listing) -> set[str]:
+    """The names of the steps that have none, as far as the program has been run."""
+    return listing.notes.setdefault(without_continuation, set())
 
 
 def _as_complex(value: Array) -> Array:
@@ -65,17 +72,20 @@ def _as_complex(value: Array) -> Array:
     return jnp.asarray(value, jax.dtypes.canonicalize_dtype(complex)) if inexact else value
 
 
-def _short_of_overflow(step: Step, operands: list[Array], guides: list[Array], guided: Array) -> Array:
+def _short_of_overflow(
+    step: Step, operands: list[Array], guides: list[Array], guided: Array, lacking: set[str]
+) -> Array:
     """1 / inf is 0 for real numbers, but NaN for complex ones."""
     limit = float(np.finfo(real_dtype()).max) ** _NEARLY_OVERFLOWING
     sound = lax.stop_gradient(sum(abs(value) for value in (*guides, guided))) < limit
     if step.name == "logistic":
         sound &= abs(guides[0]) < np.log(limit)
     safe = [jnp.where(sound, value, _STAND_IN) for value in operands]
-    return jnp.where(sound, _continued(step, safe, guides)[0], guided)
+    return jnp.where(sound, _continued(step, safe, guides, lacking)[0], guided)
 
 
-def _continued(step: Step, operands: list[Array], guides: list[Array]) -> list[Array]:
+def _continued(step: Step, operands: list[Array], guides: list[Array], lacking: set[str]) -> list[Array]:
+    """A step that has no continuation adds its name to `lacking`."""
     first = operands[0]
     match step.name:
         case "abs" if jnp.iscomplexobj(guides[0]):
@@ -95,6 +105,10 @@ def _continued(step: Step, operands: list[Array], guides: list[Array]) -> list[A
             return [first]
         case "logistic":
             return [1 / (1 + jnp.exp(-first))]
+        case "erf" | "erfc":
+            side = jnp.where(guides[0] < 0, -1, 1)  # on which Faddeeva's function is small and accurate
+            tail = side * jnp.exp(-first * first) * wofz(1j * side * first)
+            return [side - tail if step.name == "erf" else 1 - side + tail]
         case "cbrt":
             return [jnp.sign(guides[0]) * (jnp.sign(guides[0]) * first) ** (1 / 3)]
         case "dot_general":
@@ -104,6 +118,7 @@ def _continued(step: Step, operands: list[Array], guides: list[Array]) -> list[A
             return step.bind(*operands)
     except (TypeError, NotImplementedError):  # JAX has this step for real numbers only
         pass
+    lacking.add(step.name)
     moved = [
         value * _FURTHER if varies and jnp.iscomplexobj(new) else value
         for value, new, varies in zip(guides, operands, step.varying, strict=True)

@@ -33,7 +33,7 @@ def switch_places(listing: Listing, parameters: Sequence[Array], x: np.ndarray) 
     """Those of all other switches, between neighbors in each row of rising points x."""
     found = [np.empty(0)]
     for step in switching_steps(listing):
-        if step.name != "searchsorted" and not step.result.ndim:
+        if step.name in CHANGES_SIGN.keys() - {"searchsorted"} and not step.result.ndim:
             found.append(_places_of(listing, step, parameters, x))
     return np.unique(np.concatenate(found))
 
@@ -46,7 +46,7 @@ def _places_of(listing: Listing, step: Step, parameters: Sequence[Array], x: np.
 
     sampled = signs(x)
     row, column = np.nonzero((sampled[:, :-1] != 0) & (sampled[:, :-1] * sampled[:, 1:] <= 0))
-    return _bisected(lambda at: signs(at) != sampled[row, column], x[row, column], x[row, column + 1])
+    return bisected(lambda at: signs(at) != sampled[row, column], x[row, column], x[row, column + 1])
 
 
 def _joints_of(listing: Listing, step: Step, parameters: Sequence[Array], x: np.ndarray) -> np.ndarray:
@@ -65,10 +65,10 @@ def _joints_of(listing: Listing, step: Step, parameters: Sequence[Array], x: np.
         return targets.astype(float)
     rising = entry[interval + 1] > entry[interval]
     below, above = np.where(rising, x[interval], x[interval + 1]), np.where(rising, x[interval + 1], x[interval])
-    return _bisected(lambda at: run_on_host(program, at, parameters)[0] >= targets, below, above)
+    return bisected(lambda at: run_on_host(program, at, parameters)[0] >= targets, below, above)
 
 
-def _bisected(reached: Callable[[np.ndarray], np.ndarray], before: np.ndarray, after: np.ndarray) -> np.ndarray:
+def bisected(reached: Callable[[np.ndarray], np.ndarray], before: np.ndarray, after: np.ndarray) -> np.ndarray:
     """The first floats at which something is `reached`, on the way from `before` to `after`."""
     for _ in range(_MOST_HALVINGS):
         middle = (before + after) / 2

@@ -128,7 +128,7 @@ def _run(
         else:
             results = [np.asarray(function(*operands), dtype)]
         if dice is not None and rounds:
-            results = [results[0] + results[0] * _misroundings(dice, results[0])]
+            results = [results[0] * (1 + _misroundings(dice, results[0]))]
         for index, value in zip(step.outputs, results, strict=True):
             values[index] = value
     return [

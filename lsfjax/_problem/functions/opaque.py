@@ -47,6 +47,7 @@ class Opaque:
         self.name, self.point, self._function, self._kinds = name, point, function, kinds
         self._takes_arrays = True
         self.complaint = ""  # the last error that it raised
+        self.why_not_continued = ""
         example = self._example(freeze(near)) if any(kinds) and not traced(freeze(near)) else np.zeros(())
         self.shape = example.shape if kinds.matrix and example.ndim == 2 else ()
         self.is_complex = np.iscomplexobj(example)
@@ -78,6 +79,8 @@ class Opaque:
                 values[~on_axis] = np.moveaxis(np.asarray(self._function(z[~on_axis])), -1, 0)
             except (TypeError, ValueError):
                 values[~on_axis] = [self._function(point) for point in z[~on_axis]]
+            return values
+        self.why_not_continued = f"The code of {self.name} takes no complex numbers: write it with jax.numpy or NumPy."
         return values
 
     def frozen(self, x: Array) -> np.ndarray:
@@ -90,14 +93,13 @@ class Opaque:
         """Its steps cannot be reached, so its rounding changes only with x."""
         return self(x)
 
-    def overflows(self, x: float) -> bool:
+    def overflows(self, x: float) -> int:
+        events: list[str] = []
         try:
-            with np.errstate(all="ignore", over="raise"):
-                return self._may_hide_overflow(self._call_on(np.float64(x)))
-        except (FloatingPointError, OverflowError):
-            return True
-        except _UNDEFINED:
-            return False
+            with np.errstate(all="ignore", over="call", call=lambda kind, _: events.append(kind)):
+                return self._may_hide_overflow(self._call_on(np.float64(x))) + len(events)
+        except _UNDEFINED as error:
+            return isinstance(error, OverflowError) + len(events)
 
     @staticmethod
     def _may_hide_overflow(value: Any) -> bool:

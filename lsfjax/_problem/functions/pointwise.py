@@ -16,7 +16,7 @@ import numpy as np
 from lsfjax._base.arrays import Array, freeze, inside_jit, namespace, per_device, real_dtype, record, static, traced
 
 from . import joints, switches
-from .continued import continued_output
+from .continued import continued_output, without_continuation
 from .guarded import guarded_values
 from .kinds import REAL, Kinds, refuse_other_arguments
 from .on_host import is_analytic, run_off_axis, run_on_host
@@ -105,18 +105,21 @@ class Traced:
             )[0]
         return type(self)(self.parameters, listing.notes[key], False)(namespace(z).stack([z.real, z.imag], axis=-1))
 
+    @property
+    def why_not_continued(self) -> str:
+        names = ", ".join(sorted(without_continuation(self.program.plain)))
+        return names and f"JAX has no form of `{names}` for complex numbers."
+
     def misrounded(self, x: np.ndarray, dice: np.random.Generator) -> np.ndarray:
         """The values at known points, with other rounding errors than they have by themselves."""
         return freeze(run_on_host(self.program.plain, x, self.parameters, dice)[0])
 
-    def overflows(self, x: float) -> bool:
-        """Whether any step on the way to the value at this known point passes the range of floats."""
-        try:
-            with np.errstate(all="ignore", over="raise"):
-                self._on_host(x)
-        except FloatingPointError:
-            return True
-        return False
+    def overflows(self, x: float) -> int:
+        """How many steps on the way to the value at this known point pass the range of floats."""
+        events: list[str] = []
+        with np.errstate(all="ignore", over="call", call=lambda kind, _: events.append(kind)):
+            self._on_host(x)
+        return len(events)
 
     @property
     def reverse_only(self) -> bool:
@@ -148,6 +151,14 @@ class Traced:
 
 
 Pointwise = Traced | Opaque
+
+
+def hides_a_moving_jump(function: Pointwise, marks: Any) -> bool:
+    """Whether it may have one that no indicator shows. `marks` say which of its leaves are differentiated."""
+    if not (isinstance(function, Traced) and any(jax.tree.leaves(marks))):
+        return False
+    # A derivative rule of the user's may allow for the jump.
+    return switches.hides_a_jump(function.program.with_rules) and switches.hides_a_jump(function.program.plain)
 
 
 def _mapped(function: Callable[[Array], Any], x: Array, point: tuple[int, ...]) -> Any:

@@ -9,12 +9,16 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.extend.core import Literal, subjaxprs
+from jax.extend.core import Literal, jaxprs_in_params, subjaxprs
 
 from lsfjax._base.arrays import Array, inside_jit, per_device, real_dtype, traced
 
-_CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr"}
-_CALLS_WITH_RULES = {"custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr", "checkpoint": "jaxpr"}
+from .unrolled import unrolled
+
+_CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr", "checkpoint": "jaxpr", "remat2": "jaxpr"}
+_CALLS_WITH_RULES = {"custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr", "custom_vmap_call": "call"}
+_JUMPING = {"lt", "le", "gt", "ge", "sign", "floor", "ceil", "round", "rem", "argmin", "argmax", "sort"}
+_BENDING = {"abs", "max", "min", "clamp", "reduce_min", "reduce_max"}
 _KEPT_WHOLE = {"searchsorted"}  # JAX implements it by a loop, which would hide what it compares
 
 
@@ -39,14 +43,17 @@ class Step(NamedTuple):
 
 
 class Listing:
-    """The steps of a jaxpr whose inputs are x and then the parameters, with the `calls` in it written out."""
+    """The steps of a jaxpr whose inputs are x and then the parameters, with the calls in it written out.
 
-    def __init__(self, jaxpr: Any, constants: Sequence[Any], calls: dict[str, str]) -> None:
+    A `plain` one also drops derivative rules, and unrolls the branches and loops that hold a switch.
+    """
+
+    def __init__(self, jaxpr: Any, constants: Sequence[Any], *, plain: bool) -> None:
         self.steps: list[Step] = []
         self.varying = {0}
         self.point: tuple[int, ...] = jaxpr.invars[0].aval.shape  # that of x: a number, or one for each axis
         self.notes: dict[Any, Any] = {}  # for what a way of running it works out once
-        self._calls = calls
+        self._plain, self._calls = plain, _CALLS | _CALLS_WITH_RULES if plain else _CALLS
         self._parameters = sum(constant is None for constant in constants) + len(jaxpr.invars) - 1
         self._values: list[Any] = [None] * (1 + self._parameters)
         parameters = iter(range(1, len(self._values)))
@@ -73,7 +80,10 @@ class Listing:
             name, inputs = equation.primitive.name, tuple(map(place, equation.invars))
             if name == "jit" and equation.params["name"] in _KEPT_WHOLE:
                 name = equation.params["name"]
-            if (inner := equation.params.get(self._calls.get(name))) is not None:
+            inner = equation.params.get(self._calls.get(name))
+            if inner is None and self._plain and holds_a_switch(equation, kinks=True):
+                inner = unrolled(equation)
+            if inner is not None:
                 closed_over = [self._new(constant) for constant in getattr(inner, "consts", ())]
                 outputs = self._write_out(getattr(inner, "jaxpr", inner), closed_over, inputs)
             else:
@@ -113,18 +123,35 @@ class Program:
     @functools.cached_property
     def with_rules(self) -> Listing:
         """Steps that keep any derivative rules of the user's."""
-        return Listing(self._jaxpr, self._constants, _CALLS)
+        return Listing(self._jaxpr, self._constants, plain=False)
 
     @functools.cached_property
     def plain(self) -> Listing:
         """Steps that give the same values, and show all that goes into them."""
-        return Listing(self._jaxpr, self._constants, _CALLS | _CALLS_WITH_RULES)
+        return Listing(self._jaxpr, self._constants, plain=True)
 
 
 def operations_in(program: Any) -> set[str]:
     """The names of all the primitives of a jaxpr, however deeply they are nested."""
     jaxpr = getattr(program, "jaxpr", program)
     return {step.primitive.name for step in jaxpr.eqns}.union(*map(operations_in, subjaxprs(jaxpr)))
+
+
+def holds_a_switch(equation: Any, *, kinks: bool) -> bool:
+    """Whether a program inside this step jumps, or with `kinks` bends, where some real number passes a value.
+
+    A loop's test of when to stop does not count, and nor does a function with a derivative rule of its own.
+    """
+
+    def is_switch(step: Any) -> bool:
+        name, kinds = step.primitive.name, [getattr(v.aval.dtype, "kind", "") for v in (*step.invars, *step.outvars)]
+        to_integer = name in ("convert_element_type", "bitcast_convert_type") and kinds[-1] in ("i", "u")
+        return kinds[:1] == ["f"] and (to_integer or name in _JUMPING or (kinks and name in _BENDING))
+
+    if equation.primitive.name in ("custom_jvp_call", "custom_vjp_call") and not kinks:
+        return False
+    inner = jaxprs_in_params({name: value for name, value in equation.params.items() if name != "cond_jaxpr"})
+    return any(is_switch(step) or holds_a_switch(step, kinks=kinks) for jaxpr in inner for step in jaxpr.eqns)
 
 
 def trace(function: Callable[..., Any], *arguments: Array, point: tuple[int, ...] = ()) -> tuple[Program, list[Array]]:

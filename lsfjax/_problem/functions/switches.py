@@ -17,9 +17,10 @@ from lsfjax._base.arrays import Array, namespace, real_dtype, while_loop
 from lsfjax._base.ordered import places_in
 
 from .guarded import guarded_values
-from .program import Listing, Step
+from .program import Listing, Step, holds_a_switch
 
 _NEWTON_STEPS = 3  # each makes one more derivative of the place exact
+_LONGEST_ROW = 64  # whose entries are compared with each other
 _SECANT_STEPS, _FIRST_STEP = 10, 1e-3
 
 
@@ -29,11 +30,29 @@ def _from_nearest_entry(table: Array, value: Array) -> Array:
     return (1 - 2 * (index % 2)) * (value - jnp.asarray(table)[index])
 
 
+def _from_the_others(a: Array) -> Array:
+    """For each entry, by how much it lies above the lowest of the rest."""
+    a = jnp.ravel(a)
+    return a - jnp.where(np.eye(len(a), dtype=bool), np.inf, a[None, :]).min(axis=1)
+
+
+def _from_each_other(a: Array, *_: Array) -> Array:
+    first, second = np.triu_indices(np.size(a), 1)
+    return jnp.ravel(a)[first] - jnp.ravel(a)[second]
+
+
+_OF_A_ROW: dict[str, Callable[..., Array]] = {
+    **dict.fromkeys(("argmin", "reduce_min"), _from_the_others),
+    **dict.fromkeys(("argmax", "reduce_max"), lambda a: _from_the_others(-a)),
+    "sort": _from_each_other,
+}
+_TO_INTEGERS = ("convert_element_type", "bitcast_convert_type")  # the second is how JAX reads a sign bit
+
 CHANGES_SIGN: dict[str, Callable[..., Array]] = {
     **dict.fromkeys(("lt", "le", "gt", "ge", "max", "min"), lambda a, b: a - b),
     "searchsorted": _from_nearest_entry,
-    **dict.fromkeys(("abs", "sign"), lambda a: a),
-    **dict.fromkeys(("floor", "ceil"), lambda a: namespace(a).sin(np.pi * a)),
+    **dict.fromkeys(("abs", "sign", "bitcast_convert_type"), lambda a: a),
+    **dict.fromkeys(("floor", "ceil", "convert_element_type"), lambda a: namespace(a).sin(np.pi * a)),
     "round": lambda a: namespace(a).cos(np.pi * a),
     "rem": lambda a, b: namespace(a, b).sin(np.pi * a / b),
     "clamp": lambda low, a, high: (a - low) * (high - a),
@@ -41,19 +60,45 @@ CHANGES_SIGN: dict[str, Callable[..., Array]] = {
 
 
 def switching_steps(listing: Listing) -> list[Step]:
-    return [
-        step
-        for step in listing.steps
-        if step.name in CHANGES_SIGN and any(step.varying) and step.equation.invars[0].aval.dtype == real_dtype()
-    ]
+    """The largest entry that `logsumexp` takes out and puts back makes no kink, and its `stop_gradient` says so."""
+    steps, live = [], set(listing.outputs)
+    for step in reversed(listing.steps):
+        is_live = step.name != "stop_gradient" and not live.isdisjoint(step.outputs)
+        live.update(step.inputs if is_live else ())
+        if any(step.varying) and _is_a_switch(step) and (is_live or not step.name.startswith("reduce")):
+            steps.append(step)
+    return steps[::-1]
+
+
+def _is_a_switch(step: Step) -> bool:
+    if not (step.name in CHANGES_SIGN or step.name in _OF_A_ROW):
+        return False
+    operand = step.equation.invars[0].aval
+    if step.name in _OF_A_ROW:
+        return operand.dtype.kind == "f" and 1 < operand.size <= _LONGEST_ROW
+    return operand.dtype.kind == "f" and (step.name not in _TO_INTEGERS or step.result.dtype.kind in "iu")
+
+
+def hides_a_jump(listing: Listing) -> bool:
+    """Whether the program may jump where no indicator shows it, as inside a long loop."""
+
+    def hides(step: Step) -> bool:
+        is_in_a_row = step.name in ("argmin", "argmax") and step.equation.invars[0].aval.size > _LONGEST_ROW
+        return is_in_a_row or (step.name != "searchsorted" and holds_a_switch(step.equation, kinks=False))
+
+    return any(hides(step) for step in listing.steps if any(step.varying))
 
 
 def indicators(listing: Listing, x: Array, parameters: Sequence[Array]) -> Array:
     """At one point, a row of values of which one changes sign at each switch."""
     values = guarded_values(listing, x, parameters)
+
+    def indicator(step: Step) -> Callable[..., Array]:
+        return CHANGES_SIGN.get(step.name) or (_from_each_other if step.result.size > 1 else _OF_A_ROW[step.name])
+
     with jax.numpy_rank_promotion("allow"):
-        rows = [CHANGES_SIGN[step.name](*(values[i] for i in step.inputs)) for step in switching_steps(listing)]
-    return jnp.concatenate([jnp.ravel(row) for row in rows])
+        rows = [indicator(step)(*(values[i] for i in step.inputs)) for step in switching_steps(listing)]
+    return jnp.concatenate([jnp.ravel(row) for row in rows]).astype(real_dtype())
 
 
 def crossed(before: Array, after: Array) -> Array:
