@@ -1,11 +1,16 @@
 """The build hook that compiles the native kernels. If that fails, the package installs without them."""
 
 import runpy
-import sysconfig
 from pathlib import Path
 from typing import Any
 
 from hatchling.builders.hooks.plugin.interface import BuildHookInterface
+from packaging import tags
+
+
+def platform_tag() -> str:
+    """The best that installers accept here. No one has audited the library for the promises of manylinux."""
+    return next(tag for tag in tags.platform_tags() if not tag.startswith(("manylinux", "musllinux")))
 
 
 class CompileKernels(BuildHookInterface):
@@ -19,5 +24,5 @@ class CompileKernels(BuildHookInterface):
         if version != "editable":
             build_data["force_include"][str(native["LIBRARY"])] = native["LIBRARY"].relative_to(self.root).as_posix()
             # The library does not link against Python, so one wheel serves every version of it.
-            build_data["tag"] = "py3-none-" + sysconfig.get_platform().replace("-", "_").replace(".", "_")
+            build_data["tag"] = f"py3-none-{platform_tag()}"
             build_data["pure_python"] = False

@@ -9,6 +9,7 @@ from types import ModuleType
 from lsfjax import basis
 from lsfjax._base.errors import ConvergenceWarning, SolveError, Status
 from lsfjax._base.version import __version__ as __version__
+from lsfjax._config import show_config
 from lsfjax._discrete.mesh import Mesh
 from lsfjax._fit import Fit, fit
 from lsfjax._functions import Expansion, interpolate, solve_bvp, taylor
@@ -46,6 +47,7 @@ __all__ = [
     "pms_length",
     "resonances",
     "scan",
+    "show_config",
     "solve",
     "solve_bvp",
     "tabulated",

@@ -78,8 +78,16 @@ def resonances(
             f"The widths of {limits.sum()} of {len(limits)} poles are only upper limits, the first being that of pole "
             f"{limits.argmax()}. {cause}"
         )
-    warn_if_missed(result, except_for=limits | cut_off)
+    warn_if_missed(result, except_for=limits | cut_off | _warn_of_lost_poles(result.spectrum))
     return result.spectrum
+
+
+def _warn_of_lost_poles(spectrum: Spectrum) -> Array:
+    """Returns which poles it has named."""
+    lost = ~freeze(spectrum.bound)
+    if not traced(lost) and lost.any():
+        warn(f"{lost.sum()} of {len(lost)} poles are lost, the first being pole {lost.argmax()}. {_LEFT_BEHIND}")
+    return lost
 
 
 def _warn_of_cutoffs(spectrum: Spectrum) -> Array:

@@ -294,7 +294,7 @@ def warn_if_missed(result: Attempt, except_for: Array = False) -> None:
             f"{missed.sum()} of {len(missed)} levels missed the tolerance, the first being level "
             f"{spectrum.indices[missed.argmax()]}, with errors up to {errors[missed].max():.1e}. {advice}"
         )
-    if not bound.all():
+    if not (bound | converged).all():
         parts.append(
             f"Only {bound.sum()} of the {len(bound)} levels are bound; the rest belong to the box and are "
             "marked in `bound`. Ask for fewer, or for levels='bound'."

@@ -11,23 +11,36 @@ from .arrays import Array, freeze, traced
 
 MAX_N = 8192
 """The largest mesh. One dense matrix of this size takes half a gigabyte, and a solve holds several."""
+_FOR_MANY = "Use jax.vmap or lsfjax.scan for many."
 
 
-def _scalar(name: str, value: Any, kinds: str, expected: str) -> Array:
+def _scalar(name: str, value: Any, kinds: str, expected: str, for_many: str = _FOR_MANY) -> Array:
     if isinstance(value, list | tuple):
-        raise TypeError(f"{name} must be {expected}, got {value!r}. Use jax.vmap or lsfjax.scan for many.")
+        raise TypeError(f"{name} must be {expected}, got {value!r}. {for_many}")
     array = value if traced(value) and hasattr(value, "dtype") else np.asarray(value)
     if array.dtype.kind not in kinds:
         raise TypeError(f"{name} must be {expected}, got {value!r}." + " It must be real." * (array.dtype.kind == "c"))
     if array.shape != ():
-        raise ValueError(f"{name} must be {expected}, got shape {array.shape}. Use jax.vmap or lsfjax.scan for many.")
+        raise ValueError(f"{name} must be {expected}, got shape {array.shape}. {for_many}")
     return array
 
 
 def number(
-    name: str, value: Any, expected: str = "a finite number", ok: Callable[[float], bool] = math.isfinite
+    name: str,
+    value: Any,
+    expected: str = "a finite number",
+    ok: Callable[[float], bool] = math.isfinite,
+    *,
+    several: str = "",
 ) -> Array:
-    array = _scalar(name, value, "iuf", expected)
+    """`several` says what to do for one problem that seems to need several of it."""
+    array = _scalar(
+        name,
+        value,
+        "iuf",
+        expected,
+        f"{several} For many problems, use jax.vmap or lsfjax.scan." if several else _FOR_MANY,
+    )
     known = freeze(array)
     if not traced(known) and not ok(float(known)):
         raise ValueError(f"{name} must be {expected}, got {float(known)!r}.")
@@ -36,8 +49,8 @@ def number(
     return array if array.dtype == jax.dtypes.canonicalize_dtype(float) else array.astype(float)
 
 
-def positive(name: str, value: Any) -> Array:
-    return number(name, value, "a positive, finite number", lambda v: 0 < v < math.inf)
+def positive(name: str, value: Any, *, several: str = "") -> Array:
+    return number(name, value, "a positive, finite number", lambda v: 0 < v < math.inf, several=several)
 
 
 def not_negative(name: str, value: Any) -> Array:

@@ -19,8 +19,8 @@ _GROWING = 1.01
 
 WHY_UNDEFINED = (
     "Either a delta lies on a jump or a kink: if the two move together, list that place in `breakpoints` too, and "
-    "else part them. Or two bands all but touch, so that rounding swamps their curvature: step away, or onto the point. "
-    "Or a long loop hides how a jump moves: list that place in `breakpoints`."
+    "else part them. Or two bands all but touch, so that rounding swamps their curvature: step away, or onto the "
+    "point. Or a long loop hides how a jump moves: list that place in `breakpoints`."
 )
 
 

@@ -14,6 +14,10 @@ from . import build
 
 TARGET = "lsfjax_kernels"
 INSTRUCTION_SETS = ("baseline", "avx2", "avx512")  # numbered as in run.h
+_REINSTALL = (
+    "Install a C++ compiler, and then lsfjax again with `pip install --force-reinstall --no-deps --no-cache-dir`. "
+    "Without those flags, pip skips the build."
+)
 
 
 class Loaded(NamedTuple):
@@ -26,7 +30,7 @@ def load() -> Loaded:
     if os.environ.get("LSFJAX_NATIVE") == "0":
         return Loaded(None)
     if not build.LIBRARY.exists():
-        return Loaded(None, "they were not built, as no C++ compiler worked during the installation")
+        return Loaded(None, "they were not built, since no C++ compiler worked during the installation")
     try:
         library = ctypes.CDLL(str(build.LIBRARY))
         library.lsfjax_sources_digest.restype = ctypes.c_char_p
@@ -81,12 +85,21 @@ def instruction_sets() -> tuple[str, ...]:
     return () if library is None else INSTRUCTION_SETS[: library.lsfjax_best_instruction_set() + 1]
 
 
+def route() -> str:
+    """Whether the kernels run, and with which instructions or why not."""
+    if has_kernels():
+        running = f"running, with {instruction_sets()[-1]} instructions"
+        reason = load_for_xla().reason
+        return f"{running}, but not in compiled code, as {reason}. {_REINSTALL}" if reason else running
+    return f"not running, as {load().reason}. {_REINSTALL}" if load().reason else "not running, as LSFJAX_NATIVE is 0"
+
+
 @functools.cache
 def warn_once_of_the_slow_route() -> None:
     if (reason := load_for_xla().reason) and jax.default_backend() == "cpu":
         warnings.warn(
             f"Large batches run many times slower without lsfjax's native kernels, and {reason}. "
-            "Install a C++ compiler and then lsfjax again, or set LSFJAX_NATIVE=0 to do without them quietly.",
+            f"{_REINSTALL} Or set LSFJAX_NATIVE=0 to do without them quietly.",
             RuntimeWarning,
             stacklevel=2,
         )

@@ -35,7 +35,11 @@ class Bloch(Immutable):
     k: Array
 
     def __init__(self, k: Array) -> None:
-        vars(self).update(k=checks.number("Bloch's k", k))
+        vars(self).update(
+            k=checks.number(
+                "Bloch's k", k, several="On several axes, give each axis its own: boundary=[Bloch(kx), Bloch(ky)]."
+            )
+        )
 
     def __repr__(self) -> str:
         return f"Bloch({self.k})"

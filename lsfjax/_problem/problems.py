@@ -18,6 +18,12 @@ Function = Callable[..., Array]
 
 _SAME_PLACE = 64  # roundings
 
+_ELLS = "For one ell a channel, add each channel's centrifugal term to the diagonal of the potential."
+_MASSES = (
+    "For one mass an axis, use lsfjax.SchrodingerND. For a mass that varies, pass a function of x. All channels "
+    "have the same mass."
+)
+
 
 class Problem(Immutable):
     """Anything that `solve` takes."""
@@ -100,7 +106,7 @@ class Schrodinger(LineProblem):
         deltas: Sequence[tuple[Array, Array]] = (),
     ) -> None:
         computed = isinstance(ell, jax.Array)  # it may be traced in one call and known in the next
-        ell = checks.number("ell", ell, "a finite number, -1/2 or more", lambda v: -0.5 <= v < math.inf)
+        ell = checks.number("ell", ell, "a finite number, -1/2 or more", lambda v: -0.5 <= v < math.inf, several=_ELLS)
         low, high = checks.interval(domain, finite=False)
         radial = computed or ell != 0
         if radial and _infinite(low) and _infinite(high):
@@ -109,7 +115,7 @@ class Schrodinger(LineProblem):
             raise ValueError(f"With ell, x is a radius, so domain must not include 0, got {(low, high)}.")
         vars(self).update(
             potential=checks.function("potential", potential),
-            mass=mass if callable(mass) else checks.positive("mass", mass),
+            mass=mass if callable(mass) else checks.positive("mass", mass, several=_MASSES),
             hbar=checks.positive("hbar", hbar),
             _ell=ell if radial else None,
         )

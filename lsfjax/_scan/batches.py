@@ -23,6 +23,7 @@ from .family import Family
 
 _CPU_BYTES = 2**26  # for the work arrays of one batch; more only spills the cache
 _CACHE_BYTES = 2**23  # for those of the members that are solved side by side
+_MOST_THREADS = 32  # each may call OpenBLAS, which aborts the process if more than 64 do
 _VECTOR_LANES = 8
 _BATCHES_A_CHUNK = 16  # at least, so that the work between batches is a small part of the time
 _UNTRACED_CHUNK = 32  # members that are solved one by one take about a second to fill it
@@ -165,7 +166,7 @@ class Batches:
     def threads(self) -> int:
         """XLA spreads little of a batch over the cores, so several run at once. A callback may not bear that."""
         alone = self.family.keyed is None or self.family.keyed.has_callbacks or self.devices.is_multi_process
-        return 1 if alone or self._first.platform != "cpu" else max(cores() // self.devices.size, 1)
+        return 1 if alone or self._first.platform != "cpu" else max(min(cores(), _MOST_THREADS) // self.devices.size, 1)
 
     def __call__(self, index: np.ndarray, size: int, *, fixed: dict[str, Any], **shared: Any) -> tuple[Rows, Array]:
         """The rows of the members at `index`, and whether each is settled."""

@@ -80,7 +80,7 @@ def _curve_flags(command: argparse.ArgumentParser) -> None:
     add(
         "--units",
         metavar="LENGTH,ENERGY",
-        help="angstrom, bohr, nm or pm, then cm-1, hartree, eV, kJ/mol, kcal/mol or K; "
+        help="angstrom, bohr, nm or pm, then cm-1, hartree, mEh, eV, meV, kJ/mol, kcal/mol or K; "
         "needed unless the header names them",
     )
     mass = command.add_mutually_exclusive_group(required=True)

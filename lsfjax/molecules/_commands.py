@@ -13,6 +13,7 @@ from lsfjax._base.progress import progress_bar
 from . import _plot
 from ._constants import constants
 from ._curve import Curve
+from ._doubts import error_of_the_asymptote, is_on_a_guess
 from ._levels import Levels, levels, rungs_of
 from ._read import read_curve, read_dipole
 from ._report import Report
@@ -56,8 +57,8 @@ def _levels(options: Namespace) -> Report:
     choices = {"vmax": options.vmax, "zero": options.zero, "quasibound": options.quasibound}
     curve = _lower(options)
     found = levels(curve, _masses(options), options.J, **choices)
-    if not len(found.v):
-        warn(_NO_LEVEL)
+    _warn_of_gaps(options, found.J)
+    _warn_of_the_asymptote(options, curve, found, "The asymptote")
     if options.wavefunctions:
         _write_wavefunctions(options.wavefunctions, found, options.v)
     if options.plot:
@@ -66,6 +67,25 @@ def _levels(options: Namespace) -> Report:
     columns |= {"r_mean": found.r_mean, "extrapolated": found.extrapolated, "D": found.D}
     columns |= {"width": found.widths} if options.quasibound else {}
     return Report("levels", columns, {"asymptote": found.asymptote})
+
+
+def _warn_of_gaps(options: Namespace, listed: np.ndarray) -> None:
+    """Of each J that was asked for, and has no row."""
+    missing = sorted(set(options.J) - set(listed.tolist()))
+    if not len(listed):
+        warn(_NO_LEVEL)
+    elif missing:
+        which = f"J = {missing[0]}" + f", nor at {len(missing) - 1} more up to J = {missing[-1]}" * (len(missing) > 1)
+        warn(f"No level is bound at {which}, so the list has no row there.")
+
+
+def _warn_of_the_asymptote(options: Namespace, curve: Curve, found: Levels, name: str) -> None:
+    """A list that --vmax cuts short does not depend on it, so nothing else has warned, but it is printed."""
+    if options.vmax in found.v and options.zero != "limit" and not options.csv and is_on_a_guess(curve):
+        warn(
+            f"{name} is extrapolated, and may be off by {error_of_the_asymptote(curve):.2g} cm-1 or more, as the table "
+            "has not levelled off. Extend the table, or give the asymptote with --limit or --upper-limit."
+        )
 
 
 def _write_wavefunctions(path: str, found: Levels, wanted: list[int] | None) -> None:
@@ -100,15 +120,17 @@ def _factors(options: Namespace) -> Report:
     if (upper := _upper(options)) is None:
         raise ValueError("franck-condon needs two curves: name a second file, or pass --upper-columns.")
     choices = {"J": options.J, "vmax": options.vmax, "zero": options.zero}
-    below, above = both_levels(_lower(options), upper, _masses(options), options.upper_offset, **choices)
+    lower = _lower(options)
+    below, above = both_levels(lower, upper, _masses(options), options.upper_offset, **choices)
     pairs = list(zip(rungs_of(above), rungs_of(below), strict=True))
     factors = [factors_between(*pair) for pair in progress_bar(iterable=pairs, unit=" J", leave=False)]
     if options.plot:
         _plot.save_factors(options.plot, factors[0])
     rows = [np.meshgrid(*(np.flatnonzero(up.J == one.J) for one in (above, below)), indexing="ij") for up, _ in pairs]
     u, v = np.concatenate([np.reshape(pair, (2, -1)) for pair in rows], axis=1)
-    if not len(u):
-        warn(_NO_LEVEL)
+    _warn_of_gaps(options, above.J[u])
+    _warn_of_the_asymptote(options, lower, below, "The asymptote")
+    _warn_of_the_asymptote(options, upper, above, "The upper asymptote")
     columns = {"upper_v": above.v[u], "lower_v": below.v[v], "J": above.J[u]}
     columns |= {"wavenumber": above.energies[u] - below.energies[v], "factor": np.concatenate(factors, axis=None)}
     columns |= {"extrapolated": above.extrapolated[u] | below.extrapolated[v]}
@@ -121,6 +143,8 @@ def _lines(options: Namespace) -> Report:
     found = lines(_lower(options), _upper(options), _masses(options), dipole, options.J, **choices)
     if not len(found.A):
         warn("No upper level lies above a lower one." if len(found.upper.v) and len(found.lower.v) else _NO_LEVEL)
+    else:
+        _warn_of_gaps(options, found.lower.J)
     if options.plot:
         _plot.save_lines(options.plot, found)
     columns = {name: getattr(found, name) for name in ("upper_v", "upper_J", "lower_v", "lower_J")}

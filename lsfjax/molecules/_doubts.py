@@ -71,8 +71,12 @@ def _breaks_down(curve: Curve) -> bool:
     return bool(interpolant.guessed_limit is None and tail.limit == tail.value and curve.V[-1] < curve.V[-2])
 
 
+def is_on_a_guess(curve: Curve) -> bool:
+    return error_of_the_asymptote(curve) > _noticeable(curve)
+
+
 def warn_if_on_a_guess(curve: Curve, what: str) -> None:
-    if error_of_the_asymptote(curve) > _noticeable(curve):
+    if is_on_a_guess(curve):
         warn(
             f"{what} rest on an extrapolated asymptote, as the table has not levelled off. Extend it, or give the "
             "asymptote with limit= or --limit."

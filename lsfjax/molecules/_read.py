@@ -3,6 +3,7 @@
 import contextlib
 import math
 import os
+import re
 import warnings
 from collections.abc import Iterator, Sequence
 from typing import Any, Literal, NamedTuple
@@ -18,6 +19,10 @@ from ._units import DIPOLE, ENERGY, Quantity
 
 MAX_FILE_BYTES = 4 * 2**20
 _MOST_LISTED = 10
+_ERRORS = re.compile(
+    r"(?<![a-z])(?:err|unc|sig|std|stdev|sd\b)|[σ±]|\+/?-|^\W*(?:d|δ|delta_?|u\()[VEUR](?![a-z])", re.I
+)
+_ENERGIES = re.compile(r"\W*(?:[VEUW](?![a-z])|[Ee]nerg|[Pp]ot)")
 
 Path = str | os.PathLike[str]
 Columns = Sequence[int] | Literal["pairs"] | None
@@ -49,8 +54,9 @@ def read_curve(
     Args:
         units: The file's units of length and energy, such as ("bohr", "hartree"). They may be left out if the
             line above the data names those of the chosen columns.
-        columns: Those of r and V, counted from 1; needed if there are more than two. "pairs" reads any number of
-            pairs a line. Pairs may be listed too, and may share a column, as turning points do: (3, 2, 4, 2).
+        columns: Those of r and V, counted from 1; needed if there are more than two and the header does not
+            settle it. "pairs" reads any number of pairs a line.
+            Pairs may be listed too, and may share a column, as turning points do: (3, 2, 4, 2).
         degree: With `tail_power` and `limit`, as in `Curve`.
 
     Raises:
@@ -137,13 +143,21 @@ def _only_pair(table: Table, quantity: Quantity) -> tuple[int, int]:
     fitting = [(i, j) for i in names for j in names if i != j and _units.resolve(names[i], names[j], quantity)]
     if len(filled) == 2:  # the header may show that r comes second
         return fitting[0] if fitting else (filled[0], filled[1])
-    if len(fitting) == 1 and quantity is DIPOLE:  # it may stand beside the curve
+    titles = dict(enumerate(table.titles))
+    fitting = [pair for pair in fitting if not any(_ERRORS.search(titles.get(i, "")) for i in pair)]
+    if len(fitting) == 1 and (quantity is DIPOLE or _is_the_only_curve(titles, *fitting[0])):
         return fitting[0]
     row, flag = max(table.rows, key=lambda row: sum(map(bool, row.cells))), _flag("columns", quantity)
     raise ValueError(
         f"line {row.line} has {len(row.cells)} columns. Choose those of r and the {quantity.name}, as in "
         f"columns=(1, 2) or {flag} 1,2. If a line holds several such pairs, pass columns='pairs' or {flag} pairs."
     )
+
+
+def _is_the_only_curve(titles: dict[int, str], of_r: int, of_V: int) -> bool:
+    """A header may give one unit for several curves, as in "r (bohr), X, A (hartree)"."""
+    others = {i: title for i, title in titles.items() if i not in (of_r, of_V) and not _ERRORS.search(title)}
+    return bool(titles) and not any(of_r < i < of_V or _ENERGIES.match(title) for i, title in others.items())
 
 
 def _points(

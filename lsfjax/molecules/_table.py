@@ -5,13 +5,15 @@ import csv
 import re
 from typing import NamedTuple
 
-from ._units import plain
+from ._units import ENERGY, plain, units_in
 
 _NUMBER = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+))(?:[eEdD]([-+]?\d+))?", re.ASCII)
 _PLAIN_NUMBER = re.compile(_NUMBER.pattern.replace("dD", ""), re.ASCII)
 _COMMENT = re.compile(r"#(?!N/A|DIV/|VALUE!|REF!|NUM!|NAME\?|NULL!)|(?<![A-Z0])!|^\s*%|\s%|//")
 _TITLE = re.compile(r"(?:[(\[][^)\]]*[)\]]|\s*/\s*|\s+(?=[(\[])|\S)+")  # a word with its unit
 _FORTRAN_END = re.compile(r"(?<=[\d.]),?(?:\s+/)?\s*$")  # of a line in a namelist
+_NOTES = re.compile(r"\s(?:notes?|comments?|remarks?|labels?|source|method|ref\w*)\W*$", re.I)
+_HEADER_LINES = 200
 _SEPARATORS = (";", "\t", ",", "|", " ")
 
 
@@ -101,6 +103,18 @@ def _fit(lines: list[str], separator: str, decimal: str) -> int:
     return sum(map(reads, lines))
 
 
+def _with_whole_notes(rows: list[Row], lines: list[str], decimal: str) -> list[Row]:
+    """Below a header that names units and ends with a column of notes, the words of a note are one cell."""
+    headers = (i for i, line in enumerate(lines[:_HEADER_LINES]) if _NOTES.search(line) and units_in(line, ENERGY))
+    header = next(headers, len(lines))
+
+    def joined(cells: list[str]) -> list[str]:
+        numbers = next((i for i, cell in enumerate(cells) if _number(cell, decimal) is None), len(cells))
+        return [*cells[:numbers], " ".join(cells[numbers:])] if numbers >= 2 else cells
+
+    return [Row(line, joined(cells) if line > header + 1 else cells) for line, cells in rows]
+
+
 def parse(text: str) -> Table:
     whole = re.split("\r\n|[\r\n\x85\u2028]", plain(text))
     lines = [_COMMENT.split(line, maxsplit=1)[0] for line in whole]
@@ -110,6 +124,8 @@ def parse(text: str) -> Table:
     separator, decimal = max(dialects, key=lambda dialect: _fit(sample, *dialect))
     rows = [Row(number, _split(line, separator)) for number, line in enumerate(lines, 1)]
     rows = [row for row in rows if any(row.cells)]
+    if separator == " ":
+        rows = _with_whole_notes(rows, whole, decimal)
 
     def numeric(row: Row) -> list[bool]:
         return [_number(cell, decimal) is not None for cell in row.cells if cell]

@@ -20,6 +20,8 @@ ENERGIES = {
     "kJ/mol": 1000 / constants.N_A / _WAVENUMBER,
     "kcal/mol": 1000 * constants.calorie / constants.N_A / _WAVENUMBER,
     "K": constants.k / _WAVENUMBER,
+    "meV": constants.milli * constants.eV / _WAVENUMBER,
+    "mEh": constants.milli * constants.value("Hartree energy") / _WAVENUMBER,
 }
 _DEBYE = 1e-21 / constants.c  # coulomb metres
 DIPOLES = {
@@ -47,6 +49,8 @@ _SPELLINGS = {
     "kJ/mol": "kj" + _PER_MOLE,
     "kcal/mol": "kcal" + _PER_MOLE,
     "K": r"kelvin|" + _LETTER.format("K"),
+    "meV": r"(?-i:m)ev|milli-?electron\s?volts?",  # MeV is another unit
+    "mEh": r"(?-i:mE_?h|mHa?)|(?:(?-i:m)|milli-?)hartrees?",
     "atomic": r"a\.u\.?|(?-i:au)|atomic\sunits?",
 }
 _DIPOLE_SPELLINGS = {

@@ -2,6 +2,7 @@
 
 import io
 import sys
+import warnings
 
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
@@ -332,3 +333,30 @@ def bowl(*x):
 def test_bad_input(error, message, call):
     with pytest.raises(error, match=message):
         call()
+
+
+@pytest.mark.parametrize("seed", slow_unless([0], range(8)))
+def test_an_integral_across_a_curved_step_is_right_or_flagged(seed):
+    radius = np.random.default_rng(seed).uniform(0.3, 2.5) if seed else 1.0
+    spectrum = lsf.solve(SchrodingerND(lambda x, y: (x * x + y * y) / 2, dims=2), 1)
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        inside = spectrum.matrix_elements(lambda x, y: x * x + y * y < radius**2)[0, 0]
+    assert ["too rough" in str(one.message) for one in caught] == [True] or inside == pytest.approx(
+        1 - np.exp(-(radius**2)), rel=1e-5
+    )
+
+
+@pytest.mark.parametrize("V", [lambda x: 0.3 * x, lambda x: (x - pi) ** 2 / 20], ids=["a step", "a kink"])
+def test_a_cell_whose_sides_differ(V):
+    cell = SchrodingerND(lambda x, y: jnp.cos(x) + V(y), domain=[(0, 2 * pi)] * 2, boundary=lsf.Bloch(0.2))
+    with pytest.warns(lsf.ConvergenceWarning, match="not periodic along axis 1"):
+        assert max(lsf.solve(cell, 3).mesh.N) < 200
+
+
+@pytest.mark.slow
+def test_smooth_channels_far_apart_have_no_edge():
+    def V(*x):
+        return jnp.array([[sum(one**2 for one in x) / 2, 0.01], [0.01, sum((one - 10) ** 2 for one in x) / 2]])
+
+    spectrum = lsf.solve(SchrodingerND(V, dims=3), 1)
+    assert spectrum.energies[0] == pytest.approx(1.5 - 0.01**2 / 149, abs=1e-9)  # by second-order perturbation theory

@@ -326,3 +326,35 @@ def test_a_changing_mass_is_no_lattice():
 def test_a_weight_that_dies_out_leaves_no_continuum():
     spectrum = lsf.solve(SturmLiouville(1, 0, lambda x: jnp.exp(-x), domain=HALF_LINE), 3)
     assert_allclose(spectrum.energies, special.jn_zeros(0, 3) ** 2 / 4, rtol=1e-9)
+
+
+@pytest.mark.parametrize("xp", [np, jnp])
+def test_a_tail_that_an_overflow_cuts_off(xp):
+    def ion(softplus, power=1.0):
+        return lsf.Schrodinger(lambda r: -1 / softplus(r) ** power, domain=(0, np.inf))
+
+    def overflowing(r):
+        return xp.log(1 + xp.exp(r))
+
+    exact = lsf.solve(ion(lambda r: xp.logaddexp(0, r)), range(19, 22)).energies
+    assert_allclose(lsf.solve(ion(overflowing), range(19, 22)).energies, exact, rtol=1e-7)
+    with pytest.warns(lsf.ConvergenceWarning):
+        assert not lsf.solve(ion(overflowing, 0.9), range(28, 30)).converged.any()
+
+
+def test_a_well_beyond_a_harmless_overflow():
+    problem = lsf.Schrodinger(lambda x: -3 / jnp.cosh(x) ** 2 - 6 / jnp.cosh(x - 1000) ** 2)
+    assert_allclose(lsf.solve(problem, 1).energies, [-4.5], rtol=1e-9)
+
+
+@pytest.mark.slow
+def test_disorder_by_cell():
+    def height(cell):
+        return jax.random.uniform(jax.random.fold_in(jax.random.key(0), cell))
+
+    cells = np.arange(-6, 6)
+    table = lsf.tabulated(np.arange(-6, 7), jax.vmap(height)(cells), 0)
+    found, listed = (
+        lsf.solve(lsf.Schrodinger(V, domain=(-6, 6)), 4) for V in (lambda x: height(jnp.floor(x).astype(int)), table)
+    )
+    assert_allclose(found.energies, listed.energies, rtol=1e-9)

@@ -1,8 +1,5 @@
 """`solve` with nothing to tune."""
 
-import contextlib
-import warnings
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -198,19 +195,30 @@ def test_a_missed_tolerance_warns(problem, options, cause):
     assert options.get("max_N", inf) >= spectrum.mesh.N
 
 
+def has_a_pms_length(problem, N, length):
+    """Whether the trace has a minimum, by a plain scan of it. A finite domain is its own box."""
+    if np.isfinite(problem.domain).all():
+        return True
+    traces = np.array([lsf.trace(problem, N, L) for L in length * np.geomspace(0.1, 1e4, 60)])
+    return bool(np.any(np.diff(traces) > 1e-9 * np.abs(traces[1:])))
+
+
 @pytest.mark.parametrize("mode", ["search", "auto", "pms", "number"])
 def test_errors_are_honest(mode):
     rng, ratios = np.random.default_rng(1), []
     for kind in wells.KINDS * 8:
-        problem, exact, _ = wells.random_well(rng, kind, shift=30 if mode == "search" else 0.5)
+        problem, exact, length = wells.random_well(rng, kind, shift=30 if mode == "search" else 0.5)
         options = {} if mode == "search" else {"N": int(rng.integers(10, 100)), "L": "auto"}
         if mode == "number":
             fitted = float(lsf.solve(problem, 6, **options).mesh.L)
             options["L"] = min(fitted * 2 ** rng.uniform(-1, 1), np.ptp(problem.domain) / 2)
-        with contextlib.suppress(lsf.SolveError) if mode == "pms" else contextlib.nullcontext():
-            spectrum = lsf.solve(problem, 6, **(options | {"L": None} if mode == "pms" else options))
-            ratios.append(np.abs(np.asarray(spectrum.energies) - exact) / np.asarray(spectrum.errors))
-    assert len(ratios) > 50
+        if mode == "pms" and not has_a_pms_length(problem, options["N"], length):
+            with pytest.raises(lsf.SolveError, match="no PMS length"):
+                lsf.solve(problem, 6, N=options["N"])
+            continue
+        spectrum = lsf.solve(problem, 6, **(options | {"L": None} if mode == "pms" else options))
+        assert np.isfinite(spectrum.errors).all()
+        ratios.append(np.abs(np.asarray(spectrum.energies) - exact) / np.asarray(spectrum.errors))
     assert np.mean(np.array(ratios) <= 1) >= 0.95
     assert np.max(ratios) < 10
     assert np.median(ratios) > 0.01
@@ -234,8 +242,9 @@ def test_a_mesh_notices_a_well_that_appears_inside_a_long_element():
     def problem(depth):
         return Schrodinger(lambda x: sech(2)(x) - depth * jnp.exp(-((x - 150) ** 2)), mass=0.5)
 
-    with warnings.catch_warnings(action="ignore", category=lsf.ConvergenceWarning):
-        spectrum = lsf.solve(problem(12.0), 2, mesh=lsf.solve(problem(0.0), "bound").mesh)
+    mesh = lsf.solve(problem(0.0), "bound").mesh
+    with pytest.warns(lsf.ConvergenceWarning, match="left this mesh behind"):
+        spectrum = lsf.solve(problem(12.0), 2, mesh=mesh)
     assert not spectrum.converged.any()
 
 

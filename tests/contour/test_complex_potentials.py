@@ -230,3 +230,15 @@ def test_a_faint_absorption_keeps_its_digits(mesh):
 def test_levels_that_crowd_down_to_their_threshold_have_no_lowest():
     with pytest.raises(ValueError, match="none is the lowest"):
         lsf.solve(lsf.Schrodinger(lambda r: -(1 + 2j) / r, domain=(0, np.inf)), 3)
+
+
+@pytest.mark.parametrize("shift", [0j, 0.3j])
+@pytest.mark.parametrize("s", slow_unless([0.01], [0.1, 0.01, 0.001]))
+def test_a_weak_well_whose_formula_overflows(s, shift):
+    problem = Schrodinger(lambda x: -s * (s + 1) / jnp.cosh(x + shift) ** 2, mass=0.5)
+    assert_honest(lsf.solve(problem, "bound"), [-s * s])
+
+
+def test_a_complex_sigmoid():
+    shifted, real = (Schrodinger(lambda x, c=c: (x + c) ** 2 + jax.nn.sigmoid(x + c)) for c in (0.3j, 0.0))
+    assert_honest(lsf.solve(shifted, 3), lsf.solve(real, 3).energies, 10)

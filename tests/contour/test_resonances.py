@@ -11,7 +11,7 @@ import mpmath
 import numpy as np
 import pytest
 import reference
-from barriers import count_poles, layers, pole_near, random_barrier
+from barriers import count_poles, distance_to_a_pole, layers, pole_near, random_barrier
 from numpy.testing import assert_allclose
 from reference import BEYOND, assert_honest, complex_values, of_kind, slope, slow_unless
 
@@ -286,7 +286,8 @@ def test_a_narrow_pole_behind_a_coulomb_barrier():
     def potential(r):
         return -122.6225 * jnp.exp(-0.22 * r * r) + 5.76 * jnp.where(r < 1.5, (3 - (r / 1.5) ** 2) / 3, 1 / r)
 
-    with warnings.catch_warnings(action="ignore"):  # of broad poles at the threshold
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The window reaches poles that are too broad")
         found = lsf.resonances(lsf.Schrodinger(potential, mass=1 / 20.736, domain=(0, np.inf)), (0.01, 2), max_width=1)
     assert_allclose(found.energies, [0.1519856818 - 1.56141e-4j], atol=2e-9)
 
@@ -351,6 +352,10 @@ def test_random_gaussian_wells_and_barriers_against_a_scaled_axis(seed):
 
     values, others = scaled(22, 0.32), scaled(24, 0.26)
     stable = values[(abs(values[:, None] - others).min(axis=1) < 1e-5) & (values.real < 20) & (values.imag > -1.5)]
-    with warnings.catch_warnings(action="ignore"):  # of broad poles near the threshold, which the peer lacks too
+    with warnings.catch_warnings():  # the peer lacks those too
+        warnings.filterwarnings("ignore", ".*too broad to find")
         found = lsf.resonances(lsf.Schrodinger(potential, mass=0.5), (-200, 20), max_width=3)
     assert np.all(abs(stable[:, None] - np.asarray(found.energies)).min(axis=1, initial=np.inf) < 1e-4)
+    assert found.converged.all() and np.all(abs(np.diff(np.asarray(found.energies))) > 1e-9)
+    for pole in np.asarray(found.energies):
+        assert distance_to_a_pole(lambda z: potential(z, np.exp), pole) < 1e-5

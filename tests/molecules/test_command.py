@@ -134,3 +134,16 @@ def test_errors_are_one_line(command, line, message):
     assert code != 0
     assert (output, messages.count("\n")) == ("", 1)
     assert message in messages
+
+
+def test_a_J_that_binds_nothing_gets_a_note(command):
+    code, output, messages = command("levels curve.dat --columns 1,2 --reduced-mass 1 --J 0,900 --vmax 1")
+    assert code == 0 and len(output.splitlines()) == 4 and "No level is bound at J = 900" in messages
+
+
+def test_an_extrapolated_asymptote_gets_a_note_even_with_vmax(command):
+    r = np.linspace(0.6, 3.5, 80)
+    np.savetxt("short.dat", np.transpose([r, morse(r)]), header="r/Å V/cm-1")
+    line = "levels short.dat --reduced-mass 1 --vmax 1"
+    assert "The asymptote is extrapolated" in command(line)[2]
+    assert "asymptote" not in command(f"{line} --limit 8000")[2]

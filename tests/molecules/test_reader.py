@@ -177,3 +177,32 @@ def test_masses():
     for masses in ("H,H", "1H,999Cl", "1H,1Xx", (1, -1)):
         with pytest.raises(ValueError, match="masses"):
             reduced_mass(masses)
+
+
+@pytest.mark.parametrize(
+    ("header", "extra"),
+    [
+        ("r/Å,V/cm-1,note", ",from the second scan"),
+        ("r (Å),V (cm-1),error (cm-1)", ",0.5"),
+        ("r/Å V/cm-1 σ/cm-1", " 0.5"),
+        ("# R/Å E/cm-1 dE/cm-1", " 0.5"),
+        ("r/Å V/cm-1 weight", " 2"),
+        ("r/Å V/cm-1 notes", " near the inner wall"),
+    ],
+)
+def test_a_header_settles_which_columns_hold_the_curve(read, header, extra):
+    assert_clean(read([header, *(line.replace(",", extra[0]) + extra for line in LINES)], None))
+
+
+@pytest.mark.parametrize("header", ["r/Å,X/cm-1,B/cm-1", "r (Å),X,B (cm-1)", "r/Å,V1/cm-1,V2", "r/Å,V,error/cm-1"])
+def test_a_header_that_may_name_two_curves_settles_nothing(read, header):
+    with pytest.raises(ValueError, match="Choose those of r"):
+        read([header, *(line + ",1" for line in LINES)], None)
+
+
+@pytest.mark.parametrize(("unit", "size"), [("meV", 8.065543937), ("mEh", 219.4746314), ("millihartree", 219.4746314)])
+def test_thousandths_of_a_unit(read, unit, size):
+    assert_allclose(read([f"r/Å,V/{unit}", *LINES], None).V, size * V, rtol=1e-8)
+    assert_allclose(read(LINES, f"angstrom,{unit}").V, size * V, rtol=1e-8)
+    with pytest.raises(ValueError, match="never guessed"):
+        read(["r/Å,V/MeV", *LINES], None)

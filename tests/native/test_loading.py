@@ -1,11 +1,18 @@
 """Without usable native kernels everything still works, and the first large batch says so."""
 
 import os
+import re
+import runpy
+import sys
+import types
 from pathlib import Path
 
+import jax
 import pytest
+from packaging import tags
 from reference import run_python
 
+import lsfjax as lsf
 from lsfjax._native import build, library
 
 SCRIPT = """
@@ -63,3 +70,54 @@ def test_a_missing_compiler_is_an_oserror(tmp_path, monkeypatch):
     monkeypatch.setenv("CXX", str(Path(tmp_path, "no-such-compiler")))
     with pytest.raises(OSError, match="no-such-compiler"):
         build.build(library=tmp_path / "library.so")
+
+
+@pytest.mark.quick
+def test_show_config(capsys):
+    lsf.show_config()
+    rows = dict(map(str.strip, line.split(":", 1)) for line in capsys.readouterr().out.splitlines())
+    assert (rows["lsfjax"], rows["jax"], rows["precision"]) == (lsf.__version__, jax.__version__, "float64")
+    assert "cpu" in rows["devices"]
+    best = library.instruction_sets()[-1:]
+    assert rows["native kernels"].startswith(f"running, with {best[0]}" if best else "not running, as")
+
+
+@pytest.mark.parametrize(
+    ("loaded", "said"),
+    [
+        (library.Loaded(None), "LSFJAX_NATIVE"),
+        (library.Loaded(None, "of this"), "of this.*--force-reinstall --no-deps"),
+    ],
+)
+def test_show_config_says_why_the_kernels_do_not_run(loaded, said, monkeypatch, capsys):
+    monkeypatch.setattr(library, "load", lambda: loaded)
+    lsf.show_config()
+    assert re.search(said, capsys.readouterr().out)
+
+
+MANY_THREADS = """
+import numpy as np
+from lsfjax._eigen.symmetric import natively
+from lsfjax._native import calls
+
+calls.cores = lambda: 192
+N, members = 640, 192 * 8
+values = natively(np.ones((N, N)), np.tile(np.arange(N, dtype=float), (members, 1)), float(N), count=1)[0]
+print(np.ptp(values) < 1e-9 and 0 < values[0, 0] < 1)
+"""
+
+
+@built
+@pytest.mark.slow
+def test_more_threads_than_openblas_allows():
+    assert run_python("-c", MANY_THREADS).strip() == "True"
+
+
+def test_the_wheel_gets_a_tag_that_installers_accept(monkeypatch):
+    hook = Path(__file__).parents[2] / "hatch_build.py"
+    interface = types.SimpleNamespace(BuildHookInterface=object)
+    monkeypatch.setitem(sys.modules, "hatchling.builders.hooks.plugin.interface", interface)
+    platform_tag = runpy.run_path(str(hook))["platform_tag"]
+    assert platform_tag() in tags.platform_tags()
+    monkeypatch.setattr(tags, "platform_tags", lambda: tags.mac_platforms((14, 5), "arm64"))
+    assert platform_tag() == "macosx_14_0_arm64"

@@ -1,5 +1,6 @@
 import math
 import sys
+import tracemalloc
 
 import jax
 import jax.numpy as jnp
@@ -85,3 +86,44 @@ def test_a_missing_extra_names_its_package(monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
     with pytest.raises(ImportError, match="`pip install matplotlib`"):
         solve(WELL, N=10).plot()
+
+
+def channels(count):
+    return lambda *x: sum(one * one for one in x) * jnp.eye(count)
+
+
+PLANE = lsf.SchrodingerND(lambda x, y: x * x + y * y, dims=2)
+
+
+@pytest.mark.parametrize(
+    ("limit", "call"),
+    [
+        ("1,700", lambda: solve(PLANE, 100_000)),
+        ("Weyl.*1,700", lambda: solve(PLANE, window=(0, 1000))),
+        ("at most 256", lambda: solve(Schrodinger(channels(1000)))),
+        ("at most 256", lambda: solve(Schrodinger(channels(1000)), N=8, L="auto")),
+        ("at most 32", lambda: solve(lsf.SchrodingerND(channels(200), dims=3))),
+        ("4,096", lambda: solve(Schrodinger(lambda x: 1j * x**3), N=8000, L=9.0)),
+    ],
+)
+def test_input_past_a_limit_is_refused_before_anything_large_is_allocated(limit, call):
+    tracemalloc.start()
+    try:
+        with pytest.raises(ValueError, match=limit):
+            call()
+        assert tracemalloc.get_traced_memory()[1] < 50e6
+    finally:
+        tracemalloc.stop()
+
+
+@pytest.mark.parametrize(
+    ("advice", "call"),
+    [
+        (r"Bloch\(kx\), Bloch\(ky\)", lambda: lsf.Bloch(np.array([0.1, 0.2]))),
+        ("one mass an axis, use lsfjax.SchrodingerND", lambda: Schrodinger(jnp.square, mass=(1.0, 2.0))),
+        ("one ell a channel", lambda: Schrodinger(jnp.square, ell=[0, 2])),
+    ],
+)
+def test_several_values_in_place_of_one(advice, call):
+    with pytest.raises((TypeError, ValueError), match=advice):
+        call()

@@ -133,3 +133,32 @@ def test_a_family_in_plain_python(options, tmp_path, capsys):
 def test_a_mistake_is_raised_though_the_family_cannot_be_traced(error, message, family, options):
     with pytest.raises(error, match=message):
         lsf.scan(family, [1.0, 2.0], 2, **options)
+
+
+@pytest.mark.quick
+@pytest.mark.parametrize("nesting", ["plain", "jit"])
+def test_kept_code_does_not_read_an_array_that_has_changed(nesting):
+    def family(c):
+        return lambda k: lsf.Schrodinger(NESTINGS[nesting](lambda x: k * x * x * jnp.mean(c + 0 * x)), mass=0.5)
+
+    def ground(c):
+        return lsf.scan(family(c), np.ones(2), 1, N=30, L=5.0).energies[0, 0]
+
+    c = np.ones(200)
+    assert ground(c) == pytest.approx(1)
+    c *= 4
+    assert ground(np.ones(200)) == pytest.approx(1)
+    assert ground(c) == pytest.approx(2)
+
+
+@pytest.mark.quick
+def test_a_fit_does_not_read_an_array_that_has_changed():
+    def fitted(c):
+        return lsf.fit(
+            lambda k: lsf.Schrodinger(lambda x: k * x * x * jnp.mean(c + 0 * x), mass=0.5), 1.1, [1.0]
+        ).params
+
+    c = np.ones(200)
+    assert fitted(c) == pytest.approx(1)
+    c *= 1.2
+    assert fitted(np.ones(200)) == pytest.approx(1)

@@ -5,6 +5,7 @@ import itertools
 import jax.numpy as jnp
 import mpmath
 import numpy as np
+from scipy.integrate import solve_ivp
 
 import lsfjax as lsf
 
@@ -47,6 +48,27 @@ def count_poles(window, max_width, *barrier):
     energies = np.concatenate([a + (b - a) * t for a, b in itertools.pairwise(corners)])
     phase = np.unwrap(np.angle(mismatch(np.sqrt(energies), *barrier)))
     return round((phase[-1] - phase[0]) / (2 * np.pi))
+
+
+def distance_to_a_pole(V, energy, bend=5.0, ray=14.0):
+    """One Newton step on the Wronskian of the two outgoing waves, each shot inwards along a ray. The mass is 1/2."""
+
+    def wronskian(E):
+        k, waves = 1j * np.sqrt(-E) if abs(E.imag) < 1e-3 * -E.real else np.sqrt(E), []
+        for side in (-1, 1):
+            y = np.array([1, 1j * k * side])
+            for start, end in itertools.pairwise(side * np.array([bend + ray * np.exp(0.6j), bend, 0])):
+
+                def slopes(t, y, start=start, run=end - start):
+                    return run * np.array([y[1], (V(start + run * t) - E) * y[0]])
+
+                y = solve_ivp(slopes, (0, 1), y, "DOP853", rtol=1e-12, atol=1e-100).y[:, -1]
+            waves.append(y)
+        return np.linalg.det(waves)
+
+    step = 1e-4 * min(abs(energy), 1)
+    here = wronskian(complex(energy))
+    return abs(here * step / (wronskian(complex(energy) + step) - here))
 
 
 def random_barrier(rng):

@@ -69,9 +69,14 @@ def slow_unless(quick, names):
     return [pytest.param(name, marks=[pytest.mark.slow] * (name not in quick)) for name in names]
 
 
-def assert_honest(spectrum, exact, digits=14):
-    """Every level lies within its error of the exact one, as far as that is known."""
+def assert_honest(spectrum, exact, digits=14, *, flagged=False):
+    """These are all the levels, and each lies within its error of the exact one, as far as that is known.
+
+    An infinite error holds any level, so only a test that expects a warning, and says `flagged`, may have one.
+    """
     exact = np.asarray(exact)
+    assert spectrum.energies.shape == exact.shape, (spectrum.energies, exact)
+    assert np.all(np.isfinite(spectrum.errors) | (flagged & ~spectrum.converged)), spectrum.errors
     distance = np.abs(spectrum.energies - exact) - 10.0**-digits * np.maximum(1, np.abs(exact))
     assert np.all(distance <= spectrum.errors), (distance, spectrum.errors)
 

@@ -79,7 +79,7 @@ def _cutoff(terrain: Terrain, side: int) -> Cutoff | None:
 
 
 def _is_cut_short(values: np.ndarray, whole_range: float, is_a_table: bool) -> bool:
-    """A long table is, if it ends in a tail or on a steady slope. Plain Python hides its tables, and shows only tails."""
+    """A long table is, if it ends in a tail or on a steady slope. In plain Python only a tail shows."""
     left = np.abs(values - values[-1])
     is_faint, falls = left.max() < _FAINT * whole_range, -np.diff(left)
     if is_a_table:

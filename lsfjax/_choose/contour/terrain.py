@@ -22,7 +22,7 @@ from lsfjax._problem.variations import Variations, how_differentiated, in_a_stil
 _SETTLED = 1e-5  # a tail that changes by less than this share over its last octave has levelled off
 _POLE = 1e6
 _EVEN_SAMPLES = 600
-_ROUGHLY = 1e-3  # the error of a power that is read from samples
+_ROUGHLY = 1e-3  # the error of a power or an area that is read from samples
 _TAIL = 0.7  # times the farthest distance, this power of the precision is where a long-range tail still shows
 
 
@@ -170,8 +170,17 @@ class Terrain:
         U = self.U.real.min(axis=1)[among]
         lowest, held_out = U.min(initial=np.inf), (U + self.centrifugal[among] / 2).min(initial=np.inf)
         if lowest < -_POLE * abs(held_out):  # a state follows a pole only as far as its kinetic energy lets it
-            lowest = min(held_out, 2 * held_out)
+            lowest = max(lowest, self._bottom_beside_a_pole(held_out))
         return float(min(lowest, on_surfaces.min(initial=np.inf)))
+
+    def _bottom_beside_a_pole(self, held_out: float) -> float:
+        """A well too weak for `held_out` to show still binds on a line, but less than a delta of its area does."""
+        depth = np.maximum(-self.U.real.min(axis=1), 0.0)
+        area, deepest = np.trapezoid(depth, self.x), depth.argmax()
+        distance = self.landscape.from_anchors(self.x)
+        has_an_area = (depth * distance)[distance.argmin()] < _ROUGHLY * area
+        like_a_delta = -(area**2) / self.K[deepest]
+        return like_a_delta if has_an_area and like_a_delta < -_POLE * abs(held_out) else min(held_out, 2 * held_out)
 
     def rows(self, z: np.ndarray) -> np.ndarray:
         """The user's functions along a first axis, then their changes with any parameters that are differentiated."""

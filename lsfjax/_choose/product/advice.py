@@ -7,6 +7,8 @@ from lsfjax._discrete.interface import Solution
 from lsfjax._discrete.product.axis import lattice
 from lsfjax._discrete.product.grid import MOST_POINTS, STALLED, Diagnosis
 
+_AT_THE_SEAM = 1e-5  # of a spacing
+
 
 def advice(judge: Judge, solution: Solution, diagnosis: Diagnosis, left_out: bool) -> str:
     """The likely cause of a missed tolerance, and its remedy. A well is `left_out` if no mesh had room for it."""
@@ -41,6 +43,13 @@ def advice(judge: Judge, solution: Solution, diagnosis: Diagnosis, left_out: boo
             "The state does not die out within the largest box: it is weakly bound, or leaks along a valley. "
             f"Loosen rtol, set `domain`, or {more}."
         )
+    if (axis := broken_seam(judge, solution, diagnosis)) is not None:
+        low, high = grid.edges[axis]
+        return (
+            f"The potential is not periodic along axis {axis}: it or its slope differs between the cell's two sides, "
+            f"at {low:.6g} and {high:.6g}. Make the cell a whole period, and sum the wells of its neighbors too. If "
+            "that step is meant, loosen rtol."
+        )
     if diagnosis.rough[:, worst].sum() > half_error / 2:
         axis = diagnosis.rough[:, worst].argmax()
         place = lattice(grid.x).reshape(-1, len(grid.N))[diagnosis.roughest[axis]]
@@ -50,6 +59,22 @@ def advice(judge: Judge, solution: Solution, diagnosis: Diagnosis, left_out: boo
             f"separate the problem and use Schrodinger with `ell`. Otherwise loosen rtol, or {more}."
         )
     return f"The mesh has reached its limit. Loosen rtol, or {more}."
+
+
+def broken_seam(judge: Judge, solution: Solution, diagnosis: Diagnosis) -> int | None:
+    """The periodic axis, if any, at whose ends the potential does not join, so that most of the error arises there."""
+    rows, grid, equation = solution.rows(judge.levels), solution.grid, judge.equation
+    rough = diagnosis.rough[:, rows].max(axis=1)
+    axis = int(rough.argmax())
+    if not (equation.rings[axis] and rough[axis] > solution.errors[rows].max() / 4):
+        return None
+    place, step = lattice(grid.x).reshape(-1, len(grid.N))[diagnosis.roughest[axis]], _AT_THE_SEAM * grid.h[axis]
+    x = np.tile(place, (2, 2, 1))
+    x[..., axis] = grid.edges[axis][:, None] + step * np.array([[1, 2], [-1, -2]])
+    (first, second), (last, before) = equation(x)
+    jump, kink = 2 * first - second - (2 * last - before), (second - first + before - last) / _AT_THE_SEAM
+    is_near = np.abs(place[axis] - grid.edges[axis]).min() < 3 * grid.h[axis]
+    return axis if is_near and np.max(np.abs(jump) + np.abs(kink)) > rough[axis] / 10 else None
 
 
 def shown(point: np.ndarray) -> str:

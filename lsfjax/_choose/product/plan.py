@@ -14,6 +14,7 @@ _NEAR_AN_END = 0.04  # of the box: a wall this close to the end of the domain go
 _PROFILE = {2: 97, 3: 33, 4: 17}  # samples on each axis
 _MOST_PUSH, _PUSH_STEPS, _LEAST_PUSH = 0.35, 64, 3  # of the box, in one round; and steps of that
 _STEEPEST = 2.5
+_OCTAVES = 12  # of ever wider boxes
 _BEYOND_TURNING = np.geomspace(1 + 1e-4, 1e3, 400)
 _DECAY = (_BEYOND_TURNING * np.sqrt(_BEYOND_TURNING**2 - 1) - np.arccosh(_BEYOND_TURNING)) / 4
 """An oscillator's WKB exponent at those multiples of its turning point t, in units of t^2 over its variance."""
@@ -110,6 +111,20 @@ class Plan(NamedTuple):
         )
         free &= (count <= most) & (cells.min(axis=1) > 0)
         return np.where(free[:, None], edges, self.edges), np.where(free, count, sizes)
+
+
+def weyl_count(equation: EquationND, edges: np.ndarray, energy: float) -> int:
+    """About how many levels lie below an energy: the volume of phase space, in this box or in any wider one."""
+    dims, counts = equation.dims, []
+    ball = np.pi ** (dims / 2) / math.gamma(1 + dims / 2) / np.prod(2 * np.pi * equation.stiffness**0.5)
+    for octave in range(_OCTAVES):
+        wider = edges + (2**octave - 1) * np.array([-1, 1]) * np.diff(edges) / 2
+        low, high = np.clip(wider, equation.ends[:, :1], equation.ends[:, 1:]).T
+        V = inside(equation, lattice(list(np.linspace(low, high, 2 * _PROFILE[dims] + 1)[1::2].T)))
+        kinetic = np.maximum(energy - V, 0)
+        if np.sum(kinetic > 0) >= _LEAST_N**dims:  # or else the samples are too coarse for the well
+            counts.append(ball * np.prod(high - low) * np.mean(kinetic ** (dims / 2)))
+    return int(min(max(counts, default=0), 1e18))
 
 
 class Oscillator(NamedTuple):

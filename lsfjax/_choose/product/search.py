@@ -35,9 +35,9 @@ from lsfjax._problem.several_axes import EquationND
 from lsfjax._problem.variations import how_differentiated
 
 from . import refine
-from .advice import advice, shown
+from .advice import advice, broken_seam, shown
 from .boxes import Boxes
-from .plan import Oscillator, Plan
+from .plan import Oscillator, Plan, weyl_count
 from .valleys import find_valleys
 from .wells import distinct, find_wells, flat_well, refuse_falling
 
@@ -113,9 +113,7 @@ class _Search:
     def _limit(self, table: dict[int, int]) -> float:
         """On the number of points."""
         levels = self.judge.levels.stop
-        most = min(MOST_POINTS, MOST_ENTRIES // block_size(levels, MOST_POINTS))
-        if _POINTS_A_LEVEL * levels > most:
-            raise ValueError(f"{levels} levels are too many for a problem with several axes. Ask for 1,700 or fewer.")
+        most = _most_points(levels)
         if not self.is_capped or table is _PILOT:
             most = min(most, max(table[self.equation.dims], 4 * _POINTS_A_LEVEL * levels))
         return 0.85 * most / max(self.equation.channels, 1)  # each N is yet to be rounded
@@ -151,7 +149,7 @@ class _Search:
     def _first_plan(self) -> tuple[Plan, float]:
         """If that for the tolerance is large, a smaller one shows first whether the model can be believed."""
         model, bottom = Oscillator.of(self.equation, self.lowest.state), self.lowest.state.energy
-        excitation, most = model.excitation(self.judge.levels.stop), self._limit(_PILOT)
+        most, excitation = self._limit(_PILOT), model.excitation(self.judge.levels.stop)
         alike = 1 + np.flatnonzero(self.wells.upper[1:] <= self.lowest.upper + excitation / 4)
 
         def plan_for(exponent: float) -> Plan:
@@ -237,6 +235,8 @@ class _Search:
 
         growth, algebraic = refine.needed_growth(now, before)
         hopeless = algebraic.any() and plan.points * growth.prod() > _OUT_OF_REACH * self._limit(_ORDINARY)
+        if hopeless and broken_seam(judge, solution, self.diagnosis) is not None:
+            return None, self._accuracy
         slack = now.mesh.sum() / 100 if hopeless else 0.0
         pushed = refine.pushed_walls(judge, solution, self.diagnosis, now, slack)
         moves = np.abs(pushed - plan.edges) / plan.widths[:, None]
@@ -304,7 +304,12 @@ class _Search:
                 raise window.infinitely_many(has_continuum=solution.threshold < np.inf)
             return solution
 
-        checked(self._solve_on(*self._first_plan()))  # before much time is spent
+        first = checked(self._solve_on(*self._first_plan()))  # before much time is spent
+        if window.high < first.threshold:
+            _most_points(
+                weyl_count(self.equation, first.grid.edges, window.high),
+                ", which Weyl's law puts below the window's top,",
+            )
         return window.solved_by(lambda levels: checked(self.solve(range(levels.stop))), range(DEFAULT_LEVELS // 2))
 
     def _is_long_range(self, solution: Solution) -> bool:
@@ -315,6 +320,15 @@ class _Search:
         nearer, further = depths * (np.pi * _FAR_OUT) ** 2 / scale.unit
         rounding = 1e3 * eps() * (abs(solution.threshold) + scale.unit * hamiltonian.norm)
         return bool(further > max(HARDY, 0.9 * nearer) and depths[-1] > rounding)
+
+
+def _most_points(levels: int, which: str = "") -> int:
+    most = min(MOST_POINTS, MOST_ENTRIES // block_size(levels, MOST_POINTS))
+    if _POINTS_A_LEVEL * levels > most:
+        raise ValueError(
+            f"{levels:,} levels{which} are too many for a problem with several axes. Ask for 1,700 or fewer."
+        )
+    return most
 
 
 def _moved(plan: Plan, outwards: np.ndarray) -> np.ndarray:

@@ -38,15 +38,19 @@ class AtWalls(NamedTuple):
         return ~((self.flux * self.length / (2 * self.gaps)).sum(axis=(0, 1)) < _OF_THE_BOX)
 
 
+def refuse_too_many(unknowns: int) -> None:
+    if unknowns > MOST_DENSE:
+        raise ValueError(
+            f"A given mesh for a complex potential may have {MOST_DENSE:,} unknowns, and this one has {unknowns:,}. "
+            "Solve without N or mesh, or ask for fewer levels."
+        )
+
+
 def lowest_levels(
     pencil: Blocks, shift: Array, scale: Array, count: int, at_walls: Callable[[Array, Array], AtWalls]
 ) -> Followed:
     """By their real parts. States of the box come only after all levels."""
-    if pencil.rows > MOST_DENSE:
-        raise ValueError(
-            f"A given mesh for a complex potential may have {MOST_DENSE:,} unknowns, and this one has {pencil.rows:,}. "
-            "Solve without N or mesh, or ask for fewer levels."
-        )
+    refuse_too_many(pencil.rows)
     values, vectors = all_eigenpairs(pencil, shift)
     xp = namespace(values, vectors)
     last = at_walls(values, vectors).of_the_box * 1 + 2 * ~xp.isfinite(values)

@@ -37,6 +37,7 @@ class ComplexUniformGrid(UniformGrid):
         return np.zeros(len(energies))  # nothing counts complex levels, so a window is solved from the lowest one
 
     def solve(self, equation: Equation, wanted: range, *, surveyed: bool = False) -> Solution:
+        levels.refuse_too_many(self.unknowns)
         count, frozen, edges = min(wanted.stop + 1, self.unknowns), equation.without_derivatives(), freeze(self.edges)
         V, open_walls = equation.coupled(self.x).q, self.open_walls(equation.geometry)
         status = flag(~namespace(freeze(V)).isnan(abs(freeze(V))).any(), Status.NOT_FINITE)

@@ -65,9 +65,15 @@ class Defects(NamedTuple):
 
 
 def _defects(
-    f: Sampled, collocated: Array, axes: tuple[Axis, ...], hamiltonian: Hamiltonian, columns: Array, wall_terms: bool
+    f: Sampled,
+    uncut: Sampled,
+    collocated: Array,
+    axes: tuple[Axis, ...],
+    hamiltonian: Hamiltonian,
+    columns: Array,
+    wall_terms: bool,
 ) -> Defects:
-    """`collocated` is what the Hamiltonian holds of f."""
+    """f has been cut off where the potential is very high, and `collocated` is what the Hamiltonian holds of it."""
     xp, dims, channels = namespace(f, columns), len(axes), hamiltonian.channels
     acted, density, by_axis = acting(collocated, columns), summed(squared(columns), channels), []
     for index, (axis, at_middles) in enumerate(zip(axes, f.middles, strict=True)):
@@ -78,6 +84,8 @@ def _defects(
         first_order = xp.abs(lines.sum(axis=others(index, dims))).max(axis=0)
         second_order = summed(squared(residual).sum(axis=tuple(range(dims))), channels) / hamiltonian.top_kinetic[index]
         roughness = _roughness(f.points, at_middles, index, axis.ring, channels)
+        if channels:  # the cut makes a kink in a high channel, even where a state lives in a low one
+            roughness = xp.fmin(roughness, _roughness(uncut.points, uncut.middles[index], index, axis.ring, channels))
         rough = xp.tensordot(roughness, density, dims)
         by_axis.append(Defects(first_order, second_order, rough, xp.argmax(roughness * density.sum(axis=-1))))
     found = Defects(*map(xp.stack, zip(*by_axis, strict=True)))
@@ -142,8 +150,9 @@ def spacing_defects(
 ) -> Defects:
     """In the units of the Hamiltonian."""
     channels, ceiling = hamiltonian.channels, _highest_felt(hamiltonian, values)
-    felt = jax.tree.map(lambda V: cut(V, ceiling, channels), _in_matrix_units(potential, scale, channels))
-    return _defects(felt, hamiltonian.potential, axes, hamiltonian, hamiltonian.columns(vectors), wall_terms)
+    uncut = _in_matrix_units(potential, scale, channels)
+    felt = jax.tree.map(lambda V: cut(V, ceiling, channels), uncut)
+    return _defects(felt, uncut, hamiltonian.potential, axes, hamiltonian, hamiltonian.columns(vectors), wall_terms)
 
 
 @staged
@@ -168,8 +177,9 @@ def derivative_errors(
     ).sum(axis=0)
 
     def errors(change: Sampled) -> DerivativeErrors:
-        f = jax.tree.map(lambda V, dV: cutting(V, ceiling, channels)(dV / scale.unit), V, change)
-        found = _defects(f, with_wall_terms(f.points, axes), axes, hamiltonian, columns, wall_terms=True)
+        uncut = jax.tree.map(lambda dV: dV / scale.unit, change)
+        f = jax.tree.map(lambda V, dV: cutting(V, ceiling, channels)(dV), V, uncut)
+        found = _defects(f, uncut, with_wall_terms(f.points, axes), axes, hamiltonian, columns, wall_terms=True)
         at_points = f.points.reshape(len(flat), *f.points.shape[len(axes) :])
         sizes = Sizes.over(at_points, flat, channels, values + scale.floor / scale.unit, kinetic)
         mesh = sizes.relative(found.first_order + found.rough, response * found.second_order)

@@ -2,7 +2,9 @@
 
 #include <algorithm>
 #include <cmath>
+#include <condition_variable>
 #include <limits>
+#include <mutex>
 #include <vector>
 
 namespace lsfjax {
@@ -15,6 +17,31 @@ void (*dsyevd)(const char* job, const char* triangle, int* n, double* a, int* ld
                int* lwork, int* iwork, int* liwork, int* info);
 
 constexpr int kBlockColumns = 72;  // of workspace, which lets LAPACK reduce in blocks
+
+// OpenBLAS aborts the process if more than 64 threads are inside it at once. Half of that is left to other callers.
+constexpr int kMostCallers = 32;
+
+// A thread holds one of these while it calls LAPACK.
+class Turn {
+ public:
+  Turn() {
+    std::unique_lock<std::mutex> lock(mutex_);
+    freed_.wait(lock, [] { return callers_ < kMostCallers; });
+    callers_++;
+  }
+  ~Turn() {
+    const std::lock_guard<std::mutex> lock(mutex_);
+    callers_--;
+    freed_.notify_one();
+  }
+  Turn(const Turn&) = delete;
+  Turn& operator=(const Turn&) = delete;
+
+ private:
+  static inline std::mutex mutex_;
+  static inline std::condition_variable freed_;
+  static inline int callers_ = 0;
+};
 
 // Each of these returns whether it succeeded, and leaves one vector after another in `vectors`.
 bool lowest(int n, int count, std::vector<double> matrix, double* values, std::vector<double>& vectors) {
@@ -48,6 +75,7 @@ int scale_to_one(std::vector<double>& matrix) {
 }
 
 void solve(const Job& job, int64_t member) {
+  const Turn turn;
   const int size = int(job.length(kDiagonal, 0)), count = int(job.length(kValues, 0)), n = rows_in_use(job, member);
   std::vector<double> buffer(job.is_single_precision() ? size_t(size) * size : 0), matrix(size_t(n) * n);
   const double* given = job.read(kMatrix, member, buffer.data());

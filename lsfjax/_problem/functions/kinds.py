@@ -10,6 +10,7 @@ import numpy as np
 
 from lsfjax._base.arrays import Array, real_dtype, traced
 
+_MOST_CHANNELS = {1: 256, 2: 64, 3: 32, 4: 32}  # by the axes. The samples of more would take over 5 GB at a time
 _NUMBERS = jax.Array | np.ndarray | np.generic | int | float | complex
 
 
@@ -39,6 +40,15 @@ class Kinds(NamedTuple):
 
 
 REAL = Kinds()
+
+
+def refuse_too_many_channels(shape: tuple[int, ...], axes: int) -> None:
+    """`shape` is that of the potential at one point."""
+    if shape and shape[0] > _MOST_CHANNELS[axes]:
+        raise ValueError(
+            f"potential has {shape[0]:,} channels, and a problem of {axes} {'axes' if axes > 1 else 'axis'} may have "
+            f"at most {_MOST_CHANNELS[axes]}. Keep the lowest ones, in a basis in which the rest matter little."
+        )
 
 
 def refuse_other_arguments(name: str, function: Callable[..., Any], coordinates: int, has_args: bool) -> None:

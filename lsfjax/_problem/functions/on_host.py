@@ -16,13 +16,46 @@ from .program import Listing, Step, operations_in
 _SMALL, _LARGE = 1024, 8192
 
 
+def _multiply(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """A complex infinity stays one. NumPy can make both its parts NaN, and then no division brings it back to 0."""
+    product = a * b
+    if not np.iscomplexobj(product) or np.isfinite(product).all():
+        return product
+    is_infinite = (np.isinf(a) & (np.abs(b) > 0)) | (np.isinf(b) & (np.abs(a) > 0))
+    return np.where(is_infinite & ~np.isinf(product), np.inf, product)
+
+
+def _divide(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """A finite number over a complex infinity is 0, as in XLA."""
+    ratio = np.divide(a, b)
+    if not np.iscomplexobj(ratio) or np.isfinite(ratio).all():
+        return ratio
+    return np.where(np.isinf(b) & np.isfinite(a), 0, ratio)
+
+
+def _rsqrt(x: np.ndarray) -> np.ndarray:
+    return _divide(np.ones(()), np.sqrt(x))
+
+
+def _logistic(x: np.ndarray) -> np.ndarray:
+    return _divide(np.ones(()), 1 + np.exp(-x)) if np.iscomplexobj(x) else scipy.special.expit(x)
+
+
+def _complex(real: np.ndarray, imaginary: np.ndarray) -> np.ndarray:
+    """Multiplying by 1j would turn an infinite part into NaN."""
+    z = np.empty(np.broadcast_shapes(np.shape(real), np.shape(imaginary)), complex)
+    z.real, z.imag = real, imaginary
+    return z
+
+
 def _integer_power(x: np.ndarray, y: int) -> np.ndarray:
     """By squaring, as XLA does. NumPy's general power is twenty times slower."""
     if y < 0:
-        return 1 / _integer_power(x, -y)
+        return _divide(np.ones((), x.dtype), _integer_power(x, -y))
     if y < 2:
         return x if y else np.ones_like(x)
-    return _integer_power(x * x, y // 2) * x if y % 2 else _integer_power(x * x, y // 2)
+    even_part = _integer_power(_multiply(x, x), y // 2)
+    return _multiply(even_part, x) if y % 2 else even_part
 
 
 def _same(x: np.ndarray) -> np.ndarray:
@@ -35,14 +68,14 @@ _SAME_NAME = (
 ELEMENTWISE: dict[str, Callable[..., Any]] = {
     **{name: getattr(np, name) for name in _SAME_NAME.split()},
     **{name: getattr(np, name) for name in ("acos", "acosh", "asin", "asinh", "atan", "atan2", "atanh", "pow")},
-    **{"add_any": np.add, "sub": np.subtract, "mul": np.multiply, "div": np.divide, "neg": np.negative},
+    **{"add_any": np.add, "sub": np.subtract, "mul": _multiply, "div": _divide, "neg": np.negative},
     **{"rem": np.fmod, "max": np.maximum, "min": np.minimum, "is_finite": np.isfinite},
     **{"lt": np.less, "le": np.less_equal, "gt": np.greater, "ge": np.greater_equal},
     **{"eq": np.equal, "ne": np.not_equal, "and": np.bitwise_and, "or": np.bitwise_or, "not": np.invert},
-    **{"erf": scipy.special.erf, "erfc": scipy.special.erfc, "logistic": scipy.special.expit},
+    **{"erf": scipy.special.erf, "erfc": scipy.special.erfc, "logistic": _logistic},
     **{"convert_element_type": _same, "copy": _same, "stop_gradient": _same},
-    "complex": lambda real, imaginary: real + 1j * imaginary,
-    "rsqrt": lambda x: 1 / np.sqrt(x),
+    "complex": _complex,
+    "rsqrt": _rsqrt,
     "clamp": lambda low, x, high: np.minimum(np.maximum(x, low), high),
     "select_n": lambda which, no, yes: np.where(which, yes, no),
     "integer_pow": _integer_power,
@@ -218,6 +251,14 @@ def _by_jax(step: Step, operands: list[Any], count: int) -> list[Any]:
         if not any(step.varying):
             return step.bind(*operands)
         size = _SMALL if count <= _SMALL else _LARGE
-        padded = [np.resize(a, (size, *a.shape[1:])) if v else a for a, v in zip(operands, step.varying, strict=True)]
+        padded = [
+            np.resize(a, (size, *a.shape[1:])) if varies and not _is_key(a) else a
+            for a, varies in zip(operands, step.varying, strict=True)
+        ]
         results = jax.vmap(step.bind, tuple(0 if varies else None for varies in step.varying))(*padded)
-    return [np.asarray(result)[:count] for result in results]
+    return [result if _is_key(result) else np.asarray(result)[:count] for result in results]
+
+
+def _is_key(value: Any) -> bool:
+    """NumPy cannot hold random keys, so those stay with JAX, padding and all."""
+    return not isinstance(value.dtype, np.dtype)

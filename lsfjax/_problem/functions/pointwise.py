@@ -18,7 +18,7 @@ from lsfjax._base.arrays import Array, freeze, inside_jit, namespace, per_device
 from . import joints, switches
 from .continued import continued_output, without_continuation
 from .guarded import guarded_values
-from .kinds import REAL, Kinds, refuse_other_arguments
+from .kinds import REAL, Kinds, refuse_other_arguments, refuse_too_many_channels
 from .on_host import is_analytic, run_off_axis, run_on_host
 from .opaque import TRACING_ERRORS, Opaque, rewrite_error
 from .program import Listing, Program, run, trace
@@ -194,10 +194,12 @@ def pointwise(
 
     point = (dims,) if dims else ()
     try:
-        return Traced.of(call_on_tracer, guarded=True, point=point)
+        found: Pointwise = Traced.of(call_on_tracer, guarded=True, point=point)
     except _Untraceable:
         refuse_other_arguments(name, function, max(dims, 1), args is not None)
-        return Opaque(name, call, point, kinds, near)
+        found = Opaque(name, call, point, kinds, near)
+    refuse_too_many_channels(found.shape, max(dims, 1))
+    return found
 
 
 @contextlib.contextmanager

@@ -17,7 +17,22 @@ from .unrolled import unrolled
 
 _CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr", "checkpoint": "jaxpr", "remat2": "jaxpr"}
 _CALLS_WITH_RULES = {"custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr", "custom_vmap_call": "call"}
-_JUMPING = {"lt", "le", "gt", "ge", "sign", "floor", "ceil", "round", "rem", "argmin", "argmax", "sort"}
+_JUMPING = {
+    "lt",
+    "le",
+    "gt",
+    "ge",
+    "lt_to",
+    "le_to",
+    "sign",
+    "floor",
+    "ceil",
+    "round",
+    "rem",
+    "argmin",
+    "argmax",
+    "sort",
+}
 _BENDING = {"abs", "max", "min", "clamp", "reduce_min", "reduce_max"}
 _KEPT_WHOLE = {"searchsorted"}  # JAX implements it by a loop, which would hide what it compares
 
@@ -144,7 +159,7 @@ def holds_a_switch(equation: Any, *, kinks: bool) -> bool:
     """
 
     def is_switch(step: Any) -> bool:
-        name, kinds = step.primitive.name, [getattr(v.aval.dtype, "kind", "") for v in (*step.invars, *step.outvars)]
+        name, kinds = step.primitive.name, [_kind(v) for v in (*step.invars, *step.outvars)]
         to_integer = name in ("convert_element_type", "bitcast_convert_type") and kinds[-1] in ("i", "u")
         return kinds[:1] == ["f"] and (to_integer or name in _JUMPING or (kinks and name in _BENDING))
 
@@ -152,6 +167,11 @@ def holds_a_switch(equation: Any, *, kinks: bool) -> bool:
         return False
     inner = jaxprs_in_params({name: value for name, value in equation.params.items() if name != "cond_jaxpr"})
     return any(is_switch(step) or holds_a_switch(step, kinks=kinks) for jaxpr in inner for step in jaxpr.eqns)
+
+
+def _kind(variable: Any) -> str:
+    """NumPy's letter for its type. A random key or a token has none."""
+    return getattr(getattr(variable.aval, "dtype", None), "kind", "")
 
 
 def trace(function: Callable[..., Any], *arguments: Array, point: tuple[int, ...] = ()) -> tuple[Program, list[Array]]:

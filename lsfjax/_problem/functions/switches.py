@@ -24,8 +24,9 @@ _LONGEST_ROW = 64  # whose entries are compared with each other
 _SECANT_STEPS, _FIRST_STEP = 10, 1e-3
 
 
-def _from_nearest_entry(table: Array, value: Array) -> Array:
+def _from_nearest_entry(table: Array, value: Array, sorter: Array | None = None) -> Array:
     """With a sign that alternates from entry to entry, so that it changes only at the entries."""
+    table = table if sorter is None else jnp.asarray(table)[sorter]
     index = places_in(lax.stop_gradient(jnp.asarray(table)), lax.stop_gradient(value))[0]
     return (1 - 2 * (index % 2)) * (value - jnp.asarray(table)[index])
 
@@ -74,9 +75,10 @@ def _is_a_switch(step: Step) -> bool:
     if not (step.name in CHANGES_SIGN or step.name in _OF_A_ROW):
         return False
     operand = step.equation.invars[0].aval
+    is_real = jnp.issubdtype(operand.dtype, jnp.floating)
     if step.name in _OF_A_ROW:
-        return operand.dtype.kind == "f" and 1 < operand.size <= _LONGEST_ROW
-    return operand.dtype.kind == "f" and (step.name not in _TO_INTEGERS or step.result.dtype.kind in "iu")
+        return is_real and 1 < operand.size <= _LONGEST_ROW
+    return is_real and (step.name not in _TO_INTEGERS or step.result.dtype.kind in "iu")
 
 
 def hides_a_jump(listing: Listing) -> bool:
