@@ -18,9 +18,9 @@ OUT_OF_REACH = 1e-3  # a function that a state hardly reaches is judged by this 
 _GROWING = 1.01
 
 WHY_UNDEFINED = (
-    "Either a delta lies on a jump or a kink: if the two move together, list that place in `breakpoints` too, and "
-    "else part them. Or two bands all but touch, so that rounding swamps their curvature: step away, or onto the "
-    "point. Or a long loop hides how a jump moves: list that place in `breakpoints`."
+    "Either the formula does not show how a jump or a kink moves: list that place in `breakpoints`, or write it with "
+    "`where` or `abs`. Or a delta lies on a jump or a kink: if the two move together, list that place too, and else "
+    "part them. Or two bands all but touch, so that rounding swamps their curvature: step away from that point."
 )
 
 

@@ -15,17 +15,24 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 
 from lsfjax._base.arrays import Array, adjoint, eps, freeze, namespace, over_rows, real_dtype, staged, traced
-from lsfjax._base.errors import warn
-from lsfjax._problem.functions import Kinds, Pointwise, Traced, hides_a_moving_jump, pointwise, switches
+from lsfjax._base.errors import failing_with, warn
+from lsfjax._problem.functions import Kinds, Pointwise, Traced, pointwise, switches
 from lsfjax._problem.variations import Differentiated, Variations, how_differentiated
 
 from . import panels
 from .derivative_errors import OUT_OF_REACH, cut_off
 from .matrices import Matrices, Rule
+from .steps import is_a_step
 
 # Chebyshev points on each piece: no feature of a thousandth of its length slips through. An ordinary call looks
 # more closely still.
 _CLOSE_LOOK, _CLOSE_LOOK_IN_ALL = 2048, 65536
+_SHORTEST_PANELS = 64
+_JUMP = 1e-5  # the least height of one, relative to f, and the greatest width, relative to the box
+_HIDDEN_STEP = (
+    "f has a jump or a kink, and its formula does not show how that moves with the parameter, so the derivative lacks "
+    "that movement. Write it with `where` or `abs`."
+)
 _DIED_OUT = 1e-10  # the probability in the fringe, where the box was not chosen too small on purpose
 _SHARE_OF_FRINGE = 0.1  # the fringe holds about this much of what the box cuts off or blurs
 
@@ -50,42 +57,64 @@ def matrix_of(f: Pointwise, matrices: Matrices, vectors: Array) -> Array:
     switches_may_move = isinstance(f, Traced) and f.has_switches and traced(f, matrices.edges)
     resolved = _resolved(own, close, sizes, degree=fixed.spare_degree) & (not switches_may_move)
 
-    def by_own_rule() -> tuple[Array, Array]:
+    def by_own_rule() -> tuple[Array, Array, Array]:
         rule = _on_pieces(_own_rule(matrices, vectors), resolved)
-        return _sandwich(rule, f(rule.x)), np.zeros(sizes.shape, real_dtype())
+        return _sandwich(rule, f(rule.x)), np.zeros(sizes.shape, real_dtype()), np.False_
 
-    def with_panels() -> tuple[Array, Array]:
+    def with_panels() -> tuple[Array, Array, Array]:
         elsewhere = _sizes(_on_pieces(own, resolved), at_own, own)
         found = panels.refined(rows, fixed, fixed_vectors, ~resolved, elsewhere, points=look)
         rule = panels.rule_on(matrices, vectors, _following(f, matrices.edges, found.ends, switches_may_move))
-        return by_own_rule()[0] + _sandwich(rule, f(rule.x)), found.errors.astype(real_dtype())
+        hidden = _hides_a_step(f, rows, found.ends, sizes) if traced(f) else np.False_
+        return by_own_rule()[0] + _sandwich(rule, f(rule.x)), found.errors.astype(real_dtype()), hidden
 
     if compiled and not switches_may_move:
-        matrix, errors = lax.cond(_in_any_member(~resolved.all()), with_panels, by_own_rule)
+        matrix, errors, hides_a_step = lax.cond(_in_any_member(~resolved.all()), with_panels, by_own_rule)
     else:
-        matrix, errors = with_panels() if switches_may_move or not resolved.all() else by_own_rule()
+        matrix, errors, hides_a_step = with_panels() if switches_may_move or not resolved.all() else by_own_rule()
     lost = _cut_off(fixed, fixed_vectors, own, at_own, sizes)
-    if not compiled and not resolved.all():
-        warn_of_a_hidden_jump(f)
+    if traced(f):
+        matrix = flagged_in_derivatives(matrix, f, hides_a_step, _HIDDEN_STEP)
     return reported(matrix, errors, lost, f)
 
 
-def warn_of_a_hidden_jump(f: Pointwise) -> None:
-    if hides_a_moving_jump(f, jax.tree.map(traced, f)):
-        warn(
-            "f compares numbers inside a long loop. If that makes a jump which moves with the parameter, the "
-            "derivative lacks that movement. Write the loop as a sum over an array."
-        )
+def _hides_a_step(f: Any, rows: Callable[[Array], Array], ends: Array, sizes: Array) -> Array:
+    """Whether one of the shortest panels holds a jump that no comparison makes. In second order a kink counts too."""
+    xp, (low, high) = namespace(ends), ends.T
+    shortest = xp.argsort(xp.where(low < high, high - low, np.inf))[:_SHORTEST_PANELS]
+    places, near = (low + high)[shortest] / 2, 2 * (high - low)[shortest]
+    differentiated = differentiated_in(f)
+    count = None if differentiated and differentiated.order > 1 else math.prod(f.shape) * (1 + f.is_complex)
+    steps = is_a_step(lambda x: xp.moveaxis(rows(x)[:count], 0, -1), places, near, _JUMP * sizes.max(axis=1)[:count])
+    if f.has_switches:
+        sides = freeze(f.without_derivatives().indicators(xp.stack([places - 2 * near, places + 2 * near])))
+        steps = steps & ~switches.crossed(*sides).any(axis=1)
+    return (steps & (near < _JUMP * (high.max() - low.min()))).any()
+
+
+def flagged_in_derivatives(matrix: Array, f: Pointwise, is_wrong: Array, message: str) -> Array:
+    """If its derivative in the parameters of f is wrong, that gets a warning, or under `jit` and `vmap` becomes NaN."""
+    if traced(freeze(is_wrong)):
+        return failing_with(1 * is_wrong, matrix, [leaf for leaf in jax.tree.leaves(f) if traced(leaf)])
+    if is_wrong:
+        warn(message)
+    return matrix
+
+
+def differentiated_in(f: Pointwise) -> Differentiated | None:
+    """Under `jit` or `vmap` any of its traced parameters may be."""
+    if not traced(f):
+        return None
+    leaves = jax.tree.leaves(freeze(f))
+    floats = tuple(leaf.dtype.kind == "f" for leaf in leaves if isinstance(leaf.dtype, np.dtype))
+    differentiated = Differentiated(floats, 1) if traced(leaves) else how_differentiated(f)
+    return differentiated if differentiated is not None and len(differentiated.leaves) == len(leaves) else None
 
 
 def with_variations(f: Pointwise) -> Callable[[Array], Array]:
     """The real numbers in f and in its derivatives in its traced parameters, along a first axis, and frozen."""
-    known, variations = freeze(f), None
-    if traced(f):
-        floats = tuple(leaf.dtype.kind == "f" for leaf in jax.tree.leaves(known) if isinstance(leaf.dtype, np.dtype))
-        differentiated = Differentiated(floats, 1) if traced(known) else how_differentiated(f)
-        if differentiated is not None and len(differentiated.leaves) == len(jax.tree.leaves(known)):
-            variations = Variations.of(lambda function, x: function(x), known, differentiated)
+    differentiated = differentiated_in(f)
+    variations = differentiated and Variations.of(lambda function, x: function(x), freeze(f), differentiated)
 
     def rows(x: Array) -> Array:
         parts = [f.frozen(x)[None], *([] if variations is None else [variations(x)])]
@@ -209,7 +238,7 @@ def reported(matrix: Array, errors: Array, lost: Array, f: Pointwise) -> Array:
         what = "The derivative of f" if np.all(errors[:own] <= acceptable) else "f"
         warn(
             f"{what} is too singular or too rough to integrate over the state in row {errors.max(axis=0).argmax()}: "
-            f"the relative error may be {np.nan_to_num(errors, nan=np.inf).max():.0e}, and the integral may diverge."
+            f"the relative error may be {np.nan_to_num(errors, nan=np.inf).max():.0e}. If f has a pole, it may diverge."
         )
     elif np.any(lost > acceptable):
         warn(

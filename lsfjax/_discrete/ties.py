@@ -45,7 +45,7 @@ def warning(what: str, levels: range, split: Array) -> str:
     return (
         f"{np.sum(split)} of {len(levels)} levels tie with another, the first being level {first}, and the change of a "
         f"parameter splits them. They share their mean slope, but the {what} are not defined. Differentiate a small "
-        "step away, where the levels are apart, or use finite differences."
+        "step away, where the levels are further apart than their errors, or use finite differences."
     )
 
 
@@ -104,12 +104,13 @@ def _measure(
     (directions, count), partners = directions_of(start), _partners(solution)
     xp, aim = namespace(solution, leaves), _EFFECT * _spacing(solution)
 
+    levels = range(solution.first, solution.first + len(solution.energies))  # a mesh may solve for more than these
+
     def solved(parameters: list[Array]) -> Solution:
         changed = dict(zip(varied, parameters, strict=True))
         moved = dataclasses.replace(leaves, parameters=[changed.get(i, one) for i, one in enumerate(leaves.parameters)])
         equation = solution.grid.continued(rebuilt(moved(np.zeros(()))))
         try:
-            levels = range(solution.first, wanted.stop)
             return freeze(solution.grid.carried(equation).solve(equation, levels, surveyed=True))
         except SolveError:
             return dataclasses.replace(solution, energies=np.nan * solution.energies)
@@ -118,17 +119,18 @@ def _measure(
         rows = [xp.asarray(one)[walk.direction] for one in directions]
         parameters = [one + walk.length * row for one, row in zip(walk.parameters, rows, strict=True)]
         there = solved(parameters)
-        effect = xp.where(there.status == 0, abs(there.energies - walk.energies).max(), np.nan)
+        energies = there.energies[there.rows(levels)]
+        effect = xp.where(there.status == 0, abs(energies - walk.energies).max(), np.nan)
         better = walk.length * xp.where(effect >= 0, (aim / (effect + eps() * aim)) ** _STEP_POWER, _AFTER_A_FAILURE)
         better = xp.minimum(better, _longest_step(start, rows))
         taken = (effect < _LEEWAY * aim) & ((effect > aim / _LEEWAY) | (better <= walk.length))
         done = taken | (walk.tries + 1 == _MOST_TRIES)
-        left = _partners(there, _KEPT * effect + 2 * solution.rounding.max())
+        left = _partners(there, _KEPT * effect + 2 * solution.rounding.max())[there.rows(levels)]
         # A parameter with no effect yet still leaves its start, where it may be the factor that silences another.
         moved = xp.where(taken, walk.length, xp.where(done & (effect < aim), _FIRST_STEP, 0))
         return _Walk(
             [(one + moved * row).astype(one.dtype) for one, row in zip(walk.parameters, rows, strict=True)],
-            xp.where(taken, there.energies, walk.energies),
+            xp.where(taken, energies, walk.energies),
             walk.direction + done,
             xp.where(done, _FIRST_STEP, better),
             xp.where(done, 0, walk.tries + 1),

@@ -1,7 +1,8 @@
 """The hot loops in C++, and the way to them. Each has a portable twin beside its caller."""
 
 from .calls import Kernel, call, cores, native_or, surely_on_cpu
-from .library import has_kernels, instruction_sets, route, warn_once_of_the_slow_route
+from .config import show_config
+from .library import has_kernels, instruction_sets, warn_once_of_the_slow_route
 
 __all__ = [
     "Kernel",
@@ -10,7 +11,7 @@ __all__ = [
     "has_kernels",
     "instruction_sets",
     "native_or",
-    "route",
+    "show_config",
     "surely_on_cpu",
     "warn_once_of_the_slow_route",
 ]

@@ -148,6 +148,30 @@ def test_a_row_of_detuned_traps(dims, seed):
     assert_honest(spectrum, np.sort([lowest_of(depth, 1, dims) for depth in depths]), digits=9)
 
 
+@pytest.mark.parametrize(("radius", "place"), [(4, 15), pytest.param(8, 20, marks=slow)])
+def test_a_lower_well_in_the_shape_of_a_ring(radius, place):
+    def ring(r):
+        return -12 * gaussian([r], [radius], 0.5)
+
+    problem = SchrodingerND(lambda x, y: -12 * gaussian((x, y)) + ring(jnp.hypot(x - place, y)), dims=2)
+    assert_honest(lsf.solve(problem, 1, rtol=1e-4), [radial_level(ring, 2)], digits=9)
+
+
+@slow
+def test_the_deepest_of_many_traps():
+    places = 10.0 * np.indices([8, 8]).reshape(2, -1)
+
+    def array(lowest, depth):
+        depths = jnp.full(places.shape[1], 10.0).at[0].set(12).at[lowest].set(depth)
+        return SchrodingerND(lambda *x: -(depths * gaussian(x, places)).sum(), dims=2)
+
+    mesh = lsf.solve(array(1, 10.0), 1, rtol=1e-4).mesh
+    converged = jax.jit(lambda *trap: lsf.solve(array(*trap), 1, mesh=mesh).converged[0])
+    assert converged(1, 10.0) and not any(converged(lowest, 12.5) for lowest in range(1, places.shape[1]))
+    found = roughly(array(38, 12.5), 1, rtol=1e-4, max_N=300)
+    assert abs(found.energies[0] - lowest_of(12.5, 1, 2)) <= found.errors[0] + 1e-6
+
+
 @slow
 @pytest.mark.parametrize(("dims", "depth", "level"), [(3, 1.8, -0.0389818), (2, 0.25, -0.00019535)])
 def test_a_weakly_bound_level_is_found_or_announced(dims, depth, level):

@@ -195,24 +195,16 @@ def test_a_missed_tolerance_warns(problem, options, cause):
     assert options.get("max_N", inf) >= spectrum.mesh.N
 
 
-def has_a_pms_length(problem, N, length):
-    """Whether the trace has a minimum, by a plain scan of it. A finite domain is its own box."""
-    if np.isfinite(problem.domain).all():
-        return True
-    traces = np.array([lsf.trace(problem, N, L) for L in length * np.geomspace(0.1, 1e4, 60)])
-    return bool(np.any(np.diff(traces) > 1e-9 * np.abs(traces[1:])))
-
-
 @pytest.mark.parametrize("mode", ["search", "auto", "pms", "number"])
 def test_errors_are_honest(mode):
     rng, ratios = np.random.default_rng(1), []
     for kind in wells.KINDS * 8:
-        problem, exact, length = wells.random_well(rng, kind, shift=30 if mode == "search" else 0.5)
+        problem, exact, _ = wells.random_well(rng, kind, shift=30 if mode == "search" else 0.5)
         options = {} if mode == "search" else {"N": int(rng.integers(10, 100)), "L": "auto"}
         if mode == "number":
             fitted = float(lsf.solve(problem, 6, **options).mesh.L)
             options["L"] = min(fitted * 2 ** rng.uniform(-1, 1), np.ptp(problem.domain) / 2)
-        if mode == "pms" and not has_a_pms_length(problem, options["N"], length):
+        if mode == "pms" and kind is wells.square:  # whose trace dips only as single points cross the well
             with pytest.raises(lsf.SolveError, match="no PMS length"):
                 lsf.solve(problem, 6, N=options["N"])
             continue

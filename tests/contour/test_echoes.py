@@ -29,8 +29,14 @@ def barrier(x):
     ids=["scipy", "jax"],
 )
 def test_a_black_hole_whose_formula_overflows_is_refused(radius):
-    with pytest.raises(ValueError, match=r"overflows at x = 7[01]"):
+    with pytest.raises(ValueError, match=r"overflows near x = 7[01]"):
         resonances(Schrodinger(lambda x: regge_wheeler(radius(x)), mass=0.5), (0.1, 1))
+
+
+def test_an_overflow_that_hides_a_pole_is_named():
+    problem = Schrodinger(lambda r: 7.5 * r * r * jnp.exp(29 * r) / jnp.exp(30 * r), domain=(0, np.inf))
+    with pytest.warns(lsf.ConvergenceWarning, match="overflows near x = 2[34]"):
+        resonances(problem, (1, 5), max_width=3)
 
 
 @pytest.mark.parametrize("xp", [np, jnp])
@@ -77,7 +83,8 @@ def test_echoes_from_the_end_of_a_table(name):
         found = resonances(problem, (5, 20), max_width=17)
     assert any("table ends" in str(one.message) for one in caught)
     is_echo = abs(found.energies - (9.75**0.5 - 0.5j) ** 2) > 0.5
-    assert is_echo.sum() >= 2 and np.isinf(found.errors[is_echo]).all() and not found.converged.any()
+    assert is_echo.sum() >= 2 or name == "scipy"  # which has no continuation, and so no broad poles
+    assert np.isinf(found.errors[is_echo]).all() and not found.converged.any()
     with pytest.warns(lsf.ConvergenceWarning, match="table ends"):
         assert not resonances(problem, None, mesh=found.mesh).converged.any()
 
@@ -101,10 +108,8 @@ def test_the_error_function_is_continued_and_one_that_is_not_is_named():
     by_jax, by_scipy = (resonances(alphas(erf), (1, 5), max_width=3) for erf in (jax.scipy.special.erf, special.erf))
     assert len(by_scipy.energies) == 1
     assert_honest(by_jax, by_scipy.energies, 9)
-    with pytest.raises(ValueError, match="`digamma`"):
-        resonances(
-            Schrodinger(lambda r: 9 * r / (1 + jax.scipy.special.digamma(1 + r) ** 8), domain=(0, np.inf)), (1, 5)
-        )
+    with pytest.raises(ValueError, match="`bessel_i0e`"):
+        resonances(Schrodinger(lambda r: 9 * r * jax.scipy.special.i0e(r) ** 4, domain=(0, np.inf)), (0.5, 5))
 
 
 def test_a_pole_that_is_lost_gets_advice_for_resonances():

@@ -353,9 +353,9 @@ def test_random_gaussian_wells_and_barriers_against_a_scaled_axis(seed):
     values, others = scaled(22, 0.32), scaled(24, 0.26)
     stable = values[(abs(values[:, None] - others).min(axis=1) < 1e-5) & (values.real < 20) & (values.imag > -1.5)]
     with warnings.catch_warnings():  # the peer lacks those too
-        warnings.filterwarnings("ignore", ".*too broad to find")
+        warnings.filterwarnings("ignore", ".*(too broad to find|ill conditioned)")
         found = lsf.resonances(lsf.Schrodinger(potential, mass=0.5), (-200, 20), max_width=3)
     assert np.all(abs(stable[:, None] - np.asarray(found.energies)).min(axis=1, initial=np.inf) < 1e-4)
-    assert found.converged.all() and np.all(abs(np.diff(np.asarray(found.energies))) > 1e-9)
+    assert np.all(found.errors < 1e-5) and np.all(abs(np.diff(np.asarray(found.energies))) > 1e-9)
     for pole in np.asarray(found.energies):
         assert distance_to_a_pole(lambda z: potential(z, np.exp), pole) < 1e-5

@@ -176,7 +176,9 @@ def test_a_tied_pair_shares_its_curvature_when_the_weight_splits_it():
         ring = lsf.SturmLiouville(1, 0, lambda x: 1 + c * jnp.cos(2 * x), domain=(0, 2 * np.pi), boundary="periodic")
         return lsf.solve(ring, 3).energies[1:]
 
-    assert_allclose(jax.jacfwd(jax.jacfwd(pair))(0.0), 2 * (pair(1e-3).mean() - 1) / 1e-6, rtol=1e-4)
+    with pytest.warns(lsf.ConvergenceWarning, match="2 of 3 levels tie"):
+        curvatures = jax.jacfwd(jax.jacfwd(pair))(0.0)
+    assert_allclose(curvatures, 2 * (pair(1e-3).mean() - 1) / 1e-6, rtol=1e-4)
 
 
 def test_a_failed_member_has_no_gradient_either():

@@ -156,7 +156,7 @@ def test_units_from_the_header(read, header, length, energy):
 
 
 @pytest.mark.parametrize(
-    "header", ["r,V", "R,eV", "r/Å,V/meV", "r/Å,V/1000 cm-1", "# re = 1.3 Å and De = 3.7 eV", "A state,K=0"]
+    "header", ["r,V", "R,eV", "r/Å,V/MeV", "r/Å,V/1000 cm-1", "# re = 1.3 Å and De = 3.7 eV", "A state,K=0"]
 )
 def test_units_are_never_guessed(read, header):
     with pytest.raises(ValueError, match="never guessed"):

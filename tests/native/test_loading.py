@@ -102,7 +102,8 @@ from lsfjax._native import calls
 
 calls.cores = lambda: 192
 N, members = 640, 192 * 8
-values = natively(np.ones((N, N)), np.tile(np.arange(N, dtype=float), (members, 1)), float(N), count=1)[0]
+diagonals = np.tile(np.arange(N, dtype=float), (members, 1))
+values = natively(np.ones((1, N, N)), diagonals, np.full(1, N), count=1)[0]
 print(np.ptp(values) < 1e-9 and 0 < values[0, 0] < 1)
 """
 

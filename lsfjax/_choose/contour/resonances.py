@@ -142,7 +142,7 @@ def _narrowed_until_sure(terrain: Terrain, found: Scouted, region: Region, angle
         found, doubtful = found.with_(narrower, region.high - region.low), narrower.doubtful
     safe = 0.0 if len(doubtful) else region.max_width
     remedy = f"Lower max_width to {safe:g}." if safe else "Narrow the window."
-    if not np.isfinite(terrain.rows(np.array(terrain.marks) + np.array([-1, 1]) * (1 + 1j))).all():
+    if terrain.why_not_continued:
         remedy += (
             f" The potential cannot be continued to complex x, which broad poles need. {terrain.why_not_continued}"
         )

@@ -20,7 +20,7 @@ from lsfjax._problem.samples import Samples
 from lsfjax._problem.variations import Variations, how_differentiated, in_a_still_domain, off_axis_variations
 
 _SETTLED = 1e-5  # a tail that changes by less than this share over its last octave has levelled off
-_POLE = 1e6
+_POLE, _OVERFLOWING = 1e6, 1e25
 _EVEN_SAMPLES = 600
 _ROUGHLY = 1e-3  # the error of a power or an area that is read from samples
 _TAIL = 0.7  # times the farthest distance, this power of the precision is where a long-range tail still shows
@@ -204,8 +204,11 @@ class Terrain:
     def why_not_continued(self) -> str:
         """Why no ray may have been found, as far as the functions or the real axis show it."""
         reasons = [function.why_not_continued for function in self.equation.functions.values()]
-        for place in self.horizons[np.isfinite(self.horizons)]:
-            reasons.append(f"The formula overflows at x = {place:.6g}, which would send back echoes: rewrite it.")
+        for side, ladder in self._ladders.items():
+            tail, last = far_field.before_overflow(self.equation, ladder), self.x[-side]
+            is_cut_off = tail is None and not ladder.sound[-1] and np.abs(self.U[-side]).max() < _OVERFLOWING
+            if np.isfinite(self.horizons[side]) or (is_cut_off and self.equation.overflows(1.1 * last)):
+                reasons.append(f"The formula overflows near x = {last:.3g}, before it has died out: rewrite it.")
         return " ".join(filter(None, reasons))
 
     def no_continuation(self) -> ValueError:

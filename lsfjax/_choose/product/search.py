@@ -195,7 +195,9 @@ class _Search:
         except SolveError:  # a point may have hit a singular line
             solution, self.diagnosis = self._examined_aside(grid)
         assert isinstance(solution.states, ProductStates)
-        self.states = solution.states
+        # From the states of one well, the eigensolver may settle before it has noticed another.
+        wells, top = self.diagnosis.wells, solution.energies[levels.stop - 1]
+        self.states = None if np.any((wells.lower < top) & (self.diagnosis.missed < np.inf)) else solution.states
         return self.judge.with_derivative_errors(solution.grid, solution)
 
     def _examined_aside(self, grid: ProductGrid) -> tuple[Solution, Diagnosis]:

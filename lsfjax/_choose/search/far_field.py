@@ -141,7 +141,7 @@ def first_drop(equation: Equation, rungs: Ladder) -> Drop | None:
             return _drop_between(equation, rungs, *rungs.distance[[low, high]])
         return between(low, (low + high) // 2) or between((low + high) // 2, high)
 
-    sound = np.flatnonzero(rungs.sound)
+    sound = np.flatnonzero(rungs.sound | np.roll(rungs.sound, 1))  # a drop may come just before a NaN
     return between(sound[0], sound[-1]) if len(sound) and overflows(sound[-1]) else None
 
 
@@ -149,7 +149,11 @@ def _drop_between(equation: Equation, rungs: Ladder, low: float, high: float) ->
     """Zoom in on the largest step, for as long as it is high enough to reflect a wave."""
     for _ in range(_ZOOMS):
         distance = low + (high - low) * _ZOOM
-        p, q, w = samples = np.array(equation(rungs.x(distance)))
+        samples = np.array(equation(rungs.x(distance)))
+        sound = np.logical_and.accumulate(np.isfinite(samples).all(axis=0))
+        if sound.sum() < 3:
+            return None
+        (p, q, w), samples, distance = samples[:, sound], samples[:, sound], distance[sound]
         steps = np.diff(samples) - np.median(np.diff(samples), axis=1, keepdims=True)
         sizes = np.stack([p, np.abs(q) + eps() ** 0.5 * p / distance**2, w]).max(axis=1, keepdims=True)
         shares = (np.abs(steps) / sizes).max(axis=0)

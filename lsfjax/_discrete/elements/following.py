@@ -35,9 +35,12 @@ def unlisted_switches(equation: Equation, edges: np.ndarray) -> Switches:
     return Switches(1 + inner, crossing[inner].argmax(axis=1))
 
 
-def on_switches(equation: Equation, edges: np.ndarray) -> Array:
+def on_switches(equation: Equation, edges: Array) -> Array:
     """Whether each edge lies on one."""
-    return np.pad(np.any(switches_at(equation, edges), axis=1), 1) if equation.switching else False
+    if not equation.switching:
+        return False
+    crossing = freeze(switches_at(equation, edges))
+    return namespace(crossing).pad(crossing.any(axis=1), 1)
 
 
 def followed_edges(equation: Equation, edges: Array, found: Switches) -> Array:

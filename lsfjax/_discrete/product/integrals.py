@@ -14,11 +14,20 @@ import numpy as np
 from lsfjax._base.arrays import Array, freeze, inside_jit, namespace, over_rows, squared, to_jax, traced
 from lsfjax._discrete import panels
 from lsfjax._discrete.derivative_errors import OUT_OF_REACH
-from lsfjax._discrete.integrals import between, lost_beyond, reported, with_variations
+from lsfjax._discrete.integrals import (
+    between,
+    differentiated_in,
+    flagged_in_derivatives,
+    lost_beyond,
+    reported,
+    with_variations,
+)
 from lsfjax._discrete.quadrature import composite_gauss
 from lsfjax._problem.functions import Pointwise, Traced
+from lsfjax._problem.variations import Variations
 
 from .axis import Axis, along_each, lattice
+from .undefined import reaching_a_step
 
 _POINTS_A_WAVE = 0.8  # on each of two panels, for each interval of the mesh: two states take pi / 4
 _SPARE_POINTS = 8
@@ -27,7 +36,10 @@ _COARSER, _OTHER_ORDERS = 0.85, (0.93, 0.77, 0.66)
 _MOST_POINTS = 2**23
 _SLAB = 2**16  # points that are held at a time
 _FRINGE = 1.5  # spacings from a wall
-_OFF_CENTER = 0.4371
+_MOVING_STEP = (
+    "A step of f may move with the parameter, and on several axes the derivative lacks that movement. Smooth it, as "
+    "with tanh."
+)
 
 
 class _Rule(NamedTuple):
@@ -54,15 +66,10 @@ class _Sums(NamedTuple):
 def matrix_of(f: Pointwise, axes: tuple[Axis, ...], values: Array, open_walls: Array) -> Array:
     """`values` has the mesh's axes, and then (channel, level)."""
     known, rows = freeze((axes, values, open_walls)), with_variations(f)
-    # A step at zero or in the middle is the usual one, and a joint there makes it exact. One that may move must not
-    # look resolved, since its derivative is missed.
-    on_zero = not (isinstance(f, Traced) and f.has_switches and traced(f))
     orders = np.array([max(_POINTS_A_WAVE * axis.N + _SPARE_POINTS, _LEAST_POINTS[len(axes)]) for axis in axes])
 
     def sums(orders: np.ndarray) -> _Sums:
-        return _summed_over(
-            _rules(known[0], orders, on_zero, known[2]), known[1], lambda *slab: _sums(rows, known[0], *slab)
-        )
+        return _summed_over(_rules(known[0], orders, known[2]), known[1], lambda *slab: _sums(rows, known[0], *slab))
 
     coarse, fine = sums(orders), sums(orders := orders / _COARSER)
     compiled = inside_jit() or traced(fine)
@@ -77,16 +84,26 @@ def matrix_of(f: Pointwise, axes: tuple[Axis, ...], values: Array, open_walls: A
     def sandwich(x: Array, weights: Array, fringe: Array, states: Array) -> Array:
         return between(states * weights[:, None, None], f(x), states)
 
-    matrix = _summed_over(_rules(axes, orders, on_zero, open_walls), values, sandwich, traced(f))
+    matrix = _summed_over(_rules(axes, orders, open_walls), values, sandwich, traced(f))
+    if isinstance(f, Traced) and traced(f):
+        matrix = flagged_in_derivatives(matrix, f, _has_a_moving_step(f, *known[:2], fine.size.max()), _MOVING_STEP)
     return reported(matrix, errors, lost_beyond(fine.in_fringe / _scale(fine), fine.fringe), f)
 
 
-def _rules(axes: tuple[Axis, ...], orders: np.ndarray, on_zero: bool, open_walls: Array) -> list[_Rule]:
+def _has_a_moving_step(f: Traced, axes: tuple[Axis, ...], values: Array, size: Array) -> Array:
+    known, differentiated = f.without_derivatives(), differentiated_in(f)
+    moves = Variations.of(Traced.indicators, known, differentiated) if differentiated and f.has_switches else None
+    kinks = differentiated is not None and differentiated.order > 1
+    return reaching_a_step(known, moves, axes, squared(values).sum(axis=-2), size, kinks).any()
+
+
+def _rules(axes: tuple[Axis, ...], orders: np.ndarray, open_walls: Array) -> list[_Rule]:
     rules = []
     for axis, order, (left, right) in zip(axes, orders, open_walls, strict=True):
         xp, (low, high) = namespace(axis), axis.edges
-        joint = axis.at(np.array(0.5 if on_zero else _OFF_CENTER))
-        joint = xp.where(on_zero & (abs(joint) < axis.width / 16), 0.0, joint)
+        # A step at zero or in the middle is the usual one, and a joint there makes it exact.
+        joint = axis.at(np.array(0.5))
+        joint = xp.where(abs(joint) < axis.width / 16, 0.0, joint)
         x, weights = composite_gauss(xp.stack([low, joint, high]), math.ceil(order * 9 / 8))
         reach = _FRINGE * axis.width / axis.N
         rules.append(_Rule(x, weights, axis.functions(x), (left & (x < low + reach)) | (right & (x > high - reach))))

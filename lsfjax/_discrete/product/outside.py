@@ -18,6 +18,7 @@ from .hamiltonian import Hamiltonian, kinetic_units
 _FARTHEST = 30  # widths of the box, at which a formula that breaks down at "infinity" is read
 _ESCAPING = 0.1  # the least share of a level's fall that an axis has if the state spreads along it
 _FREE = 1e-7  # a level this close to a free particle's, relatively, is one
+_NEARLY_FREE = 1.5
 _CUT_CORNERS = 1.5  # a valley that meets the walls at a slant is a little shorter than it seems
 _SQUEEZED = 1.3
 _UNRESOLVED = 0.1  # of the top kinetic energy: a valley with this much zero-point energy is narrower than the mesh
@@ -75,13 +76,15 @@ def squeezed(found: Tails, heights: Array, free: Array, valley: Array) -> Array:
 
     As the box grows, L^2 times the height of a state of the continuum tends to a value for a free particle. One that
     lies below the lowest such value and still falls is on its way to the threshold: its wave at zero energy has a node
-    outside the box. So is one that falls much faster than 1 / L^2.
+    outside the box. So is one that falls much faster than 1 / L^2. Along a single axis, a well lifts that lowest value
+    fourfold unless it all but binds another level, so there a state that is nearly as low counts too.
     """
     xp, by_axis = namespace(found, heights, free, valley), found.flux.sum(axis=1) / 4
     fall = by_axis.sum(axis=0)  # -L dE / 2 dL, which for a free particle is its height
     escapes = by_axis > _ESCAPING * fall
     lowest_free = xp.minimum((free[:, None] * escapes).sum(axis=0), _CUT_CORNERS * valley)
-    below_free = (heights < (1 - _FREE) * lowest_free) & (fall > heights)
+    highest = xp.where(escapes.sum(axis=0) == 1, _NEARLY_FREE, 1) * lowest_free
+    below_free = (heights < highest) & (abs(heights - lowest_free) > _FREE * lowest_free) & (fall > heights)
     return escapes & (heights > 0) & (below_free | (fall > _SQUEEZED * heights))
 
 

@@ -22,7 +22,8 @@ from .trial import Gaussian, Well, inside, wells_at
 _POINTS = {2: 65, 3: 33, 4: 15}  # along each axis of a lattice. One lies on its center, where a row of wells would run
 _LATTICES = 10
 _COVERED = 0.4  # of a lattice's width: the next smaller one samples that part more closely
-_DIPS_A_LATTICE, _MOST_DIPS = 16, 48
+_DIPS_A_LATTICE = 128
+_MOST_WELLS = 48  # the deepest, which get a trial state
 _EMPTY = 1e-3  # of the peak of the states' summed density
 
 HELD = 4.0
@@ -35,6 +36,12 @@ class Dips(NamedTuple):
     x: Array
     spacings: Array
     ranks: Array  # among those of its own lattice, from the lowest
+
+
+class _Minima(NamedTuple):
+    x: Array
+    values: Array
+    scales: Array
 
 
 class Occupied(NamedTuple):
@@ -125,21 +132,31 @@ def wells_below(equation: EquationND, *dips: Dips) -> Well:
     """Under `jit` their number is fixed, and the padding has infinite bounds."""
     xp = namespace(equation, dips)
     x, spacings, ranks = (xp.concatenate(parts) for parts in zip(*dips, strict=True))
-    best = xp.argsort(ranks, stable=True)[:_MOST_DIPS]
+    order, count = xp.argsort(ranks, stable=True), xp.isfinite(ranks).sum()
+    size = _MOST_WELLS if traced(equation, dips) else min(count, _MOST_WELLS)
 
-    def followed(x: Array, spacings: Array, is_dip: Array) -> Well:
-        minima = descended(equation, x, spacings)
-        wells = wells_at(equation, minima.x, minima.values, minima.scales)
+    def with_next(state: tuple[_Minima, Array]) -> tuple[_Minima, Array]:
+        """A sample says little of its well's depth, so all dips are followed, a batch at a time."""
+        kept, start = state
+        rows = start + np.arange(size)
+        chosen = order[xp.where(rows < count, rows, start)]  # the padding repeats a row, and so keeps no loop running
+        found = descended(equation, x[chosen], spacings[chosen])
+        new = _Minima(found.x, xp.where(rows < count, found.values, np.inf), found.scales)
+        both = _Minima(*map(xp.concatenate, zip(kept, new, strict=True)))
+        deepest = xp.argsort(both.values, stable=True)[:size]
+        return _Minima(*(part[deepest] for part in both)), start + size
+
+    def followed() -> Well:
+        nothing = _Minima(x[order[:size]], xp.full(size, np.inf), spacings[order[:size]])
+        minima = while_loop(lambda state: state[1] < count, with_next, (nothing, 0))[0]
+        is_dip = minima.values < np.inf
+        wells = wells_at(equation, *(part[xp.where(is_dip, np.arange(size), 0)] for part in minima))
         lower, upper = (xp.where(is_dip, bound, np.inf) for bound in (wells.lower, wells.upper))
         return Well(wells.minimum, wells.state, lower, upper, wells.is_weak & is_dip)
 
     if not traced(equation, dips):
-        best = best[np.isfinite(ranks[best])]
-        return followed(x[best], spacings[best], np.True_) if len(best) else no_wells(equation.dims)
-    # The padding repeats the first row, so that it keeps no loop running.
-    is_dip = xp.isfinite(ranks[best])
-    best, nothing = xp.where(is_dip, best, best[0]), no_wells(equation.dims, len(best))
-    return lax.cond(is_dip.any(), followed, lambda *_: per_device(nothing), x[best], spacings[best], is_dip)
+        return followed() if count else no_wells(equation.dims)
+    return lax.cond(count > 0, followed, lambda: per_device(no_wells(equation.dims, size)))
 
 
 def no_wells(dims: int, padding: int = 0) -> Well:

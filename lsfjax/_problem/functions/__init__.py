@@ -3,7 +3,7 @@
 from . import switches
 from .kinds import Kinds
 from .opaque import Opaque, rewrite_error
-from .pointwise import Pointwise, Traced, checked, explained, hides_a_moving_jump, pointwise
+from .pointwise import Pointwise, Traced, checked, explained, pointwise
 from .program import directional
 
 __all__ = [
@@ -14,7 +14,6 @@ __all__ = [
     "checked",
     "directional",
     "explained",
-    "hides_a_moving_jump",
     "pointwise",
     "rewrite_error",
     "switches",

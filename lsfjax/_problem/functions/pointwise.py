@@ -153,14 +153,6 @@ class Traced:
 Pointwise = Traced | Opaque
 
 
-def hides_a_moving_jump(function: Pointwise, marks: Any) -> bool:
-    """Whether it may have one that no indicator shows. `marks` say which of its leaves are differentiated."""
-    if not (isinstance(function, Traced) and any(jax.tree.leaves(marks))):
-        return False
-    # A derivative rule of the user's may allow for the jump.
-    return switches.hides_a_jump(function.program.with_rules) and switches.hides_a_jump(function.program.plain)
-
-
 def _mapped(function: Callable[[Array], Any], x: Array, point: tuple[int, ...]) -> Any:
     x = per_device(jnp.asarray(x, real_dtype()))
     shape = x.shape[: x.ndim - len(point)]

@@ -17,23 +17,7 @@ from .unrolled import unrolled
 
 _CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr", "checkpoint": "jaxpr", "remat2": "jaxpr"}
 _CALLS_WITH_RULES = {"custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr", "custom_vmap_call": "call"}
-_JUMPING = {
-    "lt",
-    "le",
-    "gt",
-    "ge",
-    "lt_to",
-    "le_to",
-    "sign",
-    "floor",
-    "ceil",
-    "round",
-    "rem",
-    "argmin",
-    "argmax",
-    "sort",
-}
-_BENDING = {"abs", "max", "min", "clamp", "reduce_min", "reduce_max"}
+_SWITCHING = {"lt", "le", "gt", "ge", "max", "min", "abs", "sign", "clamp", "floor", "ceil", "round", "rem"}
 _KEPT_WHOLE = {"searchsorted"}  # JAX implements it by a loop, which would hide what it compares
 
 
@@ -96,7 +80,7 @@ class Listing:
             if name == "jit" and equation.params["name"] in _KEPT_WHOLE:
                 name = equation.params["name"]
             inner = equation.params.get(self._calls.get(name))
-            if inner is None and self._plain and holds_a_switch(equation, kinks=True):
+            if inner is None and self._plain and operations_inside(equation) & _SWITCHING:
                 inner = unrolled(equation)
             if inner is not None:
                 closed_over = [self._new(constant) for constant in getattr(inner, "consts", ())]
@@ -152,26 +136,8 @@ def operations_in(program: Any) -> set[str]:
     return {step.primitive.name for step in jaxpr.eqns}.union(*map(operations_in, subjaxprs(jaxpr)))
 
 
-def holds_a_switch(equation: Any, *, kinks: bool) -> bool:
-    """Whether a program inside this step jumps, or with `kinks` bends, where some real number passes a value.
-
-    A loop's test of when to stop does not count, and nor does a function with a derivative rule of its own.
-    """
-
-    def is_switch(step: Any) -> bool:
-        name, kinds = step.primitive.name, [_kind(v) for v in (*step.invars, *step.outvars)]
-        to_integer = name in ("convert_element_type", "bitcast_convert_type") and kinds[-1] in ("i", "u")
-        return kinds[:1] == ["f"] and (to_integer or name in _JUMPING or (kinks and name in _BENDING))
-
-    if equation.primitive.name in ("custom_jvp_call", "custom_vjp_call") and not kinks:
-        return False
-    inner = jaxprs_in_params({name: value for name, value in equation.params.items() if name != "cond_jaxpr"})
-    return any(is_switch(step) or holds_a_switch(step, kinks=kinks) for jaxpr in inner for step in jaxpr.eqns)
-
-
-def _kind(variable: Any) -> str:
-    """NumPy's letter for its type. A random key or a token has none."""
-    return getattr(getattr(variable.aval, "dtype", None), "kind", "")
+def operations_inside(step: Any) -> set[str]:
+    return set().union(*map(operations_in, jaxprs_in_params(step.params)))
 
 
 def trace(function: Callable[..., Any], *arguments: Array, point: tuple[int, ...] = ()) -> tuple[Program, list[Array]]:

@@ -17,7 +17,7 @@ from lsfjax._base.arrays import Array, namespace, real_dtype, while_loop
 from lsfjax._base.ordered import places_in
 
 from .guarded import guarded_values
-from .program import Listing, Step, holds_a_switch
+from .program import Listing, Step
 
 _NEWTON_STEPS = 3  # each makes one more derivative of the place exact
 _LONGEST_ROW = 64  # whose entries are compared with each other
@@ -79,16 +79,6 @@ def _is_a_switch(step: Step) -> bool:
     if step.name in _OF_A_ROW:
         return is_real and 1 < operand.size <= _LONGEST_ROW
     return is_real and (step.name not in _TO_INTEGERS or step.result.dtype.kind in "iu")
-
-
-def hides_a_jump(listing: Listing) -> bool:
-    """Whether the program may jump where no indicator shows it, as inside a long loop."""
-
-    def hides(step: Step) -> bool:
-        is_in_a_row = step.name in ("argmin", "argmax") and step.equation.invars[0].aval.size > _LONGEST_ROW
-        return is_in_a_row or (step.name != "searchsorted" and holds_a_switch(step.equation, kinks=False))
-
-    return any(hides(step) for step in listing.steps if any(step.varying))
 
 
 def indicators(listing: Listing, x: Array, parameters: Sequence[Array]) -> Array:

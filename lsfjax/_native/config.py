@@ -10,7 +10,9 @@ import scipy
 
 from lsfjax._base.arrays import real_dtype
 from lsfjax._base.version import __version__
-from lsfjax._native import cores, route
+
+from .calls import cores
+from .library import route
 
 
 def show_config() -> None:
