@@ -49,7 +49,7 @@ class Table(NamedTuple):
         """One for each column, or none if the header does not part so."""
         header = re.sub(r"^(?:[#!%]|//)+ *", "", self.header)
         parted = _TITLE.findall(header) if self.separator == " " else _split(header, self.separator)
-        return parted if len(parted) == self.width else []
+        return parted[: self.width] if len(parted) >= self.width and not any(parted[self.width :]) else []
 
 
 def decode(content: bytes) -> str:

@@ -184,6 +184,7 @@ def test_masses():
     [
         ("r/Å,V/cm-1,note", ",from the second scan"),
         ("r (Å),V (cm-1),error (cm-1)", ",0.5"),
+        ("r (Å),V (cm-1),error (cm-1),", ",0.5,"),
         ("r/Å V/cm-1 σ/cm-1", " 0.5"),
         ("# R/Å E/cm-1 dE/cm-1", " 0.5"),
         ("r/Å V/cm-1 weight", " 2"),

@@ -86,7 +86,8 @@ def matrix_of(f: Pointwise, axes: tuple[Axis, ...], values: Array, open_walls: A
 
     matrix = _summed_over(_rules(axes, orders, open_walls), values, sandwich, traced(f))
     if isinstance(f, Traced) and traced(f):
-        matrix = flagged_in_derivatives(matrix, f, _has_a_moving_step(f, *known[:2], fine.size.max()), _MOVING_STEP)
+        is_wrong = _has_a_moving_step(f, known[0], known[1], fine.size.max())
+        matrix = flagged_in_derivatives(matrix, f, is_wrong, _MOVING_STEP)
     return reported(matrix, errors, lost_beyond(fine.in_fringe / _scale(fine), fine.fringe), f)
 
 
