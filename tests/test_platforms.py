@@ -1,6 +1,8 @@
 """Export for CUDA without a GPU, and float32."""
 
 import json
+import math
+import re
 from pathlib import Path
 
 import jax
@@ -44,6 +46,17 @@ def test_export_for_cuda(name):
         word in text
         for word in ("@lapack", "sytrd_ffi", "python_cpu_callback", "python_gpu_callback", "lsfjax_kernels")
     )
+
+
+@pytest.mark.slow
+def test_a_high_level_exports_with_no_dense_matrix():
+    def level(g, mesh=None):
+        return lsf.solve(oscillator(g), range(10_000, 10_001), mesh=mesh)
+
+    mesh = level(1.0).mesh
+    text = jax.export.export(jax.jit(lambda g: level(g, mesh).energies), platforms=["cuda"])(1.0).mlir_module()
+    shapes = {tuple(map(int, shape.split("x"))) for shape in re.findall(r"tensor<(\d+(?:x\d+)*)x", text)}
+    assert 50_000 < mesh.N < max(map(math.prod, shapes)) < 500 * mesh.N
 
 
 def test_a_gpu_takes_a_large_batch_in_blocks_and_no_member_alone():

@@ -1,9 +1,8 @@
 """The eigen kernels. They know matrices only."""
 
 from .blocks import Blocks
-from .chain import INNER, MOST_UNKNOWNS, NEEDS_KERNELS, Chain, most_unknowns, refuse_too_many
+from .chain import INNER, MOST_UNKNOWNS, Chain, most_elements, refuse_too_many
 from .complex_levels import MOST_DENSE, Followed, all_eigenpairs, eigenvalues_in, followed
-from .coupled_chain import CoupledChain, most_elements
 from .derivatives import Eigenpairs, Pencil, differentiable_values, differentiable_vectors
 from .generalized import Floor
 from .iterative import Block, iterative_resolvent, lowest_iteratively
@@ -14,11 +13,9 @@ __all__ = [
     "INNER",
     "MOST_DENSE",
     "MOST_UNKNOWNS",
-    "NEEDS_KERNELS",
     "Block",
     "Blocks",
     "Chain",
-    "CoupledChain",
     "Eigenpairs",
     "Floor",
     "Followed",
@@ -33,6 +30,5 @@ __all__ = [
     "lowest",
     "lowest_iteratively",
     "most_elements",
-    "most_unknowns",
     "refuse_too_many",
 ]

@@ -1,7 +1,7 @@
-"""A v = E M v for a chain of elements, each of which meets its neighbors in one unknown.
+"""A v = E M v for a chain of elements, each of which meets its neighbors in one unknown a channel.
 
-The native kernels take time and memory in proportion to the length of the chain. The portable route makes the
-matrices dense.
+Time and memory grow in proportion to the length of the chain. The native kernels take one channel on a CPU, and
+`condensation.py` takes any number on any platform.
 """
 
 import functools
@@ -11,22 +11,21 @@ from typing import Any
 import numpy as np
 
 from lsfjax._base.arrays import Array, namespace, record
-from lsfjax._native import Kernel, call, has_kernels, native_or
+from lsfjax._native import Kernel, call, native_or
 
-from .generalized import Floor, diagonalize_pair, levels_of_pair
-from .resolvent import by_modes
+from .condensation import counted_portably, eigenpairs_portably, solved_portably
+from .generalized import Floor
 
 INNER = 15
 """The functions of an element that vanish at both its ends. The same number is in condensation.h."""
 
 MOST_UNKNOWNS = 2**20
-_MOST_DENSE = 2**13
-NEEDS_KERNELS = "Larger meshes need the native kernels: install a C++ compiler, and then lsfjax again."
 _MOST_ENTRIES = 2**28  # of the vectors, which then take two gigabytes
+_MOST_IN_BLOCKS = 2**26  # entries of the elements' blocks, of which a solve holds several copies
 
 
-def most_unknowns() -> int:
-    return MOST_UNKNOWNS if has_kernels() else _MOST_DENSE
+def most_elements(channels: int) -> int:
+    return min(_MOST_IN_BLOCKS // ((INNER + 2) * channels) ** 2, MOST_UNKNOWNS // (INNER + 1) // channels)
 
 
 def refuse_too_many(unknowns: int, levels: int) -> None:
@@ -39,7 +38,7 @@ def refuse_too_many(unknowns: int, levels: int) -> None:
 
 @record
 class Chain:
-    """A vector holds the values at the joints, and then each element's inner functions.
+    """A vector holds the values at the joints, and then each element's inner functions, each for every channel in turn.
 
     A joint whose value is fixed keeps its place, cut off from the rest. So does the last joint of a ring.
     """
@@ -49,6 +48,11 @@ class Chain:
     free: Array  # 1 at an end whose value is unknown, else 0
     phase: Array | None  # on a ring, the last joint's value over the first one's. If it is complex, so are the vectors
     floor: Floor
+    coupling: Array | None = None  # with channels, one block of their potential an element. `stiffness` then lacks it
+
+    @property
+    def channels(self) -> int:
+        return 1 if self.coupling is None else self.coupling.shape[1] // (INNER + 2)
 
     @property
     def joints(self) -> int:
@@ -56,6 +60,7 @@ class Chain:
 
     @property
     def rows(self) -> int:
+        """Of one channel."""
         return self.joints + INNER * len(self.stiffness)
 
     @property
@@ -63,8 +68,8 @@ class Chain:
         return self.phase is not None and np.iscomplexobj(self.phase)
 
     def local(self, vectors: Array) -> Array:
-        """Coefficients with the axes (element, function, column)."""
-        xp, last = namespace(self, vectors), self.joints - 1
+        """Coefficients with the axes (element, function, column). Each channel has columns of its own."""
+        xp, last, vectors = namespace(self, vectors), self.joints - 1, vectors.reshape(self.rows, -1)
         start = self.free[0] * vectors[:1]
         end = self.free[1] * vectors[last : last + 1] if self.phase is None else self.phase * start
         joints = xp.concatenate([start, vectors[1:last], end])[:, None]
@@ -82,44 +87,31 @@ class Chain:
         xp, local = namespace(self, vectors), self.local(vectors)
         row = xp.arange(self.rows)
         unused = (row == 0) * (1 - self.free[0]) + (row == self.joints - 1) * (1 - self.free[1] * (self.phase is None))
-        return self.gather(self.stiffness @ local) + unused[:, None] * vectors, self.gather(self.mass @ local)
+        force = self.stiffness @ local
+        if self.coupling is not None:
+            force = force + (self.coupling @ local.reshape(len(local), -1, vectors.shape[1])).reshape(local.shape)
+        A = self.gather(force) + unused[:, None] * vectors.reshape(self.rows, -1)
+        return A.reshape(vectors.shape), self.gather(self.mass @ local).reshape(vectors.shape)
 
     def dense(self) -> tuple[Array, Array]:
-        return self.apply(namespace(self).eye(self.rows))
+        return self.apply(namespace(self).eye(self.rows * self.channels))
 
     def resolvent(self, values: Array, resolution: Array) -> Callable[[Array], Array]:
-        return functools.partial(native_or, solved_natively, solved_portably, self, values, resolution)
+        return functools.partial(self._by_either_route, solved_natively, solved_portably, values, resolution)
 
     def eigenpairs(self, first: int, count: int) -> tuple[Array, Array]:
         """The levels from index `first` on, and their M-orthonormal vectors. NaN if there is no lowest level."""
-        refuse_too_many(self.rows, count)
-        return native_or(eigenpairs_natively, eigenpairs_portably, self, first=first, count=count)
+        refuse_too_many(self.rows * self.channels**2, count)
+        return self._by_either_route(eigenpairs_natively, eigenpairs_portably, first=first, count=count)
 
     def count_below(self, energies: Array) -> Array:
         """The number of levels below each energy, as a float."""
-        return native_or(counted_natively, counted_portably, self, energies)
+        return self._by_either_route(counted_natively, counted_portably, energies)
 
-
-def eigenpairs_portably(chain: Chain, *, first: int, count: int) -> tuple[Array, Array]:
-    values, vectors = levels_of_pair(*_dense(chain), chain.floor, first + count)
-    return values[first:], vectors[:, first:]
-
-
-def counted_portably(chain: Chain, energies: Array) -> Array:
-    _, a, m = diagonalize_pair(*_dense(chain), chain.floor)
-    return (a[:, None] < m[:, None] * energies[None, :]).sum(axis=0).astype(energies.dtype)
-
-
-def solved_portably(chain: Chain, values: Array, resolution: Array, right: Array) -> Array:
-    return by_modes(*diagonalize_pair(*_dense(chain), chain.floor), values, resolution)(right)
-
-
-def _dense(chain: Chain) -> tuple[Array, Array]:
-    if chain.rows > most_unknowns() + 1:
-        raise ValueError(
-            f"This mesh has {chain.rows - 1} unknowns, and {most_unknowns()} are the most. {NEEDS_KERNELS}"
-        )
-    return chain.dense()
+    def _by_either_route(self, native: Callable, portable: Callable, *arrays: Array, **settings: int) -> Any:
+        if self.coupling is None:
+            return native_or(native, portable, self, *arrays, **settings)
+        return portable(self, *arrays, **settings)
 
 
 def eigenpairs_natively(chain: Chain, *, first: int, count: int, **options: Any) -> tuple[Array, Array]:

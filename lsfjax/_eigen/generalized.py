@@ -11,8 +11,7 @@ import numpy as np
 import scipy.linalg
 
 from lsfjax._base.arrays import Array, adjoint, namespace, traced, while_loop
-
-from .symmetric import portably
+from lsfjax._base.hermitian import eigh
 
 _MOST_TRIES = 40  # each quadruples the step, so this covers 24 orders of magnitude
 
@@ -59,19 +58,8 @@ def _reduce(A: Array, M: Array, floor: Floor) -> tuple[Array, Array, Array]:
     return shift, factor, _solve(factor, adjoint(_solve(factor, M)))
 
 
-def levels_of_pair(A: Array, M: Array, floor: Floor, count: int) -> tuple[Array, Array]:
-    """The lowest eigenvalues, and eigenvectors with v^H M v = 1. NaN if no shift lies below them."""
-    xp = namespace(A)
-    shift, factor, reduced = _reduce(A, M, floor)
-    ok = xp.all(xp.isfinite(reduced))
-    scale = xp.abs(reduced).max()
-    values, vectors = portably(xp.where(ok, -reduced / scale, 0.0), xp.zeros(len(A)), len(A), count=count)
-    inverse = xp.where(ok, -scale * values, np.nan)
-    return shift + 1 / inverse, _solve(factor, vectors, trans="C") / xp.sqrt(inverse)[None, :]
-
-
 def diagonalize_pair(A: Array, M: Array, floor: Floor) -> tuple[Array, Array, Array]:
     """(U, a, m) with U^H A U = diag(a) and U^H M U = diag(m), from the lowest level up."""
     shift, factor, reduced = _reduce(A, M, floor)
-    values, vectors = namespace(A).linalg.eigh(-reduced)
+    values, vectors = eigh(-reduced)
     return _solve(factor, vectors, trans="C"), 1 - shift * values, -values

@@ -32,7 +32,7 @@ class Reduction(NamedTuple):
         near, far = slice(size), slice(size, None)
         while links.shape[1] > 1:
             left, right, odd = _paired(links)
-            inverse, count = _inverted(left[..., far, far] + right[..., near, near])
+            inverse, count = _inverted(left[..., far, far] + right[..., near, near], left)
             coupling = xp.concatenate([left[..., far, near], right[..., near, far]], axis=-1)
             merges.append(_Merge(inverse, inverse @ coupling))
             apart = xp.where(np.arange(2 * size)[:, None] < size, left, right) * np.kron(
@@ -41,7 +41,7 @@ class Reduction(NamedTuple):
             links = xp.concatenate([apart - adjoint(coupling) @ merges[-1].response, odd], axis=1)
             negatives = negatives + count.sum(axis=1)
         unused = xp.diag(1.0 * xp.all(closure == 0, axis=0))
-        inverse, count = _inverted(adjoint(closure) @ links[:, 0] @ closure + unused)
+        inverse, count = _inverted(adjoint(closure) @ links[:, 0] @ closure + unused, links[:, 0])
         return cls(merges, closure, inverse, negatives + count)
 
     def solve(self, loads: Array, at_ends: Array) -> tuple[Array, Array]:
@@ -79,12 +79,13 @@ class _Sweep(NamedTuple):
     row: Array
 
 
-def _inverted(matrices: Array) -> tuple[Array, Array]:
-    """The inverses and the numbers of negative pivots, by Gauss and Jordan. It needs no LAPACK, so it batches."""
+def _inverted(matrices: Array, like: Array) -> tuple[Array, Array]:
+    """The inverses and the numbers of negative pivots, by Gauss and Jordan. It needs no LAPACK, so it batches.
+
+    A pivot that is zero becomes one rounding of the matrices that these are `like`.
+    """
     xp, size = namespace(matrices), matrices.shape[-1]
-    tiny = eps() ** 2 * abs(matrices).max(axis=(-2, -1), keepdims=True) + np.finfo(np.float32).tiny ** (
-        1 + (eps() < 1e-9)
-    )
+    tiny = eps() * abs(like).max(axis=(-2, -1), keepdims=True)
 
     def sweep(state: _Sweep) -> _Sweep:
         block, here = state.matrices, xp.arange(size) == state.row

@@ -18,7 +18,7 @@ from lsfjax._base.progress import progress_bar
 from lsfjax._choose.search import refuse_too_high
 from lsfjax._discrete.tolerance import Tolerance
 from lsfjax._discrete.wanted import Window, wanted_levels, within
-from lsfjax._eigen import most_unknowns
+from lsfjax._eigen import MOST_UNKNOWNS
 from lsfjax._problem.problems import Problem
 
 from . import version1
@@ -86,7 +86,7 @@ def scan(
             f"levels must be a number or a range in a scan, since all members get as many, got {levels!r}."
         )
     unknowns = (channels * int(np.prod(np.broadcast_to(size, axes) - (not axes))) for size in sizes)
-    levels = within(asked, min(unknowns, default=most_unknowns() - 1), plain=not axes and channels == 1)
+    levels = within(asked, min(unknowns, default=MOST_UNKNOWNS - 1), plain=not axes and channels == 1)
     if not sizes:
         refuse_too_high(levels)
     batches, L = Batches(problems, levels, tolerance, devices), _lengths(L, axes)

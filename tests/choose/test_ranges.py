@@ -9,7 +9,7 @@ import scipy.special
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
-from reference import BEYOND, large, of_kind
+from reference import BEYOND, of_kind
 
 import lsfjax as lsf
 
@@ -30,7 +30,6 @@ def test_published_problems(name):
     if "window" in entry or "bound" in entry:
         spectra = [lsf.solve(problem, window=entry["window"]) if "window" in entry else lsf.solve(problem, "bound")]
     elif entry["kind"] == "window":
-        exact = {index: E for index, E in exact.items() if index <= 100 or reference.NATIVE}
         spectra = [lsf.solve(problem, range(index, index + 1)) for index in exact]
     else:
         spectra = [lsf.solve(problem, len(exact))]
@@ -111,7 +110,6 @@ def test_a_scan_takes_a_range_and_its_checkpoint_knows_which(tmp_path):
         lsf.scan(box, lengths, 3, checkpoint=tmp_path)
 
 
-@large
 @pytest.mark.parametrize(
     ("wells", "depth"), [(160, 5.0), pytest.param(1600, 5.0, marks=pytest.mark.slow), (200, 400.0)]
 )

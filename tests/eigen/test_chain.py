@@ -1,5 +1,7 @@
 """The kernels for chains of elements, against LAPACK on the same matrices."""
 
+import functools
+
 import jax
 import numpy as np
 import pytest
@@ -15,8 +17,8 @@ from lsfjax._eigen import Floor, chain
 from lsfjax._problem.geometry import Geometry
 from lsfjax._problem.samples import Samples
 
-pytestmark = [pytest.mark.quick, pytest.mark.skipif(not _native.instruction_sets(), reason="No native kernels.")]
-each_instruction_set = pytest.mark.parametrize("name", _native.instruction_sets())
+pytestmark = pytest.mark.quick
+each_route = pytest.mark.parametrize("name", [*_native.instruction_sets(), "portable"])
 ENDS = {
     "walls": (0, [[1, 0], [1, 0]], None),
     "mixed": (0, [[0, 1], [1, 0]], None),
@@ -51,6 +53,12 @@ def made(kind, ends, size, rng, scale=1.0):
     return assemble(edges, Samples(scale * p, scale * q, scale * w), geometry, floor, rule=GAUSS).chain
 
 
+def by_route(job, name):
+    if name == "portable":
+        return getattr(chain, f"{job}_portably")
+    return functools.partial(getattr(chain, f"{job}_natively"), instruction_set=name)
+
+
 def by_lapack(matrices, scale=1.0):
     """All levels, and the rows that are in use. M may be singular, so the problem is inverted."""
     A, M = matrices.dense()
@@ -64,13 +72,13 @@ def by_lapack(matrices, scale=1.0):
 CASES = {"kind": st.sampled_from(KINDS), "ends": st.sampled_from(list(ENDS)), "size": st.integers(1, 19)}
 
 
-@each_instruction_set
+@each_route
 @given(seed=st.integers(0, 2**32), scale=st.sampled_from([1.0, 1e-200, 1e200]), **CASES)
 def test_any_levels_by_index(name, seed, scale, kind, ends, size):
     rng = np.random.default_rng(seed)
     matrices = made(kind, ends, size, rng, scale)
     exact, first, count = by_lapack(matrices, scale)[0], int(rng.integers(0, size)), int(rng.integers(3, 2 * size + 3))
-    values, vectors = chain.eigenpairs_natively(matrices, first=first, count=count, instruction_set=name)
+    values, vectors = by_route("eigenpairs", name)(matrices, first=first, count=count)
     AV, MV = matrices.apply(vectors)
     span = 300 + abs(values).max()
     assert_allclose(values, exact[first : first + count], atol=1e-11 * span, rtol=0)
@@ -78,7 +86,7 @@ def test_any_levels_by_index(name, seed, scale, kind, ends, size):
     assert np.abs(AV - MV * values[None, :]).max() / scale**0.5 < 1e-11 * span
 
 
-@each_instruction_set
+@each_route
 @given(seed=st.integers(0, 2**32), **CASES)
 def test_counts_and_solves_between_the_levels(name, seed, kind, ends, size):
     rng = np.random.default_rng(seed)
@@ -87,12 +95,12 @@ def test_counts_and_solves_between_the_levels(name, seed, kind, ends, size):
     poles = (np.pi * np.arange(1, 4)) ** 2  # those of an element of the free particle
     energies = np.concatenate([poles, rng.uniform(exact[0] - 10, exact[2 * size], 8)])
     energies = energies[np.abs(energies[:, None] - exact[None, : 7 * size]).min(axis=1) > 1e-3]
-    counts = chain.counted_natively(matrices, energies, instruction_set=name)
+    counts = by_route("counted", name)(matrices, energies)
     assert_array_equal(counts, np.searchsorted(exact[: 7 * size], energies))
     assert_array_equal(counts, chain.counted_portably(matrices, energies))
 
     right = used[:, None] * rng.normal(size=(matrices.rows, len(energies))) * (1 + 0.5j if matrices.is_complex else 1)
-    solution = chain.solved_natively(matrices, energies, 0.0, right, instruction_set=name)
+    solution = by_route("solved", name)(matrices, energies, 0.0, right)
     AX, MX = matrices.apply(solution)
     assert_allclose(AX - MX * energies[None, :], right, atol=1e-11 * np.abs(solution).max() * 300)
     twin = chain.solved_portably(matrices, energies, 0.0, right)

@@ -10,7 +10,6 @@ import scipy.interpolate
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
-from reference import large
 
 import lsfjax as lsf
 from lsfjax._problem.functions import pointwise
@@ -73,7 +72,6 @@ def test_a_lookup_on_the_host_is_jaxs(side, method):
     assert_array_equal(pointwise("f", f)(at), f(at))
 
 
-@large
 @pytest.mark.quick
 @pytest.mark.parametrize("degree", [0, 1, 3, 5, "interp"])
 def test_a_noisy_profile_converges(degree):
@@ -84,7 +82,6 @@ def test_a_noisy_profile_converges(degree):
     assert np.abs(shooting_step(peer, X, np.asarray(spectrum.energies))).max() < 1e-7
 
 
-@large
 def test_a_table_inside_a_formula_on_the_whole_line():
     table = lsf.tabulated(X, NOISY, 1)
     plain = lsf.solve(lsf.Schrodinger(table, mass=0.5), 4)
@@ -114,7 +111,6 @@ def test_derivatives_in_the_values_and_in_a_shift(degree):
     assert_allclose(by_shift, reference.slope(lambda t: level(y, t), 0.1), atol=1e-7)
 
 
-@large
 def test_matrix_elements_over_a_thousand_pieces():
     table = lsf.tabulated(X, NOISY, 1)
     spectrum = lsf.solve(lsf.Schrodinger(table, mass=0.5, domain=(-5, 5)), 2)
@@ -141,7 +137,7 @@ def test_bad_tables(arguments, error, message):
         lsf.tabulated(*arguments)
 
 
-@pytest.mark.parametrize("samples", [2, pytest.param(400, marks=large)])
+@pytest.mark.parametrize("samples", [2, 400])
 @pytest.mark.parametrize("width", [1e-6, 1e-9])
 def test_no_layer_is_too_thin(samples, width):
     x = np.union1d(np.linspace(0, 1, samples), [0.37, 0.37 + width])

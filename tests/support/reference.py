@@ -11,14 +11,11 @@ import numpy as np
 import pytest
 
 import lsfjax as lsf
-from lsfjax import _native
 
 DATA = Path(__file__).parents[1] / "data"
 PAPER = json.loads((DATA / "paper.json").read_text())
 PROBLEMS = {entry["name"]: entry for entry in json.loads((DATA / "problems.json").read_text())["problems"]}
 BEYOND = {entry["name"]: entry for entry in json.loads((DATA / "beyond.json").read_text())["problems"]}
-NATIVE = _native.has_kernels()
-large = pytest.mark.skipif(not NATIVE, reason="Without the native kernels, elements have at most 8,192 unknowns.")
 
 
 def function(expression):

@@ -17,7 +17,6 @@ from lsfjax._discrete.interface import Solution
 from lsfjax._discrete.line import SIZES
 from lsfjax._discrete.uniform.grid import UniformGrid
 from lsfjax._eigen import Floor
-from lsfjax._native import has_kernels
 
 from . import layout
 from .goal import Goal
@@ -29,7 +28,7 @@ _MESH_SHARE = 0.5  # of the tolerance, that the mesh may take. The rest is for t
 # number more for the tail in momentum.
 _POINTS_A_HALF_WAVE, _TAIL_POINTS = 1.25, 24
 _UNIFORM_ADVANTAGE = 1.5  # a uniform mesh this many times as large as one of elements costs about the same
-LARGEST_UNIFORM = 512  # beyond it the native elements, whose cost is linear, are far quicker
+LARGEST_UNIFORM = 512  # beyond it elements, whose cost is linear, are far quicker
 _LARGEST_COUPLED = 800  # the same for N times the number of channels
 _UNIFORM_TRIES = 3
 _EXPONENTIAL_GAIN = 1e3  # from one size to the next. Less means that the error falls only as a power of N
@@ -56,9 +55,7 @@ def refine_uniform(goal: Goal, region: Region) -> Solution | None:
     survey, (low, high), last = region.survey, region.walls, np.inf
     wavenumber = np.sqrt((region.energy - survey.U.min()) / survey.K[0])
     least = max(_POINTS_A_HALF_WAVE * wavenumber * (high - low) / np.pi + _TAIL_POINTS, goal.levels.stop + 2)
-    largest = LARGEST_UNIFORM if has_kernels() else SIZES[-1]
-    if goal.equation.channels:
-        largest = _LARGEST_COUPLED // goal.equation.channels
+    largest = _LARGEST_COUPLED // goal.equation.channels if goal.equation.channels else LARGEST_UNIFORM
     most = min(_UNIFORM_ADVANTAGE * DEGREE * len(region.edges(goal.max_N // DEGREE)), goal.max_N, largest)
     within_reach = _WITHIN_REACH_AT_AN_END if region.touches_an_end else _WITHIN_REACH
     with contextlib.suppress(SolveError):  # a point may hit a removable singularity

@@ -7,7 +7,7 @@ import numpy as np
 from lsfjax._base.arrays import eps
 from lsfjax._base.ordered import places_in
 from lsfjax._discrete.elements.polynomials import DEGREE
-from lsfjax._eigen import MOST_UNKNOWNS, most_unknowns
+from lsfjax._eigen import MOST_UNKNOWNS
 from lsfjax._problem.variations import Variations
 
 from . import layout
@@ -49,7 +49,7 @@ class Region:
         self._marks = survey.geometry.knots
         self._measure(self._marks)
         elements = max(layout.demand(self._demand[0], self._demand[1], self.stops), survey.wells_between(*self.walls))
-        joints = self._joints(min(elements, most_unknowns() // DEGREE))
+        joints = self._joints(min(elements, MOST_UNKNOWNS // DEGREE))
         self.max_N = max_N(elements + (len(joints) if DEGREE * (elements + len(joints)) < MOST_UNKNOWNS else 0))
         self._most_elements = self.max_N // DEGREE
         self.has_spare_joints = 0 < len(joints) < self._most_elements - len(self.stops)

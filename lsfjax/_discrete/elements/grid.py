@@ -13,7 +13,7 @@ from lsfjax._discrete.line import DENSE_COPIES, LineGrid
 from lsfjax._discrete.ordering import passed_down
 from lsfjax._discrete.states import LineStates
 from lsfjax._discrete.walls import beyond_walls
-from lsfjax._eigen import MOST_UNKNOWNS, Eigenpairs, Floor, differentiable_values, most_elements, most_unknowns
+from lsfjax._eigen import Eigenpairs, Floor, differentiable_values, most_elements
 from lsfjax._native import has_kernels
 from lsfjax._problem.equation import Equation
 from lsfjax._problem.frobenius import Factored, SingularEnd
@@ -36,7 +36,7 @@ _FROM_THE_BOTTOM = 32  # up to this index the lower levels are solved too, since
 
 
 def largest_N(channels: int) -> int:
-    return min(DEGREE * most_elements(channels), MOST_UNKNOWNS // channels) if channels else most_unknowns()
+    return DEGREE * most_elements(max(channels, 1))
 
 
 @record
@@ -69,7 +69,7 @@ class ElementGrid(LineGrid):
         width, levels = max(self.channels, 1), wanted.stop - self._first_solved(wanted)
         looks = _LOOKS_HELD + 8 * len(self.rule.weights)
         linear = (self.size // DEGREE) * ((2 * (DEGREE + 1) ** 2 + looks) * width**2 + 4 * DEGREE * levels * width)
-        return DENSE_COPIES * linear if self.channels else linear + (not native) * DENSE_COPIES * self.size**2
+        return linear if native and not self.channels else DENSE_COPIES * linear
 
     def _first_solved(self, wanted: range) -> int:
         return 0 if wanted.start <= _FROM_THE_BOTTOM else max(wanted.start - max(self.channels, 1), 0)
@@ -110,7 +110,7 @@ class ElementGrid(LineGrid):
         return close if factored.varying else close._replace(p=None, w=None)
 
     def count_below(self, equation: Equation, energies: np.ndarray) -> np.ndarray:
-        return self._assembled(Factored.of(equation, self.singular_ends))[0].pencil.count_below(energies)
+        return self._assembled(Factored.of(equation, self.singular_ends))[0].chain.count_below(energies)
 
     def solve(self, equation: Equation, wanted: range, *, surveyed: bool = False) -> Solution:
         first = self._first_solved(wanted)

@@ -38,7 +38,7 @@ def levels_of(
 ) -> Levels:
     """`close` holds the coefficients at the rule's close points, or None for one that needs no look."""
     xp, terms = namespace(matrices), matrices.point_terms
-    eigenvalues, vectors = matrices.pencil.eigenpairs(first, count)
+    eigenvalues, vectors = matrices.chain.eigenpairs(first, count)
     local = matrices.local(vectors)
     uncertain = matrices.samples.w * uncertainty(tails, matrices.rule.points(matrices.edges))
     between, dips = unseen(matrices, matrices.samples, close)

@@ -12,7 +12,7 @@ from lsfjax._base.hermitian import diagonal
 from lsfjax._base.ordered import places_in, search_sorted
 from lsfjax._discrete.columns import by_channel, summed
 from lsfjax._discrete.matrices import Rule
-from lsfjax._eigen import Chain, CoupledChain, Eigenpairs, Floor
+from lsfjax._eigen import Chain, Eigenpairs, Floor
 from lsfjax._problem.frobenius import NO_FACTOR, Factor
 from lsfjax._problem.geometry import Geometry
 from lsfjax._problem.samples import Samples
@@ -37,8 +37,7 @@ def _legendre(from_left: Array, from_right: Array) -> Array:
 class Elements:
     edges: Array
     samples: Samples  # one row an element, at the points of the rule
-    chain: Chain  # with channels, it lacks their potential
-    coupling: Array | None  # which is this: one block an element
+    chain: Chain
     point_terms: Array  # what a Robin condition or a delta function adds to A at each edge
     open_walls: Array
     factor: Factor  # the states are this times the polynomials, and `samples` belongs to those
@@ -49,11 +48,7 @@ class Elements:
 
     @property
     def channels(self) -> int:
-        return 0 if self.coupling is None else self.samples.q.shape[-1]
-
-    @property
-    def pencil(self) -> Chain | CoupledChain:
-        return self.chain if self.coupling is None else CoupledChain(self.chain, self.coupling)
+        return 0 if self.chain.coupling is None else self.chain.channels
 
     @property
     def spare_degree(self) -> int:
@@ -94,13 +89,13 @@ class Elements:
         return xp.where(xp.repeat(kept, self.channels, axis=0) if self.channels else kept, vectors, 0.0)
 
     def local(self, vectors: Array) -> Array:
-        return self.chain.local(vectors.reshape(self.chain.rows, -1))
+        return self.chain.local(vectors)
 
     def apply(self, vectors: Array) -> tuple[Array, Array]:
-        return self.pencil.apply(vectors)
+        return self.chain.apply(vectors)
 
     def resolvent(self, pairs: Eigenpairs) -> Callable[[Array], Array]:
-        return self.pencil.resolvent(pairs.values, pairs.resolution)
+        return self.chain.resolvent(pairs.values, pairs.resolution)
 
     def times(self, f: Callable[[Array], Array], vectors: Array) -> Array:
         """The matrix of f w on each column, for a problem with no channels."""
@@ -220,8 +215,9 @@ def assemble(
     corners = xp.stack([terms[:-1], xp.pad(terms[-1:], (len(half) - 1, 0))], axis=1)
     stiffness = xp.concatenate([p / half, q * half, corners], axis=1) @ np.vstack([kinetic, potential, _CORNERS])
     shape = -1, poly.DEGREE + 1, poly.DEGREE + 1
-    chain = Chain(stiffness.reshape(shape), ((w * half) @ weight).reshape(shape), 1.0 * free, geometry.phase, floor)
-    return Elements(edges, samples, chain, coupling, terms, ~on_ends, factor, rule)
+    mass = ((w * half) @ weight).reshape(shape)
+    chain = Chain(stiffness.reshape(shape), mass, 1.0 * free, geometry.phase, floor, coupling)
+    return Elements(edges, samples, chain, terms, ~on_ends, factor, rule)
 
 
 def _blocks(q: Array, rule: ElementRule) -> Array:
