@@ -41,7 +41,7 @@ _WORK_ENTRIES = 2**21
 _LADDER = 1.0137 * np.concatenate(
     [-(4.0 ** np.arange(20, -1, -1)), [0.0], 4.0 ** np.arange(-1, 30)]
 )  # in steps of the floor
-_DOUBLE = 1e-2  # of the distance at which a shift is safe: a closer pair of levels is a double one
+_COINCIDENT = 1e-2  # of the safe distance: two energies that are closer count as one
 _GAIN = 1e-3  # of the gap to the next level, that the shift of a linear solve may be off by
 _ISOLATED = 1e-5  # of the gap to the levels that are not solved for: each correction then gains five digits
 _MOST_SWEEPS, _CORRECTIONS = 160, 3
@@ -57,8 +57,8 @@ def counted_portably(chain: "Chain", energies: Array) -> Array:
 @staged
 def solved_portably(chain: "Chain", values: Array, resolution: Array, right: Array) -> Array:
     xp, energies = namespace(chain, values), values - resolution
-    away, gaps = eps() ** 0.5 * (abs(values - chain.floor.shift) + chain.floor.step), abs(values[:, None] - values)
-    tied = gaps <= TIE * resolution + (chain.phase is not None) * _DOUBLE * away
+    away, gaps = _safe_distance(values, chain.floor), abs(values[:, None] - values)
+    tied = gaps <= TIE * resolution + (chain.phase is not None) * _COINCIDENT * away
     shifted = _Modes.of(chain).at(energies - xp.minimum(away, _GAIN * xp.where(tied, np.inf, gaps).min(axis=0)))
 
     def corrected(state: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -143,6 +143,7 @@ class _Modes(NamedTuple):
     coupling: _Pair  # each mode with the joints
     joints: _Pair
     closure: Array
+    floor: Floor
 
     @classmethod
     def of(cls, chain: "Chain") -> "_Modes":
@@ -160,6 +161,7 @@ class _Modes(NamedTuple):
             _Pair(*(adjoint(shapes) @ f[:, inner, ends] for f in blocks)),
             _Pair(*(f[:, ends, ends] for f in blocks)),
             xp.kron(xp.asarray(closure), unit),
+            chain.floor,
         )
 
     def _gaps(self, energies: Array) -> Array:
@@ -177,7 +179,12 @@ class _Modes(NamedTuple):
         return _Shifted(self, energies, self._gaps(energies), Reduction.of(links, self.closure))
 
     def count_below(self, energies: Array) -> Array:
-        shifted = self.at(energies)
+        """An energy that all but meets a mode steps aside, since rounding would swamp the pivots there."""
+        away = _safe_distance(energies, self.floor)
+        meets_a_mode = (abs(self.inner.at(energies)) < _COINCIDENT * away[:, None, None] * self.inner.M).any(
+            axis=(1, 2)
+        )
+        shifted = self.at(energies - meets_a_mode * away)
         return 1.0 * (shifted.reduction.negatives + (shifted.gaps < 0).sum(axis=(1, 2)))
 
 
@@ -212,6 +219,11 @@ class _Brackets(NamedTuple):
     low: Array
     high: Array
     sweeps: Array
+
+
+def _safe_distance(energies: Array, floor: Floor) -> Array:
+    """The d that is as large as the rounding errors eps / d."""
+    return eps() ** 0.5 * (abs(energies - floor.shift) + floor.step)
 
 
 def _grain(energies: Array, floor: Floor) -> Array:
