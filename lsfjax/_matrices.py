@@ -8,32 +8,21 @@ import numpy as np
 
 from lsfjax import basis as _basis
 from lsfjax._base import checks
-from lsfjax._base.arrays import Array, freeze, namespace, to_jax
+from lsfjax._base.arrays import Array, freeze, namespace, to_jax, traced
 from lsfjax._base.errors import Status, first_failure, flag, nan_unless_ok
 from lsfjax._base.modes import standard_modes
-from lsfjax._choose import pms, product
-from lsfjax._choose.placement import Placement
-from lsfjax._discrete.product.axis import lattice
-from lsfjax._discrete.product.grid import ProductGrid
-from lsfjax._discrete.uniform.points import size_status, uniform_points
+from lsfjax._discrete.product.axis import Axis, lattice
+from lsfjax._pms import Boxes, Trace, pms_lengths
 from lsfjax._problem.channels import hermitian_part, hermitian_status
-from lsfjax._problem.equation import Equation
+from lsfjax._problem.operator import Operator
 from lsfjax._problem.problems import Problem
-from lsfjax._problem.several_axes import EquationND, SchrodingerND
 
 _MATRICES = {"lsf": _basis.little_sinc_matrix, "sinc": _basis.sinc_matrix}
 
 
-def _prepare(problem: Problem, center: Any, basis: str) -> tuple[Equation, Placement]:
+def _boxes(problem: Problem, N: Any, center: Any, basis: str, max_N: Any = None) -> Boxes:
     checks.choice("basis", basis, list(_MATRICES))
-    equation = Equation.of(problem)
-    equation.require_uniform("Use solve without N.")
-    return equation, Placement.of(equation.geometry, center)
-
-
-def _boxes(problem: SchrodingerND, N: Any, center: Any, basis: str, max_N: Any = None) -> product.Boxes:
-    checks.choice("basis", basis, list(_MATRICES))
-    return product.Boxes.of(EquationND.of(problem), N, center, max_N)
+    return Boxes.of(Operator.of(problem), N, center, max_N)
 
 
 def _dense(kinetic: list[Array], potential: Array, x: Array, status: Array) -> jax.Array:
@@ -75,26 +64,19 @@ def hamiltonian(problem: Problem, N: Array, L: Array, *, center: Array | None = 
     >>> hamiltonian(lsf.Schrodinger(lambda x: x**2), N=10, L=4.0).shape
     (9, 9)
     """
-    if isinstance(problem, SchrodingerND):
-        return _on_several_axes(_boxes(problem, N, center, basis), L, basis)
-    equation, place = _prepare(problem, center, basis)
-    N, L = checks.integer("N", N, 2, checks.MAX_N), checks.positive("L", L)
-    _refuse_too_large((N - 1) * max(equation.channels, 1))
-    edges, status = place.edges(L)
-    x, kinetic = uniform_points(edges, None, size=N), -equation.stiffness / L / L * freeze(_MATRICES[basis](N))
-    return _dense([kinetic], equation.coupled(x).q, x, first_failure(equation.status, status))
-
-
-def _on_several_axes(boxes: product.Boxes, L: Any, basis: str) -> jax.Array:
+    boxes = _boxes(problem, checks.integer("N", N, 2, checks.MAX_N) if traced(N) else N, center, basis)
     _refuse_too_large(boxes.unknowns)
-    equation, (edges, status) = boxes.equation, boxes.edges(boxes.lengths(L))
-    axes = ProductGrid.of(equation, edges, boxes.sizes).axes(equation)
-    curvatures = [
-        (np.pi / 2) ** 2 * axis.kinetic() if axis.ring else -freeze(_MATRICES[basis](axis.N)) for axis in axes
-    ]
-    kinetic = [equation.stiffness[i] * (2 / axis.width) ** 2 * curvatures[i] for i, axis in enumerate(axes)]
-    x = lattice([axis.points for axis in axes])
-    return _dense(kinetic, equation(x), x, first_failure(equation.status, status))
+    operator, (edges, status) = boxes.operator, boxes.edges(boxes.lengths(L))
+    kinetic, points = [], []
+    for geometry, size, walls, p in zip(
+        operator.geometries, boxes.sizes, edges, boxes.per_axis("mass", operator.stiffness), strict=True
+    ):
+        axis = Axis(walls, geometry.bloch_k, size, bool(geometry.wrap))
+        curvature = (np.pi / 2) ** 2 * axis.kinetic() if axis.ring else -freeze(_MATRICES[basis](size))
+        kinetic.append(p * (2 / axis.width) * (2 / axis.width) * curvature)
+        points.append(axis.points)
+    x = lattice(points) if operator.point else points[0]
+    return _dense(kinetic, operator.coefficients(x).q, x, first_failure(operator.status, status))
 
 
 @standard_modes()
@@ -112,18 +94,12 @@ def trace(
 
     `modified` takes off (N - 2) / 2N of the potential's part, as the paper does. A traced `N` needs `max_N`.
     """
-    if isinstance(problem, SchrodingerND):
-        boxes = _boxes(problem, N, center, basis, max_N)
-        edges, status = boxes.edges(boxes.lengths(L))
-        mean = product.ProductTrace(boxes, modified, basis)(namespace(edges).log((edges[:, 1] - edges[:, 0]) / 2))
-        return _finite(boxes.unknowns * mean, first_failure(boxes.equation.status, status))
-    equation, place = _prepare(problem, center, basis)
-    (size, traced_N), L = checks.mesh_size(N, max_N), checks.positive("L", L)
-    status = size_status(size, traced_N, 1, first_failure(equation.status, place.edges(L)[1]))
-    if equation.is_complex:
-        return _finite(_complex_trace(equation, place.edges(L)[0], size, traced_N, modified, basis), status)
-    each = pms.Trace(equation, place, size, traced_N, modified, basis)(namespace(L).log(L))
-    return _finite(max(equation.channels, 1) * each, status)
+    boxes = _boxes(problem, N, center, basis, max_N)
+    lengths = boxes.lengths(L)
+    status = first_failure(boxes.status, boxes.edges(lengths)[1])
+    parts = zip(boxes.operator.rings, boxes.places, lengths, strict=True)
+    L = boxes.each(place.longest if ring else given for ring, place, given in parts)
+    return _finite(Trace(boxes, modified, basis).of_the_matrix(namespace(L).log(L)), status)
 
 
 @standard_modes()
@@ -145,22 +121,6 @@ def pms_length(
     >>> round(float(pms_length(lsf.Schrodinger(lambda x: x**2, mass=0.5), 50)), 2)
     8.93
     """
-    if isinstance(problem, SchrodingerND):
-        boxes = _boxes(problem, N, center, basis, max_N)
-        L, status = product.pms_lengths(product.ProductTrace(boxes, modified, basis), [None] * problem.dims)
-        return to_jax(nan_unless_ok(first_failure(boxes.equation.status, status), L))
-    equation, place = _prepare(problem, center, basis)
-    size, traced_N = checks.mesh_size(N, max_N)
-    L, status = pms.pms_length(pms.Trace(equation, place, size, traced_N, modified, basis))
-    earlier = size_status(size, traced_N, 1, equation.status)
-    return to_jax(nan_unless_ok(first_failure(earlier, status), L))
-
-
-def _complex_trace(equation: Equation, edges: Array, size: int, traced_N: Array, modified: bool, basis: str) -> Array:
-    N = size if traced_N is None else traced_N
-    V, kinetic = (
-        equation.coupled(uniform_points(edges, traced_N, size=size)).q,
-        equation.stiffness * pms.mean_curvature(N, basis),
-    )
-    terms = kinetic * (2 / (edges[1] - edges[0])) ** 2 + pms.potential_weight(N, modified) * V
-    return namespace(terms, N).where(np.arange(1, size) < N, terms, 0.0).sum()
+    boxes = _boxes(problem, N, center, basis, max_N)
+    L, status = pms_lengths(boxes, modified, basis)
+    return to_jax(nan_unless_ok(first_failure(boxes.status, status), L))

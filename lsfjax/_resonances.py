@@ -14,9 +14,8 @@ from lsfjax._discrete.contour.poles import PoleGrid
 from lsfjax._discrete.mesh import Mesh, grid_of, tolerance_on
 from lsfjax._discrete.tolerance import Tolerance
 from lsfjax._discrete.wanted import Window
-from lsfjax._problem.equation import Equation
+from lsfjax._problem.operator import Operator
 from lsfjax._problem.problems import Problem
-from lsfjax._problem.several_axes import equation_of
 from lsfjax._solve import concluded, warn_if_missed, with_derivative_errors
 from lsfjax._spectrum import Spectrum
 
@@ -49,17 +48,17 @@ def resonances(
     >>> resonances(barrier, (5, 12), max_width=8).energies.round(6)
     Array([9.5-3.122499j], dtype=complex128)
     """
-    equation, tolerance = equation_of(problem), tolerance_on(mesh, rtol, atol)
-    if not isinstance(equation, Equation):
+    operator, tolerance = Operator.of(problem), tolerance_on(mesh, rtol, atol)
+    if operator.dims > 1:
         raise TypeError("resonances takes a problem of one coordinate, got a SchrodingerND.")
-    if all(equation.geometry.finite):
+    if all(operator.geometry.finite):
         raise ValueError(
             "resonances needs a domain with an infinite end, for waves to leave by. For a finite one, use solve."
         )
-    refuse_unsupported(equation, "resonances")
-    status = equation.status
+    refuse_unsupported(operator, "resonances")
+    status = operator.status
     if mesh is None:
-        (solution, wanted, advice), missing = search_resonances(equation, _region(window, max_width), tolerance)
+        (solution, wanted, advice), missing = search_resonances(operator, _region(window, max_width), tolerance)
         if missing:
             warn(missing)
     else:
@@ -67,8 +66,8 @@ def resonances(
         if not isinstance(grid, PoleGrid):
             raise ValueError("mesh must be that of an earlier result of resonances, got one from solve.")
         wanted, advice = range(grid.count), _LEFT_BEHIND
-        solution = with_derivative_errors(equation, freeze(grid).carried(equation).solve(equation, wanted), True)
-    result = concluded(problem, equation, solution, wanted, tolerance, status, advice)
+        solution = with_derivative_errors(operator, freeze(grid).carried(operator).solve(operator, wanted), True)
+    result = concluded(problem, operator, solution, wanted, tolerance, status, advice)
     limits, cut_off = freeze(solution.upper_limits), _warn_of_cutoffs(result.spectrum)
     if not traced(limits) and np.any(limits := (limits & np.isfinite(solution.errors))[: len(wanted)]):
         cause = (
@@ -107,9 +106,9 @@ def _warn_of_cutoffs(spectrum: Spectrum) -> Array:
 @standard_modes()
 def poles_in(region: Region, problem: Problem, tolerance: Tolerance) -> tuple[Spectrum, bool]:
     """`resonances` without its checks and warnings. And whether the search is sure to have missed no pole."""
-    equation = Equation.of(problem)
-    (solution, wanted, advice), missing = search_resonances(equation, region, tolerance)
-    return concluded(problem, equation, solution, wanted, tolerance, equation.status, advice).spectrum, not missing
+    operator = Operator.of(problem)
+    (solution, wanted, advice), missing = search_resonances(operator, region, tolerance)
+    return concluded(problem, operator, solution, wanted, tolerance, operator.status, advice).spectrum, not missing
 
 
 def _region(window: Any, max_width: Any) -> Region:

@@ -8,13 +8,10 @@ from typing import Any, Literal, NamedTuple
 import jax
 import numpy as np
 
-from lsfjax._base import checks
-from lsfjax._base.arrays import Array, freeze, inside_jit, namespace, traced
+from lsfjax._base.arrays import Array, freeze, inside_jit, traced
 from lsfjax._base.errors import failing_with, first_failure, raise_if_known, warn
 from lsfjax._base.modes import standard_modes
-from lsfjax._choose import contour, pms, product
-from lsfjax._choose.fitted_box import fitted_box
-from lsfjax._choose.placement import Placement
+from lsfjax._choose import contour, product
 from lsfjax._choose.search import search, search_mesh
 from lsfjax._discrete import ties
 from lsfjax._discrete.contour.meshes import for_complex_levels
@@ -24,11 +21,10 @@ from lsfjax._discrete.mesh import Mesh, grid_of, tolerance_on
 from lsfjax._discrete.product import undefined as product_undefined
 from lsfjax._discrete.product.grid import ProductGrid
 from lsfjax._discrete.tolerance import Tolerance
-from lsfjax._discrete.uniform.grid import UniformGrid
 from lsfjax._discrete.wanted import BOUND, DEFAULT_LEVELS, Window, wanted_levels, within
-from lsfjax._problem.equation import Equation
+from lsfjax._pms import given_grid
+from lsfjax._problem.operator import Operator
 from lsfjax._problem.problems import Problem
-from lsfjax._problem.several_axes import AnyEquation, EquationND, equation_of
 from lsfjax._problem.variations import Differentiated, when_differentiated
 from lsfjax._spectrum import Spectrum, spectrum_of
 
@@ -110,51 +106,47 @@ def attempt(
 
     `of_states` is as in `Differentiated`, and `thrifty` as in the search's `Goal`.
     """
-    equation: Any = equation_of(problem)
-    several, status = isinstance(equation, EquationND), 0
+    operator: Any = Operator.of(problem)
+    several, status = operator.dims > 1, 0
     if N is None and mesh is None:
         if L is not None:
             raise ValueError(f"L needs N as well, got L={L!r} alone. To set walls, give the problem a domain.")
-        find: Any = product.search if several else contour.search if equation.is_complex else search
-        solution, wanted, advice = find(equation, levels or range(DEFAULT_LEVELS), tolerance, center, max_N, thrifty)
+        find: Any = product.search if several else contour.search if operator.has_complex_levels else search
+        solution, wanted, advice = find(operator, levels or range(DEFAULT_LEVELS), tolerance, center, max_N, thrifty)
     else:
         grid: Grid
         if mesh is None:
-            grid, status = (
-                product.given_grid(equation, N, L, center, max_N)
-                if several
-                else _uniform(equation, levels, N, L, center, max_N)
-            )
+            grid, status = given_grid(operator, levels, N, L, center, max_N)
             advice = ("Raise N," if several else "Raise N, try L='auto',") + " or leave out N to search for a mesh."
         else:
-            grid, equation = _reused(equation, mesh, N=N, L=L, center=center, max_N=max_N)
+            grid, operator = _reused(operator, mesh, N=N, L=L, center=center, max_N=max_N)
             advice = "The problem has left this mesh behind: solve without mesh to find a new one."
-        wanted = within(levels, grid.unknowns, plain=not (several or equation.channels))
-        status = grid.status(wanted.stop, first_failure(equation.status, status))
+        wanted = within(levels, grid.unknowns, plain=not (several or operator.channels))
+        status = grid.status(wanted.stop, first_failure(operator.status, status))
         raise_if_known(status)
         if isinstance(levels, Window):
-            solution, wanted = _in_window(equation, grid, levels)
+            solution, wanted = _in_window(operator, grid, levels)
         else:
-            solution = grid.solve(equation, wanted)
+            solution = grid.solve(operator, wanted)
         if grid.searched:
-            solution = with_derivative_errors(equation, solution, of_states)
+            solution = with_derivative_errors(operator, solution, of_states)
     asks_for_all = isinstance(levels, Window) and solution.grid.searched and levels.high >= solution.threshold
     if asks_for_all and solution.may_be_bound:
         warn(_MAY_BE_BOUND + (" Raise max_N to allow a larger box." if mesh is None else " Solve without mesh."))
-    return concluded(problem, equation, solution, wanted, tolerance, status, advice, center, of_states)
+    return concluded(problem, operator, solution, wanted, tolerance, status, advice, center, of_states)
 
 
 @standard_modes()
 def again_on(mesh: Mesh, problem: Problem, levels: int, tolerance: Tolerance) -> Spectrum:
     """For a problem that differs only smoothly from the one whose mesh this is, so that it needs no second survey."""
-    grid, equation = _reused(equation_of(problem), mesh)
-    solution = grid.solve(equation, range(levels), surveyed=True)
-    return concluded(problem, equation, solution, range(levels), tolerance, equation.status, "").spectrum
+    grid, operator = _reused(Operator.of(problem), mesh)
+    solution = grid.solve(operator, range(levels), surveyed=True)
+    return concluded(problem, operator, solution, range(levels), tolerance, operator.status, "").spectrum
 
 
 def concluded(
     problem: Problem,
-    equation: AnyEquation,
+    operator: Operator,
     solution: Solution,
     wanted: range,
     tolerance: Tolerance,
@@ -165,116 +157,81 @@ def concluded(
 ) -> Attempt:
     """`status` is that of the steps before the solution."""
     status = first_failure(status, solution.status)
-    solution = _ready_for_derivatives(equation, solution, status, center)
-    split, rows = ties.splitting(problem, equation, solution, wanted, of_states), solution.rows(wanted)
+    solution = _ready_for_derivatives(operator, solution, status, center)
+    split, rows = ties.splitting(problem, operator, solution, wanted, of_states), solution.rows(wanted)
     if not traced(split) and split.of_energies.any():
         warn(ties.warning("second derivatives of their energies", wanted, split.of_energies[rows]))
     spectrum = spectrum_of(solution, wanted, tolerance, status, split.of_states)
     errors = solution.derivative_errors
     if errors is not None and not traced(errors) and errors.undefined[rows].any():
-        advice = product_undefined.WHY_UNDEFINED if isinstance(equation, EquationND) else WHY_UNDEFINED
+        advice = product_undefined.WHY_UNDEFINED if operator.dims > 1 else WHY_UNDEFINED
     shares, resolved = solution.errors / tolerance.allowed(solution), tolerance.resolves_derivatives(solution)
     settled, only_tied = tolerance.settled(solution, wanted), split.of_states & (shares <= 1) & resolved
     return Attempt(spectrum, settled, advice, resolved[rows], shares[rows].max(initial=0), only_tied[rows])
 
 
-def _ready_for_derivatives(equation: AnyEquation, solution: Solution, status: Array, center: Any) -> Solution:
+def _ready_for_derivatives(operator: Operator, solution: Solution, status: Array, center: Any) -> Solution:
     if not traced(center):  # a box that moves sideways keeps no symmetry
-        solution = dataclasses.replace(solution, states=solution.states.varied_with(equation))
+        solution = dataclasses.replace(solution, states=solution.states.varied_with(operator))
     if not traced(freeze(status)):
         return solution
-    inputs = [leaf for leaf in jax.tree.leaves(equation) if traced(leaf)]
+    inputs = [leaf for leaf in jax.tree.leaves(operator) if traced(leaf)]
     return dataclasses.replace(solution, energies=failing_with(status, solution.energies, inputs))
-
-
-def _levels_to_fit(levels: range | Window | None, size: int) -> int:
-    """How many levels a box of L="auto" must hold."""
-    if isinstance(levels, Window) and levels != BOUND:
-        raise ValueError(
-            "L='auto' fits the box to a number of levels, so it cannot take window. Pass a range, or leave out N."
-        )
-    return size if levels == BOUND else min(levels.stop if isinstance(levels, range) else DEFAULT_LEVELS, size - 1)
 
 
 def mesh_for_levels(problem: Problem, levels: int, tolerance: Tolerance) -> Mesh:
     """For a caller that computes only energies and their first derivatives, of this problem and of its neighbors."""
-    equation: Any = equation_of(problem)
+    operator: Any = Operator.of(problem)
     find: Any = (
         product.search_mesh
-        if isinstance(equation, EquationND)
+        if operator.dims > 1
         else contour.search_mesh
-        if equation.is_complex
+        if operator.has_complex_levels
         else search_mesh
     )
-    return Mesh(find(equation, levels, tolerance).for_neighbors(equation))
+    return Mesh(find(operator, levels, tolerance).for_neighbors(operator))
 
 
-def _uniform(
-    equation: Equation, levels: range | Window | None, N: Any, L: Any, center: Any, max_N: Any
-) -> tuple[Grid, Array]:
-    size, traced_N = checks.mesh_size(N, max_N)
-    equation.require_uniform("Leave out N, or under jit and vmap pass the mesh of an earlier result.")
-    geometry, status = equation.geometry, 0
-    place = Placement.of(geometry, center)
-    if L is None and center is None and all(geometry.finite):
-        edges = namespace(geometry).stack([geometry.low, geometry.high])
-    elif L is not None and not isinstance(L, str):
-        edges, status = place.edges(checks.positive("L", L))
-    elif L is not None and checks.choice("L, if not a number,", L, ["pms", "modified", "auto"]) == "auto":
-        given = None if center is None else place.anchor
-        count = _levels_to_fit(levels, size)
-        edges, status = fitted_box(equation, size if traced_N is None else traced_N, count, given)
-        # The box is held fixed, but a wall on an end of the domain moves with that end.
-        xp = namespace(edges, geometry)
-        ends = xp.stack([geometry.low, geometry.high])
-        edges = xp.where(edges == ends, ends, edges)
-    else:
-        L, status = pms.pms_length(pms.Trace(equation, place, size, traced_N, L == "modified", "lsf"))
-        raise_if_known(status)
-        edges = place.edges(L)[0]
-    return for_complex_levels(UniformGrid.of(equation, edges, size, traced_N), equation), status
-
-
-def _reused(equation: AnyEquation, mesh: Mesh, **excluded: Any) -> tuple[Grid, AnyEquation]:
+def _reused(operator: Operator, mesh: Mesh, **excluded: Any) -> tuple[Grid, Operator]:
     grid = grid_of(mesh)
     if given := [name for name, value in excluded.items() if value is not None]:
         raise ValueError(f"mesh already fixes {' and '.join(given)}: pass one or the other.")
-    if isinstance(grid, ProductGrid) != isinstance(equation, EquationND):
+    if isinstance(grid, ProductGrid) != bool(operator.point):
         raise ValueError("mesh must come from a problem with as many axes as this one.")
-    grid = for_complex_levels(freeze(grid), equation)
-    equation = grid.continued(equation)
-    return grid.carried(equation), equation
+    grid = for_complex_levels(freeze(grid), operator)
+    operator = grid.continued(operator)
+    return grid.carried(operator), operator
 
 
-def with_derivative_errors(equation: AnyEquation, solution: Solution, of_states: bool) -> Solution:
+def with_derivative_errors(operator: Operator, solution: Solution, of_states: bool) -> Solution:
     """A mesh that was made for a tolerance answers for the derivatives too, should any be taken."""
     zero = DerivativeErrors.zero(*solution.mesh_errors.shape)
     errors = when_differentiated(
-        functools.partial(_derivative_errors, of_states), equation, (solution.grid, solution.states), zero
+        functools.partial(_derivative_errors, of_states), operator, (solution.grid, solution.states), zero
     )
     return dataclasses.replace(solution, derivative_errors=freeze(errors))
 
 
 def _derivative_errors(
-    of_states: bool, differentiated: Differentiated, equation: AnyEquation, solved: tuple
+    of_states: bool, differentiated: Differentiated, operator: Operator, solved: tuple
 ) -> DerivativeErrors:
     grid, states = solved
-    return grid.derivative_errors(equation, differentiated._replace(of_states=of_states), states)
+    return grid.derivative_errors(operator, differentiated._replace(of_states=of_states), states)
 
 
-def _in_window(equation: AnyEquation, grid: Grid, window: Window) -> tuple[Solution, range]:
-    if inside_jit() or traced(freeze((equation, grid))):
+def _in_window(operator: Operator, grid: Grid, window: Window) -> tuple[Solution, range]:
+    if inside_jit() or traced(freeze((operator, grid))):
         name = "levels='bound'" if window == BOUND else "window"
         raise ValueError(f"{name} fixes an array's shape, so under jit or vmap pass a number or a range instead.")
 
     def solve(levels: range) -> Solution:
-        solution = grid.solve(equation, levels)
+        solution = grid.solve(operator, levels)
         raise_if_known(solution.status)
         if solution.threshold == window.high == np.inf:
             raise window.infinitely_many(has_continuum=False)
         return solution
 
-    first = range(DEFAULT_LEVELS) if window == BOUND else window.counted_on(freeze(grid), equation)
+    first = range(DEFAULT_LEVELS) if window == BOUND else window.counted_on(freeze(grid), operator)
     return window.solved_by(solve, first, grid.unknowns)
 
 

@@ -38,7 +38,7 @@ class Judge:
     Errors are measured in what they may be. Where there are two rows, those of the derivatives are the second.
     """
 
-    equation: Any
+    operator: Any
     tolerance: Tolerance
     levels: range
     differentiated: Differentiated | None
@@ -46,7 +46,7 @@ class Judge:
     def with_derivative_errors(self, grid: Grid, solution: Solution) -> Solution:
         if self.differentiated is None:
             return solution
-        errors = grid.derivative_errors(self.equation, self.differentiated, solution.states)
+        errors = grid.derivative_errors(self.operator, self.differentiated, solution.states)
         return dataclasses.replace(solution, derivative_errors=errors)
 
     def bound(self, solution: Solution) -> np.ndarray:

@@ -2,8 +2,8 @@
 
 `solve`, `scan`, `fit` and `Spectrum` use these names and no others. So a new kind of mesh, or of state, is a new
 class with these methods. Nothing here assumes one axis or one real component: where a problem has several axes,
-`N`, `L`, `center` and `h` have one entry an axis, and positions come as one array an axis. Each `equation` is the
-kind that goes with the mesh: an `Equation`, or for several axes an `EquationND`.
+`N`, `L`, `center` and `h` have one entry an axis, and positions come as one array an axis. Each `operator` is the
+kind that goes with the mesh: an `Operator`, or for several axes an `Operator`.
 """
 
 from collections.abc import Callable
@@ -71,34 +71,34 @@ class Grid(Protocol):
     def numbers_held(self, wanted: range, native: bool) -> int:
         """Roughly, while one member of a batch is solved, with the `native` kernels or without."""
 
-    def count_below(self, equation: Any, energies: np.ndarray) -> np.ndarray:
+    def count_below(self, operator: Any, energies: np.ndarray) -> np.ndarray:
         """The number of levels that it has below each energy. Nothing that is passed is traced."""
 
-    def solve(self, equation: Any, wanted: range, *, surveyed: bool = False) -> "Solution":
+    def solve(self, operator: Any, wanted: range, *, surveyed: bool = False) -> "Solution":
         """The levels with these indices, and their neighbors: one above if there is room, and any number below.
 
         The errors include a close look between the points, unless the caller has `surveyed` the problem itself.
         """
 
-    def derivative_errors(self, equation: Any, differentiated: Differentiated, states: Any) -> DerivativeErrors:
+    def derivative_errors(self, operator: Any, differentiated: Differentiated, states: Any) -> DerivativeErrors:
         """For the states that `solve` gave. Nothing that is passed carries derivatives."""
 
-    def continued(self, equation: Any) -> Any:
-        """`equation`, with its tails continued as they were for the problem that this mesh was made for."""
+    def continued(self, operator: Any) -> Any:
+        """`operator`, with its tails continued as they were for the problem that this mesh was made for."""
 
-    def carried(self, equation: Any) -> Self:
-        """This mesh, made for another problem, moved onto the domain of `equation`. Refuses one that cannot be."""
+    def carried(self, operator: Any) -> Self:
+        """This mesh, made for another problem, moved onto the domain of `operator`. Refuses one that cannot be."""
 
-    def as_searched(self, equation: Any) -> Self:
+    def as_searched(self, operator: Any) -> Self:
         """Marked as made by a search for this equation."""
 
     def standardized(self) -> Self:
         """Refined to one of a few sizes, so that compiled code is reused."""
 
-    def for_neighbors(self, equation: Any, *, finer: bool = True) -> Self:
+    def for_neighbors(self, operator: Any, *, finer: bool = True) -> Self:
         """Standardized, with room for problems near its own: wider, and unless it is ample already, `finer`."""
 
-    def jittered(self, equation: Any) -> Self:
+    def jittered(self, operator: Any) -> Self:
         """A slightly different mesh that is just as good, to show which digits of a result are the mesh's own."""
 
 
@@ -123,7 +123,7 @@ class States(Protocol):
     def picture(self, energies: Array, bound: Array) -> Picture:
         """What to draw for the states, which have these energies."""
 
-    def varied_with(self, equation: Any) -> Self:
+    def varied_with(self, operator: Any) -> Self:
         """These states, told which changes of their equation their derivatives are taken in."""
 
     def only(self, wanted: range) -> Self:

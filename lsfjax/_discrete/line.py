@@ -8,8 +8,8 @@ import numpy as np
 from lsfjax._base.arrays import Array, freeze, namespace, record, staged, static
 from lsfjax._base.ordered import places_in, search_sorted
 from lsfjax._problem.continuation import Continuation
-from lsfjax._problem.equation import Equation
 from lsfjax._problem.geometry import Geometry
+from lsfjax._problem.operator import Operator
 
 SIZES = [size * 2**power for power in range(4, 13) for size in (2, 3)][:-1]
 """32, 48, 64, 96, ..., 8192: the standard N. They are few, so that code compiled for one mesh serves the next."""
@@ -55,42 +55,42 @@ class LineGrid:
     def is_batch(self) -> bool:
         return np.ndim(self.edges) != 1
 
-    def carried(self, equation: Equation) -> Self:
+    def carried(self, operator: Operator) -> Self:
         """Stretched so that the ends and joints stay on the domain's ends and breakpoints."""
-        geometry = equation.geometry
+        geometry = operator.geometry
         if self.finite != geometry.finite or self.knots.shape != geometry.knots.shape:
             raise ValueError(
                 "mesh must come from one problem with the same finite ends and as many breakpoints and deltas as "
                 "this one. Solve this problem once without mesh, and reuse that result's mesh."
             )
         edges = stretched(self.edges, self.knots, geometry.knots) if len(geometry.knots) else self.edges
-        return dataclasses.replace(self, edges=edges, knots=geometry.knots, channels=equation.channels)
+        return dataclasses.replace(self, edges=edges, knots=geometry.knots, channels=operator.channels)
 
-    def as_searched(self, equation: Equation) -> Self:
-        return dataclasses.replace(self, searched=True, tails=equation.tails)
+    def as_searched(self, operator: Operator) -> Self:
+        return dataclasses.replace(self, searched=True, tails=operator.tails)
 
-    def continued(self, equation: Equation) -> Equation:
-        return equation.with_tails(self.tails) if self.tails else equation
+    def continued(self, operator: Operator) -> Operator:
+        return operator.with_tails(self.tails) if self.tails else operator
 
     def open_walls(self, geometry: Geometry) -> Array:
         """Whether each wall lies inside the domain, so that it cuts the states off."""
         edges, low, high = freeze((self.edges, geometry.low, geometry.high))
         return namespace(edges, low, high).stack([edges[0] != low, edges[-1] != high])
 
-    def jittered(self, equation: Equation) -> Self:
+    def jittered(self, operator: Operator) -> Self:
         widths = np.pad(np.diff(self.edges), 1, mode="edge")
         moves = _JITTER * np.minimum(widths[1:], widths[:-1])
         moves[-1] *= -2  # both walls go inwards, which keeps them in the domain
-        return dataclasses.replace(self, edges=np.where(self.pinned(equation), self.edges, self.edges + moves))
+        return dataclasses.replace(self, edges=np.where(self.pinned(operator), self.edges, self.edges + moves))
 
-    def pinned(self, equation: Equation) -> np.ndarray:
+    def pinned(self, operator: Operator) -> np.ndarray:
         """Which edges must stay where they are."""
         return np.isin(self.edges, self.knots)
 
     def standardized(self) -> Self:
         return self.with_standard_size(freeze(self.edges), self.size)
 
-    def for_neighbors(self, equation: Equation, *, finer: bool = True) -> Self:
+    def for_neighbors(self, operator: Operator, *, finer: bool = True) -> Self:
         edges = freeze(self.edges).copy()
         walls, moves = edges[[0, -1]], _SPARE_LENGTH * np.array([-1, 1]) * np.diff(edges)[[0, -1]]
         clear_of_knots = np.all(np.abs(self.knots[:, None] - walls) > 2 * np.abs(moves), axis=0)

@@ -32,8 +32,8 @@ class LineStates:
     shown: range | None = dataclasses.field(default=None, metadata={"static": True})  # None is all
     keeps_parity: Array = 0.0
 
-    def varied_with(self, equation: Any) -> Self:
-        return dataclasses.replace(self, keeps_parity=keeps_parity(equation, self.matrices, self.pairs))
+    def varied_with(self, operator: Any) -> Self:
+        return dataclasses.replace(self, keeps_parity=keeps_parity(operator, self.matrices, self.pairs))
 
     def only(self, wanted: range) -> Self:
         return dataclasses.replace(self, shown=wanted)

@@ -18,8 +18,8 @@ import numpy as np
 from lsfjax._base.arrays import Array, eps, freeze, namespace, traced, while_loop
 from lsfjax._base.errors import SolveError
 from lsfjax._problem.functions import Traced
+from lsfjax._problem.operator import Operator
 from lsfjax._problem.problems import Problem
-from lsfjax._problem.several_axes import AnyEquation, equation_of
 from lsfjax._problem.variations import Differentiated, directions_of, when_differentiated
 
 from .interface import Solution
@@ -49,17 +49,17 @@ def warning(what: str, levels: range, split: Array) -> str:
     )
 
 
-def splitting(problem: Problem, equation: AnyEquation, solution: Solution, wanted: range, of_states: bool) -> Splitting:
-    """`equation` is that of `problem`. `of_states` is as in `Differentiated`."""
+def splitting(problem: Problem, operator: Operator, solution: Solution, wanted: range, of_states: bool) -> Splitting:
+    """`operator` is that of `problem`. `of_states` is as in `Differentiated`."""
     nothing = Splitting(*np.zeros((2, len(solution.energies)), bool))
-    if not (wanted and traced(equation)):
+    if not (wanted and traced(operator)):
         return nothing
     known = freeze(dataclasses.replace(solution, derivative_errors=None))
     if not traced(known) and not _are_tied(known, wanted).any():
         return nothing
     # The equation may hold one of the user's numbers in several places, as it does a mass that all axes share.
-    leaves = Traced.of(lambda _: jax.tree.leaves(equation_of(problem)))
-    rebuilt = functools.partial(jax.tree.unflatten, jax.tree.structure(equation_of(problem).without_derivatives()))
+    leaves = Traced.of(lambda _: jax.tree.leaves(Operator.of(problem)))
+    rebuilt = functools.partial(jax.tree.unflatten, jax.tree.structure(Operator.of(problem).without_derivatives()))
     measure = functools.partial(_measure, rebuilt, wanted, of_states)
     return freeze(when_differentiated(measure, leaves, known, nothing))
 
@@ -90,7 +90,7 @@ class _Walk(NamedTuple):
 
 
 def _measure(
-    rebuilt: Callable[[list[Array]], AnyEquation],
+    rebuilt: Callable[[list[Array]], Operator],
     wanted: range,
     of_states: bool,
     differentiated: Differentiated,
@@ -109,9 +109,9 @@ def _measure(
     def solved(parameters: list[Array]) -> Solution:
         changed = dict(zip(varied, parameters, strict=True))
         moved = dataclasses.replace(leaves, parameters=[changed.get(i, one) for i, one in enumerate(leaves.parameters)])
-        equation = solution.grid.continued(rebuilt(moved(np.zeros(()))))
+        operator = solution.grid.continued(rebuilt(moved(np.zeros(()))))
         try:
-            return freeze(solution.grid.carried(equation).solve(equation, levels, surveyed=True))
+            return freeze(solution.grid.carried(operator).solve(operator, levels, surveyed=True))
         except SolveError:
             return dataclasses.replace(solution, energies=np.nan * solution.energies)
 

@@ -6,10 +6,10 @@ import numpy as np
 
 from lsfjax._base.arrays import Array, freeze, namespace, single_precision, staged
 from lsfjax._native import Kernel, call, native_or
+from lsfjax._problem.coefficients import Coefficients, liouville_barrier, underflowing, with_some_weight
 from lsfjax._problem.continuation import uncertainty
-from lsfjax._problem.equation import Equation
 from lsfjax._problem.geometry import Deltas, Geometry
-from lsfjax._problem.samples import Samples, liouville_barrier, underflowing, with_some_weight
+from lsfjax._problem.operator import Operator
 
 from .states import LineStates
 
@@ -29,23 +29,23 @@ class Outlook(NamedTuple):
 
 
 def beyond_walls(
-    equation: Equation, edges: Array, energies: Array, flux: Array, *, surveyed: bool
+    operator: Operator, edges: Array, energies: Array, flux: Array, *, surveyed: bool
 ) -> tuple[Array, Array]:
     """The levels' errors and the continuum's threshold. `flux` is p y'^2, one row a wall.
 
     Unless the caller has `surveyed` the problem, the likeliest sign of a narrow well on each side gets a closer look.
     """
-    geometry = freeze(equation.geometry)
+    geometry = freeze(operator.geometry)
     x, gaps = _outside(_after(flux, edges), geometry, _REACH[single_precision()][None, :])
-    samples = equation.frozen(x)
-    potential = _potential(x, samples, varying=equation.varying)
+    samples = operator.frozen(x)
+    potential = _potential(x, samples, varying=operator.varying)
     seen = _outlook(potential, energies)
     if not surveyed:
         x = _outside(edges, geometry, _around(seen.likeliest_dip))[0]
-        seen = _with_closer(seen, _potential(x, equation.frozen(x), varying=equation.varying))
-    errors, threshold = _judge(samples, potential, seen, gaps, edges, energies, flux, varying=equation.varying)
+        seen = _with_closer(seen, _potential(x, operator.frozen(x), varying=operator.varying))
+    errors, threshold = _judge(samples, potential, seen, gaps, edges, energies, flux, varying=operator.varying)
     if len(geometry.deltas.places):
-        errors = errors + _missed_deltas(geometry.deltas, equation.frozen(geometry.deltas.places), edges, energies)
+        errors = errors + _missed_deltas(geometry.deltas, operator.frozen(geometry.deltas.places), edges, energies)
     return errors, threshold
 
 
@@ -56,7 +56,7 @@ def _after(flux: Array, edges: Array) -> Array:
 
 
 @staged
-def _missed_deltas(deltas: Deltas, samples: Samples, edges: Array, energies: Array) -> Array:
+def _missed_deltas(deltas: Deltas, samples: Coefficients, edges: Array, energies: Array) -> Array:
     """How far each level lies above the state that an attractive delta function outside the box binds."""
     xp, (p, q, w) = namespace(edges), samples
     outside = ((deltas.places < edges[0]) | (deltas.places > edges[-1])) & (deltas.strengths < 0)
@@ -73,7 +73,7 @@ def _outside(edges: Array, geometry: Geometry, reach: Array) -> tuple[Array, Arr
 
 
 @staged
-def _potential(x: Array, samples: Samples, *, varying: bool) -> Array:
+def _potential(x: Array, samples: Coefficients, *, varying: bool) -> Array:
     if not varying:
         return samples.q / samples.w[:, :1]
     samples = with_some_weight(samples)
@@ -124,7 +124,7 @@ def _with_closer(seen: Outlook, potential: Array) -> Outlook:
 
 @staged
 def _judge(
-    samples: Samples,
+    samples: Coefficients,
     potential: Array,
     seen: Outlook,
     gaps: Array,
@@ -149,9 +149,9 @@ def _judge(
     return xp.where(gap > 0, 2 * flux * reach + missed, 0.0).sum(axis=0), threshold
 
 
-def tail_errors(equation: Equation, states: LineStates) -> Array:
+def tail_errors(operator: Operator, states: LineStates) -> Array:
     """A tail that was continued past its formula is uncertain, and so are the levels that reach it."""
-    if not equation.tails:
+    if not operator.tails:
         return 0.0
     x, density = states.density()
-    return density @ uncertainty(freeze(equation.tails), x)
+    return density @ uncertainty(freeze(operator.tails), x)

@@ -31,10 +31,10 @@ class Window(NamedTuple):
             raise ValueError(f"window must be (low, high) with low < high, got ({low}, {high}).")
         return cls(low, high)
 
-    def counted_on(self, grid: Grid, equation: Any) -> range:
+    def counted_on(self, grid: Grid, operator: Any) -> range:
         """The indices of the levels that a mesh has in it, with a neighbor on each side."""
         finite = np.isfinite(self)
-        counts = grid.count_below(equation.without_derivatives(), np.where(finite, self, 0.0))
+        counts = grid.count_below(operator.without_derivatives(), np.where(finite, self, 0.0))
         start, stop = np.where(finite, np.nan_to_num(counts), 0).astype(int).tolist()
         return range(max(start - 1, 0), max(start, stop) + 1)
 

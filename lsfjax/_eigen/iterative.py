@@ -37,7 +37,7 @@ _LOOSE = 1e-4  # of the spread, as the error of the first level that is not want
 _WORTH_AN_ACCELERATOR = 2**19  # numbers in a block. A smaller one is solved sooner than a step compiles
 
 
-class Operator(Protocol):
+class Action(Protocol):
     """A pytree."""
 
     @property
@@ -83,11 +83,11 @@ class _State(NamedTuple):
 
 
 def lowest_iteratively(
-    operator: Operator, preconditioner: Preconditioner, start: Array, wanted: int, accuracy: Array, ceiling: Array
+    action: Action, preconditioner: Preconditioner, start: Array, wanted: int, accuracy: Array, ceiling: Array
 ) -> Block:
     """`start` has two columns for each of the block. Those beyond the lowest `wanted` are spare, and may be rough."""
     size = start.shape[1] // 2
-    given = operator, preconditioner, _Aim(accuracy, ceiling, np.arange(size) < wanted)
+    given = action, preconditioner, _Aim(accuracy, ceiling, np.arange(size) < wanted)
     state = _first_state(*given, start)
     del start
     if traced(state) or inside_jit():
@@ -95,7 +95,7 @@ def lowest_iteratively(
     else:
         state = _with_progress(given, state)
     vectors = state.basis[:, :size] + 0
-    values, rotation = rayleigh_ritz(vectors, *operator.apply(vectors), eps())  # free of the rounding of all the steps
+    values, rotation = rayleigh_ritz(vectors, *action.apply(vectors), eps())  # free of the rounding of all the steps
     return Block(values, vectors @ rotation, state.errors, state.miss <= 1, state.steps)
 
 
@@ -122,21 +122,19 @@ def _has_accelerator() -> bool:
     return jax.default_backend() != "cpu"
 
 
-def _first_state(operator: Operator, preconditioner: Preconditioner, aim: _Aim, start: Array) -> _State:
+def _first_state(action: Action, preconditioner: Preconditioner, aim: _Aim, start: Array) -> _State:
     for _ in range(2):
         start = start @ orthonormalizing(adjoint(start) @ start, eps())
-    values, rotation = rayleigh_ritz(start, *operator.apply(start), eps())
-    return _judged(
-        operator, preconditioner, aim, start @ rotation, namespace(values).diag(values).astype(start.dtype), 0
-    )
+    values, rotation = rayleigh_ritz(start, *action.apply(start), eps())
+    return _judged(action, preconditioner, aim, start @ rotation, namespace(values).diag(values).astype(start.dtype), 0)
 
 
 def _judged(
-    operator: Operator, preconditioner: Preconditioner, aim: _Aim, basis: Array, projected: Array, steps: Array
+    action: Action, preconditioner: Preconditioner, aim: _Aim, basis: Array, projected: Array, steps: Array
 ) -> _State:
     xp = namespace(basis)
     vectors = basis[:, : len(aim.wanted)] + 0  # a copy, which NumPy reads faster
-    product = operator.apply(vectors)[0]
+    product = action.apply(vectors)[0]
     values = _dots(vectors, product)
     residuals, spread = product - vectors * values, preconditioner.spread(values)
     corrections = preconditioner(residuals, spread)
@@ -148,7 +146,7 @@ def _judged(
     allowed = xp.where(turn == 0, _LOOSE * spread, np.inf)
     allowed = xp.where(values < top + _CLUSTER * spread, _SAFETY**2 * aim.accuracy**2 * spread, allowed)
     allowed = xp.maximum(allowed, xp.minimum(values - aim.ceiling, spread) * _LOOSE**0.5 / _SAFETY)
-    rounding = _ROUNDINGS * eps() * (operator.norm + abs(values))
+    rounding = _ROUNDINGS * eps() * (action.norm + abs(values))
     miss = xp.minimum(errors / allowed, (first_order / rounding) ** 2).max()
     return _State(basis, projected, values, corrections, errors, miss, steps)
 
@@ -159,11 +157,11 @@ def _dots(left: Array, right: Array) -> Array:
     return namespace(left, right).einsum("ij,ij->j", left, right)
 
 
-def _step(operator: Operator, preconditioner: Preconditioner, aim: _Aim, state: _State) -> _State:
+def _step(action: Action, preconditioner: Preconditioner, aim: _Aim, state: _State) -> _State:
     xp, (basis, old, _, new, *_), size = namespace(state), state, len(aim.wanted)
     new = new - basis @ (adjoint(basis) @ new)
     new = new @ orthonormalizing(adjoint(new) @ new, eps() ** 0.75)
-    product = operator.apply(new)[0]
+    product = action.apply(new)[0]
 
     # A second pass of orthogonalization acts on the small matrices alone. It drops directions that are only rounding.
     overlap, coupling = adjoint(basis) @ new, adjoint(basis) @ product
@@ -180,7 +178,7 @@ def _step(operator: Operator, preconditioner: Preconditioner, aim: _Aim, state: 
     chosen = xp.linalg.qr(xp.concatenate([ritz, moves], axis=1))[0]
     from_new = scale @ chosen[2 * size :]
     basis = basis @ (chosen[: 2 * size] - overlap @ from_new) + new @ from_new
-    return _judged(operator, preconditioner, aim, basis, adjoint(chosen) @ projected @ chosen, state.steps + 1)
+    return _judged(action, preconditioner, aim, basis, adjoint(chosen) @ projected @ chosen, state.steps + 1)
 
 
 _compiled_step = jax.jit(_step)
@@ -195,23 +193,23 @@ class _Descent(NamedTuple):
 
 
 def iterative_resolvent(
-    operator: Operator, preconditioner: Preconditioner, pairs: Eigenpairs, wanted: int
+    action: Action, preconditioner: Preconditioner, pairs: Eigenpairs, wanted: int
 ) -> Callable[[Array], Array]:
     """For the lowest `wanted` of a block's levels and their partners. A column that does not converge is NaN.
 
     The block's own part is solved exactly. What is left lies above the levels, so conjugate gradients apply.
     """
-    xp, V, E, tied = namespace(operator, pairs), pairs.vectors, pairs.values, pairs.tied
+    xp, V, E, tied = namespace(action, pairs), pairs.vectors, pairs.values, pairs.tied
     needed, spread = tied[:wanted].any(axis=0), preconditioner.spread(E)
     gains = xp.where(tied, 0.0, 1 / xp.where(tied, 1.0, E[:, None] - E[None, :]))
 
     def outside(X: Array) -> Array:
         return X - V @ (adjoint(V) @ X)
 
-    rough = outside(operator.apply(V)[0])  # the spare vectors have not converged
+    rough = outside(action.apply(V)[0])  # the spare vectors have not converged
 
     def reduced(X: Array) -> Array:
-        return outside(operator.apply(X)[0] - X * E) - rough @ (gains * (adjoint(rough) @ X))
+        return outside(action.apply(X)[0] - X * E) - rough @ (gains * (adjoint(rough) @ X))
 
     def solve(right: Array) -> Array:
         lengths = abs(right).max(axis=0)

@@ -13,8 +13,8 @@ from lsfjax._base.arrays import Array, freeze, real_dtype, to_jax
 from lsfjax._discrete.mesh import Mesh, grid_of
 from lsfjax._discrete.tolerance import Tolerance
 from lsfjax._problem.keyed import Keyed
+from lsfjax._problem.operator import Operator
 from lsfjax._problem.problems import Problem
-from lsfjax._problem.several_axes import equation_of
 from lsfjax._solve import attempt, mesh_for_levels
 
 from .observations import Observations
@@ -67,7 +67,7 @@ class Model:
             raise TypeError(
                 f"family must return a problem, or a list or dict of them, got {structure.unflatten(problems)!r}."
             )
-        self._is_complex = any(equation_of(problem).is_complex for problem in problems)
+        self._is_complex = any(Operator.of(problem).has_complex_levels for problem in problems)
         if self._is_complex and observations["observable"] is None:
             raise TypeError(
                 "A complex potential has complex levels, so fit needs an `observable` that gives real numbers, such as "
@@ -142,7 +142,7 @@ class Model:
     def jittered_jacobian(self, vector: np.ndarray) -> np.ndarray:
         """On slightly different meshes, to show how much of the Jacobian is their noise."""
         pairs = enumerate(zip(map(grid_of, self.meshes), self._problems(vector)[0], strict=True))
-        slopes = [self._solve(i, vector, Mesh(grid.jittered(equation_of(problem))))[0] for i, (grid, problem) in pairs]
+        slopes = [self._solve(i, vector, Mesh(grid.jittered(Operator.of(problem))))[0] for i, (grid, problem) in pairs]
         return self.observations.jacobian(self._energies, slopes)
 
     def on(self, meshes: list[Mesh], vector: Array) -> tuple[Array, Array]:

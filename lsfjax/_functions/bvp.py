@@ -17,9 +17,9 @@ from lsfjax._discrete.elements.weak_form import assemble
 from lsfjax._discrete.quadrature import WEIGHTS, negligible_points
 from lsfjax._discrete.tolerance import default_rtol
 from lsfjax._eigen import Floor
+from lsfjax._problem.coefficients import Coefficients
 from lsfjax._problem.functions import pointwise
 from lsfjax._problem.geometry import Geometry
-from lsfjax._problem.samples import Samples
 
 from .expansion import Cardinals, Expansion, as_vector, line, unless_failed
 
@@ -168,7 +168,10 @@ def _projected(edges: Array, x: Array, parts: dict, ends: Array) -> _Attempt:
         domain[0], domain[1], knots=domain, conditions=np.array([[1.0, 0.0]] * 2), finite=(True, True), wrap=0
     )
     one = xp.ones_like(x)
-    space, tables = assemble(edges, Samples(one, -c, one), walls, Floor(0.0, 0.0), rule=TANH_SINH), TANH_SINH.tables
+    space, tables = (
+        assemble(edges, Coefficients(one, -c, one), walls, Floor(0.0, 0.0), rule=TANH_SINH),
+        TANH_SINH.tables,
+    )
     drift = (b * WEIGHTS[None, :])[:, None, :] * tables.values.T[None] @ tables.slopes
     chain = dataclasses.replace(space.chain, stiffness=space.chain.stiffness - drift)
     load = chain.gather(tables.values.T @ (space.half[:, None, None] * WEIGHTS[None, :, None] * g))

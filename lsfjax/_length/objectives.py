@@ -28,8 +28,8 @@ def objective_of(
     moves: bool,
 ) -> tuple[Objective, int]:
     """The function, and how many levels it looks at."""
-    N, level = setting.N, checks.integer("level", level, 0, setting.unknowns - 1)
-    count = setting.default_levels if levels is None else checks.integer("levels", levels, 1, setting.unknowns)
+    N, level = setting.N, checks.integer("level", level, 0, setting.boxes.unknowns - 1)
+    count = setting.default_levels if levels is None else checks.integer("levels", levels, 1, setting.boxes.unknowns)
     if callable(objective):
         return _custom(objective, problem, N, moves), count
     checks.choice("objective, if not a function,", objective, ["global", "eigenvalue", "energy"])

@@ -19,7 +19,7 @@ from lsfjax._base.modes import standard_modes
 from lsfjax._problem.problems import Problem
 
 from .objectives import Objective, objective_of
-from .settings import OneAxis, Setting, setting_of
+from .settings import Setting
 
 _REACH = 1.4  # of the sweep in log L: a factor of four each way
 _FIRST_STEP = 0.005  # of a descent
@@ -94,16 +94,16 @@ def optimize_length(
     >>> round(float(optimize_length(well, N=20).L), 4)
     3.9254
     """
-    setting, max_steps = setting_of(problem, N, center), checks.integer("max_steps", max_steps, 0)
+    setting, max_steps = Setting.of(problem, N, center), checks.integer("max_steps", max_steps, 0)
     optimizer = None if optimizer is None else checks.optimizer(optimizer)
     start, status = setting.start(L0)
-    status = freeze(first_failure(setting.equation.status, status))
+    status = freeze(first_failure(setting.operator.status, status))
     raise_if_known(status)
     function, count = objective_of(objective, problem, setting, levels, level, reference, L0 is None, optimize_center)
     landscape = _Landscape.of(function, setting, start)
-    effort = _ON_ONE_AXIS if isinstance(setting, OneAxis) else _ON_SEVERAL
-    free = np.concatenate([~setting.rings, ~setting.rings & (landscape.side == 0) & optimize_center])
-    others = setting.other_centers(count) if free[-1] else np.zeros((0, len(setting.rings)))
+    effort = _ON_SEVERAL if setting.operator.point else _ON_ONE_AXIS
+    free = np.concatenate([~setting.operator.rings, ~setting.operator.rings & (landscape.side == 0) & optimize_center])
+    others = setting.other_centers(count) if free[-1] else np.zeros((0, len(setting.operator.rings)))
 
     @jax.jit
     def run() -> OptimizedLength:
@@ -128,9 +128,9 @@ class _Landscape(NamedTuple):
 
     @classmethod
     def of(cls, function: Objective, setting: Setting, start: Array) -> Self:
-        rows = [(place.anchor, place.low, place.high) for place in freeze(list(setting.places))]
+        rows = [(place.anchor, place.low, place.high) for place in freeze(list(setting.boxes.places))]
         anchor, low, high = namespace(rows).asarray(rows, dtype=float).T
-        return cls(function, start, anchor, low, high, np.array([place.side for place in setting.places]))
+        return cls(function, start, anchor, low, high, np.array([place.side for place in setting.boxes.places]))
 
     def box(self, z: Array) -> tuple[Array, Array]:
         logs, shifts = z.reshape(2, -1)

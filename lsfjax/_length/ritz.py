@@ -22,8 +22,7 @@ from lsfjax._discrete.uniform import sines
 from lsfjax._discrete.uniform.collocation import kinetic_unit
 from lsfjax._eigen import Eigenpairs, dense_resolvent, differentiable_values, lowest
 from lsfjax._problem.channels import hermitian_part
-from lsfjax._problem.equation import Equation
-from lsfjax._problem.several_axes import EquationND
+from lsfjax._problem.operator import Operator
 
 _POINTS_A_WAVE, _SPARE_POINTS = 1.75, 16  # of the Gauss rule on one of several axes: two states take pi / 2
 
@@ -41,11 +40,11 @@ class _Dense:
         return dense_resolvent(self.matrix, len(pairs.values), pairs.resolution)
 
 
-def on_one_axis(equation: Equation, N: int, L: Array, center: Array, count: int) -> Array:
+def on_one_axis(operator: Operator, N: int, L: Array, center: Array, count: int) -> Array:
     t, weights = composite_gauss(np.linspace(-1, 1, 2 * (N // 4) + 9), 32)
     waves = sines.series(np, np.eye(N - 1), np.pi / 2 * (1 + t))
-    unit, channels = kinetic_unit(2 * L, equation.stiffness), max(equation.channels, 1)
-    potential = hermitian_part(equation.coupled(center + L * t).q.reshape(-1, channels, channels)) / unit
+    unit, channels = kinetic_unit(2 * L, operator.stiffness), max(operator.channels, 1)
+    potential = hermitian_part(operator.coefficients(center + L * t).q.reshape(-1, channels, channels)) / unit
     floor = diagonal(freeze(potential)).min()
     weighted = weights[:, None, None] * less(potential, floor, channels)
     matrix = jnp.einsum("ki,kab,kj->iajb", waves, weighted, waves).reshape((N - 1) * channels, -1)
@@ -70,11 +69,11 @@ class _Integrated(Hamiltonian):
         return along_each([adjoint(matrix) for matrix in self.to_quadrature], product)
 
 
-def on_several_axes(equation: EquationND, grid: ProductGrid, count: int) -> Array:
-    collocated, scale, _, status = grid.assembled(equation, count)
-    axes, channels = grid.axes(equation), equation.channels
+def on_several_axes(operator: Operator, grid: ProductGrid, count: int) -> Array:
+    collocated, scale, _, status = grid.assembled(operator, count)
+    axes, channels = grid.axes(operator), operator.channels
     rules = [composite_gauss(np.arange(2.0), math.ceil(_POINTS_A_WAVE * axis.N) + _SPARE_POINTS) for axis in axes]
-    V = equation(lattice([axis.at(t) for axis, (t, _) in zip(axes, rules, strict=True)]))
+    V = operator.coefficients(lattice([axis.at(t) for axis, (t, _) in zip(axes, rules, strict=True)])).q
     V = less(hermitian_part(V) if channels else V, scale.floor, channels) / scale.unit
     weights = lattice([axis.N * weights for axis, (_, weights) in zip(axes, rules, strict=True)]).prod(axis=-1)
     to_quadrature = tuple(axis.interpolation(t) for axis, (t, _) in zip(axes, rules, strict=True))

@@ -6,7 +6,7 @@ import numpy as np
 
 from lsfjax._base.arrays import Array, namespace, record, static
 
-from .samples import Samples, at_each_entry
+from .coefficients import Coefficients, at_each_entry
 
 
 @record
@@ -45,7 +45,7 @@ def uncertainty(tails: Sequence[Continuation], x: Array) -> Array:
     return sum((tail.uncertainty * tail.covers(x) for tail in tails), start=0.0)
 
 
-def continued(sample: Callable[[Array], Samples], tails: Sequence[Continuation], x: Array) -> Samples:
+def continued(sample: Callable[[Array], Coefficients], tails: Sequence[Continuation], x: Array) -> Coefficients:
     """`sample(x)`, but for the points that one of the `tails` covers. The formula never sees those."""
     if not tails:
         return sample(x)
@@ -55,4 +55,4 @@ def continued(sample: Callable[[Array], Samples], tails: Sequence[Continuation],
     with np.errstate(all="ignore"):
         far = [tail(at_nodes, xp.where(covered, x, tail.nodes[0])) for at_nodes in sample(tail.nodes)]
     where = namespace(near, far, covered).where
-    return Samples(*(where(at_each_entry(covered, b), a, b) for a, b in zip(far, near, strict=True)))
+    return Coefficients(*(where(at_each_entry(covered, b), a, b) for a, b in zip(far, near, strict=True)))

@@ -19,9 +19,9 @@ import numpy as np
 from lsfjax._base.arrays import Array, eps, freeze, namespace, record, static
 
 from .channels import on_all
-from .equation import Equation
+from .coefficients import Coefficients, at_each_entry
 from .geometry import Geometry
-from .samples import Samples, at_each_entry
+from .operator import Operator
 
 _DISTANCES = np.arange(1.0, 5.0)
 _TO_ZERO = np.array([4.0, -6.0, 4.0, -1.0])  # extrapolates a cubic from those distances
@@ -66,26 +66,26 @@ class Indicial(NamedTuple):
     uncertainty: Array  # of that
 
 
-def indicial(equation: Equation, end: SingularEnd) -> Indicial:
-    place, spacing = end.place(equation.geometry), end.spacing(equation.geometry)
+def indicial(operator: Operator, end: SingularEnd) -> Indicial:
+    place, spacing = end.place(operator.geometry), end.spacing(operator.geometry)
     x = place + end.inwards * spacing * _DISTANCES
-    s, (p, q, _) = x - place, equation(x)
-    alpha, c = (s * _p_slope(equation, x, s) / p) @ _TO_ZERO, (s * s * q / p) @ _TO_ZERO
+    s, (p, q, _) = x - place, operator.curve(x)
+    alpha, c = (s * _p_slope(operator, x, s) / p) @ _TO_ZERO, (s * s * q / p) @ _TO_ZERO
     precision = eps() * (1 + abs(freeze(place)) / spacing)
-    if equation.varying and not equation.has_slopes:
+    if operator.varying and not operator.has_slopes:
         precision = precision / _STEP + _STEP**4
     return Indicial(alpha, c, (1 - alpha) ** 2 / 4 + c, _ROUNDINGS * precision)
 
 
-def _p_slope(equation: Equation, x: Array, s: Array) -> Array:
-    return equation.slopes(x, _STEP * s).p if equation.varying else 0.0
+def _p_slope(operator: Operator, x: Array, s: Array) -> Array:
+    return operator.slopes(x, _STEP * s).p if operator.varying else 0.0
 
 
-def _larger_root(equation: Equation, end: SingularEnd) -> Array:
-    alpha, _, discriminant, uncertainty = indicial(equation, end)
-    xp, ell = namespace(discriminant, equation), equation.numbers.get("ell")
+def _larger_root(operator: Operator, end: SingularEnd) -> Array:
+    alpha, _, discriminant, uncertainty = indicial(operator, end)
+    xp, ell = namespace(discriminant, operator), operator.numbers.get("ell")
     # The square root would halve the digits of a discriminant near zero, so the part of it that ell gives is exact.
-    from_ell = 0.0 if ell is None else xp.where(end.place(equation.geometry) == 0, ell + 0.5, 0.0)
+    from_ell = 0.0 if ell is None else xp.where(end.place(operator.geometry) == 0, ell + 0.5, 0.0)
     rest = discriminant - from_ell**2
     rest = xp.where(abs(rest) < uncertainty, rest - freeze(rest), rest)
     critical = (rest == 0) & (from_ell < eps() ** 0.25)
@@ -122,32 +122,32 @@ NO_FACTOR = Factor((), ())
 class Factored:
     """The equation for u. With no singular ends it is the equation for y."""
 
-    original: Equation
+    original: Operator
     ends: tuple[SingularEnd, ...]
     factor: Factor
 
     @classmethod
-    def of(cls, equation: Equation, ends: tuple[SingularEnd, ...]) -> "Factored":
-        places = tuple(end.place(equation.geometry) for end in ends)
-        return cls(equation, ends, Factor(places, tuple(_larger_root(equation, end) for end in ends)))
+    def of(cls, operator: Operator, ends: tuple[SingularEnd, ...]) -> "Factored":
+        places = tuple(end.place(operator.geometry) for end in ends)
+        return cls(operator, ends, Factor(places, tuple(_larger_root(operator, end) for end in ends)))
 
-    def __call__(self, x: Array) -> Samples:
+    def __call__(self, x: Array) -> Coefficients:
         """With channels, q is their matrix. The power is then that of the least repulsive one."""
-        p, q, w = self.original.coupled(x)
+        p, q, w = self.original.coefficients(x)
         if not self.ends:
-            return Samples(p, q, w)
+            return Coefficients(p, q, w)
         g2, remainder = self.factor(x) ** 2, self._remainder(x, p)
         if self.original.channels:
-            remainder = q + on_all(remainder - self.original(x).q, q)
-        if self.original.is_complex:
-            remainder = q + (remainder - self.original(x).q)
-        return Samples(p * g2, remainder * at_each_entry(g2, q), w * g2)
+            remainder = q + on_all(remainder - self.original.curve(x).q, q)
+        if self.original.has_complex_levels:
+            remainder = q + (remainder - self.original.curve(x).q)
+        return Coefficients(p * g2, remainder * at_each_entry(g2, q), w * g2)
 
     @property
     def varying(self) -> bool:
         return self.original.varying or bool(self.ends)
 
-    def frozen(self, x: Array) -> Samples:
+    def frozen(self, x: Array) -> Coefficients:
         return Factored(self.original.without_derivatives(), *freeze((self.ends, self.factor)))(freeze(x))
 
     def _remainder(self, x: Array, p: Array) -> Array:
@@ -158,7 +158,7 @@ class Factored:
             held = xp.where(abs(x - place) < nearest, place + end.inwards * nearest, held)
             scale = scale * xp.where(abs(x - place) < nearest, (held - place) / (x - place), 1.0)
             distance = xp.minimum(distance, abs(held - place))
-        there, (first, second) = self.original(held), self.factor.log_slopes(held)
+        there, (first, second) = self.original.curve(held), self.factor.log_slopes(held)
         remainder = there.q - _p_slope(self.original, held, distance) * first - there.p * second
         return remainder * scale * (p / there.p)
 
@@ -173,7 +173,7 @@ class Factored:
             a, b = (0.0, 1.0) if side in singular else geometry.conditions[side]
             if side not in singular and geometry.finite[side]:
                 x = xp.asarray(place, dtype=float)
-                p = self.original(x).p
+                p = self.original.curve(x).p
                 p = xp.where(xp.isfinite(p), p, 0.0)
                 a = (a + b * p * self.factor.log_slopes(x)[0]) * self.factor(x) ** 2
             conditions.append(xp.stack([xp.asarray(a, dtype=float), xp.asarray(b, dtype=float)]))

@@ -20,8 +20,8 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 from lsfjax._base.arrays import Array, real_dtype
 
 from .functions import explained
+from .operator import Operator
 from .problems import Problem
-from .several_axes import AnyEquation, EquationND, equation_of
 
 _KEPT = 16  # families whose code is kept after their call. Code holds the arrays that its family closes over
 _FORWARD_RULE, _REVERSE_RULE = "custom_jvp_call", "custom_vjp_call"
@@ -37,11 +37,15 @@ class Outline(NamedTuple):
     is_complex: bool = False
 
     @classmethod
-    def of(cls, equation: AnyEquation) -> Self:
-        if isinstance(equation, EquationND):
-            return cls(equation.point, equation.channels)
+    def of(cls, operator: Operator) -> Self:
+        if operator.dims > 1:
+            return cls(operator.point, operator.channels)
         return cls(
-            (), equation.channels, len(equation.geometry.knots), not equation.beyond_uniform, equation.is_complex
+            (),
+            operator.channels,
+            len(operator.geometry.knots),
+            not operator.beyond_uniform,
+            operator.has_complex_levels,
         )
 
 
@@ -122,10 +126,10 @@ class Keyed:
         inputs = (np.ones(1, real_dtype()), *example)
 
         def describe(x: Array, *arguments: Any) -> Any:
-            equation = equation_of(function(*arguments))
-            self.outline = Outline.of(equation)
-            self.key.add(equation.structure)
-            return equation.unguarded().numbers_near(x), equation.status
+            operator = Operator.of(function(*arguments))
+            self.outline = Outline.of(operator)
+            self.key.add(operator.structure)
+            return operator.unguarded().numbers_near(x), operator.status
 
         with explained("family"):
             self.key.add(jax.make_jaxpr(describe)(*inputs))
@@ -158,7 +162,7 @@ def _derivative_program(function: Callable[..., Problem], inputs: tuple, positio
     def derivative(reverse: bool, *inputs: Any) -> Any:
         def numbers(varied: Any) -> Any:
             x, *arguments = [varied if i == position else value for i, value in enumerate(inputs)]
-            return equation_of(function(*arguments)).numbers_near(x)
+            return Operator.of(function(*arguments)).numbers_near(x)
 
         if not reverse:
             return jax.jvp(numbers, (inputs[position],), (inputs[position],))

@@ -1,23 +1,13 @@
-"""The Schrödinger equation in several dimensions: as the user states it, and as the solver works with it."""
+"""The Schrödinger equation in several dimensions, as the user states it."""
 
-import dataclasses
-import functools
 import math
 from collections.abc import Sequence
-from typing import Any, Self
-
-import jax
-import numpy as np
+from typing import Any
 
 from lsfjax._base import checks
-from lsfjax._base.arrays import Array, freeze, inside_jit, namespace, record, staged, traced
-from lsfjax._base.errors import Status, flag
+from lsfjax._base.arrays import Array
 
 from .boundaries import Bloch
-from .channels import lowest_curve, mean_curve
-from .equation import CENTRAL_DIFFERENCE, Equation
-from .functions import Kinds, Opaque, Pointwise, Traced, pointwise, rewrite_error
-from .geometry import Geometry, as_row, geometry_of
 from .problems import Function, LineProblem, Problem
 
 _FEWEST_AXES, _MOST_AXES = 2, 4
@@ -104,123 +94,6 @@ def _checked_domain(dims: Any, domain: Any) -> list[Any]:
     return intervals
 
 
-@record
-class EquationND:
-    """A `SchrodingerND` made ready for one call. Points have their coordinates along a last axis."""
-
-    potential: Pointwise
-    stiffness: Array  # hbar^2 / 2 mass, for each axis
-    geometry: tuple[Geometry, ...]
-
-    @classmethod
-    def of(cls, problem: SchrodingerND) -> Self:
-        geometry, masses = tuple(map(geometry_of, problem._axes)), as_row(problem.mass)
-        near = as_row([axis.inner_point for axis in geometry])
-        potential = pointwise(
-            "potential", problem.potential, problem.args, dims=problem.dims, kinds=Kinds(matrix=True), near=near
-        )
-        equation = cls(potential, problem.hbar / masses * abs(problem.hbar) / 2, geometry)
-        if isinstance(potential, Opaque) and (traced(equation) or inside_jit()):
-            raise rewrite_error("potential")
-        return equation
-
-    @property
-    def dims(self) -> int:
-        return len(self.geometry)
-
-    is_complex = False
-
-    @property
-    def point(self) -> tuple[int]:
-        return (self.dims,)
-
-    @property
-    def channels(self) -> int:
-        return self.potential.shape[0] if self.potential.shape else 0
-
-    @property
-    def ends(self) -> Array:
-        """Those of the domain, with one row an axis."""
-        return as_row([(axis.low, axis.high) for axis in self.geometry])
-
-    @property
-    def rings(self) -> np.ndarray:
-        return np.array([bool(axis.wrap) for axis in self.geometry])
-
-    def __call__(self, x: Array) -> Array:
-        """The potential. A matrix of channels is not yet checked to be Hermitian."""
-        return self.potential(x)
-
-    def carried(self, x: Array) -> Array:
-        """The same point, with the derivatives of a mesh's point, which moves with the finite ends of its axis."""
-        moves = []
-        for index, axis in enumerate(self.geometry):
-            ends, known = axis.knots, freeze(axis.knots)
-            shares = (x[index] - known[::-1]) / (known - known[::-1]) if len(ends) == 2 else np.ones(len(ends))
-            moves.append((shares * (ends - known)).sum())
-        return x + as_row(moves)
-
-    def lowest(self, x: Array) -> Array:
-        """The potential, or the lowest adiabatic surface of its channels."""
-        return lowest_curve(self(x)) if self.channels else self(x)
-
-    def mean(self, x: Array) -> Array:
-        return mean_curve(self(x)) if self.channels else self(x)
-
-    def mean_slopes(self, x: Array, steps: Array) -> Array:
-        """The gradient of `mean` by autodiff. Where JAX cannot give that, by differences with these `steps`."""
-        if self.potential.has_slope:
-            return self._gradient(x)
-        terms = [w * self.mean(x[..., None, :] + shift * np.diag(steps)) for shift, w in CENTRAL_DIFFERENCE.items()]
-        return sum(terms) / steps
-
-    @functools.cached_property
-    def _gradient(self) -> Traced:
-        return Traced.of((jax.grad if self.reverse_only else jax.jacfwd)(self.mean), point=self.point)
-
-    @functools.cached_property
-    def cache(self) -> dict[Any, Any]:
-        """For what is traced from this equation, and needed again in the same call."""
-        return {}
-
-    def without_derivatives(self) -> Self:
-        return type(self)(self.potential.without_derivatives(), *freeze((self.stiffness, self.geometry)))
-
-    def unguarded(self) -> Self:
-        return dataclasses.replace(self, potential=dataclasses.replace(self.potential, guarded=False))  # type: ignore[type-var]
-
-    @property
-    def reverse_only(self) -> bool:
-        return self.potential.reverse_only
-
-    @property
-    def complaint(self) -> str:
-        return self.potential.complaint if isinstance(self.potential, Opaque) else ""
-
-    @property
-    def status(self) -> Array:
-        return _status(*freeze((self.stiffness, self.geometry)))
-
-    @property
-    def structure(self) -> list[Any]:
-        return [(axis.finite, axis.wrap, axis.bloch_k is None) for axis in self.geometry]
-
-    def numbers_near(self, x: Array) -> Any:
-        return self(x[:, None] * np.arange(1, self.dims + 1)), self.stiffness, self.geometry
-
-
-AnyEquation = Equation | EquationND
-
-
-def equation_of(problem: Problem) -> AnyEquation:
-    return EquationND.of(problem) if isinstance(problem, SchrodingerND) else Equation.of(problem)
-
-
-@staged
-def _status(stiffness: Array, geometry: tuple[Geometry, ...]) -> Array:
-    xp = namespace(stiffness, geometry)
-    ok = xp.all((stiffness > 0) & xp.isfinite(stiffness))
-    for axis in geometry:
-        ok &= (axis.low < axis.high) & xp.all(xp.isfinite(axis.knots))
-        ok &= True if axis.bloch_k is None else xp.isfinite(axis.bloch_k)
-    return flag(ok, Status.INVALID_INPUT)
+def axes_of(problem: SchrodingerND) -> tuple[LineProblem, ...]:
+    """The domain and the boundary of each axis."""
+    return problem._axes

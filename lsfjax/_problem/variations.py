@@ -17,10 +17,9 @@ from jax.custom_derivatives import SymbolicZero
 from lsfjax._base.arrays import Array, freeze, namespace, over_rows, record, static, traced
 from lsfjax._base.modes import standard_modes
 
-from .equation import Equation
 from .frobenius import Factored, SingularEnd
 from .functions import Traced, directional
-from .several_axes import AnyEquation
+from .operator import Operator
 
 _MOST_ALONE, _MIXTURES = 8, 4
 
@@ -139,38 +138,38 @@ class Variations:
 
 
 def variations_of(
-    equation: AnyEquation, differentiated: Differentiated, ends: tuple[SingularEnd, ...] = ()
+    operator: Operator, differentiated: Differentiated, ends: tuple[SingularEnd, ...] = ()
 ) -> Variations | None:
     """Those of the coefficients, with the powers at `ends` factored out.
 
     The domain is held still. But on several axes the points move with it, as the mesh's do.
     """
 
-    def coefficients(tree: AnyEquation, x: Array) -> Any:
-        return Factored.of(tree, ends)(x) if isinstance(tree, Equation) else tree(tree.carried(x))
+    def coefficients(tree: Operator, x: Array) -> Any:
+        return Factored.of(tree, ends)(x) if tree.dims == 1 else tree.coefficients(tree.carried(x)).q
 
     key = differentiated, tuple(map(id, ends))
-    if key not in equation.cache:
-        equation.cache[key] = ends, Variations.of(coefficients, equation, in_a_still_domain(equation, differentiated))
-    return equation.cache[key][1]
+    if key not in operator.cache:
+        operator.cache[key] = ends, Variations.of(coefficients, operator, in_a_still_domain(operator, differentiated))
+    return operator.cache[key][1]
 
 
-def in_a_still_domain(equation: AnyEquation, differentiated: Differentiated) -> Differentiated:
-    marks = differentiated.marks(equation)
-    if isinstance(equation, Equation):
-        marks = dataclasses.replace(marks, geometry=jax.tree.map(lambda _: False, marks.geometry))
+def in_a_still_domain(operator: Operator, differentiated: Differentiated) -> Differentiated:
+    marks = differentiated.marks(operator)
+    if operator.dims == 1:
+        marks = dataclasses.replace(marks, geometries=jax.tree.map(lambda _: False, marks.geometries))
     return differentiated._replace(leaves=tuple(jax.tree.leaves(marks)))
 
 
-def off_axis_variations(equation: Equation, differentiated: Differentiated) -> Callable[[Array, Array], Any] | None:
-    """Those of `Equation.off_axis`, with its arguments."""
+def off_axis_variations(operator: Operator, differentiated: Differentiated) -> Callable[[Array, Array], Any] | None:
+    """Those of `Operator.off_axis`, with its arguments."""
 
-    def coefficients(tree: Equation, parts: Array) -> Any:
+    def coefficients(tree: Operator, parts: Array) -> Any:
         return tree.off_axis(parts[0] + 1j * parts[1], parts[2] + 1j * parts[3])
 
-    if (key := (differentiated, "off axis")) not in equation.cache:
-        equation.cache[key] = Variations.of(coefficients, equation, in_a_still_domain(equation, differentiated), (4,))
-    if (variations := equation.cache[key]) is None:
+    if (key := (differentiated, "off axis")) not in operator.cache:
+        operator.cache[key] = Variations.of(coefficients, operator, in_a_still_domain(operator, differentiated), (4,))
+    if (variations := operator.cache[key]) is None:
         return None
     return lambda z, held: variations(namespace(z, held).stack([z.real, z.imag, held.real, held.imag], axis=-1))
 

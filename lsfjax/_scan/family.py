@@ -15,8 +15,8 @@ from lsfjax._base.arrays import freeze, to_jax, traced
 from lsfjax._base.errors import SolveError, Status
 from lsfjax._discrete.tolerance import Tolerance
 from lsfjax._problem.keyed import Keyed, Outline
+from lsfjax._problem.operator import Operator
 from lsfjax._problem.problems import Problem
-from lsfjax._problem.several_axes import equation_of
 from lsfjax._solve import Attempt, attempt
 
 BAD_NUMBERS = (ValueError, ArithmeticError)
@@ -106,7 +106,7 @@ class Family:
             return self.keyed.outline
         for index in range(len(self.members)):
             with contextlib.suppress(*BAD_NUMBERS):
-                return Outline.of(equation_of(self.problem(index)))._replace(uniform=False)
+                return Outline.of(Operator.of(self.problem(index)))._replace(uniform=False)
         return Outline()
 
     def problem(self, index: int) -> Problem:

@@ -16,8 +16,8 @@ import numpy as np
 from lsfjax._base.arrays import Array, freeze, namespace, real_dtype, single_precision, to_jax
 from lsfjax._problem.channels import entries
 from lsfjax._problem.geometry import Geometry
+from lsfjax._problem.operator import Operator
 from lsfjax._problem.problems import Problem
-from lsfjax._problem.several_axes import AnyEquation, EquationND, equation_of
 
 from .batches import Rows
 from .family import BAD_NUMBERS, Family
@@ -106,17 +106,17 @@ def differing(new: np.ndarray, stored: np.ndarray) -> np.ndarray:
 def _alone(family: Family, member: int, result: _Result) -> np.ndarray:
     try:
         with np.errstate(all="ignore"):
-            equation = equation_of(family.problem(member))
-            return _fingerprint(equation, _frame(equation, freeze(result)))
+            operator = Operator.of(family.problem(member))
+            return _fingerprint(operator, _frame(operator, freeze(result)))
     except BAD_NUMBERS:
         return np.full(WIDTH, np.nan)
 
 
 def _in_batch(function: Callable[[Any], Problem], params: Any, results: _Result) -> Array:
     # Inside the loop, XLA would compute a frame anew for every sample, which takes ten times as long in all.
-    frames = jax.vmap(lambda member, result: _frame(equation_of(function(member)), result))(params, results)
+    frames = jax.vmap(lambda member, result: _frame(Operator.of(function(member)), result))(params, results)
     return jax.lax.map(
-        lambda one: _fingerprint(equation_of(function(one[0])), one[1]), (params, frames), batch_size=_SIDE_BY_SIDE
+        lambda one: _fingerprint(Operator.of(function(one[0])), one[1]), (params, frames), batch_size=_SIDE_BY_SIDE
     )
 
 
@@ -131,15 +131,15 @@ def _box(geometry: Geometry, L: Array, center: Array) -> tuple[Array, Array]:
     return xp.ldexp(_short(digits), exponent), xp.where(failed, (high + low) / 2, center)
 
 
-def _frame(equation: AnyEquation, result: _Result) -> _Frame:
+def _frame(operator: Operator, result: _Result) -> _Frame:
     xp = namespace(result)
     energy = xp.where(result.energy > 0, result.energy, 1.0)
-    if isinstance(equation, EquationND):
-        L, center = map(xp.stack, zip(*map(_box, freeze(equation.geometry), result.L, result.center), strict=True))
-        return _Frame(L, center, center, L, energy, freeze(equation.stiffness), 1.0)
-    L, center = _box(freeze(equation.geometry), result.L, result.center)
+    if operator.dims > 1:
+        L, center = map(xp.stack, zip(*map(_box, freeze(operator.geometries), result.L, result.center), strict=True))
+        return _Frame(L, center, center, L, energy, freeze(operator.stiffness), 1.0)
+    L, center = _box(freeze(operator.geometry), result.L, result.center)
     middle = center + L * _short(_EVEN)[len(_EVEN) // 2]
-    p, _, w = (value[0] for value in equation.frozen(xp.reshape(middle, 1)))
+    p, _, w = (value[0] for value in operator.frozen(xp.reshape(middle, 1)))
     # A power of two, so that rounding in p and w does not move the points.
     octave = xp.nan_to_num(xp.floor(xp.log2(p / w / energy) / 2 + _SHIFT), posinf=0, neginf=0)
     return _Frame(L, center, middle, xp.ldexp(xp.ones_like(octave), octave.astype(np.int32)), energy, p, w)
@@ -162,30 +162,31 @@ def _summed(terms: dict[str, Array], near: Array, far: Array, status: Array) -> 
     return xp.where(status == 0, xp.concatenate([sums, *shells]), np.nan)
 
 
-def _of_several_axes(equation: EquationND, frame: _Frame) -> Array:
-    xp, equation = namespace(frame), equation.without_derivatives()
-    cube = _weights("cube", _CUBE_POINTS, equation.dims)
-    cube, (low, high) = 2 * cube - np.sign(cube), equation.ends.T
+def _of_several_axes(operator: Operator, frame: _Frame) -> Array:
+    xp, operator = namespace(frame), operator.without_derivatives()
+    cube = _weights("cube", _CUBE_POINTS, operator.dims)
+    cube, (low, high) = 2 * cube - np.sign(cube), operator.ends.T
 
     def potential(offsets: np.ndarray) -> Array:
         x = frame.center + frame.L * _short(offsets)
         wanted = xp.all((x > low) & (x < high), axis=1)
-        return wanted * _squeezed(equation(xp.where(wanted[:, None], x, frame.center)), frame.energy, equation.channels)
+        V = operator.coefficients(xp.where(wanted[:, None], x, frame.center)).q
+        return wanted * _squeezed(V, frame.energy, operator.channels)
 
     terms = {"even": potential(cube), "middle": xp.log(frame.p)}
-    terms["kind"] = xp.asarray([[*axis.finite, axis.wrap] for axis in equation.geometry], real_dtype()).ravel()
-    for index, axis in enumerate(equation.geometry):
+    terms["kind"] = xp.asarray([[*axis.finite, axis.wrap] for axis in operator.geometries], real_dtype()).ravel()
+    for index, axis in enumerate(operator.geometries):
         marks = xp.concatenate(
             [axis.knots / frame.L[index], xp.reshape(frame.L[index] * (0 if axis.bloch_k is None else axis.bloch_k), 1)]
         )
         terms[f"axis {index}"] = _KNOT_GAIN * xp.arcsinh(marks)
-    return _summed(terms, potential(4 * cube[:_SHELL_POINTS]), potential(256 * cube[:_SHELL_POINTS]), equation.status)
+    return _summed(terms, potential(4 * cube[:_SHELL_POINTS]), potential(256 * cube[:_SHELL_POINTS]), operator.status)
 
 
-def _fingerprint(equation: AnyEquation, frame: _Frame) -> Array:
-    if isinstance(equation, EquationND):
-        return _of_several_axes(equation, frame)
-    xp, geometry = namespace(frame), freeze(equation.geometry)
+def _fingerprint(operator: Operator, frame: _Frame) -> Array:
+    if operator.dims > 1:
+        return _of_several_axes(operator, frame)
+    xp, geometry = namespace(frame), freeze(operator.geometry)
 
     def points(offsets: np.ndarray) -> Array:
         return frame.center + frame.L * _short(offsets)
@@ -196,9 +197,9 @@ def _fingerprint(equation: AnyEquation, frame: _Frame) -> Array:
     def potential(x: Array, wanted: Array = True) -> Array:
         """q / w, squeezed into [-1, 1]. It is 0 outside the domain, and where it is not wanted."""
         wanted &= in_domain(x)
-        _, q, w = equation.without_derivatives().coupled(xp.where(wanted, x, frame.middle))
-        value = q / w if equation.varying and not equation.channels else q
-        return xp.where(wanted, _squeezed(value, frame.energy, equation.channels), 0.0)
+        _, q, w = operator.without_derivatives().coefficients(xp.where(wanted, x, frame.middle))
+        value = q / w if operator.varying and not operator.channels else q
+        return xp.where(wanted, _squeezed(value, frame.energy, operator.channels), 0.0)
 
     even, close, ends = points(_EVEN), frame.wavelength * _short(_CLOSE), geometry.conditions.ravel()
     terms = {
@@ -215,10 +216,10 @@ def _fingerprint(equation: AnyEquation, frame: _Frame) -> Array:
         terms["deltas"] = _KNOT_GAIN * xp.arcsinh(xp.concatenate([places / frame.L, strengths / size]))
     if geometry.bloch_k is not None:
         terms["bloch"] = _KNOT_GAIN * xp.stack([xp.ones_like(frame.L), xp.arcsinh(geometry.bloch_k * frame.L)])
-    if equation.varying:  # these terms are 0 otherwise
-        samples = equation.frozen(xp.where(in_domain(even), even, frame.middle))
+    if operator.varying:  # these terms are 0 otherwise
+        samples = operator.frozen(xp.where(in_domain(even), even, frame.middle))
         terms |= {"p": xp.log(samples.p / frame.p), "w": xp.log(samples.w / frame.w)}
-    return _summed(terms, potential(points(_NEAR)), potential(points(_FAR)), equation.status)
+    return _summed(terms, potential(points(_NEAR)), potential(points(_FAR)), operator.status)
 
 
 def _weighted(name: str, terms: Array, sums: int) -> Array:

@@ -15,7 +15,7 @@ from lsfjax._choose.search import AMPLE, LARGEST_UNIFORM
 from lsfjax._discrete.line import SIZES
 from lsfjax._discrete.mesh import Mesh, grid_of
 from lsfjax._problem.keyed import Outline
-from lsfjax._problem.several_axes import equation_of
+from lsfjax._problem.operator import Operator
 from lsfjax._solve import Attempt
 
 from .batches import Batches, Rows, Size
@@ -182,21 +182,21 @@ class _Pilot:
     searched: Attempt | Status
 
     @functools.cached_property
-    def equation(self) -> Any:
-        return equation_of(self.family.problem(self.member))
+    def operator(self) -> Any:
+        return Operator.of(self.family.problem(self.member))
 
     @property
     def reaches_an_end(self) -> bool:
         """Against an end of the domain, the uniform mesh converges only as a power of N."""
         assert self.mesh is not None
-        return bool(np.isin(grid_of(self.mesh).edges, self.equation.geometry.knots).any())
+        return bool(np.isin(grid_of(self.mesh).edges, self.operator.geometry.knots).any())
 
     @functools.cached_property
     def mesh(self) -> Mesh | None:
         """For its neighbors, if it has one worth sharing."""
         if isinstance(self.searched, Status) or not self.searched.settled:
             return None
-        if self.family.keyed is None or self.family.outline != Outline.of(self.equation):
+        if self.family.keyed is None or self.family.outline != Outline.of(self.operator):
             return None  # two of its deltas have met
         grid = grid_of(self.searched.spectrum.mesh)
-        return Mesh(grid.for_neighbors(self.equation, finer=grid.kind == "uniform" or self.searched.share_used > AMPLE))
+        return Mesh(grid.for_neighbors(self.operator, finer=grid.kind == "uniform" or self.searched.share_used > AMPLE))

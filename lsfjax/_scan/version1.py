@@ -7,7 +7,7 @@ import numpy as np
 
 from lsfjax._base.arrays import eps, freeze
 from lsfjax._base.errors import Status
-from lsfjax._problem.equation import Equation
+from lsfjax._problem.operator import Operator
 
 from .batches import Rows
 from .family import BAD_NUMBERS, Family
@@ -26,10 +26,12 @@ class Probe(NamedTuple):
 
     def matches(self, family: Family) -> bool:
         try:
-            equation = Equation.of(family.problem(self.member))
-            geometry = freeze(equation.geometry)
+            operator = Operator.of(family.problem(self.member))
+            geometry = freeze(operator.geometry)
             with np.errstate(all="ignore"):
-                new = np.concatenate([*equation(self.x), geometry.knots, geometry.conditions.ravel(), [geometry.wrap]])
+                new = np.concatenate(
+                    [*operator.curve(self.x), geometry.knots, geometry.conditions.ravel(), [geometry.wrap]]
+                )
         except BAD_NUMBERS:
             new = np.full(1, np.nan)
         return _agree(new, self.values)
@@ -76,6 +78,6 @@ def _beyond_rounding(plan: GivenSizes, index: np.ndarray, stored: Rows, shift: n
     beyond = shift > rounding * np.abs(stored.energies).max(axis=-1, keepdims=True)
     # Levels near 0 say nothing of the matrix's size. Its kinetic part does.
     for row in np.flatnonzero(beyond.any(axis=(1, 2))):
-        p = Equation.of(plan.family.problem(index[row])).frozen(np.nan_to_num(stored.center[row])).p
+        p = Operator.of(plan.family.problem(index[row])).frozen(np.nan_to_num(stored.center[row])).p
         beyond[row] &= shift[row] > rounding[0] * (p / stored.L[row] ** 2)[:, None]
     return beyond

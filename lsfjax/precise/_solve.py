@@ -12,8 +12,8 @@ import scipy.optimize
 from lsfjax._base import checks
 from lsfjax._base.errors import SolveError, Status, warn
 from lsfjax._choose.search.survey import Survey
+from lsfjax._problem.coefficients import Coefficients
 from lsfjax._problem.geometry import Geometry
-from lsfjax._problem.samples import Samples
 
 from ._precision import require_digits, working_digits
 from ._refine import lowest
@@ -176,7 +176,7 @@ class _Well:
                 return top + 0.05 * (survey.threshold - top)
         raise ValueError(f"levels must be bound, but the potential seems to bind fewer than {self.count}.")
 
-    def _sample(self, x: np.ndarray) -> Samples:
+    def _sample(self, x: np.ndarray) -> Coefficients:
         """Float samples for the survey. Far out, past an overflow, mpmath could take for ever."""
         q = np.full(x.shape, np.inf)
         for side in (np.flatnonzero(x >= 0), np.flatnonzero(x < 0)[::-1]):
@@ -186,7 +186,7 @@ class _Well:
                 if np.isinf(q[index]) and finite_so_far and abs(x[index]) > 1:
                     break
                 finite_so_far = bool(np.isfinite(q[index]))
-        return Samples(np.full(x.shape, float(self.stiffness)), q, np.ones(x.shape))
+        return Coefficients(np.full(x.shape, float(self.stiffness)), q, np.ones(x.shape))
 
     def pms_length(self, N: int, center: mpmath.mpf) -> mpmath.mpf:
         """The PMS length, to the accuracy of a float search, which is ample at a stationary point."""

@@ -14,8 +14,8 @@ from lsfjax import _native
 from lsfjax._discrete.elements.gauss import GAUSS
 from lsfjax._discrete.elements.weak_form import assemble
 from lsfjax._eigen import Floor, chain
+from lsfjax._problem.coefficients import Coefficients
 from lsfjax._problem.geometry import Geometry
-from lsfjax._problem.samples import Samples
 
 pytestmark = pytest.mark.quick
 each_route = pytest.mark.parametrize("name", [*_native.instruction_sets(), "portable"])
@@ -50,7 +50,7 @@ def made(kind, ends, size, rng, scale=1.0):
     conditions = np.array(conditions) * [scale, 1]
     geometry = Geometry(0.0, edges[-1], edges[[0, -1]], conditions, (True, True), wrap, bloch_k=k)
     floor = Floor(rng.uniform(-20, 20), rng.uniform(5, 50))
-    return assemble(edges, Samples(scale * p, scale * q, scale * w), geometry, floor, rule=GAUSS).chain
+    return assemble(edges, Coefficients(scale * p, scale * q, scale * w), geometry, floor, rule=GAUSS).chain
 
 
 def by_route(job, name):

@@ -13,8 +13,8 @@ from jax.experimental import io_callback
 from numpy.testing import assert_allclose
 
 import lsfjax as lsf
-from lsfjax._problem.equation import Equation
 from lsfjax._problem.keyed import Keyed
+from lsfjax._problem.operator import Operator
 
 NESTINGS = {
     "plain": lambda f: f,
@@ -46,7 +46,7 @@ def compiled_slope(function):
 
 
 def slope_kernel(make, x):
-    return jax.grad(lambda x: Equation.of(make())(x[None]).q[0])(x)
+    return jax.grad(lambda x: Operator.of(make()).curve(x[None]).q[0])(x)
 
 
 @pytest.mark.quick
@@ -69,7 +69,7 @@ def test_a_rule_that_reads_a_changed_global(rule):
 
 
 def value_kernel(make, x):
-    return Equation.of(make())(x).q
+    return Operator.of(make()).curve(x).q
 
 
 @pytest.mark.parametrize("callback", [lambda *a: jax.pure_callback(*a, vmap_method="expand_dims"), io_callback])

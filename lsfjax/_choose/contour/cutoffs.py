@@ -12,8 +12,8 @@ import numpy as np
 from lsfjax._base.arrays import eps
 from lsfjax._discrete.contour.path import as_rows
 from lsfjax._discrete.interface import Solution
+from lsfjax._problem.coefficients import Coefficients
 from lsfjax._problem.functions.joints import bisected
-from lsfjax._problem.samples import Samples
 
 from .terrain import Terrain, curves
 
@@ -27,7 +27,7 @@ _ECHO = 0.1  # of the spacing of waves that stand across the whole mesh. An echo
 class Cutoff(NamedTuple):
     place: float
     step: float  # over this distance the potential departs from its own continuation
-    departure: Samples  # by this much
+    departure: Coefficients  # by this much
 
 
 def shifts_by_cutoffs(terrain: Terrain, solution: Solution) -> np.ndarray:
@@ -40,7 +40,7 @@ def shifts_by_cutoffs(terrain: Terrain, solution: Solution) -> np.ndarray:
         cutoff = terrain.ends[side] and _cutoff(terrain, side)
         if cutoff and abs(cutoff.place - solution.grid.center) <= solution.grid.L:
             x = np.array([cutoff.place])
-            samples, density = terrain.equation.coupled(x), np.abs(solution.states.at(x).reshape(len(E), -1)) ** 2
+            samples, density = terrain.operator.coefficients(x), np.abs(solution.states.at(x).reshape(len(E), -1)) ** 2
             k = np.sqrt(np.abs(E[:, None] - curves(samples)).min(axis=1) * samples.w / samples.p)
             height = cutoff.departure.q + cutoff.departure.p * k**2 + cutoff.departure.w * np.abs(E)
             shift = height * density.sum(axis=1) / (2 * k) * np.maximum(1, 1 / (2 * k * cutoff.step))
@@ -75,7 +75,7 @@ def _cutoff(terrain: Terrain, side: int) -> Cutoff | None:
     worst = np.argmax(departures / np.where(ranges > 0, ranges, 1))
     if not _is_cut_short(rows[worst, : _SAMPLES + 1], ranges[worst], is_a_joint):
         return None
-    return Cutoff(place, step, Samples(p=departures[-2], q=departures[:-2].max(), w=departures[-1]))
+    return Cutoff(place, step, Coefficients(p=departures[-2], q=departures[:-2].max(), w=departures[-1]))
 
 
 def _is_cut_short(values: np.ndarray, whole_range: float, is_a_table: bool) -> bool:
@@ -89,7 +89,7 @@ def _is_cut_short(values: np.ndarray, whole_range: float, is_a_table: bool) -> b
 
 
 def _functions(terrain: Terrain, x: np.ndarray) -> np.ndarray:
-    return as_rows(terrain.equation.off_axis(np.ones(x.shape), x), x.shape)
+    return as_rows(terrain.operator.off_axis(np.ones(x.shape), x), x.shape)
 
 
 def _last_change(terrain: Terrain, side: int) -> float | None:

@@ -62,7 +62,7 @@ def grid_for(outlook: Outlook, rays: list[Ray | None], demand: Demand, served: n
     shift = energies.mean() + (0.013 + 0.037j) * outlook.scale
     contour = Contour(edges, path.angles, path.holds, (first, last))
     return ContourGrid.of(
-        terrain.equation,
+        terrain.operator,
         contour,
         terrain.singular_ends(outlook.length),
         np.complex128(shift),

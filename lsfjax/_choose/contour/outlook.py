@@ -48,7 +48,7 @@ class Outlook:
         beside = np.array(terrain.marks)[:, None] + np.array([[-1], [1]]) * self.length * _BESIDE
         beside = beside[(beside > terrain.x[0]) & (beside < terrain.x[-1])]
         x = np.unique(np.concatenate([terrain.x[kept], terrain.x[terrain.landscape.minima()], beside]))
-        samples = terrain.equation.coupled(
+        samples = terrain.operator.coefficients(
             x := x[terrain.landscape.from_anchors(x) >= distance[kept].min() * self.length]
         )
         U = curves(samples)
@@ -135,7 +135,7 @@ class Outlook:
         near = self.x[(self.x > low - 10 * self.length) & (self.x < high + 10 * self.length)]
         near = near[:: 1 + len(near) // 200] if len(near) else self.x[:1]
         sizes = np.nan_to_num(np.abs(self.terrain.rows(near)) * self.damping(near), posinf=0.0).max(axis=1)
-        entries = max(self.terrain.equation.channels, 1) ** 2
+        entries = max(self.terrain.operator.channels, 1) ** 2
         sizes[:entries] = self.scale * sizes[entries + 1]
         return np.where(sizes > 0, sizes, eps())
 
@@ -144,7 +144,7 @@ class Outlook:
         """Those of the terrain's `rows` that are not plainly constant."""
         rows = self.terrain.rows(self.x[:: 1 + len(self.x) // 100])
         varying = (rows != rows[:, :1]).any(axis=1)
-        varying[: max(self.terrain.equation.channels, 1) ** 2] = True
+        varying[: max(self.terrain.operator.channels, 1) ** 2] = True
         return np.flatnonzero(varying | (np.arange(len(rows)) >= len(rows) * (self.terrain.differentiated is None)))
 
     def damping(self, s: np.ndarray) -> np.ndarray:

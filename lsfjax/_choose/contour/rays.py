@@ -144,7 +144,7 @@ def _ray(
         dead = _has_died_out(outlook, side, bend + direction * t, eps()) if end.levels_off.all() else 0 * t > 0
         hold = np.append(t[:-2], np.inf)[np.append(dead[:-2] & dead[1:-1] & dead[2:], True).argmax()]
         held = bend + direction * np.minimum(t, hold)
-    samples = terrain.equation.off_axis(bend + direction * t, held + 0j if hold else held)
+    samples = terrain.operator.off_axis(bend + direction * t, held + 0j if hold else held)
     on_diagonal = diagonals(samples)
     departure = np.abs(on_diagonal - end.diagonal)
     tame = departure <= _TAME * (departure[0] + outlook.scale)

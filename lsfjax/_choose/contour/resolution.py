@@ -86,7 +86,7 @@ def _jump(outlook: Outlook, low: float, high: float) -> list[float]:
     """The formula shows those of a function that JAX can trace."""
     terrain, margin = outlook.terrain, 1e-9 * (high - low)
     heights: list[float] = []
-    if terrain.equation.has_slopes:
+    if terrain.operator.has_slopes:
         return []
     low, high = low + margin, high - margin
     for _ in range(_ZOOMS):

@@ -14,7 +14,7 @@ from lsfjax._discrete.contour.states import ComplexStates
 from lsfjax._discrete.interface import Solution
 from lsfjax._discrete.tolerance import Tolerance
 from lsfjax._discrete.wanted import Window
-from lsfjax._problem.equation import Equation
+from lsfjax._problem.operator import Operator
 
 from . import refine
 from .cutoffs import shifts_by_cutoffs
@@ -41,9 +41,9 @@ class Region(NamedTuple):
     max_width: float
 
 
-def search_resonances(equation: Equation, region: Region, tolerance: Tolerance) -> tuple[Found, str]:
+def search_resonances(operator: Operator, region: Region, tolerance: Tolerance) -> tuple[Found, str]:
     """The poles, with derivatives if the equation has any. And which others may be missing, if any may."""
-    terrain, tolerance = Terrain(equation, physical_sheet=False), freeze(tolerance)
+    terrain, tolerance = Terrain(operator, physical_sheet=False), freeze(tolerance)
     terrain.refuse_endless_ends(region.high)
     for end in filter(None, terrain.ends):
         if np.any(end.long_range & (end.thresholds.real > region.low) & (end.thresholds.real <= region.high)):
@@ -68,7 +68,7 @@ def search_resonances(equation: Equation, region: Region, tolerance: Tolerance) 
 
     stand_in = found.levels[:1] if len(found.levels) else samples[~np.isin(samples, found.doubtful)][:1]
     for _ in range(2):  # a pole may turn out to lie just outside
-        judge = Judge(terrain.equation, tolerance, range(len(poles)), terrain.differentiated)
+        judge = Judge(terrain.operator, tolerance, range(len(poles)), terrain.differentiated)
         solution = _solved(terrain, judge, np.sort_complex(poles if len(poles) else stand_in), angles)
         inside = _within(solution.energies, np.minimum(solution.errors, 1e-9 * solution.span), region)[: len(poles)]
         if inside.all():
@@ -79,17 +79,17 @@ def search_resonances(equation: Equation, region: Region, tolerance: Tolerance) 
     grid = dataclasses.replace(grid, cutoff_errors=shifts_by_cutoffs(terrain, solution))
     solution = dataclasses.replace(solution, grid=grid)
     if judge.differentiated is not None and len(poles):
-        grid = grid.carried(equation)
-        solution = grid.with_derivatives(equation, solution)
+        grid = grid.carried(operator)
+        solution = grid.with_derivatives(operator, solution)
     else:
-        equation = terrain.equation
-    return Found(grid.with_widths(equation, solution, surveyed=True), judge.levels, advice), missing
+        operator = terrain.operator
+    return Found(grid.with_widths(operator, solution, surveyed=True), judge.levels, advice), missing
 
 
 def _scouted_in(terrain: Terrain, region: Region, angles: Angles) -> tuple[Scouted, np.ndarray]:
     """And the energies that outline the region."""
     samples, half = _samples(terrain, region), region.max_width / 2
-    corners = complex(region.low, -half), complex(region.high, half * terrain.equation.is_complex)
+    corners = complex(region.low, -half), complex(region.high, half * terrain.operator.has_complex_levels)
     found = scouted(terrain, samples, *corners, angles)
     return found._replace(doubtful=found.doubtful[_within(found.doubtful, np.zeros(1), region)]), samples
 
@@ -97,9 +97,9 @@ def _scouted_in(terrain: Terrain, region: Region, angles: Angles) -> tuple[Scout
 def _bound_states(terrain: Terrain, region: Region, tolerance: Tolerance) -> Scouted:
     """The search for real levels counts them, so it cannot skip one."""
     threshold = terrain.thresholds.real.min(initial=np.inf)
-    if terrain.falls or terrain.equation.is_complex or region.low >= threshold:
+    if terrain.falls or terrain.operator.has_complex_levels or region.low >= threshold:
         return NOTHING
-    solution, levels, _ = search(terrain.equation, Window(region.low, region.high), tolerance, None, None, False)
+    solution, levels, _ = search(terrain.operator, Window(region.low, region.high), tolerance, None, None, False)
     rows = solution.rows(levels)
     return Scouted(solution.energies[rows] + 0j, solution.errors[rows], np.empty(0, complex))
 
@@ -115,7 +115,7 @@ def _within(poles: np.ndarray, margin: np.ndarray, region: Region) -> np.ndarray
 def _samples(terrain: Terrain, region: Region) -> np.ndarray:
     """Energies that outline the window and close in on its thresholds, the narrowest first."""
     (low, high, max_width), thresholds = region, np.unique(terrain.thresholds.real)
-    depths = -1j * max_width / 2 * np.append(_DEPTHS, [-1.0] * terrain.equation.is_complex)
+    depths = -1j * max_width / 2 * np.append(_DEPTHS, [-1.0] * terrain.operator.has_complex_levels)
     real = np.linspace(high, low, 5)
     samples = [(depths[:, None] + real).ravel()]
     offsets = (high - low) * _NEAR_A_THRESHOLD
@@ -127,7 +127,7 @@ def _samples(terrain: Terrain, region: Region) -> np.ndarray:
     found = found[np.abs(found[:, None] - thresholds).min(axis=1, initial=np.inf) > 0.9 * offsets[-1]]
     if not terrain.falls:  # below all thresholds there are only bound states
         closed = found.real < thresholds.min(initial=np.inf)
-        found = found[~closed | (found.imag == 0) | terrain.equation.is_complex]
+        found = found[~closed | (found.imag == 0) | terrain.operator.has_complex_levels]
     return found[np.argsort(np.abs(found.imag), kind="stable")]
 
 
@@ -168,11 +168,11 @@ def _missing_below_the_threshold(terrain: Terrain, found: Scouted, region: Regio
 
 def _solved(terrain: Terrain, judge: Judge, poles: np.ndarray, angles: Angles) -> Solution:
     """On a `PoleGrid`, but with the eigenvalues' own imaginary parts."""
-    equation, outlook = terrain.equation, Outlook(terrain, poles)
+    operator, outlook = terrain.operator, Outlook(terrain, poles)
     demand = refine.demand_for(judge.tolerance)
 
     def solve(grid: ContourGrid) -> tuple[Solution, refine.Misses]:
-        solution = judge.with_derivative_errors(grid, grid.solution(equation, grid.examined(equation, poles)))
+        solution = judge.with_derivative_errors(grid, grid.solution(operator, grid.examined(operator, poles)))
         return solution, refine.misses_of(judge, solution) if judge.levels else refine.Misses(np.zeros((1, 1)), 0.0)
 
     def lay_out(demand: Demand) -> ContourGrid:
@@ -183,7 +183,7 @@ def _solved(terrain: Terrain, judge: Judge, poles: np.ndarray, angles: Angles) -
     assert isinstance(grid, ContourGrid) and isinstance(solution.states, ComplexStates)
     is_open = terrain.falls | (values.real > terrain.thresholds.real.min(initial=np.inf))
     allowed = np.maximum(solution.errors, 1e-3 * judge.tolerance.allowed(solution))
-    is_narrow = is_open & (np.abs(values.imag) < _NARROW * 10 * allowed) & (not equation.is_complex)
+    is_narrow = is_open & (np.abs(values.imag) < _NARROW * 10 * allowed) & (not operator.has_complex_levels)
     narrow = np.flatnonzero(is_narrow)[: len(judge.levels)]
     far = _far_grid(terrain, values[narrow], demand, angles) if len(narrow) else None
     around = PoleGrid.around(grid, solution.states.pairs.vectors, far, tuple(narrow.tolist()), len(judge.levels))
@@ -226,7 +226,7 @@ def _far_grid(terrain: Terrain, poles: np.ndarray, demand: Demand, angles: Angle
         bends.append(exit_ + 0.1 * (exit_ - terrain.marks[side]) + outwards * outlook.length)
 
     def solve(grid: ContourGrid) -> tuple[ContourGrid, refine.Misses]:
-        found: Narrow = narrow_widths(grid, terrain.equation, poles)
+        found: Narrow = narrow_widths(grid, terrain.operator, poles)
         room = np.maximum(max(_WIDTH_RTOL, eps() ** 0.5) * np.abs(found.half), found.errors.rounding)
         return grid, refine.Misses(found.errors.by_element / room, (found.errors.walls / room).max())
 

@@ -90,7 +90,7 @@ def _eigenvalues(
     if not terrain.physical_sheet:
         low = complex(low.real, max(low.imag, 2 * min(served.imag.min(), 0) - margin.real))
     values, complete = eigenvalues_in(
-        grid.assembled(terrain.equation)[0].pencil, low - margin, high + margin, crowded=crowded
+        grid.assembled(terrain.operator)[0].pencil, low - margin, high + margin, crowded=crowded
     )
     return values, served[[] if complete else [served.imag.argmin()]]
 
@@ -109,7 +109,7 @@ def _confirmed(terrain: Terrain, values: np.ndarray, rays: list[Ray | None], gri
     again, served = rays_for(outlook, others, _CHECKING.efolds, _OTHER_BEND)
     errors, found = np.full(len(values), np.inf), values.copy()
     if served.any():
-        examined = grid_for(outlook, again, _CHECKING, served).examined(terrain.equation, values[served])
+        examined = grid_for(outlook, again, _CHECKING, served).examined(terrain.operator, values[served])
         found[served], errors[served] = examined.found.values, examined.errors
     gaps = np.abs(values[:, None] - terrain.thresholds).min(axis=1, initial=outlook.scale)
     moves, close = np.abs(found - values), max(_CONFIRMED, 100 * eps() ** 0.5) * gaps
@@ -121,7 +121,7 @@ def _confirmed(terrain: Terrain, values: np.ndarray, rays: list[Ray | None], gri
         scouted = scouted.with_(Scouted(level, error, values[:0]), outlook.scale)
     unsure = ~sure & ~rescued & ~is_below_thresholds(outlook, values)
     if unsure.any():  # most are states of the continuum, which a wall or a coarse element holds in
-        own = grid.examined(terrain.equation, values[unsure])
+        own = grid.examined(terrain.operator, values[unsure])
         looks_right = ~own.walls.of_the_box & (own.errors + np.abs(own.found.values - values[unsure]) < close[unsure])
         unsure[unsure] = looks_right | (own.found.rounding > min(_ILL_CONDITIONED * eps(), 0.1) * outlook.scale)
     passed_over = unsure & ~served & served.any()  # for the sake of other candidates

@@ -8,15 +8,15 @@ import numpy as np
 from lsfjax._base.arrays import eps, freeze
 from lsfjax._base.errors import raise_if_known
 from lsfjax._choose.judge import require_known
-from lsfjax._choose.placement import Placement
 from lsfjax._choose.search import far_field
 from lsfjax._choose.search.asymptotes import HARDY, refuse_collapse
 from lsfjax._choose.search.landscape import PER_DECADE, Formula, Landscape
 from lsfjax._choose.search.singular_ends import singular_ends
 from lsfjax._discrete.contour.path import as_rows
-from lsfjax._problem.equation import Equation
+from lsfjax._pms import Placement
+from lsfjax._problem.coefficients import Coefficients
 from lsfjax._problem.frobenius import SingularEnd
-from lsfjax._problem.samples import Samples
+from lsfjax._problem.operator import Operator
 from lsfjax._problem.variations import Variations, how_differentiated, in_a_still_domain, off_axis_variations
 
 _SETTLED = 1e-5  # a tail that changes by less than this share over its last octave has levelled off
@@ -37,7 +37,7 @@ class End(NamedTuple):
     long_range: np.ndarray  # for each threshold, whether infinitely many levels lie just below it
 
 
-def curves(samples: Samples) -> np.ndarray:
+def curves(samples: Coefficients) -> np.ndarray:
     """The adiabatic ones, with the channel as a last axis."""
     _, q, w = samples
     if q.ndim == w.ndim:
@@ -49,7 +49,7 @@ def curves(samples: Samples) -> np.ndarray:
     )
 
 
-def diagonals(samples: Samples) -> np.ndarray:
+def diagonals(samples: Coefficients) -> np.ndarray:
     _, q, w = samples
     return (q[..., None] if q.ndim == w.ndim else np.diagonal(q, axis1=-2, axis2=-1)) / w[..., None]
 
@@ -58,28 +58,30 @@ class Terrain:
     """`U` holds the curves at the rising points `x`, and `K` is p / w. `marks` enclose knots, joints and extrema."""
 
     def __init__(
-        self, equation: Equation, center: float | None = None, *, physical_sheet: bool, of_states: bool = True
+        self, operator: Operator, center: float | None = None, *, physical_sheet: bool, of_states: bool = True
     ) -> None:
         """On the `physical_sheet`, states decay along the real axis."""
         self.physical_sheet = physical_sheet
-        known, center = freeze((equation, center))
+        known, center = freeze((operator, center))
         require_known(known, center)
         raise_if_known(known.status)
-        self.equation: Equation = known
-        self.differentiated = how_differentiated(equation, of_states=of_states)
+        self.operator: Operator = known
+        self.differentiated = how_differentiated(operator, of_states=of_states)
         self.geometry = geometry = known.geometry
         hint = None if center is None else float(Placement.of(geometry, center).anchor)
-        formula = Formula(known.joints if known.has_tables else None)
+        formula = Formula(known.joints if known.has_tables else None, complaint=lambda: known.complaint)
         self._ladders, self.horizons = far_field.ladders(known, hint), np.array([-np.inf, np.inf])
         """Beyond these an overflow has changed the formula's value, so no contour may go there."""
         for side, ladder in self._ladders.items():
             if drop := far_field.first_drop(known, ladder):
                 self.horizons[side] = ladder.x(drop.distance)
-        sample = known if np.isinf(self.horizons).all() else self._within_horizons
+        sample = known.curve if np.isinf(self.horizons).all() else self._within_horizons
         self.landscape = landscape = Landscape(sample, geometry, known.varying, hint, PER_DECADE, (), formula)
         refuse_collapse(
             landscape.x,
-            landscape.samples._replace(q=known.coupled(landscape.x).q.real) if known.is_complex else landscape.samples,
+            landscape.samples._replace(q=known.coefficients(landscape.x).q.real)
+            if known.has_complex_levels
+            else landscape.samples,
             landscape.anchors,
             geometry,
         )
@@ -99,27 +101,27 @@ class Terrain:
             landscape.add(np.linspace(marks.min(), marks.max(), _EVEN_SAMPLES))
             self._sample()
 
-    def _within_horizons(self, x: np.ndarray) -> Samples:
-        return self.equation(np.where((x > self.horizons[0]) & (x < self.horizons[1]), x, np.nan))
+    def _within_horizons(self, x: np.ndarray) -> Coefficients:
+        return self.operator.curve(np.where((x > self.horizons[0]) & (x < self.horizons[1]), x, np.nan))
 
     def _sample(self) -> None:
         self.x, self.K, self.centrifugal = self.landscape.x, self.landscape.K, self.landscape.centrifugal
-        self.U = curves(self.equation.coupled(self.x))
+        self.U = curves(self.operator.coefficients(self.x))
 
     def _end(self, side: int) -> End:
         last, middle = self.x[-side], np.clip(0.0, self.x[0], self.x[-1])
         farthest, ladder = middle + 0.9 * (last - middle), self._ladders[side]
-        tails = tuple(filter(None, [far_field.before_overflow(self.equation, ladder)]))
+        tails = tuple(filter(None, [far_field.before_overflow(self.operator, ladder)]))
         last = ladder.x(ladder.distance[-1]) if tails else last
         x = middle + (last - middle) * np.array([0.9, 0.45, eps() ** _TAIL])
-        samples = self.equation.with_tails(tails).coupled(x)
+        samples = self.operator.with_tails(tails).coefficients(x)
         far, nearer, _ = diagonals(samples)
         levels_off = (np.abs(far - nearer) <= _SETTLED * np.abs(far)) | (np.abs(far) < np.abs(nearer))
         at_end, _, in_tail = (
             np.reshape(q / w, (len(far), len(far)))[np.ix_(levels_off, levels_off)]
             for q, w in zip(*samples[1:], strict=True)
         )
-        thresholds, tail = (np.linalg.eigvalsh(U) if self.equation.channels else U.ravel() for U in (at_end, in_tail))
+        thresholds, tail = (np.linalg.eigvalsh(U) if self.operator.channels else U.ravel() for U in (at_end, in_tail))
         depth = (thresholds - tail).real - 64 * eps() * np.abs(thresholds)
         kinetic = samples.p[2] / samples.w[2] / (x[2] - middle) ** 2
         long_range = (abs(last) > eps() ** -_TAIL * 1e3) & (depth > HARDY * kinetic)
@@ -138,7 +140,7 @@ class Terrain:
         beside_a_pole = (lowest + self.centrifugal / 2).argmin()
         if lowest.min() < -_POLE * abs(lowest[beside_a_pole]) and 0 < beside_a_pole < len(lowest) - 1:
             found.append(self.x[[beside_a_pole]])
-        for curve in (*self.U.real.T, *(self.U.imag.T if self.equation.is_complex else ())):
+        for curve in (*self.U.real.T, *(self.U.imag.T if self.operator.has_complex_levels else ())):
             steps, size = np.diff(curve), np.abs(self.U).max(axis=1)[1:]
             moving = np.flatnonzero(np.abs(steps) > 1e3 * eps() * size + np.finfo(np.float32).tiny)
             turns = np.flatnonzero(np.diff(steps[moving] > 0))
@@ -184,9 +186,9 @@ class Terrain:
 
     def rows(self, z: np.ndarray) -> np.ndarray:
         """The user's functions along a first axis, then their changes with any parameters that are differentiated."""
-        rows = [as_rows(self.equation.off_axis(np.ones(z.shape), z), z.shape)]
+        rows = [as_rows(self.operator.off_axis(np.ones(z.shape), z), z.shape)]
         off_axis = (
-            self.differentiated and np.iscomplexobj(z) and off_axis_variations(self.equation, self.differentiated)
+            self.differentiated and np.iscomplexobj(z) and off_axis_variations(self.operator, self.differentiated)
         )
         if off_axis:
             rows.append(as_rows(off_axis(np.ones(z.shape), z), z.shape))
@@ -197,17 +199,17 @@ class Terrain:
     @functools.cached_property
     def _on_axis_variations(self) -> Variations | None:
         assert self.differentiated is not None
-        varied = in_a_still_domain(self.equation, self.differentiated)
-        return Variations.of(lambda tree, x: tree.off_axis(1 + 0 * x, x), self.equation, varied)
+        varied = in_a_still_domain(self.operator, self.differentiated)
+        return Variations.of(lambda tree, x: tree.off_axis(1 + 0 * x, x), self.operator, varied)
 
     @property
     def why_not_continued(self) -> str:
         """Why no ray may have been found, as far as the functions or the real axis show it."""
-        reasons = [function.why_not_continued for function in self.equation.functions.values()]
+        reasons = [function.why_not_continued for function in self.operator.functions.values()]
         for side, ladder in self._ladders.items():
-            tail, last = far_field.before_overflow(self.equation, ladder), self.x[-side]
+            tail, last = far_field.before_overflow(self.operator, ladder), self.x[-side]
             is_cut_off = tail is None and not ladder.sound[-1] and np.abs(self.U[-side]).max() < _OVERFLOWING
-            if np.isfinite(self.horizons[side]) or (is_cut_off and self.equation.overflows(1.1 * last)):
+            if np.isfinite(self.horizons[side]) or (is_cut_off and self.operator.overflows(1.1 * last)):
                 reasons.append(f"The formula overflows near x = {last:.3g}, before it has died out: rewrite it.")
         return " ".join(filter(None, reasons))
 
@@ -222,7 +224,7 @@ class Terrain:
 
     def refuse_endless_ends(self, energy: float) -> None:
         """Where p / w vanishes as the square of the distance or faster, waves take for ever to reach a finite end."""
-        for side in np.flatnonzero(self.geometry.finite) if self.equation.varying else ():
+        for side in np.flatnonzero(self.geometry.finite) if self.operator.varying else ():
             place = (self.geometry.low, self.geometry.high)[side]
             distance = np.abs(self.x - place)
             near = np.flatnonzero((distance > 1e3 * distance.min()) & (distance < 1e5 * distance.min()))
@@ -236,5 +238,5 @@ class Terrain:
 
     def singular_ends(self, length: float) -> tuple[SingularEnd, ...]:
         if self._singular_ends is None:
-            self._singular_ends = singular_ends(self.equation, self.landscape, lambda: length)
+            self._singular_ends = singular_ends(self.operator, self.landscape, lambda: length)
         return self._singular_ends

@@ -63,15 +63,15 @@ def advice(judge: Judge, solution: Solution, diagnosis: Diagnosis, left_out: boo
 
 def broken_seam(judge: Judge, solution: Solution, diagnosis: Diagnosis) -> int | None:
     """The periodic axis, if any, at whose ends the potential does not join, so that most of the error arises there."""
-    rows, grid, equation = solution.rows(judge.levels), solution.grid, judge.equation
+    rows, grid, operator = solution.rows(judge.levels), solution.grid, judge.operator
     rough = diagnosis.rough[:, rows].max(axis=1)
     axis = int(rough.argmax())
-    if not (equation.rings[axis] and rough[axis] > solution.errors[rows].max() / 4):
+    if not (operator.rings[axis] and rough[axis] > solution.errors[rows].max() / 4):
         return None
     place, step = lattice(grid.x).reshape(-1, len(grid.N))[diagnosis.roughest[axis]], _AT_THE_SEAM * grid.h[axis]
     x = np.tile(place, (2, 2, 1))
     x[..., axis] = grid.edges[axis][:, None] + step * np.array([[1, 2], [-1, -2]])
-    (first, second), (last, before) = equation(x)
+    (first, second), (last, before) = operator.coefficients(x).q
     jump, kink = 2 * first - second - (2 * last - before), (second - first + before - last) / _AT_THE_SEAM
     is_near = np.abs(place[axis] - grid.edges[axis]).min() < 3 * grid.h[axis]
     return axis if is_near and np.max(np.abs(jump) + np.abs(kink)) > rough[axis] / 10 else None

@@ -7,7 +7,7 @@ import numpy as np
 
 from lsfjax._discrete.product.axis import lattice, others
 from lsfjax._discrete.product.trial import Gaussian, inside
-from lsfjax._problem.several_axes import EquationND
+from lsfjax._problem.operator import Operator
 
 _LEAST_N = 7
 _NEAR_AN_END = 0.04  # of the box: a wall this close to the end of the domain goes there
@@ -36,24 +36,24 @@ class Plan(NamedTuple):
     def points(self) -> float:
         return math.prod(self.sizes.tolist())
 
-    def within(self, equation: EquationND) -> Self:
-        ends = equation.ends
+    def within(self, operator: Operator) -> Self:
+        ends = operator.ends
         gaps = (ends - self.edges) * np.array([-1, 1])
         return self._replace(
-            edges=np.where((gaps < _NEAR_AN_END * self.widths[:, None]) | equation.rings[:, None], ends, self.edges)
+            edges=np.where((gaps < _NEAR_AN_END * self.widths[:, None]) | operator.rings[:, None], ends, self.edges)
         )
 
-    def fitted(self, equation: EquationND, energy: float, exponent: float, *, refined: bool = False) -> "Plan":
+    def fitted(self, operator: Operator, energy: float, exponent: float, *, refined: bool = False) -> "Plan":
         """With the walls brought in to where a state of this energy has surely fallen by exp(-exponent).
 
         That is WKB along each axis, in the lowest potential over the other coordinates (Agmon's bound). If `refined`,
         the wavenumbers allow for walls that are steeper than an oscillator's.
         """
-        edges, wavenumbers, (rows, profiles) = self.edges.copy(), self.wavenumbers.copy(), self._profiles(equation)
-        for axis in np.flatnonzero(~equation.rings):
+        edges, wavenumbers, (rows, profiles) = self.edges.copy(), self.wavenumbers.copy(), self._profiles(operator)
+        for axis in np.flatnonzero(~operator.rings):
             x, profile = rows[axis], profiles[axis]
             allowed = np.flatnonzero(profile <= max(energy, profile.min()))
-            rates, heights = np.sqrt(np.maximum(profile - energy, 0) / equation.stiffness[axis]), []
+            rates, heights = np.sqrt(np.maximum(profile - energy, 0) / operator.stiffness[axis]), []
             for side, path in enumerate((np.arange(allowed[0], -1, -1), np.arange(allowed[-1], len(x)))):
                 steps = np.minimum((rates[path][1:] + rates[path][:-1]) / 2, 2 * rates[path][:-1] + 1 / (x[1] - x[0]))
                 decay = np.concatenate([[0], np.cumsum(steps) * (x[1] - x[0])])
@@ -61,28 +61,28 @@ class Plan(NamedTuple):
                     edges[axis, side] = np.interp(exponent, decay, x[path])
                     heights.append(np.interp(exponent, decay, profile[path]) - profile.min())
             if refined and heights:
-                at_wall = np.sqrt(min(heights) / equation.stiffness[axis])
+                at_wall = np.sqrt(min(heights) / operator.stiffness[axis])
                 wavenumbers[axis] *= np.clip(at_wall / wavenumbers[axis], 1, _STEEPEST) ** 0.5
-        return Plan(edges, wavenumbers).within(equation)
+        return Plan(edges, wavenumbers).within(operator)
 
-    def _profiles(self, equation: EquationND) -> tuple[np.ndarray, list[np.ndarray]]:
+    def _profiles(self, operator: Operator) -> tuple[np.ndarray, list[np.ndarray]]:
         """Points along each axis, and at each the lowest potential over the other coordinates."""
-        dims = equation.dims
+        dims = operator.dims
         rows = self.edges[:, :1] + self.widths[:, None] * (np.arange(_PROFILE[dims]) + 0.5) / _PROFILE[dims]
-        V = inside(equation, lattice(list(rows)))
+        V = inside(operator, lattice(list(rows)))
         return rows, [V.min(axis=others(axis, dims)) for axis in range(dims)]
 
-    def pushed(self, equation: EquationND, efolds: np.ndarray, rates: np.ndarray) -> np.ndarray:
+    def pushed(self, operator: Operator, efolds: np.ndarray, rates: np.ndarray) -> np.ndarray:
         """Walls at which states have fallen by so many more `efolds`, if they now decay at these `rates`."""
         outwards, edges = np.array([-1, 1]), self.edges.copy()
         widest = np.clip(
-            edges + _MOST_PUSH * outwards * self.widths[:, None] * (efolds > 0), *equation.ends.T[..., None]
+            edges + _MOST_PUSH * outwards * self.widths[:, None] * (efolds > 0), *operator.ends.T[..., None]
         )
-        rows, profiles = self._replace(edges=widest)._profiles(equation) if efolds.any() else (edges, [])
+        rows, profiles = self._replace(edges=widest)._profiles(operator) if efolds.any() else (edges, [])
         for axis, side in np.argwhere(efolds > 0):
             x = np.linspace(edges[axis, side], widest[axis, side], _PUSH_STEPS)
             rise = np.nan_to_num(np.interp(x, rows[axis], profiles[axis]))
-            squares = rates[axis, side] ** 2 + (rise - rise[0]) / equation.stiffness[axis]
+            squares = rates[axis, side] ** 2 + (rise - rise[0]) / operator.stiffness[axis]
             decay = np.cumsum(np.sqrt(np.maximum(squares, 0))) * abs(x[1] - x[0])
             edges[axis, side] = x[np.clip(1 + np.searchsorted(decay, efolds[axis, side]), _LEAST_PUSH, len(x) - 1)]
         return edges
@@ -99,28 +99,28 @@ class Plan(NamedTuple):
             wavenumbers,
         )
 
-    def laid_out(self, equation: EquationND, anchor: np.ndarray, most: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def laid_out(self, operator: Operator, anchor: np.ndarray, most: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Walls and N. Where both walls are free, `anchor` lies halfway between two points, in case it is a pole."""
         sizes = np.minimum(np.ceil(self.sizes - 0.25) // 2 * 2 + 1, most).astype(int)
         spacing = self.widths / np.minimum(self.sizes, most)
         cells = np.round((self.edges - anchor[:, None]) / spacing[:, None] * np.array([-1, 1]) - 0.4)
         edges = anchor[:, None] + (cells + 0.5) * spacing[:, None] * np.array([-1, 1])
         count = cells.sum(axis=1).astype(int) + 1
-        free = np.all((edges - equation.ends) * np.array([-1, 1]) < 0, axis=1) & np.all(
-            self.edges != equation.ends, axis=1
+        free = np.all((edges - operator.ends) * np.array([-1, 1]) < 0, axis=1) & np.all(
+            self.edges != operator.ends, axis=1
         )
         free &= (count <= most) & (cells.min(axis=1) > 0)
         return np.where(free[:, None], edges, self.edges), np.where(free, count, sizes)
 
 
-def weyl_count(equation: EquationND, edges: np.ndarray, energy: float) -> int:
+def weyl_count(operator: Operator, edges: np.ndarray, energy: float) -> int:
     """About how many levels lie below an energy: the volume of phase space, in this box or in any wider one."""
-    dims, counts = equation.dims, []
-    ball = np.pi ** (dims / 2) / math.gamma(1 + dims / 2) / np.prod(2 * np.pi * equation.stiffness**0.5)
+    dims, counts = operator.dims, []
+    ball = np.pi ** (dims / 2) / math.gamma(1 + dims / 2) / np.prod(2 * np.pi * operator.stiffness**0.5)
     for octave in range(_OCTAVES):
         wider = edges + (2**octave - 1) * np.array([-1, 1]) * np.diff(edges) / 2
-        low, high = np.clip(wider, equation.ends[:, :1], equation.ends[:, 1:]).T
-        V = inside(equation, lattice(list(np.linspace(low, high, 2 * _PROFILE[dims] + 1)[1::2].T)))
+        low, high = np.clip(wider, operator.ends[:, :1], operator.ends[:, 1:]).T
+        V = inside(operator, lattice(list(np.linspace(low, high, 2 * _PROFILE[dims] + 1)[1::2].T)))
         kinetic = np.maximum(energy - V, 0)
         if np.sum(kinetic > 0) >= _LEAST_N**dims:  # or else the samples are too coarse for the well
             counts.append(ball * np.prod(high - low) * np.mean(kinetic ** (dims / 2)))
@@ -136,9 +136,9 @@ class Oscillator(NamedTuple):
     modes: np.ndarray  # as columns
 
     @classmethod
-    def of(cls, equation: EquationND, state: Gaussian) -> Self:
-        modes = state.shape * np.sqrt(state.frequencies / equation.stiffness[:, None])
-        return cls(state.center, np.sqrt(2 * equation.stiffness), state.frequencies, modes)
+    def of(cls, operator: Operator, state: Gaussian) -> Self:
+        modes = state.shape * np.sqrt(state.frequencies / operator.stiffness[:, None])
+        return cls(state.center, np.sqrt(2 * operator.stiffness), state.frequencies, modes)
 
     def excitation(self, levels: int) -> float:
         """That of the highest of so many."""

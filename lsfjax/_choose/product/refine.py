@@ -78,7 +78,7 @@ def pushed_walls(judge: Judge, solution: Solution, diagnosis: Diagnosis, now: Er
     if (of_derivatives := judge.of_derivatives(solution, "walls").max()) > _WALL_SHARE:
         efolds = np.maximum(efolds, np.log(of_derivatives / (_AIM * _WALL_SHARE)) / 2)
     return now.plan.pushed(
-        judge.equation, efolds * (now.plan.edges != judge.equation.ends), decay / now.plan.widths[:, None]
+        judge.operator, efolds * (now.plan.edges != judge.operator.ends), decay / now.plan.widths[:, None]
     )
 
 

@@ -31,12 +31,12 @@ from lsfjax._discrete.product.trial import Well
 from lsfjax._discrete.product.wells import holds
 from lsfjax._discrete.tolerance import Tolerance, default_rtol
 from lsfjax._discrete.wanted import DEFAULT_LEVELS, Window
-from lsfjax._problem.several_axes import EquationND
+from lsfjax._pms import Boxes
+from lsfjax._problem.operator import Operator
 from lsfjax._problem.variations import how_differentiated
 
 from . import refine
 from .advice import advice, broken_seam, shown
-from .boxes import Boxes
 from .plan import Oscillator, Plan, weyl_count
 from .valleys import find_valleys
 from .wells import distinct, find_wells, flat_well, refuse_falling
@@ -66,32 +66,32 @@ _FAR_OUT = np.array([30.0, 300.0])  # widths of the box
 
 
 def search(
-    equation: EquationND, levels: range | Window, tolerance: Tolerance, center: Any, max_N: Any, thrifty: bool
+    operator: Operator, levels: range | Window, tolerance: Tolerance, center: Any, max_N: Any, thrifty: bool
 ) -> Found:
     """The levels on the mesh that it finds, with derivatives if the equation has any."""
-    run = _Search(equation, tolerance, center, max_N, of_states=True)
+    run = _Search(operator, tolerance, center, max_N, of_states=True)
     solution, wanted = (run.solve(levels), levels) if isinstance(levels, range) else run.solve_window(levels)
     remedy = advice(run.judge, solution, run.diagnosis, run.left_out)
     if run.judge.differentiated is None:
         return Found(solution, wanted, remedy)
     assert isinstance(solution.grid, ProductGrid) and isinstance(solution.states, ProductStates)
-    grid = solution.grid.carried(equation)
-    live = grid.examined(equation, run.judge.levels, solution.states, run.surveyed(solution.grid))[0]
+    grid = solution.grid.carried(operator)
+    live = grid.examined(operator, run.judge.levels, solution.states, run.surveyed(solution.grid))[0]
     return Found(dataclasses.replace(live, derivative_errors=solution.derivative_errors), wanted, remedy)
 
 
-def search_mesh(equation: EquationND, levels: int, tolerance: Tolerance) -> Grid:
+def search_mesh(operator: Operator, levels: int, tolerance: Tolerance) -> Grid:
     """The mesh alone, for a caller that computes only the energies on it, and their first derivatives."""
-    return _Search(equation, tolerance, None, None, of_states=False).solve(range(levels)).grid
+    return _Search(operator, tolerance, None, None, of_states=False).solve(range(levels)).grid
 
 
 class _Search:
-    def __init__(self, equation: EquationND, tolerance: Tolerance, center: Any, max_N: Any, of_states: bool) -> None:
-        known, tolerance, center = freeze((equation, tolerance, center))
+    def __init__(self, operator: Operator, tolerance: Tolerance, center: Any, max_N: Any, of_states: bool) -> None:
+        known, tolerance, center = freeze((operator, tolerance, center))
         require_known(known, tolerance, center)
         raise_if_known(known.status)
-        self.equation: EquationND = known
-        self.judge = Judge(known, tolerance, range(1), how_differentiated(equation, of_states=of_states))
+        self.operator: Operator = known
+        self.judge = Judge(known, tolerance, range(1), how_differentiated(operator, of_states=of_states))
         self.is_capped = max_N is not None
         caps = checks.per_axis("max_N", _ORDINARY_N if max_N is None else max_N, known.dims)
         self.max_N = np.array([checks.integer("max_N", one, 2) for one in caps]).clip(max=MOST_N)
@@ -115,8 +115,8 @@ class _Search:
         levels = self.judge.levels.stop
         most = _most_points(levels)
         if not self.is_capped or table is _PILOT:
-            most = min(most, max(table[self.equation.dims], 4 * _POINTS_A_LEVEL * levels))
-        return 0.85 * most / max(self.equation.channels, 1)  # each N is yet to be rounded
+            most = min(most, max(table[self.operator.dims], 4 * _POINTS_A_LEVEL * levels))
+        return 0.85 * most / max(self.operator.channels, 1)  # each N is yet to be rounded
 
     @property
     def _rtol(self) -> float:
@@ -148,17 +148,17 @@ class _Search:
 
     def _first_plan(self) -> tuple[Plan, float]:
         """If that for the tolerance is large, a smaller one shows first whether the model can be believed."""
-        model, bottom = Oscillator.of(self.equation, self.lowest.state), self.lowest.state.energy
+        model, bottom = Oscillator.of(self.operator, self.lowest.state), self.lowest.state.energy
         most, excitation = self._limit(_PILOT), model.excitation(self.judge.levels.stop)
         alike = 1 + np.flatnonzero(self.wells.upper[1:] <= self.lowest.upper + excitation / 4)
 
         def plan_for(exponent: float) -> Plan:
-            plan = model.plan(excitation, exponent).within(self.equation)
+            plan = model.plan(excitation, exponent).within(self.operator)
             for index in alike[: self.judge.levels.stop]:
                 both = plan.with_(self._plan_of(self.wells[index], bottom + excitation, exponent))
                 plan = both if both.points < self._limit(_ORDINARY) else plan
-            roomy = Plan(_moved(plan, np.array(_ROOM)), plan.wavenumbers).within(self.equation)
-            return roomy.fitted(self.equation, bottom + (1 + 2 * _HEADROOM) * excitation, exponent, refined=True)
+            roomy = Plan(_moved(plan, np.array(_ROOM)), plan.wavenumbers).within(self.operator)
+            return roomy.fitted(self.operator, bottom + (1 + 2 * _HEADROOM) * excitation, exponent, refined=True)
 
         plan, accuracy = plan_for(self._exponent), self._accuracy
         if (finer := plan._replace(wavenumbers=_GENEROUS * plan.wavenumbers)).points < _CHEAP:
@@ -171,7 +171,7 @@ class _Search:
         return self._coarsened(plan, min(4 * most, self._limit(_ORDINARY))), accuracy
 
     def _plan_of(self, well: Well, energy: float, exponent: float) -> Plan:
-        return Oscillator.of(self.equation, well.state).plan(energy - well.state.energy, exponent).within(self.equation)
+        return Oscillator.of(self.operator, well.state).plan(energy - well.state.energy, exponent).within(self.operator)
 
     @staticmethod
     def _coarsened(plan: Plan, most: float) -> Plan:
@@ -180,10 +180,10 @@ class _Search:
         return plan
 
     def _solve_on(self, plan: Plan, accuracy: float) -> Solution:
-        levels, equation = self.judge.levels, self.equation
-        thinness = min(plan.points * max(equation.channels, 1) / (4 * block_size(levels.stop, MOST_POINTS)), 1)
-        plan = plan._replace(wavenumbers=plan.sizes * np.pi / plan.widths / thinness ** (1 / equation.dims))
-        grid = ProductGrid.of(equation, *plan.laid_out(equation, self.lowest.minimum, self.max_N), accuracy)  # type: ignore[arg-type]
+        levels, operator = self.judge.levels, self.operator
+        thinness = min(plan.points * max(operator.channels, 1) / (4 * block_size(levels.stop, MOST_POINTS)), 1)
+        plan = plan._replace(wavenumbers=plan.sizes * np.pi / plan.widths / thinness ** (1 / operator.dims))
+        grid = ProductGrid.of(operator, *plan.laid_out(operator, self.lowest.minimum, self.max_N), accuracy)  # type: ignore[arg-type]
         if levels.stop > grid.unknowns:
             raise ValueError(f"max_N = {self.max_N.tolist()} is too small for {levels.stop} levels: raise it.")
         if self.states is not None:
@@ -203,22 +203,22 @@ class _Search:
     def _examined_aside(self, grid: ProductGrid) -> tuple[Solution, Diagnosis]:
         shifts = np.arange(1, len(grid.sizes) + 1)[:, None] / np.pi**2 * grid.h[:, None] * np.array([1, -0.3])
         grid = dataclasses.replace(
-            grid, edges=np.where(grid.edges == self.equation.ends, grid.edges, grid.edges + shifts)
+            grid, edges=np.where(grid.edges == self.operator.ends, grid.edges, grid.edges + shifts)
         )
         x = lattice(grid.x).reshape(-1, len(grid.sizes))
-        V = self.equation.lowest(x)
+        V = self.operator.curve(x).q
         if len(bad := np.flatnonzero(np.isnan(V) | (-np.inf == V))):
             nearest = bad[np.abs((x[bad] - self.lowest.state.center) / self.lowest.state.widths).sum(axis=1).argmin()]
-            detail = f"At {shown(x[nearest])} the potential is {V[nearest]}. {self.equation.complaint}"
+            detail = f"At {shown(x[nearest])} the potential is {V[nearest]}. {self.operator.complaint}"
             raise SolveError(Status.NOT_FINITE, detail.strip())
         return self._examined(grid)
 
     def _examined(self, grid: ProductGrid) -> tuple[Solution, Diagnosis]:
-        return grid.examined(self.equation, self.judge.levels, self.states, self.surveyed(grid))
+        return grid.examined(self.operator, self.judge.levels, self.states, self.surveyed(grid))
 
     def surveyed(self, grid: ProductGrid) -> Surveyed:
         valleys = [
-            (valley.threshold(self.equation, grid), valley.lowest_kinetic_energy(self.equation, grid))
+            (valley.threshold(self.operator, grid), valley.lowest_kinetic_energy(self.operator, grid))
             for valley in self.valleys
         ]
         return Surveyed(self.wells, *min(valleys, default=()))
@@ -243,7 +243,7 @@ class _Search:
         pushed = refine.pushed_walls(judge, solution, self.diagnosis, now, slack)
         moves = np.abs(pushed - plan.edges) / plan.widths[:, None]
         only_unsure = unsure.any() and not moves.any() and growth.max() == 1
-        moves = np.maximum(moves, _UNBOUND_WALL_MOVE * unsure[:, None] * np.isinf(self.equation.ends))
+        moves = np.maximum(moves, _UNBOUND_WALL_MOVE * unsure[:, None] * np.isinf(self.operator.ends))
         moves = np.where(moves > 0, np.maximum(moves, np.minimum(_HASTE * self.pushes, _UNBOUND_WALL_MOVE)), 0.0)
         self.pushes += moves > 0
         if growth.max() == 1 and not moves.any():
@@ -255,12 +255,12 @@ class _Search:
             exponent = min(exponent, decay + _HOPELESS_EFOLDS)
             accuracy = max(accuracy, min(_PILOT_ACCURACY, np.exp(-decay) / 1e3))
         top = solution.energies[judge.levels[-1]] + solution.span * _HEADROOM
-        snug = plan.fitted(self.equation, top, exponent).edges
+        snug = plan.fitted(self.operator, top, exponent).edges
         coarser = plan.wavenumbers * refine.coarsening(judge, solution, now)
         start = Plan(np.where(self.pushes > 0, plan.edges, snug), coarser)
         start = start if self.needed is None else start.with_(self.needed)
         edges = np.where(moves > 0, _moved(plan, moves), start.edges)
-        wanted = Plan(edges, start.wavenumbers * refine.capped(growth)).within(self.equation)
+        wanted = Plan(edges, start.wavenumbers * refine.capped(growth)).within(self.operator)
         most = self._limit(_HOPELESS) * (1 + only_unsure) if hopeless or only_unsure else self._limit(_ORDINARY)
         allowed = self._within_limits(start, wanted, most)
         changes = np.concatenate([allowed.widths / start.widths, allowed.wavenumbers / start.wavenumbers])
@@ -282,7 +282,7 @@ class _Search:
         """A plan that also holds the wells that may have a level below the highest wanted one, if this lacks any."""
         found, count = self.diagnosis.wells, self.judge.levels.stop
         self.wells, energies = distinct(found), solution.energies[:count]
-        lacking = (self.diagnosis.missed < energies[-1]) & ~holds(self.equation, *plan, found)
+        lacking = (self.diagnosis.missed < energies[-1]) & ~holds(self.operator, *plan, found)
         wells, wider = distinct(found[lacking]), plan
         top = min(np.sort(np.concatenate([energies, wells.upper]))[count - 1], solution.threshold)
         self.left_out = False
@@ -309,7 +309,7 @@ class _Search:
         first = checked(self._solve_on(*self._first_plan()))  # before much time is spent
         if window.high < first.threshold:
             _most_points(
-                weyl_count(self.equation, first.grid.edges, window.high),
+                weyl_count(self.operator, first.grid.edges, window.high),
                 ", which Weyl's law puts below the window's top,",
             )
         return window.solved_by(lambda levels: checked(self.solve(range(levels.stop))), range(DEFAULT_LEVELS // 2))
@@ -318,7 +318,7 @@ class _Search:
         """Whether, on the way out, the depth below the threshold outlasts the kinetic energy."""
         assert isinstance(solution.states, ProductStates)
         axes, hamiltonian, scale = solution.states.axes, solution.states.hamiltonian, solution.states.scale
-        depths = solution.threshold - np.array([threshold(self.equation, axes, one) for one in _FAR_OUT])
+        depths = solution.threshold - np.array([threshold(self.operator, axes, one) for one in _FAR_OUT])
         nearer, further = depths * (np.pi * _FAR_OUT) ** 2 / scale.unit
         rounding = 1e3 * eps() * (abs(solution.threshold) + scale.unit * hamiltonian.norm)
         return bool(further > max(HARDY, 0.9 * nearer) and depths[-1] > rounding)

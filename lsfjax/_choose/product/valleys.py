@@ -16,7 +16,7 @@ from lsfjax._discrete.product.grid import ProductGrid
 from lsfjax._discrete.product.hamiltonian import kinetic_units
 from lsfjax._discrete.product.outside import ground_state
 from lsfjax._discrete.product.trial import Well, inside, quasi_random
-from lsfjax._problem.several_axes import EquationND
+from lsfjax._problem.operator import Operator
 
 _DIRECTIONS, _PATCH = 2048, 64  # samples
 _FIRST = 16.0  # widths of the well, at which a valley is first looked for
@@ -31,36 +31,36 @@ class Valley(NamedTuple):
     place: np.ndarray  # on its floor, far out
     direction: np.ndarray  # a unit vector, in the lengths of this module
 
-    def threshold(self, equation: EquationND, grid: ProductGrid) -> float:
+    def threshold(self, operator: Operator, grid: ProductGrid) -> float:
         """On a cross section as wide and as fine as the mesh."""
-        units, dims = np.sqrt(equation.stiffness), equation.dims
+        units, dims = np.sqrt(operator.stiffness), operator.dims
         half = (grid.L / units).max()
         N = min(int(2 * half / (grid.h / units).min() * dims**0.5), _MOST_N[dims])
         axis = Axis(np.array([-half, half]), None, N, False)
         unit = kinetic_units([axis], np.ones(1))[0]
         across = lattice([axis.points] * (dims - 1)) @ scipy.linalg.null_space(self.direction[None]).T
-        V = inside(equation, self.place + units * across)
+        V = inside(operator, self.place + units * across)
         return float(ground_state([unit * axis.kinetic()] * (dims - 1), unit * N**2 * dims, V))
 
-    def lowest_kinetic_energy(self, equation: EquationND, grid: ProductGrid) -> float:
+    def lowest_kinetic_energy(self, operator: Operator, grid: ProductGrid) -> float:
         """That of motion along it, from wall to wall."""
-        return float((kinetic_units(grid.axes(equation), equation.stiffness) * self.direction**2).max())
+        return float((kinetic_units(grid.axes(operator), operator.stiffness) * self.direction**2).max())
 
 
-def find_valleys(equation: EquationND, well: Well) -> list[Valley]:
+def find_valleys(operator: Operator, well: Well) -> list[Valley]:
     """The lowest point in each sector around the well is followed outwards, to twice the distance at each step."""
-    is_open, units = np.isinf(equation.ends).any(axis=1), np.sqrt(equation.stiffness)
+    is_open, units = np.isinf(operator.ends).any(axis=1), np.sqrt(operator.stiffness)
     if is_open.sum() < 2:
         return []
     state = well.state
     width = (state.widths / units).max()
 
     def potential(offsets: np.ndarray) -> np.ndarray:
-        return inside(equation, state.center + width * units * offsets)
+        return inside(operator, state.center + width * units * offsets)
 
-    directions = _unit((2 * quasi_random(_DIRECTIONS, equation.dims) - 1) * is_open)
+    directions = _unit((2 * quasi_random(_DIRECTIONS, operator.dims) - 1) * is_open)
     directions = directions[np.argsort(potential(_FIRST * directions), kind="stable")]
-    sectors = np.round(directions / np.abs(directions).max(axis=1, keepdims=True)) @ 3.0 ** np.arange(equation.dims)
+    sectors = np.round(directions / np.abs(directions).max(axis=1, keepdims=True)) @ 3.0 ** np.arange(operator.dims)
     here = _FIRST * directions[np.unique(sectors, return_index=True)[1]]
     before = 0 * here
     while len(here) and np.abs(here).max() < eps() ** -0.35:

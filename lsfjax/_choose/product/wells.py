@@ -12,7 +12,7 @@ from lsfjax._base.errors import SolveError, Status
 from lsfjax._discrete.product.descent import descended
 from lsfjax._discrete.product.trial import Well, best_sizes, inside, quasi_random, trial, wells_at
 from lsfjax._discrete.product.wells import HELD, dips_around, joined, wells_below
-from lsfjax._problem.several_axes import EquationND
+from lsfjax._problem.operator import Operator
 
 _CLOUD, _DENSE_CLOUD = {2: 2**14, 3: 2**16, 4: 2**16}, 2**20
 _ORDINARY_DECADES, _OWN_DECADES = (-1.5, 3.0), (-5.0, 6.0)  # of distances; the second is for each axis apart
@@ -24,16 +24,16 @@ _FAR_DIRECTIONS = 256
 _FALLING = 10  # times the spread of the potential closer in
 
 
-def find_wells(equation: EquationND, hint: np.ndarray | None) -> Well:
+def find_wells(operator: Operator, hint: np.ndarray | None) -> Well:
     """The lowest first. There are none if the potential is flat out to infinity."""
-    origin = _origin(equation)
-    for count in (_CLOUD[equation.dims], _DENSE_CLOUD):
-        starts = [_starts(equation, one, count) for one in ([origin] if hint is None else [hint, origin])]
-        if wells := _wells_from(equation, np.concatenate(starts), origin):
+    origin = _origin(operator)
+    for count in (_CLOUD[operator.dims], _DENSE_CLOUD):
+        starts = [_starts(operator, one, count) for one in ([origin] if hint is None else [hint, origin])]
+        if wells := _wells_from(operator, np.concatenate(starts), origin):
             break
     for _ in range(_MOST_LOOKS if wells else 0):
         lowest = wells[0]
-        nearby = wells_below(equation, dips_around(equation, lowest.minimum, HELD * lowest.state.widths))
+        nearby = wells_below(operator, dips_around(operator, lowest.minimum, HELD * lowest.state.widths))
         wells = distinct(joined(wells, nearby))
         if np.all(abs(wells[0].state.center - lowest.state.center) <= HELD * lowest.state.widths):
             break
@@ -53,15 +53,15 @@ def _unlike(places: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     return ~np.tril(same, -1).any(axis=1)
 
 
-def _origin(equation: EquationND) -> np.ndarray:
-    (low, high), finite = equation.ends.T, np.isfinite(equation.ends).all(axis=1)
+def _origin(operator: Operator) -> np.ndarray:
+    (low, high), finite = operator.ends.T, np.isfinite(operator.ends).all(axis=1)
     return np.where(finite & ~((low < 0) & (high > 0)), (low + high) / 2, np.clip(0.0, low, high))
 
 
-def flat_well(equation: EquationND) -> Well:
+def flat_well(operator: Operator) -> Well:
     """Any box will do to show that nothing is bound."""
-    (low, high), widths = equation.ends.T, np.minimum(np.diff(equation.ends)[:, 0] / (2 * HELD), 1.0)
-    state = trial(equation, np.clip(_origin(equation), low + HELD * widths, high - HELD * widths), np.diag(widths))
+    (low, high), widths = operator.ends.T, np.minimum(np.diff(operator.ends)[:, 0] / (2 * HELD), 1.0)
+    state = trial(operator, np.clip(_origin(operator), low + HELD * widths, high - HELD * widths), np.diag(widths))
     return Well(state.center, state, state.energy, state.energy, np.True_)
 
 
@@ -80,28 +80,28 @@ def _offsets(count: int, dims: int, decades: tuple[float, float]) -> np.ndarray:
     return np.where(kind < 3, signed / np.linalg.norm(signed, axis=1, keepdims=True) * 10**exponents, apart)
 
 
-def _cloud(equation: EquationND, origin: np.ndarray, count: int) -> np.ndarray:
-    x = origin + _offsets(count, equation.dims, _decades())
-    for axis, (low, high) in enumerate(equation.ends):
+def _cloud(operator: Operator, origin: np.ndarray, count: int) -> np.ndarray:
+    x = origin + _offsets(count, operator.dims, _decades())
+    for axis, (low, high) in enumerate(operator.ends):
         if np.isfinite(high - low):
             spread = (x[:, axis] <= low) | (x[:, axis] >= high) | (np.arange(count) % 3 == 0)
-            x[spread, axis] = low + (high - low) * quasi_random(count, equation.dims)[spread, axis]
+            x[spread, axis] = low + (high - low) * quasi_random(count, operator.dims)[spread, axis]
         elif np.isfinite(end := low if low > -np.inf else high):
             x[:, axis] = end + np.abs(x[:, axis] - end) * (1 if end == low else -1)
     return x
 
 
-def _starts(equation: EquationND, origin: np.ndarray, count: int) -> np.ndarray:
+def _starts(operator: Operator, origin: np.ndarray, count: int) -> np.ndarray:
     """The lowest point in each orthant and octave of distance, if the octaves on both sides have none as low."""
-    x = np.concatenate([origin[None], _cloud(equation, origin, count)])
-    V, offsets = inside(equation, x), x - origin
+    x = np.concatenate([origin[None], _cloud(operator, origin, count)])
+    V, offsets = inside(operator, x), x - origin
     if not np.isfinite(V).any():
-        detail = f"The potential is not finite at any point that was tried. {equation.complaint}"
+        detail = f"The potential is not finite at any point that was tried. {operator.complaint}"
         raise SolveError(Status.NOT_FINITE, detail.strip())
     V = np.where(np.isfinite(V), V, np.inf)
     octaves = np.frexp(np.einsum("ij,ij->i", offsets, offsets))[1] // 2
-    bins = octaves - octaves.min() + 1, (offsets > 0) @ 2 ** np.arange(equation.dims)
-    least = np.full((bins[0].max() + 2, 2**equation.dims), np.inf)
+    bins = octaves - octaves.min() + 1, (offsets > 0) @ 2 ** np.arange(operator.dims)
+    least = np.full((bins[0].max() + 2, 2**operator.dims), np.inf)
     np.minimum.at(least, bins, V)
     beside = np.minimum(least[bins[0] - 1, bins[1]], least[bins[0] + 1, bins[1]])
     dips = np.flatnonzero((least[bins] == V) & (beside > V))
@@ -109,22 +109,22 @@ def _starts(equation: EquationND, origin: np.ndarray, count: int) -> np.ndarray:
     return x[np.concatenate([[0], lowest, dips[np.argsort(V[dips], kind="stable")[:_MOST_STARTS]]])]
 
 
-def _wells_from(equation: EquationND, starts: np.ndarray, origin: np.ndarray) -> Well:
+def _wells_from(operator: Operator, starts: np.ndarray, origin: np.ndarray) -> Well:
     distances = np.abs(starts - origin)
-    minima, values, scales, *_ = descended(equation, starts, np.where(distances > 0, distances, 1.0))
-    _refuse_falling_valley(equation, origin, minima[values.argmin()], scales[values.argmin()])
+    minima, values, scales, *_ = descended(operator, starts, np.where(distances > 0, distances, 1.0))
+    _refuse_falling_valley(operator, origin, minima[values.argmin()], scales[values.argmin()])
     # Along a flat valley or floor every start stays where it is. The first, at the origin, is the likeliest.
     kept = _unlike(minima, scales) & (np.abs(minima - origin).max(axis=1) < _RUNAWAY * 10 ** _decades()[1])
     kept[0] = True
-    return distinct(wells_at(equation, minima[kept], values[kept], scales[kept]))
+    return distinct(wells_at(operator, minima[kept], values[kept], scales[kept]))
 
 
-def _refuse_falling_valley(equation: EquationND, origin: np.ndarray, lowest: np.ndarray, scales: np.ndarray) -> None:
+def _refuse_falling_valley(operator: Operator, origin: np.ndarray, lowest: np.ndarray, scales: np.ndarray) -> None:
     """A valley that falls for ever leaves no lowest level, unless it narrows so fast that no state can follow it."""
     if np.all(np.abs(lowest - origin) < _RUNAWAY * scales):
         return
-    floor = descended(equation, origin + (lowest - origin) * _FURTHER[:, None], np.tile(scales, (3, 1)))
-    states = best_sizes(equation, floor.x, floor.scales)[0]
+    floor = descended(operator, origin + (lowest - origin) * _FURTHER[:, None], np.tile(scales, (3, 1)))
+    states = best_sizes(operator, floor.x, floor.scales)[0]
     near, middle, far = states.energy
     if middle - far > near - middle > states.kinetic[0]:
         raise _falling(lowest - origin)
@@ -136,21 +136,21 @@ def _falling(direction: np.ndarray) -> SolveError:
     return SolveError(Status.UNBOUNDED, f"The potential falls without limit in about the direction ({shown}).")
 
 
-def _far_values(equation: EquationND, well: Well, distances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _far_values(operator: Operator, well: Well, distances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Points in many directions, at these multiples of the well's widths on the infinite axes, and the potential."""
-    directions = 2 * quasi_random(_FAR_DIRECTIONS, equation.dims) - 1
+    directions = 2 * quasi_random(_FAR_DIRECTIONS, operator.dims) - 1
     directions /= np.abs(directions).max(axis=1, keepdims=True)
-    endless = np.isinf(np.where(directions < 0, *equation.ends.T))
+    endless = np.isinf(np.where(directions < 0, *operator.ends.T))
     x = well.state.center + well.state.widths * directions * np.where(endless, distances[:, None, None], 1.0)
-    return x, inside(equation, x)
+    return x, inside(operator, x)
 
 
-def refuse_falling(equation: EquationND) -> None:
+def refuse_falling(operator: Operator) -> None:
     """Raise if the potential falls without limit in any direction that is not a narrow valley."""
-    if np.isfinite(equation.ends).all():
+    if np.isfinite(operator.ends).all():
         return
-    origin = flat_well(equation)
-    x, values = _far_values(equation, origin, np.array([1e6, 1e9, 1e12] if single_precision() else [1e8, 1e14, 1e20]))
+    origin = flat_well(operator)
+    x, values = _far_values(operator, origin, np.array([1e6, 1e9, 1e12] if single_precision() else [1e8, 1e14, 1e20]))
     (near, middle, far), spread = values.min(axis=1), np.sort(values[0])[_FAR_DIRECTIONS // 8] - values[0].min()
     if far == -np.inf or (near - middle > _FALLING * spread and middle - far > _FALLING * (near - middle)):
         raise _falling(x[-1, values[-1].argmin()] - origin.state.center)

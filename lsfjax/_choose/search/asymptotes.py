@@ -6,8 +6,8 @@ import numpy as np
 
 from lsfjax._base.arrays import eps
 from lsfjax._base.errors import SolveError, Status
+from lsfjax._problem.coefficients import Coefficients
 from lsfjax._problem.geometry import Geometry
-from lsfjax._problem.samples import Samples
 
 _FAR = np.geomspace(0.25, 0.999, 9)  # the last two doublings of the distance
 _ROUNDINGS = 64  # a smaller change of U is noise
@@ -129,7 +129,7 @@ def collapse(place: float, geometry: Geometry) -> SolveError:
     )
 
 
-def with_advice_on_poles(error: SolveError, x: np.ndarray, samples: Samples, geometry: Geometry) -> SolveError:
+def with_advice_on_poles(error: SolveError, x: np.ndarray, samples: Coefficients, geometry: Geometry) -> SolveError:
     """A pole at 0 that no state can cross is, as a rule, that of a radial problem that was given no domain."""
     near = np.flatnonzero(x > 0)[:_POLE_SAMPLES]
     if not geometry.low < 0 < geometry.high or len(near) < _POLE_SAMPLES:
@@ -140,7 +140,7 @@ def with_advice_on_poles(error: SolveError, x: np.ndarray, samples: Samples, geo
     return error
 
 
-def refuse_collapse(x: np.ndarray, samples: Samples, anchors: np.ndarray, geometry: Geometry) -> None:
+def refuse_collapse(x: np.ndarray, samples: Coefficients, anchors: np.ndarray, geometry: Geometry) -> None:
     """Raise if a pole attracts more strongly than Hardy's inequality allows: states then fall into it."""
     clear = 100 * eps() * np.abs(anchors)
     for side, nearest in (

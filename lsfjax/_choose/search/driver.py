@@ -15,13 +15,13 @@ from lsfjax._base import checks
 from lsfjax._base.arrays import eps, freeze
 from lsfjax._base.errors import SolveError, raise_if_known, warn
 from lsfjax._choose.judge import Found, require_known
-from lsfjax._choose.placement import Placement
 from lsfjax._discrete.elements.grid import largest_N
 from lsfjax._discrete.elements.polynomials import DEGREE
 from lsfjax._discrete.interface import Grid, Solution
 from lsfjax._discrete.tolerance import Tolerance, default_rtol
 from lsfjax._discrete.wanted import Window
-from lsfjax._problem.equation import Equation
+from lsfjax._pms import Placement
+from lsfjax._problem.operator import Operator
 from lsfjax._problem.variations import how_differentiated, variations_of
 
 from . import far_field, limits
@@ -54,33 +54,33 @@ class _Outcome(NamedTuple):
 
 
 def search(
-    equation: Equation, levels: range | Window, tolerance: Tolerance, center: Any, max_N: Any, thrifty: bool
+    operator: Operator, levels: range | Window, tolerance: Tolerance, center: Any, max_N: Any, thrifty: bool
 ) -> Found:
     """The levels on the mesh that it finds, with derivatives if the equation has any."""
-    goal, solution, region = _find(equation, levels, tolerance, center, max_N, thrifty=thrifty)
+    goal, solution, region = _find(operator, levels, tolerance, center, max_N, thrifty=thrifty)
     wanted = levels if isinstance(levels, range) else levels.inside(solution, goal.levels)
-    grid = solution.grid.as_searched(goal.equation)
+    grid = solution.grid.as_searched(goal.operator)
     if goal.band_bottom < np.inf and not goal.bound(solution).all():
         warn(_BANDS.format(goal.band_bottom))
     if goal.differentiated is None:
         return Found(dataclasses.replace(solution, grid=grid), wanted, goal.advice(solution))
 
-    warn_of_moving_jumps(goal.equation, goal.differentiated, region.roughness.jumps)
-    grid, equation = grid if max_N else grid.standardized(), grid.continued(equation)
+    warn_of_moving_jumps(goal.operator, goal.differentiated, region.roughness.jumps)
+    grid, operator = grid if max_N else grid.standardized(), grid.continued(operator)
     needed = range(goal.levels.start, max(wanted.stop, goal.levels.start + 1))
-    live = goal.with_bands(grid.carried(equation).solve(equation, needed, surveyed=True))
+    live = goal.with_bands(grid.carried(operator).solve(operator, needed, surveyed=True))
     errors = jax.tree.map(lambda part: part[..., : len(live.energies)], solution.derivative_errors)
     return Found(dataclasses.replace(live, derivative_errors=errors), wanted, goal.advice(solution))
 
 
-def search_mesh(equation: Equation, levels: int, tolerance: Tolerance) -> Grid:
+def search_mesh(operator: Operator, levels: int, tolerance: Tolerance) -> Grid:
     """The mesh alone, for a caller that computes only the energies on it, and their first derivatives."""
-    found = _find(equation, range(levels), tolerance, None, None, of_states=False)
-    return found.solution.grid.as_searched(found.goal.equation)
+    found = _find(operator, range(levels), tolerance, None, None, of_states=False)
+    return found.solution.grid.as_searched(found.goal.operator)
 
 
 def _find(
-    equation: Equation,
+    operator: Operator,
     levels: range | Window,
     tolerance: Tolerance,
     center: Any,
@@ -89,7 +89,7 @@ def _find(
     of_states: bool = True,
     thrifty: bool = False,
 ) -> _Outcome:
-    known, tolerance, center = freeze((equation, tolerance, center))
+    known, tolerance, center = freeze((operator, tolerance, center))
     require_known(known, tolerance, center)
     raise_if_known(known.status)
     hint = None if center is None else float(Placement.of(known.geometry, center).anchor)
@@ -105,7 +105,7 @@ def _find(
         ladders = far_field.ladders(known, hint)
     confined = [int(tail.outwards > 0) for tail in tails if tail.is_wall]
     survey = Survey(
-        known,
+        known.curve,
         known.geometry,
         varying=known.varying,
         hint=hint,
@@ -114,13 +114,14 @@ def _find(
         formula=Formula(
             known.joints if known.has_tables else None,
             known.switch_places if known.switching else None,
-            known.coupled,
+            known.coefficients,
             known.rounding
             if any(ladder.is_noisy for ladder in ladders.values()) or any(known.geometry.finite)
             else None,
+            lambda: known.complaint,
         ),
     )
-    differentiated = how_differentiated(equation.with_tails(tails), of_states=of_states)
+    differentiated = how_differentiated(operator.with_tails(tails), of_states=of_states)
     ends = singular_ends(known, survey, survey.state_size)
     goal = Goal(
         known, tolerance, range(1), differentiated, largest_N(known.channels), ends, survey.band_bottom, thrifty
@@ -143,7 +144,7 @@ def _solve_window(goal: Goal, window: Window, survey: Survey, limit: int | None)
     start, highest = 0, max(counted)
     if highest > survey.bottom:
         region = _region(goal, survey, highest, _first_exponent(goal), limit)
-        found = counted.counted_on(first_elements(goal, region), goal.equation)
+        found = counted.counted_on(first_elements(goal, region), goal.operator)
         start, stop = found.start, max(stop, found.stop)
 
     outcomes = []
@@ -183,9 +184,9 @@ def _region(goal: Goal, survey: Survey, energy: float, exponent: float, limit: i
         if energy >= survey.ceiling or not survey.has_well:  # the box is then far longer than the states need
             elements = len(survey.geometry.knots) + len(survey.joints)
         limits.refuse_too_large(elements, "This problem", "Ask for lower levels, or shorten the domain.")
-        return limit or limits.default_max_N(goal.levels, elements, goal.equation.channels)
+        return limit or limits.default_max_N(goal.levels, elements, goal.operator.channels)
 
-    variations = goal.differentiated and variations_of(goal.equation, goal.differentiated)
+    variations = goal.differentiated and variations_of(goal.operator, goal.differentiated)
     return Region(survey, energy, exponent, max_N, variations)
 
 
@@ -221,7 +222,7 @@ def _serves_anyway(goal: Goal, solution: Solution, region: Region, energy: float
 
 
 def _solve_in(goal: Goal, region: Region) -> Solution:
-    uniform, most = not goal.equation.beyond_uniform, goal.max_N // DEGREE
+    uniform, most = not goal.operator.beyond_uniform, goal.max_N // DEGREE
     # Between the domain's own walls the uniform mesh converges quickly only if the potential is even about them.
     # Its derivative need not be.
     suits_uniform = uniform and region.smooth and not (goal.differentiated and region.touches_an_end)

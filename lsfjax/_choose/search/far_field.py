@@ -13,9 +13,9 @@ import numpy as np
 
 from lsfjax._base.arrays import Array, adjoint, eps, single_precision
 from lsfjax._base.hermitian import diagonal, eigh
+from lsfjax._problem.coefficients import Coefficients
 from lsfjax._problem.continuation import Continuation
-from lsfjax._problem.equation import Equation
-from lsfjax._problem.samples import Samples
+from lsfjax._problem.operator import Operator
 
 _RUNGS_AN_OCTAVE = 4
 _CANCELLATION = 1e4  # roundings: an exponential about to underflow has a tenth of that
@@ -71,46 +71,46 @@ def _rungs(precision: float) -> tuple[np.ndarray, np.ndarray]:
     return distance, 1 + np.arange(4)[:, None, None] * np.round(precision**-0.3) * precision
 
 
-def _climb(equation: Equation, origin: float, sides: list[int]) -> dict[int, Ladder]:
+def _climb(operator: Operator, origin: float, sides: list[int]) -> dict[int, Ladder]:
     (distance, jitter), outwards, dice = _rungs(eps()), 2 * np.array(sides) - 1, np.random.default_rng(0)
     x = (origin + outwards[:, None] * distance) * jitter
     # A continued tail is sampled once a call, so its own noise shows only between calls.
-    calls = np.split(x, len(x) if equation.tails else 1)
-    samples = np.concatenate([equation.on_curve(equation.misrounded(part, dice)) for part in calls], axis=1)
+    calls = np.split(x, len(x) if operator.tails else 1)
+    samples = np.concatenate([operator.on_curve(operator.misrounded(part, dice)) for part in calls], axis=1)
     noise = np.abs(np.diff(samples, 3, axis=1)[:, 0]) / 4
     return {side: Ladder(origin, 2 * side - 1, distance, samples[:, 0, i], noise[:, i]) for i, side in enumerate(sides)}
 
 
-def ladders(equation: Equation, hint: float | None) -> dict[int, Ladder]:
+def ladders(operator: Operator, hint: float | None) -> dict[int, Ladder]:
     """One for each infinite side, from a point at which the formula can be evaluated."""
-    geometry = equation.geometry
+    geometry = operator.geometry
     origin = float(np.clip(0.0, geometry.low, geometry.high))
     found = (
-        {} if all(geometry.finite) else _climb(equation, origin, [side for side in (0, 1) if not geometry.finite[side]])
+        {} if all(geometry.finite) else _climb(operator, origin, [side for side in (0, 1) if not geometry.finite[side]])
     )
     if len(found) == 2 and not all(one.sound.any() for one in found.values()):  # a well far to one side
         sound = np.concatenate([one.x(one.distance[one.sound]) for one in found.values()])
         if hint is not None or len(sound):
             origin = float(np.median(sound)) if hint is None else hint
-            return _climb(equation, origin, [0, 1])
+            return _climb(operator, origin, [0, 1])
     return found
 
 
-def refuse_swamped_channel(equation: Equation) -> None:
+def refuse_swamped_channel(operator: Operator) -> None:
     """A channel that levels off has no digits left far out, if the user's basis mixes it with one that confines."""
-    for side in [side for side in (0, 1) if equation.channels and not equation.geometry.finite[side]]:
+    for side in [side for side in (0, 1) if operator.channels and not operator.geometry.finite[side]]:
         x = (2 * side - 1) * eps() ** -np.array([0.5, 0.7])
-        nearer, farther = np.abs(diagonal(equation.coupled(x).q)).min(axis=1)
-        if np.inf > farther > 10 * nearer and abs(equation(x).q[1]) < _ROUNDINGS * eps() * farther:
+        nearer, farther = np.abs(diagonal(operator.coefficients(x).q)).min(axis=1)
+        if np.inf > farther > 10 * nearer and abs(operator.curve(x).q[1]) < _ROUNDINGS * eps() * farther:
             raise ValueError(
                 "Far out, the lowest channel is a difference of entries that grow without limit, so rounding hides its "
                 "threshold. Use a basis in which that channel has a row of its own, or set a finite `domain`."
             )
 
 
-def continuations(equation: Equation, found: dict[int, Ladder]) -> tuple[Continuation, ...]:
+def continuations(operator: Operator, found: dict[int, Ladder]) -> tuple[Continuation, ...]:
     depth_from = min((_effective(one).min() for one in found.values()), default=np.inf)
-    tails = (_before_noise(equation, one, depth_from) or before_overflow(equation, one) for one in found.values())
+    tails = (_before_noise(operator, one, depth_from) or before_overflow(operator, one) for one in found.values())
     return tuple(tail for tail in tails if tail is not None)
 
 
@@ -129,27 +129,27 @@ class Drop(NamedTuple):
     height: float  # in q / w
 
 
-def first_drop(equation: Equation, rungs: Ladder) -> Drop | None:
+def first_drop(operator: Operator, rungs: Ladder) -> Drop | None:
     @functools.cache
     def overflows(rung: int) -> int:
-        return equation.overflows(rungs.x(rungs.distance[rung]))
+        return operator.overflows(rungs.x(rungs.distance[rung]))
 
     def between(low: int, high: int) -> Drop | None:
         if overflows(high) <= overflows(low):
             return None
         if high == low + 1:
-            return _drop_between(equation, rungs, *rungs.distance[[low, high]])
+            return _drop_between(operator, rungs, *rungs.distance[[low, high]])
         return between(low, (low + high) // 2) or between((low + high) // 2, high)
 
     sound = np.flatnonzero(rungs.sound | np.roll(rungs.sound, 1))  # a drop may come just before a NaN
     return between(sound[0], sound[-1]) if len(sound) and overflows(sound[-1]) else None
 
 
-def _drop_between(equation: Equation, rungs: Ladder, low: float, high: float) -> Drop | None:
+def _drop_between(operator: Operator, rungs: Ladder, low: float, high: float) -> Drop | None:
     """Zoom in on the largest step, for as long as it is high enough to reflect a wave."""
     for _ in range(_ZOOMS):
         distance = low + (high - low) * _ZOOM
-        samples = np.array(equation(rungs.x(distance)))
+        samples = np.array(operator.curve(rungs.x(distance)))
         sound = np.logical_and.accumulate(np.isfinite(samples).all(axis=0))
         if sound.sum() < 3:
             return None
@@ -161,40 +161,40 @@ def _drop_between(equation: Equation, rungs: Ladder, low: float, high: float) ->
         if not shares[at] > eps() ** 0.5:
             return None
         low, high = distance[at : at + 2]
-    is_new = equation.overflows(rungs.x(high)) > equation.overflows(rungs.x(low))
+    is_new = operator.overflows(rungs.x(high)) > operator.overflows(rungs.x(low))
     return Drop(low, abs(q[at + 1] / w[at + 1] - q[at] / w[at])) if is_new else None
 
 
-def before_overflow(equation: Equation, rungs: Ladder) -> Continuation | None:
-    if drop := first_drop(equation, rungs):
+def before_overflow(operator: Operator, rungs: Ladder) -> Continuation | None:
+    if drop := first_drop(operator, rungs):
         held = Continuation(rungs.x(np.array([drop.distance])), 0.0, drop.height, rungs.outwards, is_wall=False)
-        return _series_before(equation, rungs, drop.distance) or held
+        return _series_before(operator, rungs, drop.distance) or held
     breaks = np.flatnonzero(rungs.sound[:-1] & ~rungs.sound[1:])
     if not len(breaks):
         return None
     last = breaks[-1] if len(breaks) == 1 else breaks[np.argmax(np.cumsum(rungs.sound)[breaks] > rungs.sound.sum() / 2)]
     closer = np.linspace(rungs.distance[last], rungs.distance[last + 1], 256)
-    horizon = closer[np.isfinite(equation(rungs.x(closer))).all(axis=0).argmin()]
-    if rungs.sound[-1] or not equation.overflows(rungs.x(rungs.distance[last + 1])):
+    horizon = closer[np.isfinite(operator.curve(rungs.x(closer))).all(axis=0).argmin()]
+    if rungs.sound[-1] or not operator.overflows(rungs.x(rungs.distance[last + 1])):
         return None
     sizes = np.abs(rungs.samples[:, max(last - 10 * _RUNGS_AN_OCTAVE, 0) : last + 1])
     if np.any(sizes[:, -1] > _LEVEL_ENOUGH * np.nanmax(sizes[:, : -2 * _RUNGS_AN_OCTAVE], axis=1, initial=0)):
         return None
-    return _series_before(equation, rungs, horizon)
+    return _series_before(operator, rungs, horizon)
 
 
-def _series_before(equation: Equation, rungs: Ladder, horizon: float) -> Continuation | None:
+def _series_before(operator: Operator, rungs: Ladder, horizon: float) -> Continuation | None:
     for span in horizon * _SPANS:
         inner, start = horizon - 1.5 * span, horizon - span
         end = horizon - span / 8  # just short of a NaN, one term of a ratio may have overflowed already
-        scale = np.nanmax(np.abs(equation(rungs.x(np.linspace(horizon / 1e3, inner, _CHECKED_POINTS)))), axis=1)
-        trials = _series(equation, rungs, inner, start, np.linspace(inner, end, _CHECKED_POINTS), scale)
+        scale = np.nanmax(np.abs(operator.curve(rungs.x(np.linspace(horizon / 1e3, inner, _CHECKED_POINTS)))), axis=1)
+        trials = _series(operator, rungs, inner, start, np.linspace(inner, end, _CHECKED_POINTS), scale)
         if best := _best(trials, _ROUNDINGS * eps()):
             return best
     return None
 
 
-def _before_noise(equation: Equation, rungs: Ladder, depth_from: float) -> Continuation | None:
+def _before_noise(operator: Operator, rungs: Ladder, depth_from: float) -> Continuation | None:
     p, q, w = rungs.samples
     scale = np.stack([p, np.abs(q) + np.maximum(q - depth_from * w, 0), w])
     far = p / rungs.distance**2 < _FAR * scale[1]
@@ -210,13 +210,13 @@ def _before_noise(equation: Equation, rungs: Ladder, depth_from: float) -> Conti
     trials = []
     for start in rungs.distance[onset] / 4.0 ** np.arange(1, 13):
         checked = np.geomspace(start / 4, max(end, 2 * start), _CHECKED_POINTS)
-        trials += _series(equation, rungs, start / 4, start, checked, scale)
-    return _best(trials, eps() ** _NOISY) or _wall(equation, rungs, rungs.distance[onset] / 2)
+        trials += _series(operator, rungs, start / 4, start, checked, scale)
+    return _best(trials, eps() ** _NOISY) or _wall(operator, rungs, rungs.distance[onset] / 2)
 
 
-def _wall(equation: Equation, rungs: Ladder, distance: float) -> Continuation | None:
+def _wall(operator: Operator, rungs: Ladder, distance: float) -> Continuation | None:
     """A potential whose lowest values keep rising from decade to decade confines, whatever its formula gives later."""
-    _, q, w = equation(rungs.x(distance * np.geomspace(1e-3, 1, 3 * _CHECKED_POINTS)))
+    _, q, w = operator.curve(rungs.x(distance * np.geomspace(1e-3, 1, 3 * _CHECKED_POINTS)))
     decades = (q / w).reshape(3, -1)
     earlier, later = np.diff(decades.min(axis=1))
     if later >= 0.9 * earlier and earlier > _RISING * np.ptp(decades[0]):
@@ -231,18 +231,18 @@ class _Trial(NamedTuple):
 
 
 def _series(
-    equation: Equation, rungs: Ladder, inner: float, start: float, checked: np.ndarray, scale: np.ndarray
+    operator: Operator, rungs: Ladder, inner: float, start: float, checked: np.ndarray, scale: np.ndarray
 ) -> list[_Trial]:
     """With ever more terms, about the point that a centrifugal term would have. Arguments are distances."""
-    origin = np.clip(0.0, equation.geometry.low, equation.geometry.high)
+    origin = np.clip(0.0, operator.geometry.low, operator.geometry.high)
     x, noise = rungs.x(checked), rungs.noise_at(checked)
-    formula, beyond, trials = np.array(equation(x)), rungs.x(start * _BEYOND), []
+    formula, beyond, trials = np.array(operator.curve(x)), rungs.x(start * _BEYOND), []
 
-    def series(terms: int) -> tuple[Continuation, Samples]:
+    def series(terms: int) -> tuple[Continuation, Coefficients]:
         tail = Continuation(rungs.x(np.geomspace(start, inner, terms)), origin, 0.0, rungs.outwards, is_wall=False)
-        return tail, equation(tail.nodes)
+        return tail, operator.curve(tail.nodes)
 
-    def values(tail: Continuation, samples: Samples, x: np.ndarray) -> np.ndarray:
+    def values(tail: Continuation, samples: Coefficients, x: np.ndarray) -> np.ndarray:
         return np.array([tail(at_nodes, x) + 0 * x for at_nodes in samples])
 
     def relative(error: np.ndarray) -> float:
@@ -252,7 +252,7 @@ def _series(
     for terms in range(1, 1 + (_MOST_TERMS if past_origin else 1)):
         tail, samples = series(terms)
         misfit = np.maximum(np.abs(values(tail, samples, x) - formula) - _NOISE_SAFETY * noise, 0).max(axis=1)
-        misfit[1] = max(misfit[1], _turning(equation, tail, x[::_TURNING_STRIDE]) - _NOISE_SAFETY * noise[1, 0])
+        misfit[1] = max(misfit[1], _turning(operator, tail, x[::_TURNING_STRIDE]) - _NOISE_SAFETY * noise[1, 0])
         error = misfit + rungs.noise_at(np.array([start, inner])).max(axis=1) * _NOISE_GROWTH ** (terms - 1)
         drift = np.abs(values(*series(terms + past_origin), beyond) - values(tail, samples, beyond)).max(axis=1)
         uncertainty = (error[1] + _DRIFT_SAFETY * drift[1]) / samples.w[0]
@@ -260,13 +260,13 @@ def _series(
     return trials
 
 
-def _turning(equation: Equation, tail: Continuation, x: np.ndarray) -> float:
+def _turning(operator: Operator, tail: Continuation, x: np.ndarray) -> float:
     """How much higher the lowest channel of the series lies, in the formula's matrix, than that matrix's own."""
-    if not equation.channels:
+    if not operator.channels:
         return 0.0
-    formula = equation.coupled(x).q
-    lowest = eigh(tail(equation.coupled(tail.nodes).q, x) + 0 * formula)[1][..., :1]
-    return float(np.nan_to_num((adjoint(lowest) @ formula @ lowest).real.ravel() - equation(x).q).max())
+    formula = operator.coefficients(x).q
+    lowest = eigh(tail(operator.coefficients(tail.nodes).q, x) + 0 * formula)[1][..., :1]
+    return float(np.nan_to_num((adjoint(lowest) @ formula @ lowest).real.ravel() - operator.curve(x).q).max())
 
 
 def _best(trials: list[_Trial], allowed: float) -> Continuation | None:

@@ -9,8 +9,8 @@ from lsfjax._choose.judge import Judge
 from lsfjax._discrete.interface import Grid, Solution
 from lsfjax._discrete.states import LineStates
 from lsfjax._discrete.walls import tail_errors
-from lsfjax._problem.equation import Equation
 from lsfjax._problem.frobenius import SingularEnd
+from lsfjax._problem.operator import Operator
 
 from .limits import remedy_for
 
@@ -20,7 +20,7 @@ _GRADED = 1e-11  # of the box: an element this short has been closing in on a si
 
 @dataclasses.dataclass(frozen=True)
 class Goal(Judge):
-    equation: Equation
+    operator: Operator
     max_N: int
     singular_ends: tuple[SingularEnd, ...]
     band_bottom: float  # no level above this is bound, whatever the samples beyond the walls show
@@ -28,7 +28,7 @@ class Goal(Judge):
 
     def solve(self, grid: Grid, *, smooth: bool = False) -> Solution:
         """Where the region is known to be `smooth`, no look between the points is needed."""
-        solution = self.with_bands(grid.solve(self.equation, self.levels, surveyed=smooth))
+        solution = self.with_bands(grid.solve(self.operator, self.levels, surveyed=smooth))
         raise_if_known(solution.status)
         return self.with_derivative_errors(grid, solution)
 
@@ -39,7 +39,7 @@ class Goal(Judge):
         """The likely cause of a missed tolerance, and its remedy."""
         grid, ratios = solution.grid, self.ratios(solution, solution.errors, self.tolerance.allowed(solution))
         if _NEARLY_FULL * self.max_N < grid.N:
-            return f"The mesh is limited by max_N = {self.max_N}. {remedy_for(self.max_N, self.equation.channels)}"
+            return f"The mesh is limited by max_N = {self.max_N}. {remedy_for(self.max_N, self.operator.channels)}"
         if ratios.max() <= 1 and solution.derivative_errors is not None:
             return self._advice_on_derivatives(solution)
         worst, widths = self.levels[ratios.argmax()] - solution.first, np.diff(grid.edges)
@@ -47,7 +47,7 @@ class Goal(Judge):
         if solution.wall_errors[worst] > half_error:
             return "The state does not die out within reach. Check the potential far out, or set `domain`."
         assert isinstance(solution.states, LineStates)
-        if self.equation.tails and tail_errors(self.equation, solution.states)[worst] > half_error:
+        if self.operator.tails and tail_errors(self.operator, solution.states)[worst] > half_error:
             return "The state reaches where the potential's formula overflows or loses its digits. Rewrite the formula."
         graded = widths.min() < _GRADED * grid.L
         if solution.rounding[worst] > half_error and not graded:

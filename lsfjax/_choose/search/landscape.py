@@ -8,8 +8,8 @@ import numpy as np
 
 from lsfjax._base.arrays import eps, single_precision
 from lsfjax._base.errors import SolveError, Status
+from lsfjax._problem.coefficients import Coefficients, liouville_barrier, underflowing, usable, with_some_weight
 from lsfjax._problem.geometry import Geometry
-from lsfjax._problem.samples import Samples, liouville_barrier, underflowing, usable, with_some_weight
 
 from .far_field import Ladder
 
@@ -28,12 +28,13 @@ _SWAMPED, _HARMLESS_NOISE = 1e-6, 1e-12  # of q, and of the kinetic energy besid
 
 
 class Formula(NamedTuple):
-    """What an `Equation` can tell beyond its values, by its methods of these names. None where there is nothing."""
+    """What an `Operator` can tell beyond its values, by its methods of these names. None where there is nothing."""
 
     joints: Callable[[np.ndarray], np.ndarray] | None = None
     switch_places: Callable[[np.ndarray], np.ndarray] | None = None
-    coupled: Callable[[np.ndarray], Samples] | None = None
+    coefficients: Callable[[np.ndarray], Coefficients] | None = None
     rounding: Callable[[np.ndarray], np.ndarray] | None = None
+    complaint: Callable[[], str] = str
 
 
 NO_FORMULA = Formula()
@@ -66,7 +67,7 @@ class Landscape:
 
     def __init__(
         self,
-        sample: Callable[[np.ndarray], Samples],
+        sample: Callable[[np.ndarray], Coefficients],
         geometry: Geometry,
         varying: bool,
         hint: float | None,
@@ -75,12 +76,12 @@ class Landscape:
         formula: Formula,
     ) -> None:
         self.sample, self.geometry, self.per_decade = sample, geometry, per_decade
-        self.formula, self.coupled = formula, formula.coupled or sample
+        self.formula, self.coefficients = formula, formula.coefficients or sample
         self._varying, self._reach = varying, np.inf
         self._noisy = [ladder for ladder in ladders if ladder.is_noisy]
         self.anchors = np.union1d(geometry.knots, [0.0] if geometry.low < 0 < geometry.high else [])
         """The points at which a coefficient may be singular: the knots, and 0 as the usual suspect."""
-        self.x, self.samples = np.empty(0), Samples(*np.empty((3, 0)))
+        self.x, self.samples = np.empty(0), Coefficients(*np.empty((3, 0)))
         self.gaps = np.empty(0)  # the points at which the coefficients are not usable
         self._swamped = self._swamped_by_rounding()
 
@@ -116,7 +117,7 @@ class Landscape:
     def keep_within(self, reach: float) -> None:
         self._reach = reach
         kept = np.abs(self.x) <= reach
-        self._set(self.x[kept], Samples(*(f[kept] for f in self.samples)))
+        self._set(self.x[kept], Coefficients(*(f[kept] for f in self.samples)))
         self.gaps = self.gaps[np.abs(self.gaps) <= reach]
 
     def look_around(self, points: np.ndarray) -> None:
@@ -138,15 +139,18 @@ class Landscape:
         )
         if not good.all():
             self.gaps = np.union1d(self.gaps, x[~good])
-            x, samples = x[good], Samples(*(f[good] for f in samples))
+            x, samples = x[good], Coefficients(*(f[good] for f in samples))
         if not (len(self.x) or self._varying):
             x, samples = self._thinned(x, samples)
         if len(self.x):
             places = np.searchsorted(self.x, x)
-            x, samples = np.insert(self.x, places, x), Samples(*map(np.insert, self.samples, [places] * 3, samples))
+            x, samples = (
+                np.insert(self.x, places, x),
+                Coefficients(*map(np.insert, self.samples, [places] * 3, samples)),
+            )
         self._set(x, samples)
 
-    def _thinned(self, x: np.ndarray, samples: Samples) -> tuple[np.ndarray, Samples]:
+    def _thinned(self, x: np.ndarray, samples: Coefficients) -> tuple[np.ndarray, Coefficients]:
         """Most samples lie so close to an anchor that the kinetic energy dwarfs the potential. Where they also show no
         dip, a few are as good as all, and make every later step quicker."""
         p, q, w = samples
@@ -160,9 +164,9 @@ class Landscape:
         dropped = np.zeros(len(x), bool)
         dropped[:whole].reshape(-1, run)[:, 1:] = (dwarfed & dense & (rising | falling))[:, None]
         kept = np.flatnonzero(~dropped)
-        return x[kept], Samples(p[: len(kept)], q[kept], w[: len(kept)])
+        return x[kept], Coefficients(p[: len(kept)], q[kept], w[: len(kept)])
 
-    def _set(self, x: np.ndarray, samples: Samples) -> None:
+    def _set(self, x: np.ndarray, samples: Coefficients) -> None:
         self.x, self.samples = x, samples
         self._minima: np.ndarray | None = None
         self._surface_states: SurfaceStates | None = None
@@ -250,7 +254,7 @@ class Landscape:
 
     def undefined(self, x: float) -> SolveError:
         p, q, w = (float(value[0]) for value in self.sample(np.array([x])))
-        complaint = getattr(self.sample, "complaint", "")
+        complaint = self.formula.complaint()
         if np.isfinite(q) and min(p, w) > 0:
             return SolveError(Status.NOT_FINITE, f"The states reach x = {x:.6g}, where p or w underflows.")
         if np.isfinite(p + q + w) or p < 0:

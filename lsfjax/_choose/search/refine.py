@@ -7,7 +7,6 @@ import numpy as np
 
 from lsfjax._base.arrays import eps
 from lsfjax._base.errors import SolveError, raise_if_known
-from lsfjax._choose.fitted_box import fitted_box
 from lsfjax._discrete.columns import magnitude
 from lsfjax._discrete.elements.gauss import GAUSS
 from lsfjax._discrete.elements.grid import ElementGrid, padded
@@ -17,6 +16,7 @@ from lsfjax._discrete.interface import Solution
 from lsfjax._discrete.line import SIZES
 from lsfjax._discrete.uniform.grid import UniformGrid
 from lsfjax._eigen import Floor
+from lsfjax._pms.fitted_box import fitted_box
 
 from . import layout
 from .goal import Goal
@@ -55,12 +55,12 @@ def refine_uniform(goal: Goal, region: Region) -> Solution | None:
     survey, (low, high), last = region.survey, region.walls, np.inf
     wavenumber = np.sqrt((region.energy - survey.U.min()) / survey.K[0])
     least = max(_POINTS_A_HALF_WAVE * wavenumber * (high - low) / np.pi + _TAIL_POINTS, goal.levels.stop + 2)
-    largest = _LARGEST_COUPLED // goal.equation.channels if goal.equation.channels else LARGEST_UNIFORM
+    largest = _LARGEST_COUPLED // goal.operator.channels if goal.operator.channels else LARGEST_UNIFORM
     most = min(_UNIFORM_ADVANTAGE * DEGREE * len(region.edges(goal.max_N // DEGREE)), goal.max_N, largest)
     within_reach = _WITHIN_REACH_AT_AN_END if region.touches_an_end else _WITHIN_REACH
     with contextlib.suppress(SolveError):  # a point may hit a removable singularity
         for size in [size for size in SIZES if least <= size <= most][:_UNIFORM_TRIES]:
-            solution = goal.solve(UniformGrid.of(goal.equation, np.array(region.walls), size), smooth=True)
+            solution = goal.solve(UniformGrid.of(goal.operator, np.array(region.walls), size), smooth=True)
             if goal.met(solution):
                 return solution
             excess = goal.from_mesh(solution)
@@ -73,28 +73,30 @@ def refine_uniform(goal: Goal, region: Region) -> Solution | None:
 
 def largest_uniform(goal: Goal) -> Solution:
     """The best that can be done where `max_N` is too small for elements."""
-    edges, status = fitted_box(goal.equation, goal.max_N, goal.levels.stop, None)
+    edges, status = fitted_box(goal.operator, goal.max_N, goal.levels.stop, None)
     raise_if_known(status)
-    return goal.solve(UniformGrid.of(goal.equation, edges, goal.max_N))
+    return goal.solve(UniformGrid.of(goal.operator, edges, goal.max_N))
 
 
 def first_elements(goal: Goal, region: Region) -> ElementGrid:
     edges = padded(region.edges(region.max_N // DEGREE), 2 * (goal.levels.stop // (2 * DEGREE) + 1))
     floor = Floor(region.survey.bottom, (region.energy - region.survey.bottom) / 2)
     rule = TANH_SINH if goal.singular_ends or _has_poles(goal, region, edges) else GAUSS
-    return ElementGrid.of(goal.equation, edges, floor, goal.singular_ends, rule)
+    return ElementGrid.of(goal.operator, edges, floor, goal.singular_ends, rule)
 
 
 def _has_poles(goal: Goal, region: Region, edges: np.ndarray) -> bool:
     """Whether a coefficient diverges at a stop. For q at a hard wall that does not count, as y^2 cancels it."""
-    stops, (low, high) = np.searchsorted(edges, region.stops), goal.equation.geometry.conditions[:, 1] == 0
+    stops, (low, high) = np.searchsorted(edges, region.stops), goal.operator.geometry.conditions[:, 1] == 0
     places, neighbors = (
         edges[np.concatenate([stops[:-1], stops[1:]])],
         edges[np.concatenate([stops[:-1] + 1, stops[1:] - 1])],
     )
     least = 4 * eps() * np.abs(places / (neighbors - places))
-    p, q, w = goal.equation.coupled(places + (neighbors - places) * np.maximum(eps() ** _POLE_LOOKS[:, None], least))
-    p, q, w = np.abs(p), magnitude(q, goal.equation.channels), np.abs(w)
+    p, q, w = goal.operator.coefficients(
+        places + (neighbors - places) * np.maximum(eps() ** _POLE_LOOKS[:, None], least)
+    )
+    p, q, w = np.abs(p), magnitude(q, goal.operator.channels), np.abs(w)
     q[:, [0, -1]] *= [not low, not high]
     return any(np.any((f[0] > _POLE_GROWTH * f[1]) & (f[1] > _POLE_GROWTH * f[2])) for f in (p, q, w))
 

@@ -102,7 +102,7 @@ def stands_out(survey: Survey, places: np.ndarray, walls: tuple[float, float], e
 
 def _coefficients(survey: Survey, energy: float, x: np.ndarray) -> list[_Profile]:
     """With channels, each entry of their matrix counts as one."""
-    p, q, w = survey.coupled(x)
+    p, q, w = survey.coefficients(x)
     sized = [_Profile(f, np.where(w == 0, np.abs(f), (energy - survey.bottom) * w)) for f in _numbers(q, p)]
     return [_Profile(p, p), *sized, _Profile(w, w)]
 

@@ -5,8 +5,8 @@ from collections.abc import Callable
 import numpy as np
 
 from lsfjax._base.errors import warn
-from lsfjax._problem.equation import Equation
 from lsfjax._problem.frobenius import Indicial, SingularEnd, indicial
+from lsfjax._problem.operator import Operator
 
 from .asymptotes import collapse
 from .landscape import Landscape
@@ -19,22 +19,22 @@ _POWER_SAMPLES = 8  # a few of the survey's, over which a power of the distance 
 _LOGARITHMIC = 1.3  # where p vanishes as a power from 1 to this, y = 0 can be mistaken for a condition
 
 
-def singular_ends(equation: Equation, survey: Landscape, state_size: Callable[[], float]) -> tuple[SingularEnd, ...]:
-    found = (_singular_end(equation, survey, side, state_size) for side in (0, 1) if equation.geometry.finite[side])
-    return () if equation.geometry.wrap else tuple(end for end in found if end is not None)
+def singular_ends(operator: Operator, survey: Landscape, state_size: Callable[[], float]) -> tuple[SingularEnd, ...]:
+    found = (_singular_end(operator, survey, side, state_size) for side in (0, 1) if operator.geometry.finite[side])
+    return () if operator.geometry.wrap else tuple(end for end in found if end is not None)
 
 
 def _singular_end(
-    equation: Equation, survey: Landscape, side: int, state_size: Callable[[], float]
+    operator: Operator, survey: Landscape, side: int, state_size: Callable[[], float]
 ) -> SingularEnd | None:
-    a, b = equation.geometry.conditions[side]
-    measured = None if a != 0 and b != 0 else _measured(equation, survey, side, state_size)
+    a, b = operator.geometry.conditions[side]
+    measured = None if a != 0 and b != 0 else _measured(operator, survey, side, state_size)
     if measured is None:
         return None
     end, (alpha, c, discriminant, uncertainty) = measured
-    place, p_vanishes = end.place(equation.geometry), alpha > 1 - _NO_POWER
+    place, p_vanishes = end.place(operator.geometry), alpha > 1 - _NO_POWER
     if discriminant < -uncertainty:
-        raise collapse(place, equation.geometry)
+        raise collapse(place, operator.geometry)
     # Where the integral of 1 / p diverges, only the larger power has finite energy, and both conditions select it.
     if b != 0 and (not p_vanishes or abs(c) <= uncertainty):
         return None
@@ -47,20 +47,20 @@ def _singular_end(
 
 
 def _measured(
-    equation: Equation, survey: Landscape, side: int, state_size: Callable[[], float]
+    operator: Operator, survey: Landscape, side: int, state_size: Callable[[], float]
 ) -> tuple[SingularEnd, Indicial] | None:
     """The end and its indicial equation, if that can be measured and has its roots close together."""
     if _is_plainly_regular(survey, side):
         return None
     first = np.fmin(state_size(), np.diff(survey.geometry.knots).min(initial=np.inf) / 4)
     trials = [SingularEnd(length, side, analytic=True) for length in first * _LENGTHS]
-    if trials[0].place(equation.geometry) == 0:
+    if trials[0].place(operator.geometry) == 0:
         trials.append(SingularEnd(trials[0].length, side, analytic=False))
     for end in trials:
-        found = indicial(equation, end)
+        found = indicial(operator, end)
         if not found.discriminant < (_NARROW_GAP / 2) ** 2:
             return None
-        again = indicial(equation, SingularEnd(end.length / 2, side, end.analytic))
+        again = indicial(operator, SingularEnd(end.length / 2, side, end.analytic))
         if abs(found.discriminant - again.discriminant) + abs(found.alpha - again.alpha) <= again.uncertainty:
             return end, found
     return None

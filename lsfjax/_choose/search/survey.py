@@ -11,8 +11,8 @@ import numpy as np
 from lsfjax._base.arrays import eps
 from lsfjax._base.errors import SolveError
 from lsfjax._problem.channels import entries
+from lsfjax._problem.coefficients import Coefficients, underflowing
 from lsfjax._problem.geometry import Geometry
-from lsfjax._problem.samples import Samples, underflowing
 
 from . import asymptotes
 from .far_field import Ladder
@@ -33,7 +33,7 @@ class Survey(Landscape):
 
     def __init__(
         self,
-        sample: Callable[[np.ndarray], Samples],
+        sample: Callable[[np.ndarray], Coefficients],
         geometry: Geometry,
         *,
         varying: bool = False,
@@ -64,9 +64,9 @@ class Survey(Landscape):
             return asymptotes.Tail()
         profile = asymptotes.Profile(self.x, self.U, self.K, self.noise, self.samples.q / self.samples.w)
         tail = asymptotes.read_tail(profile, self.gaps, self.geometry, side)
-        if tail.limit == np.inf or tail.oscillates or self.coupled(self.x[:1]).q.ndim == 1:
+        if tail.limit == np.inf or tail.oscillates or self.coefficients(self.x[:1]).q.ndim == 1:
             return tail
-        return asymptotes.with_turning_channels(tail, self.x, entries(self.coupled(self.x).q), self.geometry, side)
+        return asymptotes.with_turning_channels(tail, self.x, entries(self.coefficients(self.x).q), self.geometry, side)
 
     def _is_below_threshold(self, energy: float) -> bool:
         return energy < self.threshold - 16 * eps() * abs(energy)

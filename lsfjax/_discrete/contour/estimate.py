@@ -12,8 +12,8 @@ import numpy as np
 from lsfjax._base.arrays import Array, eps, namespace, over_rows, squared, staged
 from lsfjax._discrete.derivative_errors import DerivativeErrors, Sizes, worst
 from lsfjax._discrete.elements import polynomials as poly
+from lsfjax._problem.coefficients import Coefficients
 from lsfjax._problem.frobenius import Factor
-from lsfjax._problem.samples import Samples
 
 from .levels import AtWalls
 from .path import as_rows, is_analytic
@@ -35,12 +35,15 @@ class Defects(NamedTuple):
 class Look(NamedTuple):
     """Coefficients at the points of the close look."""
 
-    on_path: Samples
+    on_path: Coefficients
     drift: Array  # how far they differ, on the real axis, from the values at which they are held. One an element
 
 
 def close_look(
-    contour: Contour, on_axis: Callable[[Array], Samples], off_axis: Callable[[Array, Array], Samples], factor: Factor
+    contour: Contour,
+    on_axis: Callable[[Array], Coefficients],
+    off_axis: Callable[[Array, Array], Coefficients],
+    factor: Factor,
 ) -> Look:
     on_path = contour.sampled(table(CLOSE), on_axis, off_axis, factor)
     xp, path = namespace(on_path, contour), contour.path
@@ -61,10 +64,10 @@ def close_look(
 
 
 @staged
-def defects(matrices: Assembled, own: Samples, look: Look, values: Array, vectors: Array) -> Defects:
+def defects(matrices: Assembled, own: Coefficients, look: Look, values: Array, vectors: Array) -> Defects:
     xp, half = namespace(matrices, own, look, values), matrices.contour.half[:, None]
 
-    def form(panels: int, samples: Samples) -> tuple[Array, Array, Array, Array]:
+    def form(panels: int, samples: Coefficients) -> tuple[Array, Array, Array, Array]:
         rule, (p, q, w) = table(panels), samples
         (state, slope), dz = matrices.at(rule, vectors), (half * rule.weights)[:, :, None, None]
         pull = p[:, :, None, None] * slope * dz
@@ -118,7 +121,7 @@ def kinetic_energies(matrices: Assembled, vectors: Array) -> Array:
     return kinetic / norm
 
 
-def is_sound(contour: Contour, off_axis: Callable[[Array, Array], Samples], own: Samples) -> Array:
+def is_sound(contour: Contour, off_axis: Callable[[Array, Array], Coefficients], own: Coefficients) -> Array:
     """Whether the rays pass no singularity of the functions. `own` are their samples on the contour."""
     xp, path, sound = namespace(contour, own), contour.path, np.True_
     inner = as_rows(own, own.p.shape[-2:])[:, slice(*contour.bends)]
@@ -133,12 +136,14 @@ def is_sound(contour: Contour, off_axis: Callable[[Array, Array], Samples], own:
 
 
 @staged
-def derivative_errors(matrices: Assembled, own: Samples, look: Look, values: Array, vectors: Array) -> DerivativeErrors:
+def derivative_errors(
+    matrices: Assembled, own: Coefficients, look: Look, values: Array, vectors: Array
+) -> DerivativeErrors:
     """`own` and `look` hold the changes of the coefficients, with the direction as a first axis."""
     xp, kinetic = namespace(matrices, own, look, values), kinetic_energies(matrices, vectors)
     noise = eps() ** 0.5 * (abs(values) + kinetic)
 
-    def errors(change: tuple[Samples, Look]) -> DerivativeErrors:
+    def errors(change: tuple[Coefficients, Look]) -> DerivativeErrors:
         found = defects(matrices, *change, values, vectors)
         size = found.size.sum(axis=0) + noise
         mesh = SAFETY * Sizes(size, size, kinetic / np.arange(1, len(values) + 1)).relative(

@@ -17,8 +17,8 @@ from lsfjax._discrete.interface import Solution
 from lsfjax._discrete.line import DENSE_COPIES, LineGrid
 from lsfjax._eigen import Eigenpairs, Followed, differentiable_values, followed
 from lsfjax._problem.channels import hermitian_status
-from lsfjax._problem.equation import Equation
 from lsfjax._problem.frobenius import Factored, SingularEnd
+from lsfjax._problem.operator import Operator
 from lsfjax._problem.variations import Differentiated, off_axis_variations, variations_of
 
 from . import estimate, levels
@@ -80,10 +80,10 @@ class ContourGrid(LineGrid):
 
     @classmethod
     def of(
-        cls, equation: Equation, contour: Contour, singular_ends: tuple[SingularEnd, ...], shift: Array, scale: Array
+        cls, operator: Operator, contour: Contour, singular_ends: tuple[SingularEnd, ...], shift: Array, scale: Array
     ) -> Self:
-        geometry, size = equation.geometry, DEGREE * (len(contour.edges) - 1)
-        common = contour.edges, geometry.knots, (), size, geometry.finite, True, equation.channels
+        geometry, size = operator.geometry, DEGREE * (len(contour.edges) - 1)
+        common = contour.edges, geometry.knots, (), size, geometry.finite, True, operator.channels
         return cls(
             *common, contour.angles, contour.holds, contour.bends, singular_ends, shift, scale, following.NO_SWITCHES
         )
@@ -110,7 +110,7 @@ class ContourGrid(LineGrid):
     def numbers_held(self, wanted: range, native: bool) -> int:
         return 2 * DENSE_COPIES * self.unknowns**2
 
-    def count_below(self, equation: Equation, energies: np.ndarray) -> np.ndarray:
+    def count_below(self, operator: Operator, energies: np.ndarray) -> np.ndarray:
         return np.zeros(len(energies))  # nothing counts complex levels, so a window is solved from the lowest one
 
     def with_edges(self, edges: np.ndarray) -> Self:
@@ -122,23 +122,23 @@ class ContourGrid(LineGrid):
         count = max(len(edges) - 1, 4 * int(np.ceil(least / DEGREE / 4)))
         return dataclasses.replace(self, edges=edges).with_edges(padded(edges, count))
 
-    def for_neighbors(self, equation: Equation, *, finer: bool = True) -> Self:
-        grid = super().for_neighbors(equation, finer=finer)
+    def for_neighbors(self, operator: Operator, *, finer: bool = True) -> Self:
+        grid = super().for_neighbors(operator, finer=finer)
         return dataclasses.replace(
-            grid, switches=following.unlisted_switches(equation.without_derivatives(), grid.edges)
+            grid, switches=following.unlisted_switches(operator.without_derivatives(), grid.edges)
         )
 
-    def pinned(self, equation: Equation) -> np.ndarray:
-        return super().pinned(equation) | following.on_switches(equation, self.edges)
+    def pinned(self, operator: Operator) -> np.ndarray:
+        return super().pinned(operator) | following.on_switches(operator, self.edges)
 
-    def carried(self, equation: Equation) -> Self:
-        grid = super().carried(equation)
-        return dataclasses.replace(grid, edges=following.followed_edges(equation, grid.edges, self.switches))
+    def carried(self, operator: Operator) -> Self:
+        grid = super().carried(operator)
+        return dataclasses.replace(grid, edges=following.followed_edges(operator, grid.edges, self.switches))
 
-    def assembled(self, equation: Equation) -> tuple[Assembled, Array]:
+    def assembled(self, operator: Operator) -> tuple[Assembled, Array]:
         """And a status."""
-        factored, contour = Factored.of(equation, self.singular_ends), self.contour
-        samples = contour.sampled(table(1), factored, equation.off_axis, factored.factor)
+        factored, contour = Factored.of(operator, self.singular_ends), self.contour
+        samples = contour.sampled(table(1), factored, operator.off_axis, factored.factor)
         (p, q, w), inner = freeze(samples), slice(*self.bends)
         xp = namespace(p, q, w)
         status = flag(xp.isfinite(p + q.sum(axis=(-2, -1)) + w).all(), Status.NOT_FINITE)
@@ -149,10 +149,10 @@ class ContourGrid(LineGrid):
         return assemble(contour, samples, factored.geometry, factored.factor, channels=self.channels), status
 
     def examined(
-        self, equation: Equation, guesses: Array | int, start: Array | None = None, iterations: int = 2
+        self, operator: Operator, guesses: Array | int, start: Array | None = None, iterations: int = 2
     ) -> Examined:
         """The levels nearest to the `guesses`, or so many of the lowest. Vectors to `start` from overrule them."""
-        matrices, status = self.assembled(equation)
+        matrices, status = self.assembled(operator)
         known, scale = freeze((matrices, self.scale))
         if isinstance(guesses, int):
             found = levels.lowest_levels(
@@ -163,26 +163,26 @@ class ContourGrid(LineGrid):
                 A, M = known.pencil.apply(start)
                 guesses = (start * A).sum(axis=0) / (start * M).sum(axis=0)
             found = followed(known.pencil, guesses, start, scale, iterations)
-        return self.judged(equation, matrices, found, status)
+        return self.judged(operator, matrices, found, status)
 
-    def judged(self, equation: Equation, matrices: Assembled, found: Followed, status: Array) -> Examined:
-        known, frozen, pairs = freeze(matrices), equation.without_derivatives(), (found.values, found.vectors)
+    def judged(self, operator: Operator, matrices: Assembled, found: Followed, status: Array) -> Examined:
+        known, frozen, pairs = freeze(matrices), operator.without_derivatives(), (found.values, found.vectors)
         factored = Factored.of(frozen, freeze(self.singular_ends))
         look = freeze(estimate.close_look(known.contour, factored, frozen.off_axis, factored.factor))
         walls = estimate.at_walls(known, *pairs)
         span = levels.span_of(found.values, estimate.kinetic_energies(known, found.vectors), ~walls.of_the_box)
         return Examined(matrices, found, estimate.defects(known, known.samples, look, *pairs), walls, span, status)
 
-    def solve(self, equation: Equation, wanted: range, *, surveyed: bool = False) -> Solution:
-        return self.in_order(equation, self.examined(equation, min(wanted.stop + 1, self.unknowns)), surveyed=surveyed)
+    def solve(self, operator: Operator, wanted: range, *, surveyed: bool = False) -> Solution:
+        return self.in_order(operator, self.examined(operator, min(wanted.stop + 1, self.unknowns)), surveyed=surveyed)
 
-    def in_order(self, equation: Equation, examined: Examined, *, surveyed: bool) -> Solution:
+    def in_order(self, operator: Operator, examined: Examined, *, surveyed: bool) -> Solution:
         """For a complex potential."""
         examined = examined.taken(
             levels.in_order(examined.found.values, examined.errors, examined.walls.of_the_box, examined.span)
         )
-        solution, values, span = self.solution(equation, examined), examined.found.values, examined.span
-        missed, threshold = levels.beyond_the_box(equation.without_derivatives(), freeze(self.edges), values, span)
+        solution, values, span = self.solution(operator, examined), examined.found.values, examined.span
+        missed, threshold = levels.beyond_the_box(operator.without_derivatives(), freeze(self.edges), values, span)
         return dataclasses.replace(
             solution,
             threshold=threshold,
@@ -192,12 +192,12 @@ class ContourGrid(LineGrid):
             + levels.after_a_lost_level(values, examined.rounding if surveyed else examined.errors, span),
         )
 
-    def solution(self, equation: Equation, examined: Examined) -> Solution:
+    def solution(self, operator: Operator, examined: Examined) -> Solution:
         matrices, pairs = examined.matrices, examined.pairs
         _, q, w = freeze(matrices.samples)
-        absorption = (q[..., 0, 0] / w)[slice(*self.bends)].imag if equation.is_complex else None
+        absorption = (q[..., 0, 0] / w)[slice(*self.bends)].imag if operator.has_complex_levels else None
         states = ComplexStates(matrices.on_axis, pairs, 0, assembled=matrices, absorption=absorption)
-        energies = self._energies(equation, matrices, pairs, examined.span)
+        energies = self._energies(operator, matrices, pairs, examined.span)
         status = flag(namespace(pairs).isfinite(pairs.values).all(), Status.ILL_CONDITIONED, examined.status)
         return Solution(
             self,
@@ -212,45 +212,45 @@ class ContourGrid(LineGrid):
             rounding=examined.rounding,
         )
 
-    def with_derivatives(self, equation: Equation, known: Solution) -> Solution:
+    def with_derivatives(self, operator: Operator, known: Solution) -> Solution:
         """What a search found on this mesh, as a function of the equation."""
         assert isinstance(known.states, ComplexStates)
-        matrices = self.assembled(equation)[0]
+        matrices = self.assembled(operator)[0]
         states = dataclasses.replace(known.states, matrices=matrices.on_axis, assembled=matrices)
-        energies = self._energies(equation, matrices, states.pairs, known.span)
+        energies = self._energies(operator, matrices, states.pairs, known.span)
         return dataclasses.replace(known, grid=self, states=states, energies=energies)
 
-    def _energies(self, equation: Equation, matrices: Assembled, pairs: Eigenpairs, span: Array) -> Array:
+    def _energies(self, operator: Operator, matrices: Assembled, pairs: Eigenpairs, span: Array) -> Array:
         values = differentiable_values(matrices.pencil, pairs)
-        if any(self.contour.has_rays) or not equation.is_complex:
+        if any(self.contour.has_rays) or not operator.has_complex_levels:
             return values
         return levels.with_faint_absorption(matrices.pencil, values, pairs.vectors, span)
 
-    def derivative_errors(self, equation: Equation, differentiated: Differentiated, states: Any) -> DerivativeErrors:
+    def derivative_errors(self, operator: Operator, differentiated: Differentiated, states: Any) -> DerivativeErrors:
         pairs, contour = states.pairs, self.contour
         errors = DerivativeErrors.zero(len(self.edges) - 1, len(pairs.values))
-        if (on_axis := variations_of(equation, differentiated, self.singular_ends)) is not None:
-            off_axis: Any = off_axis_variations(equation, differentiated) if any(contour.has_rays) else None
-            factor = Factored.of(equation, self.singular_ends).factor
+        if (on_axis := variations_of(operator, differentiated, self.singular_ends)) is not None:
+            off_axis: Any = off_axis_variations(operator, differentiated) if any(contour.has_rays) else None
+            factor = Factored.of(operator, self.singular_ends).factor
             own = contour.sampled(table(1), on_axis, off_axis, factor)
             look = estimate.close_look(contour, on_axis, off_axis, factor)
             errors = estimate.derivative_errors(states.assembled, own, look, pairs.values, pairs.vectors)
             if off_axis is not None:
                 sound = estimate.is_sound(contour, off_axis, own)
                 errors = errors._replace(walls=namespace(sound, errors).where(sound, errors.walls, np.inf))
-        if equation.geometry.wrap:
+        if operator.geometry.wrap:
             differentiated = differentiated._replace(order=1)
         sizes = pairs._replace(values=abs(pairs.values))
-        return errors._replace(undefined=undefined(equation, differentiated, self.edges, sizes))
+        return errors._replace(undefined=undefined(operator, differentiated, self.edges, sizes))
 
 
-def refuse_unsupported(equation: Equation, what: str) -> None:
+def refuse_unsupported(operator: Operator, what: str) -> None:
     """The matrices would not be symmetric."""
-    if equation.geometry.bloch_k is not None:
+    if operator.geometry.bloch_k is not None:
         raise ValueError(
             f'{what} cannot take a Bloch boundary. For the edges of the bands, use "periodic" and "antiperiodic".'
         )
-    if equation.channels and equation.functions["potential"].is_complex:
+    if operator.channels and operator.functions["potential"].is_complex:
         raise ValueError(
             f"{what} cannot take complex couplings between channels: the matrix must be real and symmetric."
         )

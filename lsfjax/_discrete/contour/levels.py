@@ -7,7 +7,7 @@ import numpy as np
 
 from lsfjax._base.arrays import Array, eps, freeze, namespace, real_dtype, running_max
 from lsfjax._eigen import MOST_DENSE, Blocks, Followed, all_eigenpairs, followed
-from lsfjax._problem.equation import Equation
+from lsfjax._problem.operator import Operator
 
 _OF_THE_BOX = 0.3  # a state of the box has a share of one at each wall, and a level next to none
 _SAME_REAL_PART = 1e-6  # of the span, at most
@@ -86,13 +86,13 @@ def after_a_lost_level(values: Array, errors: Array, span: Array) -> Array:
     return span * running_max(1.0 * ~(errors < _LOST * (gaps + _LOST * span)))
 
 
-def beyond_the_box(equation: Equation, edges: Array, values: Array, span: Array) -> tuple[Array, Array]:
+def beyond_the_box(operator: Operator, edges: Array, values: Array, span: Array) -> tuple[Array, Array]:
     """The depth below each level of any well outside the box. And a threshold, finite if there is a continuum."""
-    (low, high), geometry = (edges[0], edges[-1]), freeze(equation.geometry)
-    xp = namespace(edges, equation, values)
+    (low, high), geometry = (edges[0], edges[-1]), freeze(operator.geometry)
+    xp = namespace(edges, operator, values)
     x = xp.stack([low - (high - low) * _OUTSIDE, high + (high - low) * _OUTSIDE])
     allowed = (x > geometry.low) & (x < geometry.high)
-    _, q, w = equation.coupled(xp.where(allowed, x, geometry.inner_point))
+    _, q, w = operator.coefficients(xp.where(allowed, x, geometry.inner_point))
     U = xp.where(allowed & xp.isfinite(q / w), q / w, np.nan)
     rim = xp.fmin(U[:, :1].real, U[:, -1:].real) - _DIP * span
     reachable = abs(U.imag) < abs(values).max() + span

@@ -11,7 +11,7 @@ import numpy as np
 
 from lsfjax._base.arrays import Array, eps, namespace
 from lsfjax._discrete.quadrature import gauss
-from lsfjax._problem.samples import Samples
+from lsfjax._problem.coefficients import Coefficients
 
 OUTWARDS = np.array([-1.0, 1.0])
 _POINTS_A_SIDE = 48
@@ -39,7 +39,7 @@ class Path(NamedTuple):
         return (left > self.holds[0]) | (right > self.holds[1])
 
 
-def as_rows(samples: Samples, shape: tuple[int, ...]) -> Array:
+def as_rows(samples: Coefficients, shape: tuple[int, ...]) -> Array:
     """All the functions in samples at points of this shape, along a first axis. The samples may have one in front."""
     xp, lead = namespace(samples), samples.p.ndim - len(shape)
     rows = [xp.moveaxis(f.reshape(*f.shape[:lead], *shape, -1), -1, lead).reshape(-1, *shape) for f in samples]

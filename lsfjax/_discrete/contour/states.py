@@ -15,8 +15,8 @@ from lsfjax._discrete.matrices import Matrices
 from lsfjax._discrete.states import LineStates, overlaps_between
 from lsfjax._eigen import Blocks, differentiable_vectors
 from lsfjax._plot import LevelDiagram
+from lsfjax._problem.coefficients import Coefficients
 from lsfjax._problem.frobenius import NO_FACTOR
-from lsfjax._problem.samples import Samples
 
 from . import estimate
 from .weak_form import Assembled, table
@@ -33,7 +33,7 @@ class ComplexStates(LineStates):
     assembled: Assembled | None = None  # on a contour
     absorption: Array | None = None  # the potential's imaginary part at the points of `matrices`
 
-    def varied_with(self, equation: Any) -> "ComplexStates":
+    def varied_with(self, operator: Any) -> "ComplexStates":
         return self
 
     @property
@@ -86,9 +86,9 @@ class ComplexStates(LineStates):
         known, contour = function.without_derivatives(), freeze(self.assembled.contour)
         contour = dataclasses.replace(contour, holds=np.full(2, np.inf))
 
-        def samples(*places: Array) -> Samples:
+        def samples(*places: Array) -> Coefficients:
             values = known.continued(places[-1])
-            return Samples(0 * places[-1].real, values, 0 * places[-1].real)
+            return Coefficients(0 * places[-1].real, values, 0 * places[-1].real)
 
         sound = estimate.is_sound(contour, samples, contour.sampled(table(1), samples, samples, NO_FACTOR))
         if not (traced(sound) or sound):

@@ -14,7 +14,7 @@ from lsfjax._discrete.uniform.collocation import Scale, Uniform, kinetic_unit
 from lsfjax._discrete.uniform.grid import UniformGrid
 from lsfjax._discrete.uniform.points import uniform_points
 from lsfjax._eigen import Blocks, Eigenpairs, differentiable_values
-from lsfjax._problem.equation import Equation
+from lsfjax._problem.operator import Operator
 
 from . import levels
 from .estimate import SAFETY
@@ -33,25 +33,25 @@ class ComplexUniformGrid(UniformGrid):
         fields: Any = {field.name: getattr(grid, field.name) for field in dataclasses.fields(grid)}
         return cls(**fields | {"searched": False, "tails": ()})
 
-    def count_below(self, equation: Equation, energies: np.ndarray) -> np.ndarray:
+    def count_below(self, operator: Operator, energies: np.ndarray) -> np.ndarray:
         return np.zeros(len(energies))  # nothing counts complex levels, so a window is solved from the lowest one
 
-    def solve(self, equation: Equation, wanted: range, *, surveyed: bool = False) -> Solution:
+    def solve(self, operator: Operator, wanted: range, *, surveyed: bool = False) -> Solution:
         levels.refuse_too_many(self.unknowns)
-        count, frozen, edges = min(wanted.stop + 1, self.unknowns), equation.without_derivatives(), freeze(self.edges)
-        V, open_walls = equation.coupled(self.x).q, self.open_walls(equation.geometry)
+        count, frozen, edges = min(wanted.stop + 1, self.unknowns), operator.without_derivatives(), freeze(self.edges)
+        V, open_walls = operator.coefficients(self.x).q, self.open_walls(operator.geometry)
         status = flag(~namespace(freeze(V)).isnan(abs(freeze(V))).any(), Status.NOT_FINITE)
         raise_if_known(status)
-        functions, pencil = _assemble(self.edges, self.traced_N, V, equation.stiffness, open_walls, size=self.size)
+        functions, pencil = _assemble(self.edges, self.traced_N, V, operator.stiffness, open_walls, size=self.size)
         basis, known = freeze((functions, pencil))
-        (floor, unit), beside_walls = basis.scale, frozen.coupled(edges + np.array([1, -1]) * freeze(self.h) / 2).q
+        (floor, unit), beside_walls = basis.scale, frozen.coefficients(edges + np.array([1, -1]) * freeze(self.h) / 2).q
 
         def at_walls(values: Array, vectors: Array) -> levels.AtWalls:
             return _at_walls(basis, beside_walls, values, vectors)
 
         found = levels.lowest_levels(known, floor - (1 + 1j / np.pi) * unit * basis.N, unit * basis.N, count, at_walls)
         middles, close = (
-            frozen.coupled(uniform_points(edges, N, size=size, middles=True)).q
+            frozen.coefficients(uniform_points(edges, N, size=size, middles=True)).q
             for N, size in ((freeze(self.traced_N), self.size), (None, max(CLOSE_LOOK, 2 * self.size)))
         )
         walls = at_walls(found.values, found.vectors)

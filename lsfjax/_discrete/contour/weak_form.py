@@ -14,9 +14,9 @@ from lsfjax._discrete.elements import weak_form
 from lsfjax._discrete.elements.gauss import GAUSS
 from lsfjax._discrete.quadrature import composite_gauss, points_on
 from lsfjax._eigen import Blocks, Floor
+from lsfjax._problem.coefficients import Coefficients
 from lsfjax._problem.frobenius import Factor
 from lsfjax._problem.geometry import Geometry
-from lsfjax._problem.samples import Samples
 
 from .path import OUTWARDS, Path
 
@@ -75,10 +75,10 @@ class Contour:
     def sampled(
         self,
         rule: Table,
-        on_axis: Callable[[Array], Samples],
-        off_axis: Callable[[Array, Array], Samples],
+        on_axis: Callable[[Array], Coefficients],
+        off_axis: Callable[[Array, Array], Coefficients],
         factor: Factor,
-    ) -> Samples:
+    ) -> Coefficients:
         """With the axes (element, point), and for q two more for channels. The functions may add an axis in front.
 
         Along a ray, the power that is factored out of the states keeps its value at the bend.
@@ -92,25 +92,25 @@ class Contour:
         return _joined(real, turned, factor(namespace(s, path).clip(s, *path.bends)) ** 2 + 0 * s, first=first)
 
 
-def _with_channels(samples: Samples) -> Samples:
+def _with_channels(samples: Coefficients) -> Coefficients:
     return samples if samples.q.ndim > samples.p.ndim else samples._replace(q=samples.q[..., None, None])
 
 
 @staged
-def _joined(real: Samples, turned: Samples, weight: Array, *, first: int) -> Samples:
+def _joined(real: Coefficients, turned: Coefficients, weight: Array, *, first: int) -> Coefficients:
     xp, axis = namespace(real, turned), real.p.ndim - 2
 
     def join(inner: Array, outer: Array, weight: Array) -> Array:
         left, right = xp.split(outer * weight, [first], axis)
         return xp.concatenate([left, inner, right], axis)
 
-    return Samples(*map(join, real, turned, (weight, weight[..., None, None], weight)))
+    return Coefficients(*map(join, real, turned, (weight, weight[..., None, None], weight)))
 
 
 @record
 class Assembled:
     contour: Contour
-    samples: Samples
+    samples: Coefficients
     pencil: Blocks
     on_axis: weak_form.Elements  # the real part of the problem between the bends, whose functions the states share
     open_walls: Array
@@ -141,7 +141,9 @@ class Assembled:
 
 
 @staged
-def assemble(contour: Contour, samples: Samples, geometry: Geometry, factor: Factor, *, channels: int) -> Assembled:
+def assemble(
+    contour: Contour, samples: Coefficients, geometry: Geometry, factor: Factor, *, channels: int
+) -> Assembled:
     xp, rule, (p, q, w), (first, last) = namespace(contour, samples, geometry, factor), table(1), samples, contour.bends
     real = jax.tree.map(lambda f: f[first:last].real, samples._replace(q=q if channels else q[..., 0, 0]))
     on_axis = weak_form.assemble(contour.edges[first : last + 1], real, geometry, Floor(0.0, 1.0), factor, rule=GAUSS)

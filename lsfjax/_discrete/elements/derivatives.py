@@ -7,7 +7,7 @@ from lsfjax._base.arrays import Array, namespace, over_rows, staged
 from lsfjax._base.ordered import search_sorted
 from lsfjax._discrete.columns import acting, magnitude, summed
 from lsfjax._discrete.derivative_errors import DerivativeErrors, Sizes, cut_off, worst
-from lsfjax._problem.samples import Samples, at_each_entry
+from lsfjax._problem.coefficients import Coefficients, at_each_entry
 
 from . import estimate
 from .fields import Fields
@@ -21,8 +21,8 @@ def derivative_errors(
     matrices: Elements,
     energies: Array,
     vectors: Array,
-    changes: Samples,
-    close: Samples,
+    changes: Coefficients,
+    close: Coefficients,
     moving_knots: Array | None,
     *,
     response: bool,
@@ -37,14 +37,14 @@ def derivative_errors(
     alive = xp.any(fields.y != 0, axis=(1, 2))
     kinetic = fields.integral(fields.p * fields.slope2)
 
-    def faded(changes: Samples, fade: Array) -> Samples:
+    def faded(changes: Coefficients, fade: Array) -> Coefficients:
         def one(f: Array) -> Array:
             shown = xp.broadcast_to(alive[:, None] * fade, f.shape[:2])
             return xp.where(at_each_entry(shown > 0, f), f * at_each_entry(shown, f), 0.0)
 
         return jax.tree.map(one, changes)
 
-    def errors(sampled: tuple[Samples, Samples]) -> DerivativeErrors:
+    def errors(sampled: tuple[Coefficients, Coefficients]) -> DerivativeErrors:
         samples, closer = integrable(edges, faded(sampled[0], fade), rule), faded(sampled[1], close_fade)
         change, amplitude = fields.with_coefficients(samples), xp.abs(fields.y)
         of_weight = xp.abs(fields.by_column(energies) * change.w)

@@ -8,7 +8,7 @@ from lsfjax._base.arrays import Array, namespace
 from lsfjax._discrete.columns import acting, summed
 from lsfjax._native import Kernel, call
 from lsfjax._problem.channels import lowest_curve
-from lsfjax._problem.samples import Samples
+from lsfjax._problem.coefficients import Coefficients
 
 from . import polynomials as poly
 from .fields import Fields
@@ -27,10 +27,10 @@ class Given(NamedTuple):
     """Every array but the last has one row an element."""
 
     half: Array  # of its length
-    samples: Samples
+    samples: Coefficients
     uncertainty: Array  # of q, where a tail is continued past its formula
     slivers: Array  # the length at each end that the quadrature leaves out
-    unseen: Samples  # the mean of what lies between the points, or None for a coefficient that needs no look
+    unseen: Coefficients  # the mean of what lies between the points, or None for a coefficient that needs no look
     dips: Array | None  # the deepest of q between them
     local: Array  # the states' coefficients
     energies: Array
@@ -107,7 +107,7 @@ def quadrature(fields: Fields, energies: Array) -> Array:
     return abs(summed(fields.rule.halves @ (fields.weights * density), fields.channels))
 
 
-def missed(fields: Fields, unseen: Samples, energies: Array) -> Array:
+def missed(fields: Fields, unseen: Coefficients, energies: Array) -> Array:
     """The first-order shift by parts of the coefficients that lie between the points."""
     p, w = (0.0 if values is None else values[:, :, None] for values in (unseen.p, unseen.w))
     potential = 0.0 if unseen.q is None else abs(fields.y) * acting(unseen.q, abs(fields.y))

@@ -7,7 +7,7 @@ import numpy as np
 from lsfjax._base.arrays import Array, namespace, real_product, squared
 from lsfjax._base.hermitian import diagonal
 from lsfjax._discrete.columns import acting, for_each_channel, summed
-from lsfjax._problem.samples import Samples
+from lsfjax._problem.coefficients import Coefficients
 
 from .rules import ElementRule
 
@@ -26,7 +26,7 @@ class Fields(NamedTuple):
     rule: ElementRule
 
     @classmethod
-    def of(cls, rule: ElementRule, half: Array, samples: Samples, local: Array) -> Self:
+    def of(cls, rule: ElementRule, half: Array, samples: Coefficients, local: Array) -> Self:
         """`local` holds the states' coefficients on each element."""
         half = half[:, None, None]
         y, slope = rule.tables.values @ local, rule.tables.slopes @ local / half
@@ -34,7 +34,7 @@ class Fields(NamedTuple):
             samples
         )
 
-    def with_coefficients(self, samples: Samples) -> Self:
+    def with_coefficients(self, samples: Coefficients) -> Self:
         p, q, w = samples
         if q.ndim == p.ndim:
             return self._replace(p=p[:, :, None], q=q[:, :, None], w=w[:, :, None], couplings=None)

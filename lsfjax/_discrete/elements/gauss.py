@@ -14,7 +14,7 @@ import numpy as np
 from lsfjax._base.arrays import Array, eps, namespace, traced
 from lsfjax._discrete.quadrature import end_margins, gauss, points_on
 from lsfjax._native import Kernel, call, native_or
-from lsfjax._problem.samples import Samples
+from lsfjax._problem.coefficients import Coefficients
 
 from . import polynomials as poly
 from .rules import NARROWEST, NOISE, ElementRule, Unseen
@@ -63,7 +63,7 @@ class Gauss(ElementRule):
         needed = _LOOKS * min(_STRETCHED * np.diff(edges).max() / np.ptp(edges), 1)
         return dataclasses.replace(self, looks=_FEW_LOOKS * max(math.ceil(needed / _FEW_LOOKS), 2))
 
-    def corrections(self, edges: Array, x: Array, samples: Samples) -> tuple[Array, Array]:
+    def corrections(self, edges: Array, x: Array, samples: Coefficients) -> tuple[Array, Array]:
         return np.ones(len(samples)), end_margins(edges)
 
     def close_points(self, edges: Array, *, surveyed: bool = False) -> Array:

@@ -15,9 +15,9 @@ from lsfjax._discrete.states import LineStates
 from lsfjax._discrete.walls import beyond_walls
 from lsfjax._eigen import Eigenpairs, Floor, differentiable_values, most_elements
 from lsfjax._native import has_kernels
-from lsfjax._problem.equation import Equation
+from lsfjax._problem.coefficients import Coefficients
 from lsfjax._problem.frobenius import Factored, SingularEnd
-from lsfjax._problem.samples import Samples
+from lsfjax._problem.operator import Operator
 from lsfjax._problem.variations import Differentiated, variations_of
 
 from .derivatives import derivative_errors
@@ -50,11 +50,11 @@ class ElementGrid(LineGrid):
 
     @classmethod
     def of(
-        cls, equation: Equation, edges: Array, floor: Floor, singular_ends: tuple[SingularEnd, ...], rule: ElementRule
+        cls, operator: Operator, edges: Array, floor: Floor, singular_ends: tuple[SingularEnd, ...], rule: ElementRule
     ) -> Self:
-        size, geometry = DEGREE * (len(edges) - 1), equation.geometry
+        size, geometry = DEGREE * (len(edges) - 1), operator.geometry
         return cls(
-            edges, geometry.knots, (), size, geometry.finite, True, equation.channels, floor, singular_ends, rule
+            edges, geometry.knots, (), size, geometry.finite, True, operator.channels, floor, singular_ends, rule
         )
 
     def with_edges(self, edges: Array, floor: Floor) -> Self:
@@ -81,9 +81,9 @@ class ElementGrid(LineGrid):
     def status(self, levels: int, earlier: Array) -> Array:
         return earlier
 
-    def for_neighbors(self, equation: Equation, *, finer: bool = True) -> Self:
-        grid = super().for_neighbors(equation, finer=finer)
-        switches = unlisted_switches(equation.without_derivatives(), grid.edges)
+    def for_neighbors(self, operator: Operator, *, finer: bool = True) -> Self:
+        grid = super().for_neighbors(operator, finer=finer)
+        switches = unlisted_switches(operator.without_derivatives(), grid.edges)
         return dataclasses.replace(grid, rule=grid.rule.for_batches(grid.edges), switches=switches)
 
     def with_standard_size(self, edges: np.ndarray, least: float) -> Self:
@@ -91,12 +91,12 @@ class ElementGrid(LineGrid):
         count = next((count for count in counts if least <= DEGREE * count <= largest_N(self.channels)), len(edges) - 1)
         return self.with_edges(padded(edges, count), self.floor)
 
-    def carried(self, equation: Equation) -> Self:
-        grid = super().carried(equation)
-        return dataclasses.replace(grid, edges=followed_edges(equation, grid.edges, self.switches))
+    def carried(self, operator: Operator) -> Self:
+        grid = super().carried(operator)
+        return dataclasses.replace(grid, edges=followed_edges(operator, grid.edges, self.switches))
 
-    def pinned(self, equation: Equation) -> np.ndarray:
-        return super().pinned(equation) | on_switches(equation, self.edges)
+    def pinned(self, operator: Operator) -> np.ndarray:
+        return super().pinned(operator) | on_switches(operator, self.edges)
 
     def _assembled(self, factored: Factored) -> tuple[Elements, Sampled]:
         sampled = sample(factored, self.edges, self.rule)
@@ -104,23 +104,23 @@ class ElementGrid(LineGrid):
         given = self.edges, sampled.samples, factored.geometry, self.floor, factored.factor
         return assemble(*given, rule=self.rule, varying=factored.varying), sampled
 
-    def _close_look(self, factored: Factored, surveyed: bool) -> Samples:
+    def _close_look(self, factored: Factored, surveyed: bool) -> Coefficients:
         x = self.rule.close_points(freeze(self.edges), surveyed=surveyed)
-        close = Samples(None, None, None) if x is None else factored.frozen(x)
+        close = Coefficients(None, None, None) if x is None else factored.frozen(x)
         return close if factored.varying else close._replace(p=None, w=None)
 
-    def count_below(self, equation: Equation, energies: np.ndarray) -> np.ndarray:
-        return self._assembled(Factored.of(equation, self.singular_ends))[0].chain.count_below(energies)
+    def count_below(self, operator: Operator, energies: np.ndarray) -> np.ndarray:
+        return self._assembled(Factored.of(operator, self.singular_ends))[0].chain.count_below(energies)
 
-    def solve(self, equation: Equation, wanted: range, *, surveyed: bool = False) -> Solution:
+    def solve(self, operator: Operator, wanted: range, *, surveyed: bool = False) -> Solution:
         first = self._first_solved(wanted)
         count = min(wanted.stop + max(self.channels, 1), self.unknowns) - first  # as many levels as channels may tie
-        factored = Factored.of(equation, self.singular_ends)
+        factored = Factored.of(operator, self.singular_ends)
         matrices, (_, slivers, status) = self._assembled(factored)
         known, close = freeze(matrices), self._close_look(factored, surveyed)
-        found = levels_of(known, freeze(equation.tails), slivers, close, first=first, count=count)
+        found = levels_of(known, freeze(operator.tails), slivers, close, first=first, count=count)
         values, xp = found.energies, namespace(found)
-        wall_errors, threshold = beyond_walls(equation, known.edges, values, found.flux, surveyed=surveyed)
+        wall_errors, threshold = beyond_walls(operator, known.edges, values, found.flux, surveyed=surveyed)
         if not surveyed:
             errors = found.errors.sum(axis=0) + wall_errors
             wall_errors = wall_errors + passed_down(errors, errors, values, found.probability, threshold)
@@ -141,17 +141,17 @@ class ElementGrid(LineGrid):
             rounding=found.rounding,
         )
 
-    def derivative_errors(self, equation: Equation, differentiated: Differentiated, states: Any) -> DerivativeErrors:
-        errors = self._unresolved_changes(equation, differentiated, states)
-        return errors._replace(undefined=undefined(equation, differentiated, self.edges, states.pairs))
+    def derivative_errors(self, operator: Operator, differentiated: Differentiated, states: Any) -> DerivativeErrors:
+        errors = self._unresolved_changes(operator, differentiated, states)
+        return errors._replace(undefined=undefined(operator, differentiated, self.edges, states.pairs))
 
-    def _unresolved_changes(self, equation: Equation, differentiated: Differentiated, states: Any) -> DerivativeErrors:
-        variations = variations_of(equation, differentiated, self.singular_ends)
+    def _unresolved_changes(self, operator: Operator, differentiated: Differentiated, states: Any) -> DerivativeErrors:
+        variations = variations_of(operator, differentiated, self.singular_ends)
         if variations is None:
             return DerivativeErrors.zero(len(self.edges) - 1, len(states.pairs.values))
         changes, close_x = variations(self.rule.points(self.edges)), self.rule.close_points(self.edges)
-        close = Samples(None, None, None) if close_x is None else variations(close_x)
-        moving_knots = equation.geometry.knots if differentiated.marks(equation).geometry.knots else None
+        close = Coefficients(None, None, None) if close_x is None else variations(close_x)
+        moving_knots = operator.geometry.knots if differentiated.marks(operator).geometry.knots else None
         return derivative_errors(
             states.matrices,
             states.pairs.values,

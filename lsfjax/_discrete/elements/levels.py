@@ -8,8 +8,8 @@ from lsfjax._base.arrays import Array, eps, namespace, over_rows, running_max, s
 from lsfjax._discrete.columns import summed
 from lsfjax._native import native_or
 from lsfjax._problem.channels import entries
+from lsfjax._problem.coefficients import Coefficients
 from lsfjax._problem.continuation import Continuation, uncertainty
-from lsfjax._problem.samples import Samples
 
 from . import estimate
 from . import polynomials as poly
@@ -34,7 +34,7 @@ class Levels(NamedTuple):
 
 @staged
 def levels_of(
-    matrices: Elements, tails: tuple[Continuation, ...], slivers: Array, close: Samples, *, first: int, count: int
+    matrices: Elements, tails: tuple[Continuation, ...], slivers: Array, close: Coefficients, *, first: int, count: int
 ) -> Levels:
     """`close` holds the coefficients at the rule's close points, or None for one that needs no look."""
     xp, terms = namespace(matrices), matrices.point_terms
@@ -64,14 +64,14 @@ def levels_of(
     )
 
 
-def unseen(matrices: Elements, samples: Samples, close: Samples) -> tuple[Samples, Array | None]:
+def unseen(matrices: Elements, samples: Coefficients, close: Coefficients) -> tuple[Coefficients, Array | None]:
     """What the `close` look finds of each coefficient between its samples, and the deepest dips of q."""
-    walls = Samples(None, matrices.hard_walls, None)
+    walls = Coefficients(None, matrices.hard_walls, None)
     p, q, w = (
         None if closely is None else (_unseen if seen.ndim == 2 else _unseen_in_matrices)(matrices, seen, closely, at)
         for seen, closely, at in zip(samples, close, walls, strict=True)
     )
-    return Samples(*(found and found.mean for found in (p, q, w))), q and q.deepest
+    return Coefficients(*(found and found.mean for found in (p, q, w))), q and q.deepest
 
 
 def _unseen(matrices: Elements, samples: Array, close: Array, walls: Array | None) -> Unseen:

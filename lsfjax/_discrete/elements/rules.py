@@ -9,7 +9,7 @@ import numpy as np
 
 from lsfjax._base.arrays import Array
 from lsfjax._discrete.quadrature import points_on
-from lsfjax._problem.samples import Samples
+from lsfjax._problem.coefficients import Coefficients
 
 from . import polynomials as poly
 
@@ -67,7 +67,7 @@ class ElementRule(abc.ABC):
         return self
 
     @abc.abstractmethod
-    def corrections(self, edges: Array, x: Array, samples: Samples) -> tuple[Array, Array]:
+    def corrections(self, edges: Array, x: Array, samples: Coefficients) -> tuple[Array, Array]:
         """Factors for p, q and w at the points x, and the length at each end that the rule does not account for."""
 
     @abc.abstractmethod

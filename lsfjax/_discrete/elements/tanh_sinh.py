@@ -12,7 +12,7 @@ import numpy as np
 from lsfjax._base.arrays import Array, eps, namespace, staged
 from lsfjax._discrete import quadrature
 from lsfjax._discrete.quadrature import FROM_LEFT, HALVES, WEIGHTS
-from lsfjax._problem.samples import Samples
+from lsfjax._problem.coefficients import Coefficients
 
 from .rules import NARROWEST, NOISE, ElementRule, Unseen
 
@@ -44,7 +44,7 @@ class TanhSinh(ElementRule):
     from_left, weights, halves = FROM_LEFT, WEIGHTS, HALVES
     spare_degree = 32
 
-    def corrections(self, edges: Array, x: Array, samples: Samples) -> tuple[Array, Array]:
+    def corrections(self, edges: Array, x: Array, samples: Coefficients) -> tuple[Array, Array]:
         return _follow_poles(edges, x, samples)
 
     def close_points(self, edges: Array, *, surveyed: bool = False) -> Array | None:
@@ -95,7 +95,7 @@ def _power_law(distance: Array, f: Array) -> tuple[Array, Array]:
 
 
 @staged
-def _follow_poles(edges: Array, x: Array, samples: Samples) -> tuple[Array, Array]:
+def _follow_poles(edges: Array, x: Array, samples: Coefficients) -> tuple[Array, Array]:
     """Factors that undo the rounding of x beside an integrable pole, and the slivers that stay unaccounted for.
 
     Floats come no closer than 1e-16 to a pole at x = 1, which leaves out 1e-8 of the integral of a

@@ -13,9 +13,9 @@ from lsfjax._base.ordered import places_in, search_sorted
 from lsfjax._discrete.columns import by_channel, summed
 from lsfjax._discrete.matrices import Rule
 from lsfjax._eigen import Chain, Eigenpairs, Floor
+from lsfjax._problem.coefficients import Coefficients
 from lsfjax._problem.frobenius import NO_FACTOR, Factor
 from lsfjax._problem.geometry import Geometry
-from lsfjax._problem.samples import Samples
 
 from . import polynomials as poly
 from .rules import WEIGHTED_TERMS, ElementRule
@@ -36,7 +36,7 @@ def _legendre(from_left: Array, from_right: Array) -> Array:
 @record
 class Elements:
     edges: Array
-    samples: Samples  # one row an element, at the points of the rule
+    samples: Coefficients  # one row an element, at the points of the rule
     chain: Chain
     point_terms: Array  # what a Robin condition or a delta function adds to A at each edge
     open_walls: Array
@@ -187,7 +187,7 @@ class Elements:
 @staged
 def assemble(
     edges: Array,
-    samples: Samples,
+    samples: Coefficients,
     geometry: Geometry,
     floor: Floor,
     factor: Factor = NO_FACTOR,

@@ -9,7 +9,7 @@ import numpy as np
 
 from lsfjax._base.arrays import Array, eps, namespace, running_max, while_loop
 from lsfjax._base.hermitian import eigh
-from lsfjax._problem.several_axes import EquationND
+from lsfjax._problem.operator import Operator
 
 from .trial import inside
 
@@ -31,32 +31,32 @@ class Descent(NamedTuple):
     rounds: Array
 
 
-def descended(equation: EquationND, x: Array, scales: Array) -> Descent:
+def descended(operator: Operator, x: Array, scales: Array) -> Descent:
     def step(now: Descent) -> Descent:
-        xp, (x, values, scales, bends) = namespace(equation, now), _step_down(equation, now.x, now.values, now.scales)
-        gain, zero_point = now.values - values, (equation.stiffness / scales**2).min(axis=1)
+        xp, (x, values, scales, bends) = namespace(operator, now), _step_down(operator, now.x, now.values, now.scales)
+        gain, zero_point = now.values - values, (operator.stiffness / scales**2).min(axis=1)
         rescaled = abs(xp.log2(scales / now.scales)).max(axis=1) > _RESCALED
         # In a well's tail the gains are tiny, but they grow.
         moving = (gain > xp.minimum(_SETTLED * zero_point * bends, now.gain)) | rescaled
         return Descent(x, values, scales, gain, now.moving & moving, now.rounds + 1)
 
-    start = Descent(x, inside(equation, x), scales, np.zeros(len(x)), np.ones(len(x), bool), 0)
+    start = Descent(x, inside(operator, x), scales, np.zeros(len(x)), np.ones(len(x), bool), 0)
     return while_loop(lambda now: now.moving.any() & (now.rounds < _MOST_ROUNDS), step, start)
 
 
-def _step_down(equation: EquationND, x: Array, V: Array, scales: Array) -> tuple[Array, ...]:
+def _step_down(operator: Operator, x: Array, V: Array, scales: Array) -> tuple[Array, ...]:
     """Go to the lowest point on ladders along the axes and along Newton's direction.
 
     Returns that point, its value, the scales at the old point, and whether all of those were found.
     """
-    xp, unit, each = namespace(equation, x, V, scales), np.eye(equation.dims), np.arange(len(x))
+    xp, unit, each = namespace(operator, x, V, scales), np.eye(operator.dims), np.arange(len(x))
     steps = scales[:, :, None] * _STEPS  # with the axes (point, axis, rung)
     shifts = steps[..., None] * np.array([-1, 1])
-    values = inside(equation, x[:, None, None, None] + shifts[..., None] * unit[:, None, None])
+    values = inside(operator, x[:, None, None, None] + shifts[..., None] * unit[:, None, None])
     rises, rounding = values - V[:, None, None, None], 1e5 * eps() * abs(V)[:, None, None]
     beside_a_wall = (rises == np.inf) & (rises[..., ::-1] < np.inf)  # a state has room on the other side
     bend = abs(xp.where(beside_a_wall, 0.0, rises).sum(axis=3))
-    bent = bend > xp.maximum(equation.stiffness[:, None] / steps**2, rounding)
+    bent = bend > xp.maximum(operator.stiffness[:, None] / steps**2, rounding)
     too_short = bend[..., -1] > 2 * bend[..., -2] + rounding[..., 0]  # the ladder, for a soft well
     unbent = xp.where(too_short, len(_STEPS) - 1, np.searchsorted(_STEPS, 1))
     rung = xp.where(bent.any(axis=2), bent.argmax(axis=2), unbent)[..., None]
@@ -65,9 +65,9 @@ def _step_down(equation: EquationND, x: Array, V: Array, scales: Array) -> tuple
     values = _before_a_rise(values, V, 2).reshape(*x.shape, -1)
     moves = xp.take_along_axis(shifts.reshape(values.shape), values.argmin(axis=2)[..., None], 2)[..., 0]
     moves = xp.where(xp.isinf(values).all(axis=2), 0.0, moves)[:, None]
-    newton = _newton_step(equation, x, V, scales, beside)[:, None] * _ALONG_NEWTON[:, None]
+    newton = _newton_step(operator, x, V, scales, beside)[:, None] * _ALONG_NEWTON[:, None]
     options = x[:, None] + xp.concatenate([newton, 0 * moves, moves * unit, moves], axis=1)
-    by_newton, by_axes = xp.split(inside(equation, options), [len(_ALONG_NEWTON)], axis=1)
+    by_newton, by_axes = xp.split(inside(operator, options), [len(_ALONG_NEWTON)], axis=1)
     found = xp.concatenate([_before_a_rise(by_newton, V, 1), by_axes], axis=1)
     best = xp.where(found == -np.inf, np.inf, found).argmin(axis=1)
     lowered = found[each, best] < V
@@ -75,12 +75,12 @@ def _step_down(equation: EquationND, x: Array, V: Array, scales: Array) -> tuple
     return x, V, scales, bent.any(axis=2).all(axis=1)
 
 
-def _newton_step(equation: EquationND, x: Array, V: Array, scales: Array, beside: Array) -> Array:
+def _newton_step(operator: Operator, x: Array, V: Array, scales: Array, beside: Array) -> Array:
     """From differences over the `scales`. `beside` holds the values on both sides along each axis."""
-    xp, unit = namespace(equation, x, scales), np.eye(equation.dims)
+    xp, unit = namespace(operator, x, scales), np.eye(operator.dims)
     shifts = scales[:, :, None] * unit
     diagonals = (shifts[:, :, None] + shifts[:, None])[:, :, :, None] * np.array([[-1], [1]])
-    corners = inside(equation, x[:, None, None, None] + diagonals)
+    corners = inside(operator, x[:, None, None, None] + diagonals)
     second = beside.sum(axis=2) - 2 * V[:, None]
     mixed = (corners.sum(axis=3) - 2 * V[:, None, None] - second[:, :, None] - second[:, None, :]) / 2
     curvatures, modes = eigh(xp.nan_to_num(xp.where(unit > 0, second[:, :, None], mixed), posinf=0, neginf=0))

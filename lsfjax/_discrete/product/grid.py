@@ -17,7 +17,7 @@ from lsfjax._discrete.line import stretched
 from lsfjax._discrete.ordering import passed_down, passed_up
 from lsfjax._eigen import Block, Eigenpairs, differentiable_values
 from lsfjax._problem.channels import hermitian_part, hermitian_status, lowest_curve
-from lsfjax._problem.several_axes import EquationND
+from lsfjax._problem.operator import Operator
 from lsfjax._problem.variations import Differentiated, variations_of
 
 from . import estimate, outside, wells
@@ -108,10 +108,10 @@ class ProductGrid:
     batches_on_cpu = False  # one member fills the vector lanes, and LAPACK must not see a batch
 
     @classmethod
-    def of(cls, equation: EquationND, edges: Array, sizes: Sequence[int], accuracy: float | None = None) -> Self:
+    def of(cls, operator: Operator, edges: Array, sizes: Sequence[int], accuracy: float | None = None) -> Self:
         """With an `accuracy`, it is a search's."""
-        knots, finite = zip(*((axis.knots, axis.finite) for axis in equation.geometry), strict=True)
-        rings, searched = tuple(equation.rings.tolist()), accuracy is not None
+        knots, finite = zip(*((axis.knots, axis.finite) for axis in operator.geometries), strict=True)
+        rings, searched = tuple(operator.rings.tolist()), accuracy is not None
         return cls(
             edges,
             knots,
@@ -119,7 +119,7 @@ class ProductGrid:
             tuple(map(int, sizes)),
             finite,
             rings,
-            equation.channels,
+            operator.channels,
             searched,
             0,
         )
@@ -165,31 +165,31 @@ class ProductGrid:
     def numbers_held(self, wanted: range, native: bool) -> int:
         return numbers_held(self.unknowns, self._block_size(wanted.stop))
 
-    def axes(self, equation: EquationND) -> tuple[Axis, ...]:
-        parts = zip(equation.geometry, self.sizes, self.rings, strict=True)
+    def axes(self, operator: Operator) -> tuple[Axis, ...]:
+        parts = zip(operator.geometries, self.sizes, self.rings, strict=True)
         return tuple(Axis(self.edges[index], one.bloch_k, N, ring) for index, (one, N, ring) in enumerate(parts))
 
-    def count_below(self, equation: EquationND, energies: np.ndarray) -> np.ndarray:
+    def count_below(self, operator: Operator, energies: np.ndarray) -> np.ndarray:
         levels = 8
         while True:
-            found = self.solve(equation, range(levels := min(2 * levels, self.unknowns))).energies[:levels]
+            found = self.solve(operator, range(levels := min(2 * levels, self.unknowns))).energies[:levels]
             if found[-1] >= energies.max() or levels == self.unknowns:
                 return np.searchsorted(found, energies)
 
-    def solve(self, equation: EquationND, wanted: range, *, surveyed: bool = False) -> Solution:
-        solution, diagnosis = self.examined(equation, wanted)
+    def solve(self, operator: Operator, wanted: range, *, surveyed: bool = False) -> Solution:
+        solution, diagnosis = self.examined(operator, wanted)
         if not (traced(diagnosis.converged) or diagnosis.converged or surveyed):
             warn(STALLED)
         return solution
 
-    def assembled(self, equation: EquationND, levels: int) -> tuple[Hamiltonian, Any, Array, Array]:
+    def assembled(self, operator: Operator, levels: int) -> tuple[Hamiltonian, Any, Array, Array]:
         """The Hamiltonian, its scale, the potential at the points, and a status."""
         refuse_too_large(self.sizes, self.unknowns, self._block_size(levels))
-        axes = self.axes(equation)
+        axes = self.axes(operator)
         x = lattice([axis.points for axis in axes])
-        V = equation(x)
+        V = operator.coefficients(x).q
         hamiltonian, scale, status = assemble(
-            axes, hermitian_part(V) if self.channels else V, equation.stiffness, wanted=levels, wall_terms=self.searched
+            axes, hermitian_part(V) if self.channels else V, operator.stiffness, wanted=levels, wall_terms=self.searched
         )
         scale, status = freeze((scale, status))
         if self.channels:
@@ -198,22 +198,22 @@ class ProductGrid:
 
     def examined(
         self,
-        equation: EquationND,
+        operator: Operator,
         wanted: range,
         earlier: ProductStates | None = None,
         surveyed: Surveyed = _NOT_SURVEYED,
     ) -> tuple[Solution, Diagnosis]:
         """`earlier` are the states of the same problem on another mesh."""
-        hamiltonian, scale, V, status = self.assembled(equation, wanted.stop)
+        hamiltonian, scale, V, status = self.assembled(operator, wanted.stop)
         raise_if_known(status)
-        known, axes, frozen = freeze(hamiltonian), freeze(self.axes(equation)), equation.without_derivatives()
+        known, axes, frozen = freeze(hamiltonian), freeze(self.axes(operator)), operator.without_derivatives()
         threshold = outside.threshold(frozen, axes).clip(max=surveyed.valley_threshold)
         ceiling = (threshold - scale.floor) / scale.unit if self.searched else np.inf
         grid, block = self._lowest(known, None if earlier is None else earlier.moved_to(axes), ceiling)
 
         count = min(wanted.stop + 1, len(block.values))
         values, vectors = block.values[:count], block.vectors[:, :count]
-        potential = estimate.sampled(frozen, axes, V)
+        potential = estimate.sampled(lambda x: frozen.coefficients(x).q, axes, V)
         defects = estimate.spacing_defects(known, axes, scale, values, vectors, potential, wall_terms=self.searched)
         gaps = self._gaps(frozen)
         tails = outside.tails(known, axes, values, vectors, (surveyed.valley_threshold - scale.floor) / scale.unit)
@@ -237,7 +237,7 @@ class ProductGrid:
         squeezed = outside.squeezed(tails, heights, free, surveyed.valley_kinetic)
 
         pairs = Eigenpairs(block.values, block.vectors, found.resolution, found.blur)
-        states = ProductStates(hamiltonian, self.axes(equation), scale, gaps > 0, pairs, range(count))
+        states = ProductStates(hamiltonian, self.axes(operator), scale, gaps > 0, pairs, range(count))
         energies = scale.floor + scale.unit * differentiable_values(hamiltonian, pairs)[:count]
         solution = Solution(
             grid,
@@ -277,25 +277,25 @@ class ProductGrid:
                 return grid, block
             grid, start = dataclasses.replace(grid, least_block=larger), block.vectors
 
-    def _gaps(self, equation: EquationND) -> Array:
+    def _gaps(self, operator: Operator) -> Array:
         """From each wall to the end of the domain, in widths of the box."""
         edges = freeze(self.edges)
-        return (equation.ends - edges) * np.array([-1, 1]) / (edges[:, 1:] - edges[:, :1])
+        return (operator.ends - edges) * np.array([-1, 1]) / (edges[:, 1:] - edges[:, :1])
 
-    def derivative_errors(self, equation: EquationND, differentiated: Differentiated, states: Any) -> DerivativeErrors:
-        count, variations = len(states.shown), variations_of(equation, differentiated)
+    def derivative_errors(self, operator: Operator, differentiated: Differentiated, states: Any) -> DerivativeErrors:
+        count, variations = len(states.shown), variations_of(operator, differentiated)
         if variations is None:
             return DerivativeErrors.zero(len(self.sizes) + 1, count)
         beside = [
             1.0 * (np.arange(axis.count) == 0) * left + (np.arange(axis.count) == axis.count - 1) * right
             for axis, (left, right) in zip(states.axes, states.open_walls, strict=True)
         ]
-        marks = differentiated.marks(equation)
+        marks = differentiated.marks(operator)
         # A cell and its potential may change together. Neither change alone is then periodic, so its ends are faded.
         faded = [
             index
             for index, ring in enumerate(self.rings)
-            if ring and marks.geometry[index].knots and any(jax.tree.leaves(marks.potential))
+            if ring and marks.geometries[index].knots and any(jax.tree.leaves(marks.functions))
         ]
 
         def changes(x: Array) -> Array:
@@ -312,21 +312,21 @@ class ProductGrid:
             states.scale,
             states.pairs.values[:count],
             states.pairs.vectors[:, :count],
-            estimate.sampled(equation, states.axes),
+            estimate.sampled(lambda x: operator.coefficients(x).q, states.axes),
             estimate.sampled(changes, states.axes),
             outer_sum(beside) > 0,
             response=differentiated.of_states,
         )
         probability = summed(squared(states.hamiltonian.columns(states.pairs.vectors[:, :count])), self.channels)
         span = states.scale.unit * (states.pairs.values[-1] - states.pairs.values[0])
-        return errors._replace(undefined=across_a_moving_edge(equation, differentiated, states.axes, probability, span))
+        return errors._replace(undefined=across_a_moving_edge(operator, differentiated, states.axes, probability, span))
 
-    def continued(self, equation: EquationND) -> EquationND:
-        return equation
+    def continued(self, operator: Operator) -> Operator:
+        return operator
 
-    def carried(self, equation: EquationND) -> Self:
+    def carried(self, operator: Operator) -> Self:
         """Stretched so that its walls stay on the domain's ends."""
-        like = self.of(equation, self.edges, self.sizes)
+        like = self.of(operator, self.edges, self.sizes)
         if (like.finite, like.rings) != (self.finite, self.rings):
             raise ValueError(
                 "mesh must come from a problem with as many axes as this one, and the same finite ends and rings. "
@@ -338,7 +338,7 @@ class ProductGrid:
         ]
         return dataclasses.replace(self, edges=namespace(rows).stack(rows), knots=like.knots, channels=like.channels)
 
-    def as_searched(self, equation: EquationND) -> Self:
+    def as_searched(self, operator: Operator) -> Self:
         return self
 
     def standardized(self) -> Self:
@@ -346,30 +346,30 @@ class ProductGrid:
         sizes = (N + (ring - N) % _SIZE_STEP for N, ring in zip(self.sizes, self.rings, strict=True))
         return dataclasses.replace(self, sizes=tuple(sizes))
 
-    def for_neighbors(self, equation: EquationND, *, finer: bool = True) -> Self:
-        edges, ends = freeze((self.edges, equation.ends))
+    def for_neighbors(self, operator: Operator, *, finer: bool = True) -> Self:
+        edges, ends = freeze((self.edges, operator.ends))
         wider = np.clip(edges + _SPARE_LENGTH * np.array([-1, 1]) * np.diff(edges), ends[:, :1], ends[:, 1:])
         sizes = np.ceil(self.N * (_SPARE_POINTS if finer else 1) * (np.diff(wider) / np.diff(edges))[:, 0])
         grid = dataclasses.replace(self, edges=wider, sizes=tuple(map(int, sizes))).standardized()
         return grid if grid.unknowns <= MOST_POINTS else self
 
-    def jittered(self, equation: EquationND) -> Self:
+    def jittered(self, operator: Operator) -> Self:
         """The open walls go inwards, and an axis that has none gets other points."""
-        edges, ends = freeze((self.edges, equation.ends))
+        edges, ends = freeze((self.edges, operator.ends))
         moves = (edges != ends) * _JITTER * np.array([1, -2]) * np.diff(edges)
         sizes = self.N + 2 * (moves == 0).all(axis=1)
         return dataclasses.replace(self, edges=edges + moves, sizes=tuple(map(int, sizes)))
 
 
-def _wells_elsewhere(equation: EquationND, occupied: wells.Occupied, potential: estimate.Sampled) -> Well:
+def _wells_elsewhere(operator: Operator, occupied: wells.Occupied, potential: estimate.Sampled) -> Well:
     """Around the box, and in it on the closest samples that there are."""
     axes, V = occupied.axes, potential.points if potential.close is None else potential.close
     rows = [a.points if potential.close is None else a.middles(n) for a, n in zip(axes, V.shape, strict=False)]
     widths = namespace(axes).stack([axis.width for axis in axes])
     return wells.wells_below(
-        equation,
-        wells.dips_within(rows, lowest_curve(V) if equation.channels else V, occupied),
-        wells.dips_around(equation, occupied.peak, widths, occupied),
+        operator,
+        wells.dips_within(rows, lowest_curve(V) if operator.channels else V, occupied),
+        wells.dips_around(operator, occupied.peak, widths, occupied),
     )
 
 

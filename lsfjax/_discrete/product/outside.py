@@ -10,7 +10,7 @@ from lsfjax._base.arrays import Array, namespace, over_rows, real_product, singl
 from lsfjax._base.hermitian import eigh
 from lsfjax._discrete.columns import acting, summed
 from lsfjax._discrete.uniform import sines
-from lsfjax._problem.several_axes import EquationND
+from lsfjax._problem.operator import Operator
 
 from .axis import Axis, along, along_each, lattice, others
 from .hamiltonian import Hamiltonian, kinetic_units
@@ -88,21 +88,21 @@ def squeezed(found: Tails, heights: Array, free: Array, valley: Array) -> Array:
     return escapes & (heights > 0) & (below_free | (fall > _SQUEEZED * heights))
 
 
-def threshold(equation: EquationND, axes: tuple[Axis, ...], distance: float | None = None) -> Array:
+def threshold(operator: Operator, axes: tuple[Axis, ...], distance: float | None = None) -> Array:
     """Where the continuum starts: the lowest energy with some coordinates at infinity, and the others at rest.
 
     With a `distance`, they are only that many widths of the box away.
     """
     distance = distance or (1e5 if single_precision() else 1e12)
-    xp, units = namespace(equation, axes), kinetic_units(axes, equation.stiffness)
+    xp, units = namespace(operator, axes), kinetic_units(axes, operator.stiffness)
     top = (units * np.array([axis.N**2 for axis in axes])).sum()
-    exits = [[side for side in (0, 1) if not one.finite[side]] for one in equation.geometry]
+    exits = [[side for side in (0, 1) if not one.finite[side]] for one in operator.geometries]
     open_axes, found = [index for index, sides in enumerate(exits) if sides], [xp.asarray(np.inf)]
-    bottom = equation.lowest(xp.stack([axis.at(np.array(0.5 + 1 / np.pi**3)) for axis in axes]))
+    bottom = operator.curve(xp.stack([axis.at(np.array(0.5 + 1 / np.pi**3)) for axis in axes])).q
     for count in range(1, len(open_axes) + 1):
         for leaving in itertools.combinations(open_axes, count):
             staying = [index for index in range(len(axes)) if index not in leaving]
-            V = _far_slices(equation, axes, exits, leaving, distance).reshape(
+            V = _far_slices(operator, axes, exits, leaving, distance).reshape(
                 -1, *(axes[index].count for index in staying)
             )
             if xp is np and V.min() - bottom > _CONFINING * top:
@@ -114,15 +114,15 @@ def threshold(equation: EquationND, axes: tuple[Axis, ...], distance: float | No
 
 
 def _far_slices(
-    equation: EquationND, axes: tuple[Axis, ...], exits: list[list[int]], leaving: tuple[int, ...], distance: float
+    operator: Operator, axes: tuple[Axis, ...], exits: list[list[int]], leaving: tuple[int, ...], distance: float
 ) -> Array:
     """With the axes that are `leaving` first. A formula that breaks down at "infinity" is read closer in."""
-    xp = namespace(equation, axes)
+    xp = namespace(operator, axes)
 
     def at(distance: float) -> Array:
         outwards = [distance * _OFF_DIAGONAL[index] * (2 * np.array(sides) - 1) for index, sides in enumerate(exits)]
         coordinates = [axis.at(outwards[i]) if i in leaving else axis.points for i, axis in enumerate(axes)]
-        return xp.moveaxis(equation.lowest(lattice(coordinates)), leaving, range(len(leaving)))
+        return xp.moveaxis(operator.curve(lattice(coordinates)).q, leaving, range(len(leaving)))
 
     far = at(distance)
     if xp is not np or np.isnan(far).any():

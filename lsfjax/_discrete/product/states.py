@@ -39,7 +39,7 @@ class ProductStates:
     pairs: Eigenpairs
     shown: range = static()
 
-    def varied_with(self, equation: Any) -> Self:
+    def varied_with(self, operator: Any) -> Self:
         return self
 
     def only(self, wanted: range) -> Self:

@@ -16,7 +16,7 @@ import scipy.special
 
 from lsfjax._base.arrays import Array, eps, namespace, record, while_loop
 from lsfjax._base.hermitian import eigh
-from lsfjax._problem.several_axes import EquationND
+from lsfjax._problem.operator import Operator
 
 from .axis import lattice
 
@@ -56,16 +56,16 @@ def quasi_random(count: int, dims: int) -> np.ndarray:
     return (0.5 + np.arange(1, count + 1)[:, None] * ratio ** -np.arange(1.0, dims + 1)) % 1
 
 
-def inside(equation: EquationND, x: Array) -> Array:
+def inside(operator: Operator, x: Array) -> Array:
     """The lowest surface of the potential, continued around any ring. It is infinite where no state can be."""
-    xp, (low, high), rings = namespace(equation, x), equation.ends.T, equation.rings
-    if not any(any(axis.finite) for axis in equation.geometry):
-        values = equation.lowest(x)
+    xp, (low, high), rings = namespace(operator, x), operator.ends.T, operator.rings
+    if not any(any(axis.finite) for axis in operator.geometries):
+        values = operator.curve(x).q
         return xp.where(xp.isnan(values), np.inf, values)
     if rings.any():
         x = xp.where(rings, low + (x - low) % (high - low), x)
     allowed = ((x > low) & (x < high)) | rings
-    values = equation.lowest(xp.where(allowed, x, xp.stack([axis.inner_point for axis in equation.geometry])))
+    values = operator.curve(xp.where(allowed, x, xp.stack([axis.inner_point for axis in operator.geometries]))).q
     return xp.where(allowed.all(axis=-1) & ~xp.isnan(values), values, np.inf)
 
 
@@ -99,11 +99,11 @@ class Gaussian(NamedTuple):
         return (self.shape**2).sum(axis=-1) ** 0.5
 
 
-def trial(equation: EquationND, center: Array, shape: Array) -> Gaussian:
-    xp, z = namespace(equation, center, shape), normal_points(equation.dims)
-    frequencies = 1 / (shape / equation.stiffness[:, None] * shape).sum(axis=-2)
+def trial(operator: Operator, center: Array, shape: Array) -> Gaussian:
+    xp, z = namespace(operator, center, shape), normal_points(operator.dims)
+    frequencies = 1 / (shape / operator.stiffness[:, None] * shape).sum(axis=-2)
     kinetic = frequencies.sum(axis=-1, keepdims=True) / 4
-    V = inside(equation, center[..., None, :] + z @ shape.mT)
+    V = inside(operator, center[..., None, :] + z @ shape.mT)
     allowed = xp.isfinite(V)
     share = allowed.mean(axis=-1, keepdims=True)
     mean = xp.where(allowed, V, 0.0).mean(axis=-1, keepdims=True) / share
@@ -121,7 +121,7 @@ def trial(equation: EquationND, center: Array, shape: Array) -> Gaussian:
         bottom,
         local_energies.std(axis=-1),
         V @ z / len(z),
-        2 * (V @ _to_quadratic(equation.dims)).reshape(shape.shape),
+        2 * (V @ _to_quadratic(operator.dims)).reshape(shape.shape),
     )
 
 
@@ -142,35 +142,35 @@ class Well:
         return jax.tree.map(lambda part: part[index], self)
 
 
-def wells_at(equation: EquationND, minima: Array, values: Array, widths: Array) -> Well:
+def wells_at(operator: Operator, minima: Array, values: Array, widths: Array) -> Well:
     """For rows of minima, with the potential and a rough width there. A place that is no well has infinite bounds."""
-    xp = namespace(equation, minima, widths)
-    first, binds, is_well = best_sizes(equation, minima, widths)
-    best = _relaxed(equation, first)
+    xp = namespace(operator, minima, widths)
+    first, binds, is_well = best_sizes(operator, minima, widths)
+    best = _relaxed(operator, first)
     softest = best.frequencies.min(axis=-1)
     reaches_a_lower_well = best.bottom < values - _WORSE * softest
     spreads = first.frequencies.min(axis=-1) > softest * xp.where(reaches_a_lower_well, _STRETCHED, _SPREAD) ** 2
     state = _chosen(spreads, first, best)
-    lower, upper = state.energy - _uncertainty(equation, state), state.energy + _uncertainty(equation, state)
+    lower, upper = state.energy - _uncertainty(operator, state), state.energy + _uncertainty(operator, state)
     # A state that is bound and yet spreads runs along a valley, whose floor starts a continuum and holds no level.
-    lower = xp.where(spreads & binds, best.energy + _uncertainty(equation, best), lower)
+    lower = xp.where(spreads & binds, best.energy + _uncertainty(operator, best), lower)
     is_well = (is_well | ~spreads) & xp.isfinite(state.energy)
     lower, upper = xp.where(is_well, lower, np.inf), xp.where(is_well, upper, np.inf)
     return Well(minima, state, lower, upper, is_well & spreads & ~binds)
 
 
-def _uncertainty(equation: EquationND, state: Gaussian) -> Array:
+def _uncertainty(operator: Operator, state: Gaussian) -> Array:
     """By Weinstein's bound a level lies within the deviation of H. At a pole or a hard edge that says too little.
 
     There a Gaussian is off by less than half its kinetic energy, and by all that it has along a flat ring.
     """
-    on_rings = (_least_frequencies(equation) * equation.rings).sum() / 4
+    on_rings = (_least_frequencies(operator) * operator.rings).sum() / 4
     return namespace(state).fmin(state.deviation, state.kinetic / 2 + on_rings)
 
 
-def _least_frequencies(equation: EquationND) -> Array:
+def _least_frequencies(operator: Operator) -> Array:
     """Along each axis, those at which a Gaussian still fits into the domain."""
-    return equation.stiffness * (_WIDTHS_IN_A_DOMAIN / (equation.ends[:, 1] - equation.ends[:, 0])) ** 2
+    return operator.stiffness * (_WIDTHS_IN_A_DOMAIN / (operator.ends[:, 1] - operator.ends[:, 0])) ** 2
 
 
 def _chosen(condition: Array, one: Gaussian, other: Gaussian) -> Gaussian:
@@ -180,14 +180,14 @@ def _chosen(condition: Array, one: Gaussian, other: Gaussian) -> Gaussian:
     return jax.tree.map(choose, one, other)
 
 
-def best_sizes(equation: EquationND, centers: Array, widths: Array) -> tuple[Gaussian, Array, Array]:
+def best_sizes(operator: Operator, centers: Array, widths: Array) -> tuple[Gaussian, Array, Array]:
     """The best Gaussians with these proportions, whether each is bound, and whether there is a well at all.
 
     A well that is too weak to bind a Gaussian gets one of its own size.
     """
-    xp, widest = namespace(equation, centers, widths), (equation.stiffness / _least_frequencies(equation)) ** 0.5
+    xp, widest = namespace(operator, centers, widths), (operator.stiffness / _least_frequencies(operator)) ** 0.5
     options = xp.minimum(xp.minimum(widths, widest)[:, None] * _SCALES[:, None], widest)
-    found = trial(equation, centers[:, None], options[..., None] * np.eye(equation.dims))
+    found = trial(operator, centers[:, None], options[..., None] * np.eye(operator.dims))
     far = found.potential[:, -1:]
     binds = found.energy.min(axis=1) < far[:, 0] + found.kinetic[:, -1] * (1 - _WORSE)
     depth = far - found.potential - 64 * eps() * abs(far)
@@ -204,13 +204,13 @@ class _Relaxation(NamedTuple):
     steps: Array
 
 
-def _relaxed(equation: EquationND, state: Gaussian) -> Gaussian:
+def _relaxed(operator: Operator, state: Gaussian) -> Gaussian:
     """By Newton's method, with steps that level off at a factor of about 1.6 in each width."""
-    unit, roots = np.eye(equation.dims), equation.stiffness[:, None] ** 0.5
-    confinement = _least_frequencies(equation)[:, None] ** 2 / 2
+    unit, roots = np.eye(operator.dims), operator.stiffness[:, None] ** 0.5
+    confinement = _least_frequencies(operator)[:, None] ** 2 / 2
 
     def step(now: _Relaxation) -> _Relaxation:
-        xp, (state, pace, *_) = namespace(equation, now), now
+        xp, (state, pace, *_) = namespace(operator, now), now
         axes, held_by = state.shape / roots, state.frequencies[:, None] / 2 * unit
         curvature = state.curvature + axes.mT @ (confinement * axes)
         stiffness = ((abs(curvature) + held_by) * unit).sum(axis=-1) / 2
@@ -219,7 +219,7 @@ def _relaxed(equation: EquationND, state: Gaussian) -> Gaussian:
         strain = xp.nan_to_num(pace[:, None, None] * xp.clip(strain, -1, 1)) / 2
         axes = axes @ (unit + strain + strain @ strain / 2)
         shape = roots * (axes @ eigh(axes.mT @ axes / abs(axes).max(axis=(1, 2), keepdims=True) ** 2)[1])
-        new = trial(equation, state.center + (state.shape @ move[..., None])[..., 0], shape)
+        new = trial(operator, state.center + (state.shape @ move[..., None])[..., 0], shape)
         accepted = new.energy < state.energy + _WORSE * state.kinetic
         change = xp.maximum(abs(move).max(axis=1), abs(strain).max(axis=(1, 2))) * xp.isfinite(state.energy)
         pace = xp.where(accepted, xp.minimum(1.5 * pace, 1.0), pace / 2)

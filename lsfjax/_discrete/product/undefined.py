@@ -8,7 +8,7 @@ import numpy as np
 
 from lsfjax._base.arrays import Array, bisect, freeze, namespace
 from lsfjax._problem.functions import Traced, switches
-from lsfjax._problem.several_axes import EquationND
+from lsfjax._problem.operator import Operator
 from lsfjax._problem.variations import Differentiated, Variations
 
 from .axis import Axis, lattice
@@ -23,15 +23,15 @@ _REACHED = 1e-12  # of a state's probability
 
 
 def across_a_moving_edge(
-    equation: EquationND, differentiated: Differentiated, axes: tuple[Axis, ...], probability: Array, span: Array
+    operator: Operator, differentiated: Differentiated, axes: tuple[Axis, ...], probability: Array, span: Array
 ) -> Array:
     """For each level, infinity or 0. A kink that moves matters only in second order."""
-    potential, moves = equation.potential, None
+    potential, moves = operator.functions["potential"], None
     if not isinstance(potential, Traced):
         return 0.0 * probability.sum(axis=tuple(range(len(axes))))
     if potential.has_switches:
-        moves = Variations.of(lambda tree, x: tree.potential.indicators(tree.carried(x)), equation, differentiated)
-    is_varied = any(jax.tree.leaves(differentiated.marks(equation).potential))
+        moves = Variations.of(lambda tree, x: tree.indicators(tree.carried(x)), operator, differentiated)
+    is_varied = any(jax.tree.leaves(differentiated.marks(operator).functions))
     found = reaching_a_step(potential, moves, axes, probability, span, differentiated.order > 1, hidden=is_varied)
     return namespace(found).where(found, np.inf, 0.0)
 

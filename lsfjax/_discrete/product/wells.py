@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 
 from lsfjax._base.arrays import Array, namespace, per_device, traced, while_loop
-from lsfjax._problem.several_axes import EquationND
+from lsfjax._problem.operator import Operator
 
 from .axis import Axis, others
 from .descent import descended
@@ -56,10 +56,10 @@ class Occupied(NamedTuple):
         index = xp.unravel_index(xp.argmax(self.density), self.density.shape)
         return xp.stack([xp.asarray(axis.points)[place] for axis, place in zip(self.axes, index, strict=True)])
 
-    def holds(self, equation: EquationND, wells: Well) -> Array:
+    def holds(self, operator: Operator, wells: Well) -> Array:
         xp = namespace(self)
         wavenumbers = xp.stack([np.pi * axis.N / axis.width for axis in self.axes])
-        return holds(equation, xp.stack([axis.edges for axis in self.axes]), wavenumbers, wells)
+        return holds(operator, xp.stack([axis.edges for axis in self.axes]), wavenumbers, wells)
 
     def at(self, x: Sequence[Array]) -> Array:
         """There is one coordinate an axis, and they broadcast."""
@@ -71,14 +71,14 @@ class Occupied(NamedTuple):
         return within & xp.asarray(self.density > _EMPTY * self.density.max())[tuple(nearest)]
 
 
-def dips_around(equation: EquationND, center: Array, reach: Array, occupied: Occupied | None = None) -> Dips:
+def dips_around(operator: Operator, center: Array, reach: Array, occupied: Occupied | None = None) -> Dips:
     """On lattices whose smallest extends by `reach` to each side, and in places that are not `occupied`."""
-    xp, dims = namespace(equation, center, reach), equation.dims
+    xp, dims = namespace(operator, center, reach), operator.dims
     t, reaches = np.linspace(-1, 1, _POINTS[dims]), reach * 2.0 ** np.arange(_LATTICES)[:, None]
-    room = abs(equation.ends - center[:, None]) * (1 - 1 / len(t))
+    room = abs(operator.ends - center[:, None]) * (1 - 1 / len(t))
     spans = xp.minimum(reaches[..., None], room)  # with the axes (lattice, axis, side)
     rows = [center[axis] + xp.where(t < 0, spans[:, axis, :1], spans[:, axis, 1:]) * t for axis in range(dims)]
-    V = inside(equation, xp.moveaxis(xp.stack(xp.broadcast_arrays(*_spread(rows))), 0, -1))
+    V = inside(operator, xp.moveaxis(xp.stack(xp.broadcast_arrays(*_spread(rows))), 0, -1))
     near = [abs(row - center[axis]) < _COVERED * reaches[:, axis, None] for axis, row in enumerate(rows)]
     covered = functools.reduce(xp.logical_and, _spread([one & (np.arange(_LATTICES) > 0)[:, None] for one in near]))
     return _dips(rows, xp.where(_below_neighbors(V, spans == room) & ~covered, V, np.inf), occupied)
@@ -128,19 +128,19 @@ def _dips(rows: Sequence[Array], V: Array, occupied: Occupied | None) -> Dips:
     return Dips(x.reshape(-1, len(rows)), spacings.reshape(-1, len(rows)), ranks.ravel())
 
 
-def wells_below(equation: EquationND, *dips: Dips) -> Well:
+def wells_below(operator: Operator, *dips: Dips) -> Well:
     """Under `jit` their number is fixed, and the padding has infinite bounds."""
-    xp = namespace(equation, dips)
+    xp = namespace(operator, dips)
     x, spacings, ranks = (xp.concatenate(parts) for parts in zip(*dips, strict=True))
     order, count = xp.argsort(ranks, stable=True), xp.isfinite(ranks).sum()
-    size = _MOST_WELLS if traced(equation, dips) else min(count, _MOST_WELLS)
+    size = _MOST_WELLS if traced(operator, dips) else min(count, _MOST_WELLS)
 
     def with_next(state: tuple[_Minima, Array]) -> tuple[_Minima, Array]:
         """A sample says little of its well's depth, so all dips are followed, a batch at a time."""
         kept, start = state
         rows = start + np.arange(size)
         chosen = order[xp.where(rows < count, rows, start)]  # the padding repeats a row, and so keeps no loop running
-        found = descended(equation, x[chosen], spacings[chosen])
+        found = descended(operator, x[chosen], spacings[chosen])
         new = _Minima(found.x, xp.where(rows < count, found.values, np.inf), found.scales)
         both = _Minima(*map(xp.concatenate, zip(kept, new, strict=True)))
         deepest = xp.argsort(both.values, stable=True)[:size]
@@ -150,13 +150,13 @@ def wells_below(equation: EquationND, *dips: Dips) -> Well:
         nothing = _Minima(x[order[:size]], xp.full(size, np.inf), spacings[order[:size]])
         minima = while_loop(lambda state: state[1] < count, with_next, (nothing, 0))[0]
         is_dip = minima.values < np.inf
-        wells = wells_at(equation, *(part[xp.where(is_dip, np.arange(size), 0)] for part in minima))
+        wells = wells_at(operator, *(part[xp.where(is_dip, np.arange(size), 0)] for part in minima))
         lower, upper = (xp.where(is_dip, bound, np.inf) for bound in (wells.lower, wells.upper))
         return Well(wells.minimum, wells.state, lower, upper, wells.is_weak & is_dip)
 
-    if not traced(equation, dips):
-        return followed() if count else no_wells(equation.dims)
-    return lax.cond(count > 0, followed, lambda: per_device(no_wells(equation.dims, size)))
+    if not traced(operator, dips):
+        return followed() if count else no_wells(operator.dims)
+    return lax.cond(count > 0, followed, lambda: per_device(no_wells(operator.dims, size)))
 
 
 def no_wells(dims: int, padding: int = 0) -> Well:
@@ -168,26 +168,26 @@ def joined(*wells: Well) -> Well:
     return jax.tree.map(lambda *parts: namespace(parts).concatenate(parts), *wells)
 
 
-def holds(equation: EquationND, edges: Array, wavenumbers: Array, wells: Well) -> Array:
+def holds(operator: Operator, edges: Array, wavenumbers: Array, wells: Well) -> Array:
     """Whether a mesh with these walls and top wavenumbers has room for each well's lowest state."""
     state = wells.state
-    in_momentum = (state.shape**2 * state.frequencies[..., None, :] ** 2).sum(axis=-1) ** 0.5 / equation.stiffness / 2
+    in_momentum = (state.shape**2 * state.frequencies[..., None, :] ** 2).sum(axis=-1) ** 0.5 / operator.stiffness / 2
     room = (edges - state.center[..., None]) * np.array([-1, 1]) >= HELD * state.widths[..., None]
-    return ((room | (edges == equation.ends)).all(axis=-1) & (wavenumbers >= HELD * in_momentum)).all(axis=-1)
+    return ((room | (edges == operator.ends)).all(axis=-1) & (wavenumbers >= HELD * in_momentum)).all(axis=-1)
 
 
-def missed_levels(equation: EquationND, wells: Well, occupied: Occupied) -> Array:
+def missed_levels(operator: Operator, wells: Well, occupied: Occupied) -> Array:
     """For each well, the energy above which the levels of a mesh may have the wrong index.
 
     A well that the states occupy shows in their own errors. One that the mesh holds has its level among them, unless
     the eigensolver has missed it, which only an upper bound can show.
     """
-    xp = namespace(equation, wells, occupied)
-    energies = xp.where(occupied.holds(equation, wells), wells.upper, wells.lower)
+    xp = namespace(operator, wells, occupied)
+    energies = xp.where(occupied.holds(operator, wells), wells.upper, wells.lower)
     return xp.where(occupied.at(list(wells.state.center.T)), np.inf, energies)
 
 
-def any_below(equation: EquationND, wells: Well, occupied: Occupied, threshold: Array) -> Array:
+def any_below(operator: Operator, wells: Well, occupied: Occupied, threshold: Array) -> Array:
     """Whether a well that the mesh lacks dips below the continuum, so that it may bind a level, however weakly."""
-    lacking = ~(occupied.holds(equation, wells) | occupied.at(list(wells.state.center.T)))
+    lacking = ~(occupied.holds(operator, wells) | occupied.at(list(wells.state.center.T)))
     return (lacking & wells.is_weak & (wells.state.potential < threshold)).any()

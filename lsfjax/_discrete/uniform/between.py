@@ -7,7 +7,7 @@ import numpy as np
 from lsfjax._base.arrays import Array, namespace, real_product, squared
 from lsfjax._base.hermitian import diagonal
 from lsfjax._discrete.columns import acting, summed
-from lsfjax._problem.samples import at_each_entry
+from lsfjax._problem.coefficients import at_each_entry
 
 from . import sines
 

@@ -19,7 +19,7 @@ from lsfjax._discrete.matrices import Rule
 from lsfjax._discrete.quadrature import composite_gauss, gauss
 from lsfjax._eigen import Eigenpairs, dense_resolvent, differentiable_values, lowest
 from lsfjax._problem.channels import on_all
-from lsfjax._problem.samples import at_each_entry
+from lsfjax._problem.coefficients import at_each_entry
 
 from . import sines
 from .points import uniform_points

@@ -18,7 +18,7 @@ from lsfjax._discrete.states import LineStates
 from lsfjax._discrete.walls import beyond_walls, tail_errors
 from lsfjax._eigen import Eigenpairs
 from lsfjax._problem.channels import hermitian_part, hermitian_status
-from lsfjax._problem.equation import Equation
+from lsfjax._problem.operator import Operator
 from lsfjax._problem.variations import Differentiated, variations_of
 
 from . import collocation, estimate
@@ -34,9 +34,9 @@ class UniformGrid(LineGrid):
     batches_on_cpu = True
 
     @classmethod
-    def of(cls, equation: Equation, edges: Array, size: int, traced_N: Array | None = None) -> Self:
-        geometry = equation.geometry
-        return cls(edges, geometry.knots, (), size, geometry.finite, False, equation.channels, traced_N)
+    def of(cls, operator: Operator, edges: Array, size: int, traced_N: Array | None = None) -> Self:
+        geometry = operator.geometry
+        return cls(edges, geometry.knots, (), size, geometry.finite, False, operator.channels, traced_N)
 
     @property
     def N(self) -> Array:
@@ -49,45 +49,45 @@ class UniformGrid(LineGrid):
     def status(self, levels: int, earlier: Array) -> Array:
         return size_status(self.size, self.traced_N, math.ceil(levels / max(self.channels, 1)), earlier)
 
-    def carried(self, equation: Equation) -> Self:
-        equation.require_uniform("Solve this problem once without mesh, and reuse that result's mesh.")
-        return super().carried(equation)
+    def carried(self, operator: Operator) -> Self:
+        operator.require_uniform("Solve this problem once without mesh, and reuse that result's mesh.")
+        return super().carried(operator)
 
     def numbers_held(self, wanted: range, native: bool) -> int:
         return numbers_held(self.size, self.channels, wanted.stop, native)
 
-    def _potential(self, equation: Equation, x: Array) -> Array:
-        q = equation.coupled(x).q
+    def _potential(self, operator: Operator, x: Array) -> Array:
+        q = operator.coefficients(x).q
         return hermitian_part(q) if self.channels else q
 
-    def _assembled(self, equation: Equation, q: Array, count: int) -> tuple[collocation.Uniform, Array]:
-        frozen = freeze((self.edges, self.traced_N, q, equation.stiffness, self.open_walls(equation.geometry)))
+    def _assembled(self, operator: Operator, q: Array, count: int) -> tuple[collocation.Uniform, Array]:
+        frozen = freeze((self.edges, self.traced_N, q, operator.stiffness, self.open_walls(operator.geometry)))
         known, status = collocation.assemble(*frozen, size=self.size, levels=count)
         if self.channels:
             x = freeze(self.x)
             status = first_failure(
-                status, hermitian_status(equation.without_derivatives().coupled(x).q, x, known.scale.unit)
+                status, hermitian_status(operator.without_derivatives().coefficients(x).q, x, known.scale.unit)
             )
         raise_if_known(status)
         return known, status
 
-    def count_below(self, equation: Equation, energies: np.ndarray) -> np.ndarray:
-        known = self._assembled(equation, self._potential(equation, self.x), self.unknowns)[0]
+    def count_below(self, operator: Operator, energies: np.ndarray) -> np.ndarray:
+        known = self._assembled(operator, self._potential(operator, self.x), self.unknowns)[0]
         return np.searchsorted(known.scale.floor + known.scale.unit * np.linalg.eigvalsh(known.dense()), energies)
 
-    def solve(self, equation: Equation, wanted: range, *, surveyed: bool = False) -> Solution:
+    def solve(self, operator: Operator, wanted: range, *, surveyed: bool = False) -> Solution:
         if self.unknowns > MAX_N:
             raise ValueError(f"N times the {self.channels} channels must be at most {MAX_N}, got N = {self.size}.")
         count = min(wanted.stop + max(self.channels, 1), self.unknowns)  # as many levels as channels may tie
-        q, stiffness = self._potential(equation, self.x), equation.stiffness
-        known, status = self._assembled(equation, q, count)
+        q, stiffness = self._potential(operator, self.x), operator.stiffness
+        known, status = self._assembled(operator, q, count)
         values, vectors = collocation.eigenpairs(known, count=count)
         matrices, energies = collocation.with_derivatives(known, values, vectors, self.edges, q, stiffness)
 
-        frozen = equation.without_derivatives() if traced(equation) else equation
+        frozen = operator.without_derivatives() if traced(operator) else operator
         potential = self._sampled(lambda x: self._potential(frozen, x), known.potential, closely=not surveyed)
         found = estimate.estimate(known, values, vectors, potential, freeze(energies))
-        wall_errors, threshold = beyond_walls(equation, known.edges, freeze(energies), found.flux, surveyed=surveyed)
+        wall_errors, threshold = beyond_walls(operator, known.edges, freeze(energies), found.flux, surveyed=surveyed)
         if not surveyed:
             is_padding = np.arange(count) >= (freeze(self.N) - 1) * max(self.channels, 1)
             errors = namespace(found, wall_errors).where(is_padding, 0.0, found.errors + wall_errors)
@@ -104,14 +104,14 @@ class UniformGrid(LineGrid):
             threshold=threshold,
             mesh_errors=found.errors[None],
             wall_errors=wall_errors,
-            rounding=found.rounding + tail_errors(equation, states),
+            rounding=found.rounding + tail_errors(operator, states),
         )
 
-    def derivative_errors(self, equation: Equation, differentiated: Differentiated, states: Any) -> DerivativeErrors:
-        variations = variations_of(equation, differentiated)
+    def derivative_errors(self, operator: Operator, differentiated: Differentiated, states: Any) -> DerivativeErrors:
+        variations = variations_of(operator, differentiated)
         if variations is None:
             return DerivativeErrors.zero(1, len(states.pairs.values))
-        potential = self._sampled(lambda x: self._potential(equation, x), self._potential(equation, self.x))
+        potential = self._sampled(lambda x: self._potential(operator, x), self._potential(operator, self.x))
         changes = self._sampled(lambda x: variations(x).q, variations(self.x).q)
         return estimate.derivative_errors(
             states.matrices,

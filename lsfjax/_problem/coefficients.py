@@ -7,7 +7,7 @@ import numpy as np
 from lsfjax._base.arrays import Array, eps, namespace, real_dtype
 
 
-class Samples(NamedTuple):
+class Coefficients(NamedTuple):
     p: Array
     q: Array  # where there are channels, it may be their matrix at each point
     w: Array
@@ -18,7 +18,7 @@ def at_each_entry(values: Array, like: Array) -> Array:
     return values if np.ndim(values) == np.ndim(like) else namespace(values).asarray(values)[..., None, None]
 
 
-def liouville_barrier(x: Array, samples: Samples) -> Array:
+def liouville_barrier(x: Array, samples: Coefficients) -> Array:
     """The repulsive part of what the Liouville transformation adds to q / w, along the last axis.
 
     That is m''/m with m = (p w)^(1/4), in the variable that makes p = w. It is what confines the solutions of
@@ -35,11 +35,11 @@ def liouville_barrier(x: Array, samples: Samples) -> Array:
     return xp.concatenate([inner[..., :1], inner, inner[..., -1:]], axis=-1)
 
 
-def with_some_weight(samples: Samples) -> Samples:
+def with_some_weight(samples: Coefficients) -> Coefficients:
     """For dividing by w. Where it is zero, a tiny one stands in, and an attractive q counts as no well."""
     xp, (p, q, w) = namespace(samples), samples
     weightless = (w >= 0) & (w < xp.minimum(underflowing(), eps() ** 4 * p))
-    return Samples(p, xp.where(weightless, xp.maximum(q, 0.0), q), xp.where(weightless, eps() ** 4 * p, w))
+    return Coefficients(p, xp.where(weightless, xp.maximum(q, 0.0), q), xp.where(weightless, eps() ** 4 * p, w))
 
 
 def underflowing() -> float:
@@ -47,7 +47,7 @@ def underflowing() -> float:
     return float(np.finfo(real_dtype()).tiny) / eps()
 
 
-def usable(samples: Samples) -> Array:
+def usable(samples: Coefficients) -> Array:
     """Where the coefficients are finite, with p positive and w not negative."""
     xp, (p, q, w) = namespace(samples), samples
     return xp.isfinite(q) & (p > 0) & (p < np.inf) & (w >= 0) & (w < np.inf)

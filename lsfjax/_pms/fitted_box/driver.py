@@ -14,7 +14,7 @@ import numpy as np
 from lsfjax._base.arrays import Array, freeze, namespace, single_precision, staged, while_loop
 from lsfjax._base.errors import Status, first_failure
 from lsfjax._native import native_or
-from lsfjax._problem.equation import Equation
+from lsfjax._problem.operator import Operator
 
 from . import native, steps
 from .steps import Domain, Located, TopLevel, Zoomed
@@ -34,15 +34,15 @@ class _Loop(NamedTuple):
     rounds: Array
 
 
-def fitted_box(equation: Equation, N: Array, levels: int, center: Array | None) -> tuple[Array, Array]:
+def fitted_box(operator: Operator, N: Array, levels: int, center: Array | None) -> tuple[Array, Array]:
     """The walls, without derivatives, and a status. A `center` that is given stays the center."""
-    equation, center = equation.without_derivatives(), freeze(center)
-    geometry = equation.geometry
-    domain = Domain(geometry.low, geometry.high, equation.stiffness)
+    operator, center = operator.without_derivatives(), freeze(center)
+    geometry = operator.geometry
+    domain = Domain(geometry.low, geometry.high, operator.stiffness)
 
     def locate(state: _Loop) -> _Loop:
         x = _ladder(domain, 0.0 if center is None else center, state.rounds)
-        return _Loop(_locate(domain, x, equation(x).q, levels=levels, finite=geometry.finite), state.rounds + 1)
+        return _Loop(_locate(domain, x, operator.curve(x).q, levels=levels, finite=geometry.finite), state.rounds + 1)
 
     def no_well_yet(state: _Loop) -> Array:
         """A narrow well may lie between the rungs, so they are moved until one is seen."""
@@ -52,12 +52,14 @@ def fitted_box(equation: Equation, N: Array, levels: int, center: Array | None) 
 
     def zoom(state: _Loop) -> _Loop:
         x = _cells(state.found.window)
-        return _Loop(_zoom(domain, x, equation(x).q, state.found.window, well.ceiling, levels=levels), state.rounds + 1)
+        return _Loop(
+            _zoom(domain, x, operator.curve(x).q, state.found.window, well.ceiling, levels=levels), state.rounds + 1
+        )
 
     start = _Loop(Zoomed(well.window, TopLevel(*np.zeros(len(TopLevel._fields))), True), 0)
     top = while_loop(lambda state: state.found.again & (state.rounds < _MOST_ZOOMS), zoom, start).found.top
     x = _tails(domain, top)
-    edges, status = _balance(domain, x, equation(x).q, top, freeze(N), center)
+    edges, status = _balance(domain, x, operator.curve(x).q, top, freeze(N), center)
     return edges, first_failure(well.status, status)
 
 

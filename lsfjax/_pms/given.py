@@ -1,0 +1,68 @@
+"""The paper's mesh at the user's N, in the box that `L` and `center` ask for."""
+
+from typing import Any
+
+from lsfjax._base import checks
+from lsfjax._base.arrays import Array, namespace
+from lsfjax._base.errors import first_failure, raise_if_known
+from lsfjax._discrete.contour.meshes import for_complex_levels
+from lsfjax._discrete.interface import Grid
+from lsfjax._discrete.product.grid import ProductGrid
+from lsfjax._discrete.uniform.grid import UniformGrid
+from lsfjax._discrete.wanted import BOUND, DEFAULT_LEVELS, Window
+from lsfjax._problem.operator import Operator
+
+from .boxes import Boxes
+from .fitted_box import fitted_box
+from .one_length import one_length
+from .several_lengths import several_lengths
+from .trace import Trace
+
+
+def pms_lengths(
+    boxes: Boxes, modified: bool = False, basis: str = "lsf", given: list[Array | None] | None = None
+) -> tuple[Array, Array]:
+    """The lengths at which the trace is least, and a status. On several axes, those that are `given` stay."""
+    trace = Trace(boxes, modified, basis)
+    return several_lengths(trace, given or [None] * len(boxes.sizes)) if boxes.operator.point else one_length(trace)
+
+
+def given_grid(
+    operator: Operator, levels: range | Window | None, N: Any, L: Any, center: Any, max_N: Any
+) -> tuple[Grid, Array]:
+    """The mesh and a status. An axis with neither a length nor a center fills its domain, if that is finite."""
+    remedy = "Leave out N, or under jit and vmap pass the mesh of an earlier result."
+    boxes = Boxes.of(operator, N, center, max_N, remedy)
+    rule = checks.choice("L, if not a number,", L, ["pms", "modified", "auto"]) if isinstance(L, str) else None
+    if rule == "auto":
+        edges, status = _fitted_edges(boxes, levels, center)
+    else:
+        lengths, status = [None] * operator.dims if rule else boxes.lengths(L), 0
+        if not rule:
+            for index, (axis, at) in enumerate(zip(operator.geometries, boxes.per_axis("center", center), strict=True)):
+                if lengths[index] is None and at is None and all(axis.finite):
+                    lengths[index] = boxes.places[index].longest
+        if any(one is None for one in lengths):
+            found, status = pms_lengths(boxes, rule == "modified", given=lengths)
+            raise_if_known(status)
+            lengths = boxes.per_axis("L", found)
+        edges, failed = boxes.edges(lengths)
+        status = first_failure(status, failed)
+    if operator.point:
+        return ProductGrid.of(operator, edges, boxes.sizes), status
+    return for_complex_levels(UniformGrid.of(operator, edges[0], boxes.sizes[0], boxes.traced_N), operator), status
+
+
+def _fitted_edges(boxes: Boxes, levels: range | Window | None, center: Any) -> tuple[Array, Array]:
+    if boxes.operator.point:
+        raise ValueError("L='auto' takes one coordinate only. For several axes, use 'pms' or numbers, or leave out N.")
+    if isinstance(levels, Window) and levels != BOUND:
+        raise ValueError(
+            "L='auto' fits the box to a number of levels, so it cannot take window. Pass a range, or leave out N."
+        )
+    (size,), (place,) = boxes.sizes, boxes.places
+    count = size if levels == BOUND else min(levels.stop if isinstance(levels, range) else DEFAULT_LEVELS, size - 1)
+    edges, status = fitted_box(boxes.operator, boxes.intervals[0], count, None if center is None else place.anchor)
+    # The box is held fixed, but a wall on an end of the domain moves with that end.
+    ends = boxes.operator.ends
+    return namespace(edges, ends).where(edges[None] == ends, ends, edges[None]), status

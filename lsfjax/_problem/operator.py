@@ -1,0 +1,390 @@
+"""Any problem in the one form that the solver works with, on any number of axes.
+
+A level E and its state psi satisfy, for every trial function phi that obeys the boundary conditions,
+
+    integral of (sum over axes i of p_i d_i phi' d_i psi + phi' q psi)  =  E integral of phi' w psi.
+
+Here phi' is the adjoint of phi for a Hermitian operator, and its transpose for a complex symmetric one. On one axis
+this is -(p y')' + q y = E w y. Schrödinger's equation has p = hbar^2 / 2 mass, q = V and w = 1.
+
+A new term takes three edits. `_inputs` lists what the user gave for it, `_coefficients` turns that into a field of
+`Coefficients`, and the weak form in `_assemble` integrates that field.
+"""
+
+import dataclasses
+import enum
+import functools
+from collections.abc import Callable
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from lsfjax._base.arrays import Array, freeze, inside_jit, namespace, record, staged, static, traced
+from lsfjax._base.errors import Status, flag
+
+from .boundaries import Bloch, Robin
+from .channels import lowest_curve, mean_curve, on_all
+from .coefficients import Coefficients
+from .continuation import Continuation, continued
+from .functions import Kinds, Opaque, Pointwise, Traced, directional, pointwise, rewrite_error
+from .geometry import Geometry, as_row, geometry_of
+from .problems import LineProblem, Problem, Schrodinger, coefficients_of
+from .several_axes import SchrodingerND, axes_of
+
+_POTENTIALS = ("potential", "q")
+_IMAGINARY_STEP = 2.0**-40  # of a step for differences
+CENTRAL_DIFFERENCE = {-2: 1 / 12, -1: -8 / 12, 1: 8 / 12, 2: -1 / 12}
+
+
+class Symmetry(enum.Enum):
+    """A Hermitian operator has real levels. A complex symmetric one equals its transpose, and absorbs or emits."""
+
+    HERMITIAN = enum.auto()
+    COMPLEX_SYMMETRIC = enum.auto()
+
+
+@record
+class Operator:
+    """A problem made ready for one call, which gives its `coefficients` at points of any shape.
+
+    On several axes, a point has its coordinates along a last axis. Meshes are chosen by the operator's `curve`, in
+    which one real number a point stands for a potential that is complex or is a matrix of channels.
+    """
+
+    functions: dict[str, Pointwise]
+    numbers: dict[str, Array]
+    geometries: tuple[Geometry, ...]  # one for each axis
+    tails: tuple[Continuation, ...]
+    beyond_uniform: str = static()  # the feature, if any, that the uniform mesh cannot take
+    curve_of: Callable[[Array], Array] = dataclasses.field(default=lowest_curve, metadata={"static": True})
+
+    @classmethod
+    def of(cls, problem: Problem) -> Self:
+        inputs, axes = _inputs(problem)
+        geometries = tuple(map(geometry_of, axes))
+        inner, several = [axis.inner_point for axis in geometries], len(axes) > 1
+        functions = {
+            name: pointwise(
+                name,
+                f,
+                problem.args,
+                dims=len(axes) if several else 0,
+                kinds=Kinds(name == "potential", name in _POTENTIALS and not several),
+                near=as_row(inner) if several else inner[0],
+            )
+            for name, f in inputs.items()
+            if callable(f)
+        }
+        numbers = {name: part for name, part in inputs.items() if not callable(part)}
+        operator = cls(functions, numbers, geometries, (), _beyond_uniform(problem))
+        for function in functions.values():
+            if isinstance(function, Opaque) and (traced(operator) or inside_jit()):
+                raise rewrite_error(function.name)
+        return operator
+
+    @property
+    def dims(self) -> int:
+        return len(self.geometries)
+
+    @property
+    def point(self) -> tuple[int, ...]:
+        """The shape of one point x."""
+        return (self.dims,) if self.dims > 1 else ()
+
+    @property
+    def geometry(self) -> Geometry:
+        """The geometry of a problem that has one axis."""
+        (geometry,) = self.geometries
+        return geometry
+
+    @property
+    def ends(self) -> Array:
+        """The ends of the domain, with one row an axis."""
+        return as_row([(axis.low, axis.high) for axis in self.geometries])
+
+    @property
+    def rings(self) -> np.ndarray:
+        """Whether each axis closes on itself."""
+        return np.array([bool(axis.wrap) for axis in self.geometries])
+
+    @property
+    def channels(self) -> int:
+        """The size of the potential's matrix, or 0 if the potential is a plain number."""
+        shape = self.functions["potential"].shape if "potential" in self.functions else ()
+        return shape[0] if shape else 0
+
+    @property
+    def symmetry(self) -> Symmetry:
+        absorbs = not self.channels and any(function.is_complex for function in self.functions.values())
+        return Symmetry.COMPLEX_SYMMETRIC if absorbs else Symmetry.HERMITIAN
+
+    @property
+    def has_complex_levels(self) -> bool:
+        return self.symmetry is Symmetry.COMPLEX_SYMMETRIC
+
+    def coefficients(self, x: Array) -> Coefficients:
+        """With channels, q is their matrix at each point. It is not yet checked to have the operator's symmetry."""
+        return continued(self._by_formula, self.tails, x)
+
+    def curve(self, x: Array) -> Coefficients:
+        """The coefficients, with one real number a point for q."""
+        return self.on_curve(self.coefficients(x))
+
+    def on_curve(self, samples: Coefficients) -> Coefficients:
+        """A matrix of channels gives its lowest adiabatic curve, and a complex q gives Re q + |Im q|."""
+        if self.has_complex_levels:
+            return samples._replace(q=samples.q.real + abs(samples.q.imag))
+        if not self.channels:
+            return samples
+        with np.errstate(all="ignore"):
+            return samples._replace(q=self.curve_of(samples.q))
+
+    def carried(self, x: Array) -> Array:
+        """One point on several axes, with the derivatives that it has in a mesh which stretches with the domain."""
+        moves = []
+        for index, axis in enumerate(self.geometries):
+            ends, known = axis.knots, freeze(axis.knots)
+            shares = (x[index] - known[::-1]) / (known - known[::-1]) if len(ends) == 2 else np.ones(len(ends))
+            moves.append((shares * (ends - known)).sum())
+        return x + as_row(moves)
+
+    def off_axis(self, z: Array, held: Array) -> Coefficients:
+        """The coefficients, with the centrifugal term at the complex z and the functions at `held`."""
+        return self._from_values(z, {name: function.continued(held) for name, function in self.functions.items()})
+
+    def _by_formula(self, x: Array) -> Coefficients:
+        return self._from_values(x, {name: function(x) for name, function in self.functions.items()})
+
+    def _from_values(self, x: Array, values: dict[str, Array]) -> Coefficients:
+        if not self.channels:
+            return _samples(x, self.numbers | values, several=self.dims > 1)
+        matrices = values["potential"]
+        samples = _samples(x, self.numbers | values | {"potential": 0.0}, several=self.dims > 1)
+        return samples._replace(q=matrices if self.numbers["ell"] is None else matrices + on_all(samples.q, matrices))
+
+    def averaged(self) -> Self:
+        """With the mean of the channels as its curve, which is all that a trace needs."""
+        return dataclasses.replace(self, curve_of=mean_curve) if self.channels else self
+
+    @property
+    def structure(self) -> list[Any]:
+        """What compiled code depends on, besides the steps that give `numbers_near`."""
+        axes = [(axis.finite, axis.wrap, axis.bloch_k is None) for axis in self.geometries]
+        return [self.beyond_uniform, axes, self.varying, self.symmetry.name]
+
+    def numbers_near(self, x: Array) -> Any:
+        """All that makes up the problem, with its functions taken at a row of points."""
+        return self.coefficients(x[:, None] * np.arange(1, self.dims + 1) if self.point else x), self.geometries
+
+    def frozen(self, x: Array) -> Coefficients:
+        """The `curve` without its derivatives."""
+        return self.without_derivatives().curve(freeze(x)) if traced(self, x) else self.curve(x)
+
+    def without_derivatives(self) -> Self:
+        functions = {name: function.without_derivatives() for name, function in self.functions.items()}
+        numbers, geometries, tails = freeze((self.numbers, self.geometries, self.tails))
+        return type(self)(functions, numbers, geometries, tails, self.beyond_uniform, self.curve_of)
+
+    def unguarded(self) -> Self:
+        """With the formulas as they are written, which are much quicker to trace."""
+        functions = {
+            name: dataclasses.replace(f, guarded=False) for name, f in self.functions.items() if isinstance(f, Traced)
+        }
+        return dataclasses.replace(self, functions=self.functions | functions)
+
+    def with_tails(self, tails: tuple[Continuation, ...]) -> Self:
+        return dataclasses.replace(self, tails=tails)
+
+    def slopes(self, x: Array, step: Array) -> Coefficients:
+        """The derivatives of the `curve` on one axis, by autodiff, or else by differences with this `step`."""
+        analytic = {name: f for name, f in self.functions.items() if isinstance(f, Traced) and f.is_analytic}
+        if len(analytic) == len(self.functions) and not (self.tails or self.has_complex_levels or traced(self, x)):
+            # A tiny imaginary step is forward-mode autodiff to rounding, and spares a second trace of the function.
+            z = x + 1j * _IMAGINARY_STEP * step
+            samples = _samples(z, self.numbers | {name: f.off_axis(z) for name, f in analytic.items()})
+            return Coefficients(*(f.imag / z.imag for f in samples))
+        if self.has_slopes:
+            return self._slopes(x)
+        shifted = [(weight / step, self.curve(x + shift * step)) for shift, weight in CENTRAL_DIFFERENCE.items()]
+        return Coefficients(*(sum(weight * samples[i] for weight, samples in shifted) for i in range(3)))
+
+    def gradient(self, x: Array, steps: Array) -> Array:
+        """The gradient of the `curve`'s q along a last axis, by autodiff, or else by differences with these `steps`."""
+        if not self.point:
+            return self.slopes(x, steps).q
+        if self.has_slopes:
+            return self._gradient(x)
+        shifts = np.diag(steps)
+        return (
+            sum(w * self.curve(x[..., None, :] + shift * shifts).q for shift, w in CENTRAL_DIFFERENCE.items()) / steps
+        )
+
+    @functools.cached_property
+    def _slopes(self) -> Traced:
+        return Traced.of(lambda x: directional(self.curve, x, jnp.ones_like(x), reverse_only=self.reverse_only))
+
+    @functools.cached_property
+    def _gradient(self) -> Traced:
+        return Traced.of((jax.grad if self.reverse_only else jax.jacfwd)(lambda x: self.curve(x).q), point=self.point)
+
+    @functools.cached_property
+    def cache(self) -> dict[Any, Any]:
+        """For what is traced from this operator, and needed again in the same call."""
+        return {}
+
+    def misrounded(self, x: np.ndarray, dice: np.random.Generator) -> Coefficients:
+        """The coefficients at known points, with other rounding errors than they have by themselves."""
+
+        def by_formula(x: np.ndarray) -> Coefficients:
+            return self._from_values(x, {name: f.misrounded(x, dice) for name, f in self.functions.items()})
+
+        return continued(by_formula, self.tails, x)
+
+    def rounding(self, x: np.ndarray) -> np.ndarray:
+        """One draw of the size of q's rounding errors at each known point, which shows where its terms cancel."""
+        errors = np.abs(self.misrounded(x, np.random.default_rng(0)).q - self.coefficients(x).q)
+        return np.nan_to_num(errors.max(axis=(-2, -1)) if self.channels else errors, nan=0.0, posinf=0.0)
+
+    def overflows(self, x: float) -> int:
+        return sum(function.overflows(x) for function in self.functions.values())
+
+    @property
+    def switching(self) -> list[Traced]:
+        """The functions whose formulas have several branches."""
+        return [f for f in self.functions.values() if isinstance(f, Traced) and f.has_switches]
+
+    def indicators(self, x: Array) -> Array:
+        """Values along a last axis, of which one changes sign wherever a formula changes its branch."""
+        rows = [function.indicators(x) for function in self.switching]
+        return namespace(rows).concatenate(rows, axis=-1)
+
+    @property
+    def has_tables(self) -> bool:
+        return any(function.has_tables for function in self.switching)
+
+    def joints(self, x: np.ndarray) -> np.ndarray:
+        """Those of any tables in the formulas, between these rising points."""
+        found = [function.joints(x) for function in self.switching if function.has_tables]
+        return np.unique(np.concatenate(found))
+
+    def switch_places(self, x: np.ndarray) -> np.ndarray:
+        """Those at which a formula changes its branch, within any row of rising points."""
+        return np.unique(np.concatenate([np.empty(0), *(function.switch_places(x) for function in self.switching)]))
+
+    @property
+    def complaint(self) -> str:
+        """The last error that a function raised, if any."""
+        return " ".join(f.complaint for f in self.functions.values() if isinstance(f, Opaque) and f.complaint)
+
+    @property
+    def has_slopes(self) -> bool:
+        return all(function.has_slope for function in self.functions.values())
+
+    @property
+    def reverse_only(self) -> bool:
+        return any(function.reverse_only for function in self.functions.values())
+
+    @property
+    def varying(self) -> bool:
+        """Whether p or w is a function."""
+        return bool(self.functions.keys() & {"mass", "p", "w"})
+
+    @property
+    def status(self) -> Array:
+        return _status(*freeze((self.numbers, self.geometries)))
+
+    @property
+    def stiffness(self) -> Array:
+        """The constant p of a problem that the uniform mesh can take. On several axes it has one entry an axis."""
+        return _stiffness(self.numbers)
+
+    def require_uniform(self, remedy: str) -> None:
+        if self.beyond_uniform:
+            raise ValueError(f"The uniform mesh cannot take {self.beyond_uniform}. {remedy}")
+
+
+def _inputs(problem: Problem) -> tuple[dict[str, Any], tuple[LineProblem, ...]]:
+    """The functions and numbers that the user gave, by name, and the problem's axes."""
+    if isinstance(problem, SchrodingerND):
+        inputs = {"potential": problem.potential, "mass": as_row(problem.mass), "hbar": problem.hbar, "ell": None}
+        return inputs, axes_of(problem)
+    inputs = coefficients_of(problem)
+    assert isinstance(problem, LineProblem)
+    return inputs, (problem,)
+
+
+def _stiffness(parts: dict[str, Any]) -> Array:
+    return parts["hbar"] / parts["mass"] * parts["hbar"] / 2
+
+
+def _coefficients(x: Array, parts: dict[str, Any]) -> tuple[Array, Array, Array]:
+    if "potential" not in parts:
+        return parts["p"], parts["q"], parts["w"]
+    p, q, ell = _stiffness(parts), parts["potential"], parts["ell"]
+    return p, q if ell is None else q + p * ell * (ell + 1) / x / x, 1.0
+
+
+def _samples(x: Array, parts: dict[str, Any], several: bool = False) -> Coefficients:
+    """The coefficients, each spread over all the points. On `several` axes, p has one entry an axis as x does."""
+    if traced(x, parts):
+        return _traced_samples(x, parts, several=several)
+    with np.errstate(all="ignore"):
+        p, q, w = _coefficients(*freeze((x, parts)))
+    shape = np.shape(x)[:-1] if several else np.shape(x)
+    return Coefficients(
+        np.broadcast_to(p, x.shape) if several else _spread(p, shape), _spread(q, shape), _spread(w, shape)
+    )
+
+
+@staged
+def _traced_samples(x: Array, parts: dict[str, Any], *, several: bool) -> Coefficients:
+    (p, q, w), shape = _coefficients(x, parts), x.shape[:-1] if several else x.shape
+    return Coefficients(jnp.broadcast_to(p, x.shape), jnp.broadcast_to(q, shape), jnp.broadcast_to(w, shape))
+
+
+def _spread(value: Array, shape: tuple[int, ...]) -> np.ndarray:
+    """`np.broadcast_to` for a number or a whole array, in a fifth of its time. A solve calls this a hundred times."""
+    value = np.asarray(value)
+    return value if value.shape == shape else np.ndarray(shape, value.dtype, value, strides=(0,) * len(shape))
+
+
+@staged
+def _status(numbers: dict[str, Any], geometries: tuple[Geometry, ...]) -> Array:
+    """The checks that a problem's constructor cannot make on traced numbers."""
+    xp, ok = namespace(numbers, geometries), True
+    for axis in geometries:
+        ok &= xp.all(xp.diff(axis.knots) > 0) & xp.all(xp.isfinite(axis.knots))
+        ok &= xp.all(xp.abs(axis.conditions).sum(axis=1) > 0)
+        if len(axis.deltas.places):
+            ok &= xp.all(xp.isfinite(axis.deltas.strengths))
+            ok &= xp.all((axis.deltas.places >= axis.low) & (axis.deltas.places <= axis.high))
+        if axis.bloch_k is not None:
+            ok &= xp.isfinite(axis.bloch_k)
+    for name in ("mass", "hbar", "p", "w"):
+        if name in numbers:
+            ok &= xp.all((numbers[name] > 0) & xp.isfinite(numbers[name]))
+    if numbers.get("ell") is not None:
+        ok &= numbers["ell"] >= -0.5
+    return flag(ok, Status.INVALID_INPUT)
+
+
+def _beyond_uniform(problem: Problem) -> str:
+    """The feature, if any, that little sinc functions on a uniform mesh would have to ignore."""
+    if isinstance(problem, SchrodingerND):
+        return ""
+    if not isinstance(problem, Schrodinger):
+        return "a SturmLiouville problem"
+    if callable(problem.mass):
+        return "a mass that depends on position"
+    if problem.breakpoints:
+        return "breakpoints"
+    if problem.deltas:
+        return "deltas"
+    if isinstance(problem.boundary, Bloch):
+        return "a Bloch boundary"
+    walls = isinstance(problem.boundary, tuple) and all(
+        end == "dirichlet" or (isinstance(end, Robin) and not traced(end) and end.b == 0) for end in problem.boundary
+    )
+    return "" if walls else f"boundary={problem.boundary!r}"
