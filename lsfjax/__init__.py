@@ -9,11 +9,11 @@ from types import ModuleType
 from lsfjax import basis
 from lsfjax._base.errors import ConvergenceWarning, SolveError, Status
 from lsfjax._base.version import __version__ as __version__
-from lsfjax._discrete.mesh import Mesh
 from lsfjax._fit import Fit, fit
 from lsfjax._functions import Expansion, interpolate, solve_bvp, taylor
 from lsfjax._length import OptimizedLength, optimize_length
 from lsfjax._matrices import hamiltonian, pms_length, trace
+from lsfjax._mesh.public import Mesh
 from lsfjax._native import show_config
 from lsfjax._problem.boundaries import Bloch, Robin
 from lsfjax._problem.problems import Schrodinger, SturmLiouville

@@ -7,13 +7,13 @@ import jax
 import numpy as np
 
 from lsfjax import basis as _basis
+from lsfjax._axes.lattice import lattice
 from lsfjax._base import checks
 from lsfjax._base.arrays import Array, freeze, namespace, to_jax, traced
 from lsfjax._base.errors import Status, first_failure, flag, nan_unless_ok
 from lsfjax._base.modes import standard_modes
-from lsfjax._discrete.product.axis import Axis, lattice
 from lsfjax._pms import Boxes, Trace, pms_lengths
-from lsfjax._problem.channels import hermitian_part, hermitian_status
+from lsfjax._problem.channels import Symmetry, symmetry_status
 from lsfjax._problem.operator import Operator
 from lsfjax._problem.problems import Problem
 
@@ -25,7 +25,7 @@ def _boxes(problem: Problem, N: Any, center: Any, basis: str, max_N: Any = None)
     return Boxes.of(Operator.of(problem), N, center, max_N)
 
 
-def _dense(kinetic: list[Array], potential: Array, x: Array, status: Array) -> jax.Array:
+def _dense(kinetic: list[Array], potential: Array, x: Array, symmetry: Symmetry, status: Array) -> jax.Array:
     """From one kinetic matrix an axis. The rows run over the channels, and within each over the points in C order."""
     xp, sizes = namespace(kinetic, potential), [len(matrix) for matrix in kinetic]
     total = sum(
@@ -34,9 +34,9 @@ def _dense(kinetic: list[Array], potential: Array, x: Array, status: Array) -> j
     )
     if potential.ndim == len(kinetic):
         return _finite(total + xp.diag(potential.ravel()), status)
-    status = first_failure(status, hermitian_status(potential, x, abs(kinetic[0][0, 0])))
+    status = first_failure(status, symmetry_status(symmetry, potential, x, abs(kinetic[0][0, 0])))
     channels, points = potential.shape[-1], math.prod(sizes)
-    blocks = xp.einsum("jab,jk->ajbk", hermitian_part(potential).reshape(points, channels, channels), np.eye(points))
+    blocks = xp.einsum("jab,jk->ajbk", symmetry.part_of(potential).reshape(points, channels, channels), np.eye(points))
     return _finite(xp.kron(np.eye(channels), total) + blocks.reshape(channels * points, -1), status)
 
 
@@ -68,15 +68,12 @@ def hamiltonian(problem: Problem, N: Array, L: Array, *, center: Array | None = 
     _refuse_too_large(boxes.unknowns)
     operator, (edges, status) = boxes.operator, boxes.edges(boxes.lengths(L))
     kinetic, points = [], []
-    for geometry, size, walls, p in zip(
-        operator.geometries, boxes.sizes, edges, boxes.per_axis("mass", operator.stiffness), strict=True
-    ):
-        axis = Axis(walls, geometry.bloch_k, size, bool(geometry.wrap))
-        curvature = (np.pi / 2) ** 2 * axis.kinetic() if axis.ring else -freeze(_MATRICES[basis](size))
+    for axis, p in zip(boxes.axes(edges), boxes.per_axis("mass", operator.stiffness), strict=True):
+        curvature = (np.pi / 2) ** 2 * axis.kinetic() if axis.ring else -freeze(_MATRICES[basis](axis.size))
         kinetic.append(p * (2 / axis.width) * (2 / axis.width) * curvature)
         points.append(axis.points)
     x = lattice(points) if operator.point else points[0]
-    return _dense(kinetic, operator.coefficients(x).q, x, first_failure(operator.status, status))
+    return _dense(kinetic, operator.coefficients(x).q, x, operator.symmetry, first_failure(operator.status, status))
 
 
 @standard_modes()

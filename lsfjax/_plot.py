@@ -45,7 +45,7 @@ class LevelDiagram(NamedTuple):
             ax.plot(self.points, potential, color="black", linewidth=1.2)
         if self.absorption is not None:
             ax.lines[-1].set_label("Re V")
-            ax.plot(self.points, self.absorption, "--", color="0.4", linewidth=1.2, label="Im V")
+            ax.plot(self.points, self.absorption, "--", color="0.4", linewidth=1.2)[0].set_label("Im V")
             ax.legend(loc="upper center", ncols=2, fontsize="small")
         ax.set(xlabel="x", ylabel="energy")
         if not len(energies):

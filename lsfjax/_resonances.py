@@ -4,20 +4,22 @@ from typing import Any
 
 import numpy as np
 
+from lsfjax._adapt.complex_levels.resonances import search_resonances
+from lsfjax._assemble import refuse_unless_symmetric
 from lsfjax._base import checks
 from lsfjax._base.arrays import Array, freeze, traced
 from lsfjax._base.errors import warn
 from lsfjax._base.modes import standard_modes
-from lsfjax._choose.contour import Region, search_resonances
-from lsfjax._discrete.contour.grid import refuse_unsupported
-from lsfjax._discrete.contour.poles import PoleGrid
-from lsfjax._discrete.mesh import Mesh, grid_of, tolerance_on
-from lsfjax._discrete.tolerance import Tolerance
-from lsfjax._discrete.wanted import Window
+from lsfjax._mesh import solve_on
+from lsfjax._mesh.public import Mesh, grid_of, tolerance_on
+from lsfjax._mesh.tolerance import Tolerance
+from lsfjax._mesh.wanted import Window
+from lsfjax._problem.channels import Symmetry
 from lsfjax._problem.operator import Operator
 from lsfjax._problem.problems import Problem
 from lsfjax._solve import concluded, warn_if_missed, with_derivative_errors
 from lsfjax._spectrum import Spectrum
+from lsfjax._survey.complex_survey import Region
 
 _LEFT_BEHIND = "The problem has left this mesh behind: call resonances without mesh to find a new one."
 
@@ -48,14 +50,14 @@ def resonances(
     >>> resonances(barrier, (5, 12), max_width=8).energies.round(6)
     Array([9.5-3.122499j], dtype=complex128)
     """
-    operator, tolerance = Operator.of(problem), tolerance_on(mesh, rtol, atol)
+    operator, tolerance = Operator.of(problem, Symmetry.COMPLEX_SYMMETRIC), tolerance_on(mesh, rtol, atol)
     if operator.dims > 1:
         raise TypeError("resonances takes a problem of one coordinate, got a SchrodingerND.")
     if all(operator.geometry.finite):
         raise ValueError(
             "resonances needs a domain with an infinite end, for waves to leave by. For a finite one, use solve."
         )
-    refuse_unsupported(operator, "resonances")
+    refuse_unless_symmetric(operator, "resonances")
     status = operator.status
     if mesh is None:
         (solution, wanted, advice), missing = search_resonances(operator, _region(window, max_width), tolerance)
@@ -63,10 +65,10 @@ def resonances(
             warn(missing)
     else:
         grid = grid_of(mesh)
-        if not isinstance(grid, PoleGrid):
+        if grid.poles is None:
             raise ValueError("mesh must be that of an earlier result of resonances, got one from solve.")
-        wanted, advice = range(grid.count), _LEFT_BEHIND
-        solution = with_derivative_errors(operator, freeze(grid).carried(operator).solve(operator, wanted), True)
+        wanted, advice = range(grid.poles.count), _LEFT_BEHIND
+        solution = with_derivative_errors(operator, solve_on(freeze(grid).carried(operator), operator, wanted), True)
     result = concluded(problem, operator, solution, wanted, tolerance, status, advice)
     limits, cut_off = freeze(solution.upper_limits), _warn_of_cutoffs(result.spectrum)
     if not traced(limits) and np.any(limits := (limits & np.isfinite(solution.errors))[: len(wanted)]):
@@ -91,9 +93,9 @@ def _warn_of_lost_poles(spectrum: Spectrum) -> Array:
 
 def _warn_of_cutoffs(spectrum: Spectrum) -> Array:
     """Returns which poles it has named."""
-    grid, converged = grid_of(spectrum.mesh), freeze(spectrum.converged)
-    assert isinstance(grid, PoleGrid)
-    if traced(converged) or not np.any(cut_off := (grid.cutoff_errors[: grid.count] > 0) & ~converged):
+    poles, converged = grid_of(spectrum.mesh).poles, freeze(spectrum.converged)
+    assert poles is not None
+    if traced(converged) or not np.any(cut_off := (poles.cutoff_errors[: poles.count] > 0) & ~converged):
         return False
     warn(
         f"{cut_off.sum()} of {len(cut_off)} poles depend on where the potential's table ends, the first being pole "
@@ -106,7 +108,7 @@ def _warn_of_cutoffs(spectrum: Spectrum) -> Array:
 @standard_modes()
 def poles_in(region: Region, problem: Problem, tolerance: Tolerance) -> tuple[Spectrum, bool]:
     """`resonances` without its checks and warnings. And whether the search is sure to have missed no pole."""
-    operator = Operator.of(problem)
+    operator = Operator.of(problem, Symmetry.COMPLEX_SYMMETRIC)
     (solution, wanted, advice), missing = search_resonances(operator, region, tolerance)
     return concluded(problem, operator, solution, wanted, tolerance, operator.status, advice).spectrum, not missing
 

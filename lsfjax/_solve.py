@@ -8,21 +8,19 @@ from typing import Any, Literal, NamedTuple
 import jax
 import numpy as np
 
+from lsfjax._adapt import search
 from lsfjax._base.arrays import Array, freeze, inside_jit, traced
 from lsfjax._base.errors import failing_with, first_failure, raise_if_known, warn
 from lsfjax._base.modes import standard_modes
-from lsfjax._choose import contour, product
-from lsfjax._choose.search import search, search_mesh
-from lsfjax._discrete import ties
-from lsfjax._discrete.contour.meshes import for_complex_levels
-from lsfjax._discrete.derivative_errors import WHY_UNDEFINED, DerivativeErrors
-from lsfjax._discrete.interface import Grid, Solution
-from lsfjax._discrete.mesh import Mesh, grid_of, tolerance_on
-from lsfjax._discrete.product import undefined as product_undefined
-from lsfjax._discrete.product.grid import ProductGrid
-from lsfjax._discrete.tolerance import Tolerance
-from lsfjax._discrete.wanted import BOUND, DEFAULT_LEVELS, Window, wanted_levels, within
+from lsfjax._estimate import moving_edges as product_undefined
+from lsfjax._estimate.derivatives import WHY_UNDEFINED, DerivativeErrors
+from lsfjax._mesh import Grid, Solution, derivative_errors, solve_on, ties
+from lsfjax._mesh.public import Mesh, grid_of, tolerance_on
+from lsfjax._mesh.solve import status_of_size
+from lsfjax._mesh.tolerance import Tolerance
+from lsfjax._mesh.wanted import BOUND, DEFAULT_LEVELS, Window, wanted_levels, within
 from lsfjax._pms import given_grid
+from lsfjax._problem.channels import Symmetry
 from lsfjax._problem.operator import Operator
 from lsfjax._problem.problems import Problem
 from lsfjax._problem.variations import Differentiated, when_differentiated
@@ -104,17 +102,16 @@ def attempt(
 ) -> Attempt:
     """`solve` without its warning, for callers that try another mesh.
 
-    `of_states` is as in `Differentiated`, and `thrifty` as in the search's `Goal`.
+    `of_states` is as in `Differentiated`, and `thrifty` as in a search's `Request`.
     """
-    operator: Any = Operator.of(problem)
+    operator = _operator_on(mesh, problem)
     several, status = operator.dims > 1, 0
     if N is None and mesh is None:
         if L is not None:
             raise ValueError(f"L needs N as well, got L={L!r} alone. To set walls, give the problem a domain.")
-        find: Any = product.search if several else contour.search if operator.has_complex_levels else search
-        solution, wanted, advice = find(operator, levels or range(DEFAULT_LEVELS), tolerance, center, max_N, thrifty)
+        found = search(operator, levels or range(DEFAULT_LEVELS), tolerance, center, max_N, thrifty=thrifty)
+        solution, wanted, advice = found
     else:
-        grid: Grid
         if mesh is None:
             grid, status = given_grid(operator, levels, N, L, center, max_N)
             advice = ("Raise N," if several else "Raise N, try L='auto',") + " or leave out N to search for a mesh."
@@ -122,12 +119,12 @@ def attempt(
             grid, operator = _reused(operator, mesh, N=N, L=L, center=center, max_N=max_N)
             advice = "The problem has left this mesh behind: solve without mesh to find a new one."
         wanted = within(levels, grid.unknowns, plain=not (several or operator.channels))
-        status = grid.status(wanted.stop, first_failure(operator.status, status))
+        status = status_of_size(grid, wanted.stop, first_failure(operator.status, status))
         raise_if_known(status)
         if isinstance(levels, Window):
             solution, wanted = _in_window(operator, grid, levels)
         else:
-            solution = grid.solve(operator, wanted)
+            solution = solve_on(grid, operator, wanted)
         if grid.searched:
             solution = with_derivative_errors(operator, solution, of_states)
     asks_for_all = isinstance(levels, Window) and solution.grid.searched and levels.high >= solution.threshold
@@ -139,8 +136,8 @@ def attempt(
 @standard_modes()
 def again_on(mesh: Mesh, problem: Problem, levels: int, tolerance: Tolerance) -> Spectrum:
     """For a problem that differs only smoothly from the one whose mesh this is, so that it needs no second survey."""
-    grid, operator = _reused(Operator.of(problem), mesh)
-    solution = grid.solve(operator, range(levels), surveyed=True)
+    grid, operator = _reused(_operator_on(mesh, problem), mesh)
+    solution = solve_on(grid, operator, range(levels), surveyed=True)
     return concluded(problem, operator, solution, range(levels), tolerance, operator.status, "").spectrum
 
 
@@ -181,26 +178,26 @@ def _ready_for_derivatives(operator: Operator, solution: Solution, status: Array
 
 def mesh_for_levels(problem: Problem, levels: int, tolerance: Tolerance) -> Mesh:
     """For a caller that computes only energies and their first derivatives, of this problem and of its neighbors."""
-    operator: Any = Operator.of(problem)
-    find: Any = (
-        product.search_mesh
-        if operator.dims > 1
-        else contour.search_mesh
-        if operator.has_complex_levels
-        else search_mesh
-    )
-    return Mesh(find(operator, levels, tolerance).for_neighbors(operator))
+    operator = Operator.of(problem)
+    return Mesh(search(operator, range(levels), tolerance, mesh_only=True).solution.grid.for_neighbors(operator))
+
+
+def _operator_on(mesh: Mesh | None, problem: Problem) -> Operator:
+    return Operator.of(problem, Symmetry.HERMITIAN if mesh is None else grid_of(mesh).symmetry)
 
 
 def _reused(operator: Operator, mesh: Mesh, **excluded: Any) -> tuple[Grid, Operator]:
     grid = grid_of(mesh)
     if given := [name for name, value in excluded.items() if value is not None]:
         raise ValueError(f"mesh already fixes {' and '.join(given)}: pass one or the other.")
-    if isinstance(grid, ProductGrid) != bool(operator.point):
-        raise ValueError("mesh must come from a problem with as many axes as this one.")
-    grid = for_complex_levels(freeze(grid), operator)
-    operator = grid.continued(operator)
-    return grid.carried(operator), operator
+    if grid.poles is not None:
+        raise ValueError("mesh comes from resonances: pass it to resonances, not to solve.")
+    if grid.symmetry.has_complex_levels and not operator.has_complex_levels:
+        raise ValueError(
+            "mesh comes from a complex potential, and this one is real. Add 0j to it, or solve without mesh."
+        )
+    operator = freeze(grid).continued(operator)
+    return freeze(grid).carried(operator), operator
 
 
 def with_derivative_errors(operator: Operator, solution: Solution, of_states: bool) -> Solution:
@@ -216,7 +213,7 @@ def _derivative_errors(
     of_states: bool, differentiated: Differentiated, operator: Operator, solved: tuple
 ) -> DerivativeErrors:
     grid, states = solved
-    return grid.derivative_errors(operator, differentiated._replace(of_states=of_states), states)
+    return derivative_errors(grid, operator, differentiated._replace(of_states=of_states), states)
 
 
 def _in_window(operator: Operator, grid: Grid, window: Window) -> tuple[Solution, range]:
@@ -225,7 +222,7 @@ def _in_window(operator: Operator, grid: Grid, window: Window) -> tuple[Solution
         raise ValueError(f"{name} fixes an array's shape, so under jit or vmap pass a number or a range instead.")
 
     def solve(levels: range) -> Solution:
-        solution = grid.solve(operator, levels)
+        solution = solve_on(grid, operator, levels)
         raise_if_known(solution.status)
         if solution.threshold == window.high == np.inf:
             raise window.infinitely_many(has_continuum=False)

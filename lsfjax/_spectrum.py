@@ -10,10 +10,10 @@ from lsfjax._base import checks
 from lsfjax._base.arrays import Array, freeze, namespace, record, staged, static, to_jax, traced
 from lsfjax._base.errors import Status, nan_unless_ok, raise_if_known, warn
 from lsfjax._base.modes import standard_modes
-from lsfjax._discrete import ties
-from lsfjax._discrete.interface import Solution, States
-from lsfjax._discrete.mesh import Mesh, grid_of
-from lsfjax._discrete.tolerance import Tolerance
+from lsfjax._mesh import ties
+from lsfjax._mesh.public import Mesh, grid_of
+from lsfjax._mesh.solution import Solution, States
+from lsfjax._mesh.tolerance import Tolerance
 from lsfjax._plot import Picture
 
 

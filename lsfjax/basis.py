@@ -11,10 +11,9 @@ from typing import Any
 import jax
 import numpy as np
 
+from lsfjax._axes import sincs, sines
 from lsfjax._base import checks
 from lsfjax._base.arrays import Array, namespace, staged, to_jax
-from lsfjax._discrete import sincs
-from lsfjax._discrete.uniform import sines
 
 __all__ = [
     "conformal_grid",

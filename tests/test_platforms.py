@@ -11,7 +11,7 @@ import pytest
 from reference import oscillator, run_python
 
 import lsfjax as lsf
-from lsfjax._discrete.tolerance import Tolerance
+from lsfjax._mesh.tolerance import Tolerance
 from lsfjax._scan.batches import solve_batch
 
 

@@ -18,20 +18,22 @@ _BESIDE = 16  # roundings, by which a shift keeps away from its level
 class _Layout(NamedTuple):
     places: np.ndarray  # of each block's functions among the unknowns
     sources: np.ndarray  # for each unknown, the one or two of all blocks' functions that are it. One past them is none
-    side: int  # entries on each side of the diagonal
+    ranks: np.ndarray  # of the unknowns, in the order that makes the matrices banded
+    side: int  # entries on each side of the diagonal, in that order
 
 
 @functools.lru_cache(maxsize=64)
 def _layout(blocks: int, size: int, shared: int, ring: bool) -> _Layout:
-    """A ring is folded, so that its two ends lie side by side."""
-    step, joint = size - shared, np.arange(shared)
-    places = step * np.arange(blocks)[:, None] + np.concatenate([joint, step + joint, np.arange(shared, step)])
-    if ring:
-        places = np.minimum(2 * (places % (step * blocks)), 2 * (step * blocks - places % (step * blocks)) - 1)
-    order, counts = np.argsort(places.ravel(), kind="stable"), np.bincount(places.ravel())
+    """The unknowns are in the order of a `Chain`. In the band a ring is folded, so that its ends lie side by side."""
+    inner, block = size - 2 * shared, np.arange(blocks)[:, None]
+    left, right = (shared * joint + np.arange(shared) for joint in (block, (block + 1) % (blocks + (not ring))))
+    places = np.hstack([left, right, shared * (blocks + 1) + inner * block + np.arange(inner)])
+    along = np.append(np.repeat(np.arange(blocks + 1), shared), np.repeat(block + 0.5, inner))
+    ranks = np.argsort(np.argsort(np.minimum(along, blocks - along) if ring else along, kind="stable"))
+    order, counts = np.argsort(places.ravel(), kind="stable"), np.bincount(places.ravel(), minlength=len(ranks))
     last = np.cumsum(counts) - 1
-    sources = np.stack([order[last], np.where(counts > 1, order[last - 1], places.size)], axis=1)
-    return _Layout(places, sources, int(np.ptp(places, axis=1).max()))
+    sources = np.stack([np.where(counts > skipped, order[last - skipped], places.size) for skipped in (0, 1)], axis=1)
+    return _Layout(places, sources, ranks, int(np.ptp(ranks[places], axis=1).max()))
 
 
 @record
@@ -77,7 +79,7 @@ class Blocks:
         return (local * (abs(self.stiffness) @ local + abs(self.mass) @ local * abs(values))).sum(axis=1)
 
     def _band(self, blocks: Array) -> Array:
-        places, _, side = self._layout
+        places, side = self._layout.ranks[self._layout.places], self._layout.side
         index = (places[:, :, None] * 2 * side + places[:, None, :] + side).ravel()
         entries, size = (
             (self.factors[:, :, None] * blocks * self.factors[:, None, :]).ravel(),
@@ -99,7 +101,8 @@ class Blocks:
         both = scale[:, None] * xp.pad(scale, side)[np.arange(self.rows)[:, None] + np.arange(2 * side + 1)]
         A = A * both + unused[:, None] * (np.arange(2 * side + 1) == side)
         solve = banded.solver(A[None] - energies[:, None, None] * (M * both)[None])
-        return lambda right: (solve(right.T * scale) * scale).T
+        ranks = self._layout.ranks
+        return lambda right: (solve(right[np.argsort(ranks)].T * scale) * scale).T[ranks]
 
     def dense_inverse(self, shift: Array) -> Array:
         """(A - shift M)^-1 M, whose eigenvalues are largest for the levels nearest to `shift`."""

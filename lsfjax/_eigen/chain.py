@@ -13,6 +13,7 @@ import numpy as np
 from lsfjax._base.arrays import Array, namespace, record
 from lsfjax._native import Kernel, call, native_or
 
+from .blocks import Blocks
 from .condensation import counted_portably, eigenpairs_portably, solved_portably
 from .generalized import Floor
 
@@ -95,6 +96,17 @@ class Chain:
 
     def dense(self) -> tuple[Array, Array]:
         return self.apply(namespace(self).eye(self.rows * self.channels))
+
+    def blocks(self) -> Blocks:
+        """The same matrices, for the solver that takes complex symmetric ones. A ring's phase must be 1 or -1."""
+        xp, unit, count = namespace(self), np.eye(self.channels)[None] + 0j, len(self.stiffness)
+        stiffness = xp.kron(self.stiffness, unit) + (0.0 if self.coupling is None else self.coupling)
+        first, last = (
+            np.outer(np.arange(count) == end, np.arange(INNER + 2) == side) for side, end in enumerate([0, count - 1])
+        )
+        factors = 1 + (self.free[0] - 1) * first + ((self.free[1] if self.phase is None else self.phase) - 1) * last
+        factors = xp.repeat(factors, self.channels, axis=1)
+        return Blocks(stiffness, xp.kron(self.mass, unit), factors, self.channels, self.phase is not None)
 
     def resolvent(self, values: Array, resolution: Array) -> Callable[[Array], Array]:
         return functools.partial(self._by_either_route, solved_natively, solved_portably, values, resolution)

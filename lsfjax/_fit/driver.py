@@ -12,7 +12,7 @@ from lsfjax._base import checks
 from lsfjax._base.arrays import Array, eps, freeze, to_jax
 from lsfjax._base.errors import SolveError, warn
 from lsfjax._base.modes import standard_modes
-from lsfjax._discrete.tolerance import Tolerance
+from lsfjax._mesh.tolerance import Tolerance
 
 from .model import Model
 

@@ -10,8 +10,8 @@ import numpy as np
 
 from lsfjax._base import checks
 from lsfjax._base.arrays import Array, freeze, real_dtype, to_jax
-from lsfjax._discrete.mesh import Mesh, grid_of
-from lsfjax._discrete.tolerance import Tolerance
+from lsfjax._mesh.public import Mesh, grid_of
+from lsfjax._mesh.tolerance import Tolerance
 from lsfjax._problem.keyed import Keyed
 from lsfjax._problem.operator import Operator
 from lsfjax._problem.problems import Problem

@@ -6,17 +6,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from lsfjax._adapt.splitting import Splitter
+from lsfjax._assemble.galerkin import weak_form
+from lsfjax._axes.elements import polynomials as poly
+from lsfjax._axes.elements.tanh_sinh import TANH_SINH
+from lsfjax._axes.quadrature import WEIGHTS, negligible_points
 from lsfjax._base import checks
 from lsfjax._base.arrays import Array, eps, freeze, namespace, staged, to_jax, traced
 from lsfjax._base.errors import Status, first_failure, flag, raise_if_known, warn
 from lsfjax._base.modes import standard_modes
-from lsfjax._choose.search import layout
-from lsfjax._discrete.elements import polynomials as poly
-from lsfjax._discrete.elements.tanh_sinh import TANH_SINH
-from lsfjax._discrete.elements.weak_form import assemble
-from lsfjax._discrete.quadrature import WEIGHTS, negligible_points
-from lsfjax._discrete.tolerance import default_rtol
 from lsfjax._eigen import Floor
+from lsfjax._mesh.tolerance import default_rtol
 from lsfjax._problem.coefficients import Coefficients
 from lsfjax._problem.functions import pointwise
 from lsfjax._problem.geometry import Geometry
@@ -169,7 +169,7 @@ def _projected(edges: Array, x: Array, parts: dict, ends: Array) -> _Attempt:
     )
     one = xp.ones_like(x)
     space, tables = (
-        assemble(edges, Coefficients(one, -c, one), walls, Floor(0.0, 0.0), rule=TANH_SINH),
+        weak_form(edges, Coefficients(one, -c, one), walls, Floor(0.0, 0.0), rule=TANH_SINH),
         TANH_SINH.tables,
     )
     drift = (b * WEIGHTS[None, :])[:, None, :] * tables.values.T[None] @ tables.slopes
@@ -182,7 +182,7 @@ def _projected(edges: Array, x: Array, parts: dict, ends: Array) -> _Attempt:
 
 def _search(sample: Callable[[Array], Any], limits: Array, ends: Array, rtol: float) -> tuple[Array, _Attempt, float]:
     """Edges that meet the tolerance, the attempt on half as many elements, and how far the two differ."""
-    edges, visits = np.linspace(limits[0], limits[1], 5), {(limits[0], 1): 0, (limits[1], -1): 0}
+    edges, split = np.linspace(limits[0], limits[1], 5), Splitter(limits)
     best, least, waited = None, np.inf, 0
     while True:
         halved = np.sort(np.concatenate([edges, (edges[1:] + edges[:-1]) / 2]))
@@ -198,7 +198,7 @@ def _search(sample: Callable[[Array], Any], limits: Array, ends: Array, rtol: fl
         # An element's error spreads far, but its cause shows in the last functions of that element.
         tails = np.abs(rough.inner[:, -4:]).max(axis=1)
         chosen = np.argsort(-tails)[: np.count_nonzero(tails > tails.max() / 30)]
-        finer = layout.split(edges, chosen, visits, _MOST_ELEMENTS)
+        finer = split(edges, chosen, _MOST_ELEMENTS)
         if len(finer) == len(edges):
             return best
         edges = finer

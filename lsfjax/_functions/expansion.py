@@ -9,13 +9,12 @@ import jax
 import numpy as np
 
 from lsfjax import basis as _basis
+from lsfjax._assemble.galerkin import Galerkin
+from lsfjax._axes import sincs, sines
 from lsfjax._base import checks
 from lsfjax._base.arrays import Array, eps, freeze, in_blocks, namespace, record, staged, static, to_jax
 from lsfjax._base.errors import Status, flag, nan_unless_ok
 from lsfjax._base.modes import standard_modes
-from lsfjax._discrete import sincs
-from lsfjax._discrete.elements.weak_form import Elements
-from lsfjax._discrete.uniform import sines
 from lsfjax._problem.functions import pointwise
 
 
@@ -67,7 +66,7 @@ class Expansion:
 
     status: jax.Array
     """0, or the `Status` that says why it is NaN."""
-    _space: Cardinals | Elements
+    _space: Cardinals | Galerkin
     _coefficients: Array
     _domain: Array
     _ends: Array  # the basis functions vanish at the ends, so a straight line carries these values

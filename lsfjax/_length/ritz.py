@@ -11,15 +11,14 @@ from collections.abc import Callable
 import jax.numpy as jnp
 import numpy as np
 
+from lsfjax._assemble.collocation import kinetic_unit
+from lsfjax._assemble.columns import acting, less
+from lsfjax._assemble.tensor import Tensor, block_size, lowest_block, pencil_of
+from lsfjax._axes import EvenAxis, sines
+from lsfjax._axes.lattice import along_each, lattice
+from lsfjax._axes.quadrature import composite_gauss
 from lsfjax._base.arrays import Array, adjoint, eps, freeze, record
 from lsfjax._base.hermitian import diagonal
-from lsfjax._discrete.columns import acting, less
-from lsfjax._discrete.product.axis import along_each, lattice
-from lsfjax._discrete.product.grid import ProductGrid, block_size
-from lsfjax._discrete.product.hamiltonian import Hamiltonian, lowest_block
-from lsfjax._discrete.quadrature import composite_gauss
-from lsfjax._discrete.uniform import sines
-from lsfjax._discrete.uniform.collocation import kinetic_unit
 from lsfjax._eigen import Eigenpairs, dense_resolvent, differentiable_values, lowest
 from lsfjax._problem.channels import hermitian_part
 from lsfjax._problem.operator import Operator
@@ -58,20 +57,20 @@ def on_one_axis(operator: Operator, N: int, L: Array, center: Array, count: int)
 
 
 @record
-class _Integrated(Hamiltonian):
+class _Integrated(Tensor):
     """The collocated potential still serves the preconditioner."""
 
-    to_quadrature: tuple[Array, ...]
-    weighted: Array  # the potential at the quadrature's points, times their weights
+    to_quadrature: tuple[Array, ...] = ()
+    weighted: Array = None  # the potential at the quadrature's points, times their weights
 
     def times_potential(self, columns: Array) -> Array:
         product = acting(self.weighted, along_each(self.to_quadrature, columns))
         return along_each([adjoint(matrix) for matrix in self.to_quadrature], product)
 
 
-def on_several_axes(operator: Operator, grid: ProductGrid, count: int) -> Array:
-    collocated, scale, _, status = grid.assembled(operator, count)
-    axes, channels = grid.axes(operator), operator.channels
+def on_several_axes(operator: Operator, axes: tuple[EvenAxis, ...], count: int) -> Array:
+    (collocated, status), channels = pencil_of(operator, axes, count, wall_terms=False), operator.channels
+    scale = freeze(collocated.scale)
     rules = [composite_gauss(np.arange(2.0), math.ceil(_POINTS_A_WAVE * axis.N) + _SPARE_POINTS) for axis in axes]
     V = operator.coefficients(lattice([axis.at(t) for axis, (t, _) in zip(axes, rules, strict=True)])).q
     V = less(hermitian_part(V) if channels else V, scale.floor, channels) / scale.unit
@@ -79,11 +78,9 @@ def on_several_axes(operator: Operator, grid: ProductGrid, count: int) -> Array:
     to_quadrature = tuple(axis.interpolation(t) for axis, (t, _) in zip(axes, rules, strict=True))
     finite = jnp.isfinite(V).all() & (status == 0)
     weighted = jnp.where(finite, V, 0.0) * (weights[..., None, None] if channels else weights)
-    hamiltonian = _Integrated(
-        collocated.kinetic, collocated.potential, collocated.top_kinetic, count, to_quadrature, weighted
-    )
+    hamiltonian = _Integrated(**vars(collocated), to_quadrature=to_quadrature, weighted=weighted)
     known = freeze(hamiltonian)
-    block = lowest_block(known, None, grid.accuracy, np.inf, size=block_size(count, grid.unknowns))
+    block = lowest_block(known, None, None, np.inf, size=block_size(count, known.rows))
     rounding = 4 * eps() * (known.norm + abs(block.values).max() + abs(scale.floor / scale.unit))
     values = differentiable_values(hamiltonian, Eigenpairs(block.values, block.vectors, rounding))[:count]
     return jnp.where(finite, scale.floor + scale.unit * (values + rounding), jnp.nan)

@@ -4,12 +4,11 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from lsfjax._assemble.collocation import kinetic_unit
 from lsfjax._base import checks
 from lsfjax._base.arrays import Array, freeze, namespace, traced
 from lsfjax._base.errors import SolveError, Status, first_failure
-from lsfjax._discrete.product.grid import ProductGrid
-from lsfjax._discrete.uniform.collocation import kinetic_unit
-from lsfjax._discrete.wanted import DEFAULT_LEVELS
+from lsfjax._mesh.wanted import DEFAULT_LEVELS
 from lsfjax._pms import Boxes, fitted_box, pms_lengths
 from lsfjax._problem.operator import Operator
 from lsfjax._problem.problems import Problem
@@ -81,4 +80,4 @@ class Setting(NamedTuple):
         if not self.operator.point:
             return ritz.on_one_axis(self.operator, self.N, L, center, levels)
         edges = Boxes.of(self.operator, self.N, center).edges(L)[0]
-        return ritz.on_several_axes(self.operator, ProductGrid.of(self.operator, edges, self.N), levels)
+        return ritz.on_several_axes(self.operator, self.boxes.axes(edges), levels)

@@ -5,11 +5,12 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from lsfjax._assemble.tensor import MOST_N, refuse_too_large
+from lsfjax._axes import EvenAxis, even_axis
+from lsfjax._axes.points import size_status
 from lsfjax._base import checks
-from lsfjax._base.arrays import Array, eps, freeze, namespace, traced
+from lsfjax._base.arrays import Array, eps, freeze, traced
 from lsfjax._base.errors import first_failure
-from lsfjax._discrete.product.grid import MOST_N, refuse_too_large
-from lsfjax._discrete.uniform.points import size_status
 from lsfjax._problem.geometry import as_row
 from lsfjax._problem.operator import Operator
 
@@ -84,8 +85,12 @@ class Boxes(NamedTuple):
                 )
         return lengths
 
-    def edges(self, lengths: Any) -> tuple[Array, Array]:
-        """The walls, with one row an axis, and a status."""
+    def axes(self, edges: Array) -> tuple[EvenAxis, ...]:
+        parts = zip(self.operator.geometries, edges, self.sizes, strict=True)
+        return tuple(even_axis(geometry, walls, size, self.traced_N) for geometry, walls, size in parts)
+
+    def edges(self, lengths: Any) -> tuple[list[Array], Array]:
+        """The walls, for each axis, and a status."""
         rows, status = [], 0
         for axis, place, L in zip(self.operator.geometries, self.places, lengths, strict=True):
             if L is None and not axis.wrap:
@@ -93,4 +98,4 @@ class Boxes(NamedTuple):
             row, failed = (axis.knots, 0) if axis.wrap else place.edges(L)
             rows.append(row)
             status = first_failure(status, failed)
-        return namespace(rows).stack(rows), status
+        return rows, status

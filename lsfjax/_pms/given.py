@@ -5,11 +5,8 @@ from typing import Any
 from lsfjax._base import checks
 from lsfjax._base.arrays import Array, namespace
 from lsfjax._base.errors import first_failure, raise_if_known
-from lsfjax._discrete.contour.meshes import for_complex_levels
-from lsfjax._discrete.interface import Grid
-from lsfjax._discrete.product.grid import ProductGrid
-from lsfjax._discrete.uniform.grid import UniformGrid
-from lsfjax._discrete.wanted import BOUND, DEFAULT_LEVELS, Window
+from lsfjax._mesh import Grid
+from lsfjax._mesh.wanted import BOUND, DEFAULT_LEVELS, Window
 from lsfjax._problem.operator import Operator
 
 from .boxes import Boxes
@@ -48,9 +45,7 @@ def given_grid(
             lengths = boxes.per_axis("L", found)
         edges, failed = boxes.edges(lengths)
         status = first_failure(status, failed)
-    if operator.point:
-        return ProductGrid.of(operator, edges, boxes.sizes), status
-    return for_complex_levels(UniformGrid.of(operator, edges[0], boxes.sizes[0], boxes.traced_N), operator), status
+    return Grid.of(operator, *boxes.axes(edges)), status
 
 
 def _fitted_edges(boxes: Boxes, levels: range | Window | None, center: Any) -> tuple[Array, Array]:
@@ -64,5 +59,5 @@ def _fitted_edges(boxes: Boxes, levels: range | Window | None, center: Any) -> t
     count = size if levels == BOUND else min(levels.stop if isinstance(levels, range) else DEFAULT_LEVELS, size - 1)
     edges, status = fitted_box(boxes.operator, boxes.intervals[0], count, None if center is None else place.anchor)
     # The box is held fixed, but a wall on an end of the domain moves with that end.
-    ends = boxes.operator.ends
-    return namespace(edges, ends).where(edges[None] == ends, ends, edges[None]), status
+    ends = boxes.operator.ends[0]
+    return [namespace(edges, ends).where(edges == ends, ends, edges)], status

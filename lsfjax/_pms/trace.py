@@ -12,9 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from lsfjax._axes import Waves
+from lsfjax._axes.lattice import lattice
+from lsfjax._axes.points import fractions
 from lsfjax._base.arrays import Array, freeze, namespace, per_device, staged, traced
-from lsfjax._discrete.product.axis import Axis, lattice
-from lsfjax._discrete.uniform.points import fractions
 from lsfjax._problem.geometry import as_row
 
 from .boxes import Boxes
@@ -30,7 +31,7 @@ class Trace:
         self.operator = operator.averaged()
         self.anchor, self.longest = boxes.each(place.anchor for place in boxes.places), boxes.longest
         curvatures = boxes.each(
-            (np.pi / 2) ** 2 * Axis(axis.knots, axis.bloch_k, N, True).kinetic()[0, 0].real
+            (np.pi / 2) ** 2 * Waves(axis.knots, N, axis.bloch_k).kinetic()[0, 0].real
             if axis.wrap
             else _mean_curvature(N, basis)
             for axis, N in zip(operator.geometries, sizes, strict=True)

@@ -139,7 +139,7 @@ class Factored:
         g2, remainder = self.factor(x) ** 2, self._remainder(x, p)
         if self.original.channels:
             remainder = q + on_all(remainder - self.original.curve(x).q, q)
-        if self.original.has_complex_levels:
+        elif self.original.has_complex_levels:
             remainder = q + (remainder - self.original.curve(x).q)
         return Coefficients(p * g2, remainder * at_each_entry(g2, q), w * g2)
 
@@ -147,8 +147,8 @@ class Factored:
     def varying(self) -> bool:
         return self.original.varying or bool(self.ends)
 
-    def frozen(self, x: Array) -> Coefficients:
-        return Factored(self.original.without_derivatives(), *freeze((self.ends, self.factor)))(freeze(x))
+    def without_derivatives(self) -> "Factored":
+        return Factored(self.original.without_derivatives(), *freeze((self.ends, self.factor)))
 
     def _remainder(self, x: Array, p: Array) -> Array:
         """q - (p g')' / g."""

@@ -12,7 +12,6 @@ A new term takes three edits. `_inputs` lists what the user gave for it, `_coeff
 """
 
 import dataclasses
-import enum
 import functools
 from collections.abc import Callable
 from typing import Any, Self
@@ -25,9 +24,10 @@ from lsfjax._base.arrays import Array, freeze, inside_jit, namespace, record, st
 from lsfjax._base.errors import Status, flag
 
 from .boundaries import Bloch, Robin
-from .channels import lowest_curve, mean_curve, on_all
+from .channels import Symmetry, lowest_curve, mean_curve, on_all
 from .coefficients import Coefficients
 from .continuation import Continuation, continued
+from .detection import symmetry_of
 from .functions import Kinds, Opaque, Pointwise, Traced, directional, pointwise, rewrite_error
 from .geometry import Geometry, as_row, geometry_of
 from .problems import LineProblem, Problem, Schrodinger, coefficients_of
@@ -36,13 +36,6 @@ from .several_axes import SchrodingerND, axes_of
 _POTENTIALS = ("potential", "q")
 _IMAGINARY_STEP = 2.0**-40  # of a step for differences
 CENTRAL_DIFFERENCE = {-2: 1 / 12, -1: -8 / 12, 1: 8 / 12, 2: -1 / 12}
-
-
-class Symmetry(enum.Enum):
-    """A Hermitian operator has real levels. A complex symmetric one equals its transpose, and absorbs or emits."""
-
-    HERMITIAN = enum.auto()
-    COMPLEX_SYMMETRIC = enum.auto()
 
 
 @record
@@ -57,11 +50,13 @@ class Operator:
     numbers: dict[str, Array]
     geometries: tuple[Geometry, ...]  # one for each axis
     tails: tuple[Continuation, ...]
+    symmetry: Symmetry = static()
     beyond_uniform: str = static()  # the feature, if any, that the uniform mesh cannot take
     curve_of: Callable[[Array], Array] = dataclasses.field(default=lowest_curve, metadata={"static": True})
 
     @classmethod
-    def of(cls, problem: Problem) -> Self:
+    def of(cls, problem: Problem, if_real: Symmetry = Symmetry.HERMITIAN) -> Self:
+        """`if_real` is the symmetry of a matrix of channels whose type is complex, but whose values are not."""
         inputs, axes = _inputs(problem)
         geometries = tuple(map(geometry_of, axes))
         inner, several = [axis.inner_point for axis in geometries], len(axes) > 1
@@ -78,11 +73,18 @@ class Operator:
             if callable(f)
         }
         numbers = {name: part for name, part in inputs.items() if not callable(part)}
-        operator = cls(functions, numbers, geometries, (), _beyond_uniform(problem))
+        operator = cls(functions, numbers, geometries, (), Symmetry.HERMITIAN, _beyond_uniform(problem))
         for function in functions.values():
             if isinstance(function, Opaque) and (traced(operator) or inside_jit()):
                 raise rewrite_error(function.name)
-        return operator
+        if several or not any(function.is_complex for function in functions.values()):
+            return operator
+        found = (
+            symmetry_of(functions["potential"], geometries[0], if_real)
+            if operator.channels
+            else Symmetry.COMPLEX_SYMMETRIC
+        )
+        return dataclasses.replace(operator, symmetry=found)
 
     @property
     def dims(self) -> int:
@@ -116,13 +118,8 @@ class Operator:
         return shape[0] if shape else 0
 
     @property
-    def symmetry(self) -> Symmetry:
-        absorbs = not self.channels and any(function.is_complex for function in self.functions.values())
-        return Symmetry.COMPLEX_SYMMETRIC if absorbs else Symmetry.HERMITIAN
-
-    @property
     def has_complex_levels(self) -> bool:
-        return self.symmetry is Symmetry.COMPLEX_SYMMETRIC
+        return self.symmetry.has_complex_levels
 
     def coefficients(self, x: Array) -> Coefficients:
         """With channels, q is their matrix at each point. It is not yet checked to have the operator's symmetry."""
@@ -133,13 +130,14 @@ class Operator:
         return self.on_curve(self.coefficients(x))
 
     def on_curve(self, samples: Coefficients) -> Coefficients:
-        """A matrix of channels gives its lowest adiabatic curve, and a complex q gives Re q + |Im q|."""
-        if self.has_complex_levels:
-            return samples._replace(q=samples.q.real + abs(samples.q.imag))
-        if not self.channels:
+        """A complex q gives Re q + |Im q|, and a matrix of channels then gives its lowest adiabatic curve."""
+        if not (self.channels or self.has_complex_levels):
             return samples
+        q = samples.q
         with np.errstate(all="ignore"):
-            return samples._replace(q=self.curve_of(samples.q))
+            if self.has_complex_levels:
+                q = q.real + (_row_sums(abs(q.imag)) if self.channels else abs(q.imag))
+            return samples._replace(q=self.curve_of(q) if self.channels else q)
 
     def carried(self, x: Array) -> Array:
         """One point on several axes, with the derivatives that it has in a mesh which stretches with the domain."""
@@ -185,7 +183,7 @@ class Operator:
     def without_derivatives(self) -> Self:
         functions = {name: function.without_derivatives() for name, function in self.functions.items()}
         numbers, geometries, tails = freeze((self.numbers, self.geometries, self.tails))
-        return type(self)(functions, numbers, geometries, tails, self.beyond_uniform, self.curve_of)
+        return type(self)(functions, numbers, geometries, tails, self.symmetry, self.beyond_uniform, self.curve_of)
 
     def unguarded(self) -> Self:
         """With the formulas as they are written, which are much quicker to trace."""
@@ -313,6 +311,11 @@ def _inputs(problem: Problem) -> tuple[dict[str, Any], tuple[LineProblem, ...]]:
     inputs = coefficients_of(problem)
     assert isinstance(problem, LineProblem)
     return inputs, (problem,)
+
+
+def _row_sums(matrices: Array) -> Array:
+    """The diagonal matrices that bound these, by Gershgorin's theorem."""
+    return on_all(1 + 0 * matrices[..., 0, 0], matrices) * matrices.sum(axis=-1, keepdims=True)
 
 
 def _stiffness(parts: dict[str, Any]) -> Array:

@@ -11,10 +11,9 @@ from jax.sharding import NamedSharding, PartitionSpec
 
 from lsfjax._base.arrays import Array, freeze, namespace, real_dtype
 from lsfjax._base.errors import Status
-from lsfjax._discrete.mesh import Mesh, grid_of
-from lsfjax._discrete.product import grid as product
-from lsfjax._discrete.tolerance import Tolerance
-from lsfjax._discrete.uniform.grid import numbers_held
+from lsfjax._mesh import costs
+from lsfjax._mesh.public import Mesh, grid_of
+from lsfjax._mesh.tolerance import Tolerance
 from lsfjax._native import cores, has_kernels, surely_on_cpu
 from lsfjax._problem.keyed import Outline
 from lsfjax._solve import Attempt, attempt
@@ -141,12 +140,12 @@ class Batches:
     def _fitting(self, room: int, mesh: Size | Mesh) -> int:
         native, (axes, channels, *_) = self._first.platform == "cpu" and has_kernels(), self.family.outline
         if isinstance(mesh, Mesh):
-            numbers = grid_of(mesh).numbers_held(self.levels, native)
+            numbers = costs.numbers_held(grid_of(mesh), self.levels, native)
         elif axes:
             unknowns = int(np.broadcast_to(mesh, axes).prod()) * max(channels, 1)
-            numbers = product.numbers_held(unknowns, product.block_size(self.levels.stop, unknowns))
+            numbers = costs.held_by_tensor(unknowns, self.levels.stop)
         else:
-            numbers = numbers_held(
+            numbers = costs.held_by_collocation(
                 np.max(mesh), channels, self.levels.stop, native and not self.family.outline.is_complex
             )
         return 2 ** int(np.log2(max(room // (real_dtype().itemsize * numbers), 1)))
@@ -157,7 +156,7 @@ class Batches:
         if (
             self.family.outline.axes
             or self.family.outline.is_complex
-            or (isinstance(mesh, Mesh) and not grid_of(mesh).batches_on_cpu)
+            or (isinstance(mesh, Mesh) and not costs.batches_on_cpu(grid_of(mesh)))
         ):
             return 1
         return min(size, max(self._fitting(_CACHE_BYTES, mesh), _VECTOR_LANES)) if has_kernels() else size

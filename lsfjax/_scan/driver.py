@@ -10,15 +10,15 @@ from typing import Any
 
 import numpy as np
 
+from lsfjax._adapt.real_levels.limits import refuse_too_high
 from lsfjax._base import checks
 from lsfjax._base.arrays import real_dtype
 from lsfjax._base.errors import Status, warn
 from lsfjax._base.modes import standard_modes
 from lsfjax._base.progress import progress_bar
-from lsfjax._choose.search import refuse_too_high
-from lsfjax._discrete.tolerance import Tolerance
-from lsfjax._discrete.wanted import Window, wanted_levels, within
 from lsfjax._eigen import MOST_UNKNOWNS
+from lsfjax._mesh.tolerance import Tolerance
+from lsfjax._mesh.wanted import Window, wanted_levels, within
 from lsfjax._problem.problems import Problem
 
 from . import version1

@@ -13,7 +13,7 @@ import numpy as np
 from lsfjax._base import checks
 from lsfjax._base.arrays import freeze, to_jax, traced
 from lsfjax._base.errors import SolveError, Status
-from lsfjax._discrete.tolerance import Tolerance
+from lsfjax._mesh.tolerance import Tolerance
 from lsfjax._problem.keyed import Keyed, Outline
 from lsfjax._problem.operator import Operator
 from lsfjax._problem.problems import Problem

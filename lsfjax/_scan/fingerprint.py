@@ -150,9 +150,15 @@ def _squeezed(values: Array, energy: Array, channels: int) -> Array:
     xp, largest = namespace(values, energy), np.finfo(real_dtype()).max / 2
     if np.iscomplexobj(values) and not channels:
         return _squeezed(values.real, energy, 0) + _SHIFT * _squeezed(values.imag, energy, 0)
-    values = xp.clip(entries(values) if channels else values, -largest, largest)
-    values = values / (energy + xp.abs(values))
-    return (values * _weights("entries", len(values), 1).astype(real_dtype())).sum(axis=0) if channels else values
+    numbers = xp.clip(entries(values) if channels else values, -largest, largest)
+    numbers = numbers / (energy + xp.abs(numbers))
+    if not channels:
+        return numbers
+    total = (numbers * _weights("entries", len(numbers), 1).astype(real_dtype())).sum(axis=0)
+    if np.iscomplexobj(values):  # the diagonal of a complex symmetric matrix absorbs, and a Hermitian one's is real
+        absorption = _squeezed(xp.diagonal(values, axis1=-2, axis2=-1).imag, energy, 0)
+        total = total + absorption @ _weights("absorption", channels, 1)[:, 0].astype(real_dtype())
+    return total
 
 
 def _summed(terms: dict[str, Array], near: Array, far: Array, status: Array) -> Array:

@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
+from lsfjax._adapt.real_levels.meshes import AMPLE, LARGEST_UNIFORM
+from lsfjax._axes.even import SIZES
 from lsfjax._base.errors import Status
-from lsfjax._choose.search import AMPLE, LARGEST_UNIFORM
-from lsfjax._discrete.line import SIZES
-from lsfjax._discrete.mesh import Mesh, grid_of
+from lsfjax._mesh.public import Mesh, grid_of
 from lsfjax._problem.keyed import Outline
 from lsfjax._problem.operator import Operator
 from lsfjax._solve import Attempt

@@ -8,7 +8,7 @@ from numpy.polynomial import polynomial
 
 from lsfjax._base.arrays import freeze
 from lsfjax._base.errors import warn
-from lsfjax._discrete.tolerance import Tolerance
+from lsfjax._mesh.tolerance import Tolerance
 from lsfjax._solve import attempt
 
 from ._curve import Curve, interpolant_of

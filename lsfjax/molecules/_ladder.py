@@ -7,13 +7,13 @@ import numpy as np
 
 from lsfjax._base.arrays import freeze
 from lsfjax._base.errors import warn
-from lsfjax._choose.contour import Region
-from lsfjax._discrete.states import LineStates
-from lsfjax._discrete.tolerance import Tolerance, default_rtol
-from lsfjax._discrete.wanted import BOUND
+from lsfjax._mesh.tolerance import Tolerance, default_rtol
+from lsfjax._mesh.wanted import BOUND
 from lsfjax._resonances import poles_in
 from lsfjax._solve import again_on, attempt
 from lsfjax._spectrum import Spectrum, states_of
+from lsfjax._states.line import LineStates
+from lsfjax._survey.complex_survey import Region
 
 from ._diatomic import problem_of
 from ._pieces import Pieces

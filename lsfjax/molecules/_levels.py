@@ -10,8 +10,8 @@ from lsfjax._base import checks
 from lsfjax._base.arrays import freeze
 from lsfjax._base.errors import warn
 from lsfjax._base.progress import progress_bar
-from lsfjax._discrete.perturbation import shifts
 from lsfjax._spectrum import states_of
+from lsfjax._states.perturbation import shifts
 
 from ._curve import Curve, interpolant_of
 from ._diatomic import checked_curve, kinetic_constant

@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from lsfjax._axes.elements.polynomials import DEGREE
+from lsfjax._axes.quadrature import composite_gauss
 from lsfjax._base import checks
 from lsfjax._base.arrays import freeze
 from lsfjax._base.errors import warn
 from lsfjax._base.progress import progress_bar
-from lsfjax._discrete.elements.polynomials import DEGREE
-from lsfjax._discrete.quadrature import composite_gauss
 
 from ._curve import Curve, interpolant_of
 from ._diatomic import checked_curve

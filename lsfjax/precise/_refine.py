@@ -11,8 +11,8 @@ import mpmath
 import numpy as np
 from flint import acb_mat, arb, arb_mat
 
+from lsfjax._axes import sines
 from lsfjax._base.errors import SolveError, Status
-from lsfjax._discrete.uniform import sines
 
 _WALL = 1e6  # times the top kinetic energy; float64 sees the potential no higher than this
 

@@ -11,9 +11,9 @@ import scipy.optimize
 
 from lsfjax._base import checks
 from lsfjax._base.errors import SolveError, Status, warn
-from lsfjax._choose.search.survey import Survey
 from lsfjax._problem.coefficients import Coefficients
 from lsfjax._problem.geometry import Geometry
+from lsfjax._survey.real_survey import Survey
 
 from ._precision import require_digits, working_digits
 from ._refine import lowest

@@ -359,3 +359,47 @@ def test_random_gaussian_wells_and_barriers_against_a_scaled_axis(seed):
     assert np.all(found.errors < 1e-5) and np.all(abs(np.diff(np.asarray(found.energies))) > 1e-9)
     for pole in np.asarray(found.energies):
         assert distance_to_a_pole(lambda z: potential(z, np.exp), pole) < 1e-5
+
+
+WASHBOARD = [-142.154131033307 - 0.001723935003j, -138.329232232547 - 0.208255626663j]
+"""From a contour that rises to a height of 0.3 and then runs parallel to the axis."""
+
+
+@pytest.mark.parametrize(
+    ("center", "scale", "domain"), [(0.0, 1.0, (-2, inf)), pytest.param(37.0, -0.02, (-inf, inf), marks=slow)]
+)
+def test_a_potential_that_ripples_all_the_way_down(center, scale, domain):
+    def washboard(x):
+        return -100 * (jnp.cos((x - center) / scale) + 0.9 * (x - center) / scale)
+
+    spectrum = resonances(Schrodinger(washboard, domain=domain, mass=2 / scale**2), (-145, -137), max_width=1)
+    assert spectrum.converged.all()
+    assert_honest(spectrum, WASHBOARD, 13)
+
+
+@pytest.mark.parametrize(("radius", "core"), [(10.0, 1.7), pytest.param(6.0, 2.1, marks=slow)])
+def test_a_bent_waveguide_whose_potential_falls_exponentially(radius, core):
+    k, cladding, edges = 2 * np.pi / 1.55, 1.45, (radius - 0.5, radius + 0.5)
+
+    def potential(u):
+        r = radius * jnp.exp(u / radius)
+        return -((k * jnp.where((r > edges[0]) & (r < edges[1]), core, cladding) * r / radius) ** 2)
+
+    def mismatch(E):
+        def wave(kind, n, r):
+            order = mpmath.sqrt(-E) * radius
+            return [kind(order, k * n * r), n * (kind(order - 1, k * n * r) - kind(order + 1, k * n * r))]
+
+        def ratio(outer, r):
+            J, Y = wave(mpmath.besselj, core, r), wave(mpmath.bessely, core, r)
+            return (J[0] * outer[1] - J[1] * outer[0]) / (Y[0] * outer[1] - Y[1] * outer[0])
+
+        inside, outside = wave(mpmath.besselj, cladding, edges[0]), wave(mpmath.hankel1, cladding, edges[1])
+        return ratio(inside, edges[0]) - ratio(outside, edges[1])
+
+    top = -((k * core) ** 2)
+    spectrum = resonances(Schrodinger(potential, mass=0.5), (1.2 * top, 0.85 * top), max_width=1)
+    assert spectrum.converged.all() and len(spectrum.energies) == 1
+    with mpmath.workdps(30):
+        pole = complex(spectrum.energies[0])
+        assert_honest(spectrum, [complex(mpmath.findroot(mismatch, (pole, pole + 1e-6)))])

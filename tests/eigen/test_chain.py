@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from lsfjax import _native
-from lsfjax._discrete.elements.gauss import GAUSS
-from lsfjax._discrete.elements.weak_form import assemble
+from lsfjax._assemble.galerkin import weak_form
+from lsfjax._axes.elements.gauss import GAUSS
 from lsfjax._eigen import Floor, chain
 from lsfjax._problem.coefficients import Coefficients
 from lsfjax._problem.geometry import Geometry
@@ -50,7 +50,7 @@ def made(kind, ends, size, rng, scale=1.0):
     conditions = np.array(conditions) * [scale, 1]
     geometry = Geometry(0.0, edges[-1], edges[[0, -1]], conditions, (True, True), wrap, bloch_k=k)
     floor = Floor(rng.uniform(-20, 20), rng.uniform(5, 50))
-    return assemble(edges, Coefficients(scale * p, scale * q, scale * w), geometry, floor, rule=GAUSS).chain
+    return weak_form(edges, Coefficients(scale * p, scale * q, scale * w), geometry, floor, rule=GAUSS).chain
 
 
 def by_route(job, name):

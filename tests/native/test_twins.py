@@ -13,10 +13,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import lsfjax as lsf
 from lsfjax import _native
-from lsfjax._discrete import walls
-from lsfjax._discrete.elements import estimate as element_estimate
-from lsfjax._discrete.elements import gauss
-from lsfjax._discrete.uniform import estimate
+from lsfjax._axes.elements import gauss
+from lsfjax._estimate import collocation as estimate
+from lsfjax._estimate import shares as element_estimate
+from lsfjax._estimate import walls
 from lsfjax._pms.fitted_box import native, steps
 
 pytestmark = [pytest.mark.quick, pytest.mark.skipif(not _native.instruction_sets(), reason="No native kernels.")]

@@ -265,8 +265,8 @@ def test_numpy_and_nested_lists():
 
 
 @pytest.mark.parametrize("options", [{}, {"N": 20}])
-@pytest.mark.parametrize("lower", [0.5, 1j])
-def test_a_matrix_that_is_not_hermitian_is_refused(options, lower):
+@pytest.mark.parametrize("lower", [0.5, 2j])
+def test_a_matrix_with_neither_symmetry_is_refused(options, lower):
     def problem(upper):
         return Schrodinger(lambda x: jnp.array([[x**2, upper], [lower, x**2]]))
 

@@ -1,0 +1,50 @@
+"""The search for a mesh that meets a tolerance. It runs on known values, never under `jit`.
+
+Every search starts from a survey of the coefficients and then runs `loop.adapt`. They differ in what the survey can
+tell, which depends on whether the levels are real, are complex, or belong to several axes.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from lsfjax._base import checks
+from lsfjax._base.arrays import freeze
+from lsfjax._mesh.tolerance import Tolerance
+from lsfjax._mesh.wanted import Window
+from lsfjax._pms import Placement
+from lsfjax._problem.operator import Operator
+
+from .complex_levels import search as complex_levels
+from .criterion import Criterion, Found, Request, require_known
+from .real_levels import search as real_levels
+from .several_axes import search as several_axes
+
+__all__ = ["search"]
+
+
+def search(
+    operator: Operator,
+    levels: range | Window,
+    tolerance: Tolerance,
+    center: Any = None,
+    max_N: Any = None,
+    *,
+    thrifty: bool = False,
+    mesh_only: bool = False,
+) -> Found:
+    """The levels on the mesh that it finds, with derivatives if the operator has any. See `Request` for the options."""
+    criterion = Criterion.of(operator, tolerance, of_states=not mesh_only)
+    request = Request(operator, criterion, levels, _hint(criterion.operator, freeze(center)), max_N, thrifty, mesh_only)
+    route = several_axes if operator.point else complex_levels if operator.has_complex_levels else real_levels
+    return route.find(request)
+
+
+def _hint(operator: Operator, center: Any) -> Any:
+    require_known(center)
+    if center is None:
+        return None
+    if not operator.point:
+        return float(Placement.of(operator.geometry, center).anchor)
+    centers = zip(operator.geometries, checks.per_axis("center", center, operator.dims), strict=True)
+    return np.array([Placement.of(axis, None if axis.wrap else one).anchor for axis, one in centers])

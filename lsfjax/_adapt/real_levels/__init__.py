@@ -1,0 +1,1 @@
+"""The search for the real levels on one axis."""

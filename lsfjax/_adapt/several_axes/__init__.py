@@ -1,0 +1,1 @@
+"""The search for the levels on several axes."""

@@ -1,0 +1,163 @@
+"""A box and a spacing for each axis: first from a harmonic model of a well, and then grown where the errors are."""
+
+import math
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from lsfjax._axes.lattice import lattice, others
+from lsfjax._problem.operator import Operator
+from lsfjax._wells.trial import Gaussian, inside
+
+_LEAST_N = 7
+_NEAR_AN_END = 0.04  # of the box: a wall this close to the end of the domain goes there
+_PROFILE = {2: 97, 3: 33, 4: 17}  # samples on each axis
+_MOST_PUSH, _PUSH_STEPS, _LEAST_PUSH = 0.35, 64, 3  # of the box, in one round; and steps of that
+_STEEPEST = 2.5
+_OCTAVES = 12  # of ever wider boxes
+_BEYOND_TURNING = np.geomspace(1 + 1e-4, 1e3, 400)
+_DECAY = (_BEYOND_TURNING * np.sqrt(_BEYOND_TURNING**2 - 1) - np.arccosh(_BEYOND_TURNING)) / 4
+"""An oscillator's WKB exponent at those multiples of its turning point t, in units of t^2 over its variance."""
+
+
+class Plan(NamedTuple):
+    edges: np.ndarray  # one row an axis
+    wavenumbers: np.ndarray  # pi over the spacing
+
+    @property
+    def widths(self) -> np.ndarray:
+        return self.edges[:, 1] - self.edges[:, 0]
+
+    @property
+    def sizes(self) -> np.ndarray:
+        return np.maximum(self.widths * self.wavenumbers / np.pi, _LEAST_N)
+
+    @property
+    def points(self) -> float:
+        return math.prod(self.sizes.tolist())
+
+    def within(self, operator: Operator) -> Self:
+        ends = operator.ends
+        gaps = (ends - self.edges) * np.array([-1, 1])
+        return self._replace(
+            edges=np.where((gaps < _NEAR_AN_END * self.widths[:, None]) | operator.rings[:, None], ends, self.edges)
+        )
+
+    def fitted(self, operator: Operator, energy: float, exponent: float, *, refined: bool = False) -> "Plan":
+        """With the walls brought in to where a state of this energy has surely fallen by exp(-exponent).
+
+        That is WKB along each axis, in the lowest potential over the other coordinates (Agmon's bound). If `refined`,
+        the wavenumbers allow for walls that are steeper than an oscillator's.
+        """
+        edges, wavenumbers, (rows, profiles) = self.edges.copy(), self.wavenumbers.copy(), self._profiles(operator)
+        for axis in np.flatnonzero(~operator.rings):
+            x, profile = rows[axis], profiles[axis]
+            allowed = np.flatnonzero(profile <= max(energy, profile.min()))
+            rates, heights = np.sqrt(np.maximum(profile - energy, 0) / operator.stiffness[axis]), []
+            for side, path in enumerate((np.arange(allowed[0], -1, -1), np.arange(allowed[-1], len(x)))):
+                steps = np.minimum((rates[path][1:] + rates[path][:-1]) / 2, 2 * rates[path][:-1] + 1 / (x[1] - x[0]))
+                decay = np.concatenate([[0], np.cumsum(steps) * (x[1] - x[0])])
+                if decay[-1] > exponent:
+                    edges[axis, side] = np.interp(exponent, decay, x[path])
+                    heights.append(np.interp(exponent, decay, profile[path]) - profile.min())
+            if refined and heights:
+                at_wall = np.sqrt(min(heights) / operator.stiffness[axis])
+                wavenumbers[axis] *= np.clip(at_wall / wavenumbers[axis], 1, _STEEPEST) ** 0.5
+        return Plan(edges, wavenumbers).within(operator)
+
+    def _profiles(self, operator: Operator) -> tuple[np.ndarray, list[np.ndarray]]:
+        """Points along each axis, and at each the lowest potential over the other coordinates."""
+        dims = operator.dims
+        rows = self.edges[:, :1] + self.widths[:, None] * (np.arange(_PROFILE[dims]) + 0.5) / _PROFILE[dims]
+        V = inside(operator, lattice(list(rows)))
+        return rows, [V.min(axis=others(axis, dims)) for axis in range(dims)]
+
+    def pushed(self, operator: Operator, efolds: np.ndarray, rates: np.ndarray) -> np.ndarray:
+        """Walls at which states have fallen by so many more `efolds`, if they now decay at these `rates`."""
+        outwards, edges = np.array([-1, 1]), self.edges.copy()
+        widest = np.clip(
+            edges + _MOST_PUSH * outwards * self.widths[:, None] * (efolds > 0), *operator.ends.T[..., None]
+        )
+        rows, profiles = self._replace(edges=widest)._profiles(operator) if efolds.any() else (edges, [])
+        for axis, side in np.argwhere(efolds > 0):
+            x = np.linspace(edges[axis, side], widest[axis, side], _PUSH_STEPS)
+            rise = np.nan_to_num(np.interp(x, rows[axis], profiles[axis]))
+            squares = rates[axis, side] ** 2 + (rise - rise[0]) / operator.stiffness[axis]
+            decay = np.cumsum(np.sqrt(np.maximum(squares, 0))) * abs(x[1] - x[0])
+            edges[axis, side] = x[np.clip(1 + np.searchsorted(decay, efolds[axis, side]), _LEAST_PUSH, len(x) - 1)]
+        return edges
+
+    def with_(self, other: "Plan") -> "Plan":
+        """The least that covers both."""
+        edges = np.stack([np.minimum(self.edges, other.edges)[:, 0], np.maximum(self.edges, other.edges)[:, 1]], axis=1)
+        return Plan(edges, np.maximum(self.wavenumbers, other.wavenumbers))
+
+    def towards(self, other: "Plan", share: np.ndarray) -> "Plan":
+        wavenumbers = self.wavenumbers * (other.wavenumbers / self.wavenumbers) ** share
+        return Plan(
+            np.where(share[:, None] < 1, self.edges + share[:, None] * (other.edges - self.edges), other.edges),
+            wavenumbers,
+        )
+
+    def laid_out(self, operator: Operator, anchor: np.ndarray, most: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Walls and N. Where both walls are free, `anchor` lies halfway between two points, in case it is a pole."""
+        sizes = np.minimum(np.ceil(self.sizes - 0.25) // 2 * 2 + 1, most).astype(int)
+        spacing = self.widths / np.minimum(self.sizes, most)
+        cells = np.round((self.edges - anchor[:, None]) / spacing[:, None] * np.array([-1, 1]) - 0.4)
+        edges = anchor[:, None] + (cells + 0.5) * spacing[:, None] * np.array([-1, 1])
+        count = cells.sum(axis=1).astype(int) + 1
+        free = np.all((edges - operator.ends) * np.array([-1, 1]) < 0, axis=1) & np.all(
+            self.edges != operator.ends, axis=1
+        )
+        free &= (count <= most) & (cells.min(axis=1) > 0)
+        return np.where(free[:, None], edges, self.edges), np.where(free, count, sizes)
+
+
+def weyl_count(operator: Operator, edges: np.ndarray, energy: float) -> int:
+    """About how many levels lie below an energy: the volume of phase space, in this box or in any wider one."""
+    dims, counts = operator.dims, []
+    ball = np.pi ** (dims / 2) / math.gamma(1 + dims / 2) / np.prod(2 * np.pi * operator.stiffness**0.5)
+    for octave in range(_OCTAVES):
+        wider = edges + (2**octave - 1) * np.array([-1, 1]) * np.diff(edges) / 2
+        low, high = np.clip(wider, operator.ends[:, :1], operator.ends[:, 1:]).T
+        V = inside(operator, lattice(list(np.linspace(low, high, 2 * _PROFILE[dims] + 1)[1::2].T)))
+        kinetic = np.maximum(energy - V, 0)
+        if np.sum(kinetic > 0) >= _LEAST_N**dims:  # or else the samples are too coarse for the well
+            counts.append(ball * np.prod(high - low) * np.mean(kinetic ** (dims / 2)))
+    return int(min(max(counts, default=0), 1e18))
+
+
+class Oscillator(NamedTuple):
+    """A well's harmonic model, whose ground state is its trial state."""
+
+    center: np.ndarray
+    units: np.ndarray  # of each coordinate: the root of twice its stiffness
+    frequencies: np.ndarray
+    modes: np.ndarray  # as columns
+
+    @classmethod
+    def of(cls, operator: Operator, state: Gaussian) -> Self:
+        modes = state.shape * np.sqrt(state.frequencies / operator.stiffness[:, None])
+        return cls(state.center, np.sqrt(2 * operator.stiffness), state.frequencies, modes)
+
+    def excitation(self, levels: int) -> float:
+        """That of the highest of so many."""
+        found = np.zeros(1)
+        for frequency in self.frequencies:
+            found = np.sort((found[:, None] + frequency * np.arange(levels)).ravel())[:levels]
+        return float(found[-1])
+
+    def plan(self, excitation: float, exponent: float) -> Plan:
+        """On which states up to that energy fall by exp(-exponent), in position and in momentum alike."""
+        omega, shares = self.frequencies, self.modes**2
+        excited = 2 * max(excitation, 0.0) * (omega <= 1.001 * excitation)
+
+        def reach(ground: np.ndarray, classical: np.ndarray) -> np.ndarray:
+            variance = shares @ ground
+            turning = 2 * variance + shares @ (excited * classical)
+            return np.sqrt(turning) * np.interp(exponent * variance / turning, _DECAY, _BEYOND_TURNING)
+
+        half = self.units * reach(0.5 / omega, omega**-2.0)
+        return Plan(
+            self.center[:, None] + half[:, None] * np.array([-1, 1]), reach(omega / 2, 1 + 0 * omega) / self.units
+        )

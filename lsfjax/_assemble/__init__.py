@@ -1,0 +1,49 @@
+"""From an operator and its axes to the pencil of matrices in A v = E M v.
+
+This is the one place that chooses among the three kinds of pencil:
+
+- `Collocation` is the paper's dense matrix, on one axis of little sinc functions.
+- `Galerkin` is the weak form on one axis of elements, which is a chain of small blocks.
+- `Tensor` is collocation on several axes, which is applied axis by axis and is never held as a matrix.
+"""
+
+from lsfjax._axes import Axis, Elements, Sines
+from lsfjax._problem.channels import Symmetry
+from lsfjax._problem.operator import Operator
+
+from . import collocation, galerkin, tensor
+from .collocation import Collocation
+from .galerkin import Galerkin
+from .interface import Assembled, LinePencil
+from .tensor import Tensor
+
+__all__ = ["Assembled", "Collocation", "Galerkin", "LinePencil", "Tensor", "assemble", "refuse_unless_symmetric"]
+
+
+def assemble(
+    operator: Operator, axes: tuple[Axis, ...], levels: int, symmetry: Symmetry, *, searched: bool = False
+) -> Assembled:
+    """The pencil for the lowest `levels`. A Hermitian operator gives a complex symmetric one for its resonances.
+
+    On a mesh that was `searched`, the pencil need not be the paper's matrix, and may be corrected to converge faster.
+    """
+    if symmetry.has_complex_levels:
+        refuse_unless_symmetric(operator, "A complex potential")
+    match axes:
+        case (Elements() as axis,):
+            return galerkin.assemble(operator, axis, symmetry)
+        case (Sines() as axis,):
+            return collocation.assemble(operator, axis, levels, symmetry)
+    return tensor.assemble(operator, axes, levels, wall_terms=searched)  # type: ignore[arg-type]
+
+
+def refuse_unless_symmetric(operator: Operator, what: str) -> None:
+    """Complex levels need matrices that equal their transposes."""
+    if operator.geometry.bloch_k is not None:
+        raise ValueError(
+            f'{what} cannot take a Bloch boundary. For the edges of the bands, use "periodic" and "antiperiodic".'
+        )
+    if operator.channels and operator.functions["potential"].is_complex and not operator.has_complex_levels:
+        raise ValueError(
+            f"{what} cannot take complex couplings between channels in a Hermitian matrix: it must be symmetric."
+        )

@@ -1,0 +1,135 @@
+"""What assembly returns, and what the estimate and the states may ask of a pencil on one axis."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
+
+from lsfjax._axes.elements.path import Path
+from lsfjax._base.arrays import Array, squared
+from lsfjax._eigen import Blocks, Eigenpairs, Pencil
+from lsfjax._problem.channels import Symmetry
+from lsfjax._problem.coefficients import Coefficients
+
+
+class Assembled(NamedTuple):
+    """Eigenpairs are found on the `known` pencil, which has no derivatives. They get theirs afterwards."""
+
+    known: Any
+    status: Array
+    with_derivatives: Callable[
+        [Eigenpairs], tuple[Any, Array]
+    ]  # the pencil and the levels, as functions of the problem
+
+
+class Scale(NamedTuple):
+    """An eigenvalue of the pencil stands for the energy `floor + unit * value`."""
+
+    floor: Array
+    unit: Array
+
+
+class Rule(NamedTuple):
+    """A quadrature rule for states: the integral of psi_i* f psi_j w is a sum of weights values_i* f values_j."""
+
+    x: Array
+    weights: Array
+    values: Array  # with the axes (point, channel, level)
+
+    @property
+    def density(self) -> Array:
+        """The states' squares, with the axes (point, level)."""
+        return squared(self.values).sum(axis=1)
+
+
+class LinePencil(Pencil, Protocol):
+    """A problem's matrices on a mesh, and the way back from eigenvectors, as columns, to functions."""
+
+    @property
+    def symmetry(self) -> Symmetry: ...
+
+    @property
+    def scale(self) -> Scale: ...
+
+    def eigenpairs(self, wanted: range) -> tuple[int, Array, Array]:
+        """For a Hermitian pencil, the index of the first level that was solved for, the values and the vectors."""
+
+    def count_below(self, energies: Array) -> Array:
+        """For a known Hermitian pencil, the number of levels below each energy."""
+
+    def blocks(self) -> Blocks:
+        """A complex symmetric pencil, in the form that its eigensolver takes."""
+
+    @property
+    def start(self) -> tuple[Array, Array]:
+        """A complex eigenvalue near the lowest ones, and their rough distance from it."""
+
+    @property
+    def open_walls(self) -> Array:
+        """Whether each wall lies inside the domain, so that it cuts the states off."""
+
+    @property
+    def path(self) -> Path | None:
+        """None if the mesh lies on the real axis."""
+
+    def on_real_axis(self, vectors: Array) -> tuple["LinePencil", Array]:
+        """The pencil and the vectors without their parts on any rays."""
+
+    def in_padding(self, vectors: Array) -> Array:
+        """Whether each vector lives on the rows that a traced N leaves unused."""
+
+    def at_walls(self, vectors: Array) -> tuple[Coefficients, Array]:
+        """The coefficients beside the two walls, and the states' slopes there with the axes (side, channel, level)."""
+
+    @property
+    def channels(self) -> int:
+        """0 if the potential is a plain number. Its states then have one channel."""
+
+    @property
+    def edges(self) -> Array:
+        """Those of the pieces of the mesh."""
+
+    @property
+    def points(self) -> Array:
+        """Those at which the problem was sampled, in order."""
+
+    @property
+    def smooth_between(self) -> Array:
+        """Points between which the states are smooth."""
+
+    @property
+    def order(self) -> int:
+        """Gauss points between two of those that integrate the product of two states."""
+
+    @property
+    def spare_degree(self) -> int:
+        """That of a polynomial on each piece that `quadrature` can take beside two states."""
+
+    @property
+    def periodic(self) -> bool: ...
+
+    @property
+    def phase(self) -> Array | None:
+        """Bloch's factor from one cell to the next, if the states have one. They are then complex."""
+
+    def evaluate(self, vectors: Array, x: Array, *, weighted: bool = False) -> Array:
+        """The states, times w if `weighted`, with the axes (point, channel, level)."""
+
+    def at_nodes(self, vectors: Array) -> Array:
+        """The same at the mesh's points, in order, up to a positive factor for each point."""
+
+    def quadrature(self, vectors: Array) -> Rule:
+        """The mesh's own rule, which has as many points on each piece, in order."""
+
+    def weighted_states(self, vectors: Array, x: Array) -> tuple[Array, Array]:
+        """What a `Rule` at these points has as its weights for each unit of length, and as its values."""
+
+    def fringe(self, vectors: Array, x: Array) -> Array:
+        """For each point and state, whether it lies just inside the place where the state is cut off."""
+
+    def reflection(self, vectors: Array) -> tuple[Array, Array]:
+        """Whether the problem is symmetric about the center, and the overlaps with the mirrored states."""
+
+    def mirrored(self, vectors: Array) -> Array:
+        """The vectors of the states' mirror images, on a symmetric mesh."""
+
+    def curve(self) -> tuple[Array, Array]:
+        """Rising x, and the real or complex q / w there, dense enough to draw, with a column for any channel."""

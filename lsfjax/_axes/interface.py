@@ -1,0 +1,73 @@
+"""What every kind of axis provides."""
+
+import abc
+import dataclasses
+from typing import Self
+
+from lsfjax._base.arrays import Array, namespace, record, staged
+from lsfjax._base.ordered import places_in, search_sorted
+from lsfjax._problem.geometry import Geometry
+from lsfjax._problem.operator import Operator
+
+
+@record
+class Axis(abc.ABC):
+    """A finite basis of functions along one coordinate. In a batch of meshes, the arrays have leading axes."""
+
+    edges: Array  # the two walls and, between them, the joints of any elements
+
+    ring = False  # whether the functions themselves are periodic
+
+    @property
+    @abc.abstractmethod
+    def N(self) -> Array:
+        """The number of intervals between the points."""
+
+    @property
+    @abc.abstractmethod
+    def count(self) -> int:
+        """The number of functions that arrays have room for."""
+
+    @property
+    @abc.abstractmethod
+    def points(self) -> Array:
+        """One point for each function."""
+
+    @abc.abstractmethod
+    def standardized(self, least: float, most: int, *, alone: bool) -> Self:
+        """The axis refined to one of a few sizes, so that compiled code is reused. N is then `least` or more.
+
+        An axis that is `alone` in its mesh is cheap, and takes larger steps.
+        """
+
+    @property
+    def box(self) -> tuple[Array, Array]:
+        """The ends of the stretch of the real axis on which the states are known."""
+        return self.edges[..., 0], self.edges[..., -1]
+
+    def on(self, edges: Array) -> Self:
+        """The same functions, with each edge moved to a new place."""
+        return dataclasses.replace(self, edges=edges)
+
+    def following(self, operator: Operator, geometry: Geometry) -> Self:
+        """The axis adjusted to a nearby problem, onto whose breakpoints it has been stretched already."""
+        return self
+
+    def for_batches(self, operator: Operator) -> Self:
+        """The axis with whatever it must remember of this problem in order to follow many others."""
+        return self
+
+    def on_switches(self, operator: Operator) -> Array:
+        """Whether each edge lies on a jump or a kink that the formula shows."""
+        return False
+
+
+@staged
+def stretched(edges: Array, old: Array, new: Array) -> Array:
+    """The edges after the `old` breakpoints have moved to the `new` ones."""
+    # Each edge moves with its nearest breakpoint, so that the tiny elements beside a singular point keep their shape.
+    xp = namespace(edges)
+    nearest = places_in(old, edges)[0]
+    strain = xp.pad(xp.diff(new) / xp.diff(old) - 1, 1)[search_sorted(old, edges)]
+    offset = edges - old[nearest]
+    return xp.where(offset == 0, new[nearest], edges + (new - old)[nearest] + offset * strain)

@@ -1,1 +1,0 @@
-"""Choosing a mesh: the PMS length, a box fitted to the wanted levels, or a search to a tolerance."""

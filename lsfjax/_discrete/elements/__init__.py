@@ -1,1 +1,0 @@
-"""Polynomial elements, for all that the uniform mesh cannot take."""

@@ -1,1 +1,0 @@
-"""The paper's mesh: little sinc functions on evenly spaced points."""

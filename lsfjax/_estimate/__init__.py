@@ -1,0 +1,19 @@
+"""The errors of levels and of their derivatives. docs/method.md derives the formulas.
+
+A level's error has three parts. The mesh's part comes from the state's residual in a richer basis, the walls' part
+from the state's slope there, and the rest is rounding. The residual of a change of the operator gives the errors of
+the derivatives. Each kind of pencil has one module that measures its residuals: `collocation`, `galerkin` or `tensor`.
+"""
+
+from typing import Any
+
+from lsfjax._assemble import Collocation, Galerkin, Tensor
+
+from . import collocation, galerkin, tensor
+
+__all__ = ["residuals_of"]
+
+
+def residuals_of(pencil: Any) -> Any:
+    """The module for this pencil."""
+    return {Collocation: collocation, Galerkin: galerkin, Tensor: tensor}[type(pencil)]

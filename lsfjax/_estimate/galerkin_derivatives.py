@@ -1,0 +1,110 @@
+"""Each element's share of the relative error of the levels' derivatives."""
+
+import functools
+from typing import Any
+
+import jax
+import numpy as np
+
+from lsfjax._assemble.columns import acting, magnitude, summed
+from lsfjax._assemble.galerkin import Galerkin
+from lsfjax._assemble.sampling import integrable
+from lsfjax._axes import Elements
+from lsfjax._base.arrays import Array, namespace, over_rows, staged
+from lsfjax._base.ordered import search_sorted
+from lsfjax._eigen import Eigenpairs
+from lsfjax._problem.coefficients import Coefficients, at_each_entry
+from lsfjax._problem.operator import Operator
+from lsfjax._problem.variations import Differentiated, off_axis_variations, variations_of
+
+from . import shares as estimate
+from .derivatives import DerivativeErrors, Sizes, cut_off, worst
+from .fields import OCCUPIED, Fields
+from .oversampling import close_samples, held_drift, unseen
+
+
+def unresolved_changes(
+    operator: Operator, axis: Elements, differentiated: Differentiated, matrices: Galerkin, pairs: Eigenpairs
+) -> DerivativeErrors:
+    variations: Any = variations_of(operator, differentiated, axis.singular_ends)
+    if variations is None:
+        return DerivativeErrors.zero(len(axis.edges) - 1, len(pairs.values))
+    off_axis: Any = axis.path and off_axis_variations(operator, differentiated)
+    if axis.path:
+        variations = functools.partial(axis.path.sampled, variations, off_axis, matrices.factor)
+    changes = (
+        variations(axis.rule.points(axis.edges)),
+        close_samples(matrices, variations),
+        held_drift(matrices, off_axis),
+    )
+    moving_knots = operator.geometry.knots if differentiated.marks(operator).geometry.knots else None
+    errors = _errors(matrices, pairs.values, pairs.vectors, changes, moving_knots, response=differentiated.of_states)
+    if axis.path:
+        sound = axis.path.passes_no_singularity(axis.edges, off_axis, changes[0])
+        errors = errors._replace(walls=namespace(sound, errors).where(sound, errors.walls, np.inf))
+    return errors
+
+
+@staged
+def _errors(
+    matrices: Galerkin,
+    energies: Array,
+    vectors: Array,
+    changes: tuple[Coefficients, Coefficients, Array | None],
+    moving_knots: Array | None,
+    *,
+    response: bool,
+) -> DerivativeErrors:
+    """`changes` holds the coefficients' derivatives, their close samples and their drift, one row a direction."""
+    xp, rule, edges = namespace(matrices), matrices.rule, matrices.edges
+    fields, x = Fields.of(rule, matrices.half, matrices.samples, matrices.local(vectors)), rule.points(edges)
+    fringe = matrices.fringe(vectors, x.ravel())
+    density = summed(fields.weights * fields.density, fields.channels)
+    fade, close_x = _fade(fields, x, moving_knots), rule.close_points(edges)
+    close_fade = None if close_x is None else _fade(fields, close_x, moving_knots)
+    alive = xp.any(fields.y != 0, axis=(1, 2))
+    kinetic = fields.integral(abs(fields.p) * fields.slope2)
+
+    def faded(changes: Coefficients, fade: Array) -> Coefficients:
+        def one(f: Array) -> Array:
+            shown = xp.broadcast_to(alive[:, None] * fade, f.shape[:2])
+            return xp.where(at_each_entry(shown > 0, f), f * at_each_entry(shown, f), 0.0)
+
+        return jax.tree.map(one, changes)
+
+    def errors(sampled: tuple[Coefficients, Coefficients, Array | None]) -> DerivativeErrors:
+        samples, closer = (
+            integrable(edges, faded(sampled[0], fade), rule, matrices.symmetry),
+            faded(sampled[1], close_fade),
+        )
+        change, amplitude = fields.with_coefficients(samples), xp.abs(fields.y)
+        of_weight = xp.abs(fields.by_column(energies) * change.w)
+        acted = acting(xp.abs(samples.q), amplitude) + of_weight * amplitude
+        mean = fields.integral(xp.abs(change.p) * fields.slope2 + acted * amplitude)
+        sizes = Sizes.of(mean, fields.integral(acted) / fields.integral(abs(fields.w) * amplitude), energies, kinetic)
+
+        between = unseen(matrices, samples, closer, sampled[2])[0]
+        first_order = estimate.quadrature(change, energies) + estimate.missed(fields, between, energies)
+        mesh = sizes.relative(first_order, estimate.truncation(change, fields, energies) if response else 0.0)
+        size = magnitude(samples.q, fields.channels)[:, :, None] + of_weight[:, :, : len(energies)]
+        size = (size / xp.where(fields.w != 0, abs(fields.w), 1.0)).reshape(fringe.shape)
+        walls = cut_off(size, density.reshape(fringe.shape), fringe, sizes.first_order)
+        return DerivativeErrors(mesh, walls, xp.zeros_like(energies))
+
+    return worst(over_rows(errors, changes))
+
+
+def _fade(fields: Fields, x: Array, knots: Array | None) -> Array:
+    """A smooth factor that vanishes at knots that move.
+
+    A singularity that moves with its knot seems one power stronger when only the parameter is varied. The mesh
+    follows the knot, so that power is not there to resolve.
+    """
+    if knots is None:
+        return 1.0
+    xp = namespace(fields)
+    occupied = fields.by_element(fields.density)[:, 0] > OCCUPIED
+    piece, ends = search_sorted(knots, x), xp.concatenate([np.array([-np.inf]), knots, np.array([np.inf])])
+    left, right = x - ends[piece], ends[piece + 1] - x
+    length = xp.minimum(2 * xp.where(occupied, fields.half[:, 0, 0], 0.0).max(), left + right)
+    return 1 / (1 + length / left) / (1 + length / right)

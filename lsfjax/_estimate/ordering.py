@@ -1,0 +1,47 @@
+"""Levels are known by their indices, so the error of one level can put those of its neighbors in doubt."""
+
+import numpy as np
+
+from lsfjax._base.arrays import Array, namespace, running_max, staged
+
+_NEIGHBORS = 4  # above a level, that may overtake it
+_APART = 0.3  # states whose amplitudes overlap by less live in different wells
+_SAME_REAL_PART = 1e-6  # of the span, at most
+_LOST = 3e-3  # of the gap to its neighbor: a complex level with a larger error may not be one
+
+
+def passed_up(errors: Array, values: Array) -> Array:
+    """A level that may be off by more than its distance to a higher one puts that one's index in doubt."""
+    reach = errors[None, :] - (values[:, None] - values[None, :])
+    return namespace(reach).where(np.tri(len(values), dtype=bool), reach, 0.0).max(axis=1)
+
+
+@staged
+def passed_down(parts: Array, errors: Array, energies: Array, probability: Array, threshold: Array) -> Array:
+    """What the `parts` of the `errors` of higher levels add to those of lower ones. The level is each last axis.
+
+    A mesh that is too small or too coarse for one well raises its level, which may truly lie below that of another
+    well. Levels of one well keep their order. `probability` has one row for each part of space.
+    """
+    xp, count = namespace(parts, errors, energies, probability, threshold), len(energies)
+    amplitude, found = xp.sqrt(abs(probability)), xp.zeros_like(parts)
+    for step in range(1, min(_NEIGHBORS + 1, count)):
+        apart = (amplitude[:, step:] * amplitude[:, :-step]).sum(axis=0) < _APART
+        share = 1 - (energies[step:] - energies[:-step]) / errors[step:]
+        added = xp.where(apart & (share > 0) & (energies[step:] < threshold), share * parts[..., step:], 0.0)
+        found = xp.maximum(found, xp.pad(added, [(0, 0)] * (parts.ndim - 1) + [(0, step)]))
+    return found
+
+
+def in_order(values: Array, errors: Array, of_the_box: Array, span: Array) -> Array:
+    """By the real part, and where those tie within their errors, by the imaginary part."""
+    xp, gaps = namespace(values, errors, of_the_box), values[:, None] - values[None, :]
+    ties = abs(gaps.real) <= xp.minimum(errors[:, None] + errors[None, :], _SAME_REAL_PART * span)
+    return xp.argsort(xp.where(ties, gaps.imag > 0, gaps.real > 0).sum(axis=1) + len(values) * of_the_box, stable=True)
+
+
+def after_a_lost_level(values: Array, errors: Array, span: Array) -> Array:
+    """What must be added to the errors of levels in order. Their indices are no surer than those below."""
+    xp = namespace(values, errors)
+    gaps = xp.where(np.eye(len(values), dtype=bool), span, abs(values[:, None] - values[None, :])).min(axis=1)
+    return span * running_max(1.0 * ~(errors < _LOST * (gaps + _LOST * span)))

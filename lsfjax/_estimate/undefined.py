@@ -1,0 +1,80 @@
+"""Derivatives that no mesh makes right."""
+
+import jax
+import numpy as np
+
+from lsfjax._assemble.columns import magnitude
+from lsfjax._axes.elements.following import on_switches
+from lsfjax._base.arrays import Array, eps, namespace, staged
+from lsfjax._base.ordered import among
+from lsfjax._eigen import Eigenpairs
+from lsfjax._problem.functions import switches
+from lsfjax._problem.operator import Operator
+from lsfjax._problem.steps import is_a_step
+from lsfjax._problem.variations import Differentiated, Variations, variations_of
+
+_ON_THE_EDGE = 1e-10  # of the box: a switch this close has no edge of its own
+_BESIDE_AN_EDGE = 1e-6  # of the shorter element
+_JUMP = 1e-6  # relative to the coefficient, or for q to the span of the levels too
+_ACCEPTABLE = 1e-5  # of a band's curvature
+
+
+def undefined(operator: Operator, differentiated: Differentiated, edges: Array, pairs: Eigenpairs) -> Array:
+    """For each level, infinity or 0."""
+    found = np.zeros(len(pairs.values), bool)
+    if len(operator.geometry.deltas.places) and operator.switching:
+        found = found | _delta_leaves_a_switch(operator, differentiated, edges, pairs.values)
+    if len(edges) > 2 and any(jax.tree.leaves(differentiated.marks(operator).functions)):
+        found = found | _hides_a_step(operator, differentiated, edges, pairs.values)
+    if operator.geometry.wrap and differentiated.order > 1 and not operator.has_complex_levels:
+        found = found | _all_but_touching(pairs)
+    return namespace(found).where(found, np.inf, 0.0)
+
+
+def _hides_a_step(operator: Operator, differentiated: Differentiated, edges: Array, energies: Array) -> Array:
+    """Whether an edge lies on a jump whose movement the formula does not show, or in second order on such a kink.
+
+    Where a kink moves, it is the coefficient's derivative in the parameter that jumps.
+    """
+    xp, places, widths = namespace(edges), edges[1:-1], edges[1:] - edges[:-1]
+    near = _BESIDE_AN_EDGE * xp.minimum(widths[1:], widths[:-1]) + 1e3 * eps() * abs(places)
+    variations = variations_of(operator, differentiated) if differentiated.order > 1 else None
+    p, q, w = operator.coefficients(places - near)
+    sizes = p, magnitude(q, operator.channels) + abs(energies[-1] - energies[0]) * w, w
+
+    def relative(x: Array) -> Array:
+        parts = [jax.tree.map(lambda f: f[None], operator.coefficients(x)), *([variations(x)] if variations else [])]
+        rows = [
+            f.reshape(len(f), *x.shape, -1) / size[:, None]
+            for part in parts
+            for f, size in zip(part, sizes, strict=True)
+        ]
+        return namespace(rows).concatenate([row.transpose(1, 2, 0, 3).reshape(*x.shape, -1) for row in rows], axis=2)
+
+    shown = among(edges, operator.geometry.knots) | on_switches(operator, edges)
+    return (is_a_step(relative, places, near, _JUMP) & ~shown[1:-1]).any()
+
+
+def _delta_leaves_a_switch(operator: Operator, differentiated: Differentiated, edges: Array, energies: Array) -> Array:
+    """The two share an edge, so if they may part, the derivative would move both. A kink matters in second order."""
+    deltas = operator.geometry.deltas
+    near = _ON_THE_EDGE * (edges[-1] - edges[0]) + 4 * eps() * abs(deltas.places)
+    x = namespace(near).stack([deltas.places - near, deltas.places + near])
+    crossing = switches.crossed(*operator.indicators(x)) & (deltas.own_knots > 0)[:, None]
+    if not differentiated.marks(operator).geometry.deltas.places:
+        variations = Variations.of(Operator.indicators, operator, differentiated)
+        crossing = crossing & (False if variations is None else (variations(deltas.places) != 0).any(axis=0))
+    (p, q, w), span = operator.coefficients(x), abs(energies[-1] - energies[0])
+    jumps = (abs(p[1] - p[0]) > _JUMP * p[0]) | (abs(w[1] - w[0]) > _JUMP * w[0])
+    step, size = (magnitude(f, operator.channels) for f in (q[1] - q[0], q[0]))
+    jumps = jumps | (step > _JUMP * (size + span * w[0]))
+    return (crossing.any(axis=1) & (jumps | (differentiated.order > 1))).any()
+
+
+@staged
+def _all_but_touching(pairs: Eigenpairs) -> Array:
+    """A false coupling c between two bands, by rounding or by the mesh, adds c^2 / gap^3 to their curvature."""
+    xp, values = namespace(pairs), pairs.values
+    gaps, coupling = xp.abs(values[:, None] - values[None, :]), pairs.resolution + pairs.blur
+    spacing = (values[-1] - values[0]) / len(values)
+    return xp.any(~pairs.tied & (coupling[:, None] ** 2 * spacing > _ACCEPTABLE * gaps**3), axis=1)

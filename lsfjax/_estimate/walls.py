@@ -1,0 +1,156 @@
+"""What lies beyond the box: the error that its walls cause, and the start of the continuum."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from lsfjax._assemble import LinePencil
+from lsfjax._base.arrays import Array, freeze, namespace, single_precision, staged
+from lsfjax._native import Kernel, call, native_or
+from lsfjax._problem.coefficients import Coefficients, liouville_barrier, underflowing, with_some_weight
+from lsfjax._problem.continuation import uncertainty
+from lsfjax._problem.geometry import Deltas, Geometry
+from lsfjax._problem.operator import Operator
+
+_RATIO = 1.03
+_NEAR = _RATIO ** np.arange(176) - 1
+_CLOSER = _RATIO ** np.linspace(-1, 1, 32)
+_REACH = {single: np.concatenate([_NEAR, np.geomspace(300, 1e7 if single else 1e15, 16)]) for single in (False, True)}
+"""Distances from a wall, in units of L: close enough to meet a second well, then out to "infinity"."""
+
+
+class Outlook(NamedTuple):
+    """What the samples beyond each wall show. The last two are indices of samples."""
+
+    lowest: Array
+    farthest: Array  # that is defined
+    likeliest_dip: Array
+
+
+def beyond_walls(
+    operator: Operator, edges: Array, energies: Array, flux: Array, *, surveyed: bool
+) -> tuple[Array, Array]:
+    """The levels' errors and the continuum's threshold. `flux` is p y'^2, one row a wall.
+
+    Unless the caller has `surveyed` the problem, the likeliest sign of a narrow well on each side gets a closer look.
+    """
+    geometry = freeze(operator.geometry)
+    x, gaps = _outside(_after(flux, edges), geometry, _REACH[single_precision()][None, :])
+    samples = operator.frozen(x)
+    potential = _potential(x, samples, varying=operator.varying)
+    seen = _outlook(potential, energies)
+    if not surveyed:
+        x = _outside(edges, geometry, _around(seen.likeliest_dip))[0]
+        seen = _with_closer(seen, _potential(x, operator.frozen(x), varying=operator.varying))
+    errors, threshold = _judge(samples, potential, seen, gaps, edges, energies, flux, varying=operator.varying)
+    if len(geometry.deltas.places):
+        errors = errors + _missed_deltas(geometry.deltas, operator.frozen(geometry.deltas.places), edges, energies)
+    return errors, threshold
+
+
+@staged
+def _after(flux: Array, edges: Array) -> Array:
+    """The edges, since no flux is negative. XLA must wait for the flux, and so reuses the memory that that took."""
+    return namespace(flux).where(flux[0, 0] < 0, np.nan, edges)
+
+
+@staged
+def _missed_deltas(deltas: Deltas, samples: Coefficients, edges: Array, energies: Array) -> Array:
+    """How far each level lies above the state that an attractive delta function outside the box binds."""
+    xp, (p, q, w) = namespace(edges), samples
+    outside = ((deltas.places < edges[0]) | (deltas.places > edges[-1])) & (deltas.strengths < 0)
+    return xp.maximum(energies - xp.where(outside, (q - deltas.strengths**2 / (4 * p)) / w, np.inf).min(), 0.0)
+
+
+@staged
+def _outside(edges: Array, geometry: Geometry, reach: Array) -> tuple[Array, Array]:
+    xp = namespace(edges)
+    walls = xp.stack([edges[0], edges[-1]])[:, None]
+    gaps = xp.stack([edges[0] - geometry.low, geometry.high - edges[-1]])
+    distance = xp.minimum((edges[-1] - edges[0]) / 2 * reach, 0.999 * gaps[:, None])
+    return xp.where(gaps[:, None] > 0, walls + np.array([[-1], [1]]) * distance, walls.mean()), gaps
+
+
+@staged
+def _potential(x: Array, samples: Coefficients, *, varying: bool) -> Array:
+    if not varying:
+        return samples.q / samples.w[:, :1]
+    samples = with_some_weight(samples)
+    return samples.q / samples.w + liouville_barrier(x, samples)
+
+
+@staged
+def _outlook(potential: Array, energies: Array) -> Outlook:
+    return native_or(outlook_natively, outlook, potential, 2 * energies[0] - energies[-1])
+
+
+def outlook(potential: Array, zero: Array) -> Outlook:
+    """The tail of a narrow well shows as a dip long before any sample falls into the well.
+
+    A dip is measured by about the fourth difference of the logarithm of the height above `zero`. That hardly sees a
+    power or an exponential.
+    """
+    xp, height, undefined = (
+        namespace(potential),
+        potential[:, : len(_NEAR)] - zero,
+        namespace(potential).isnan(potential),
+    )
+    bend = height[:, :-2] * height[:, 2:] / height[:, 1:-1] ** 2
+    dip = 2 * bend[:, 1:-1] - bend[:, :-2] - bend[:, 2:]
+    farthest = xp.where(undefined, 0, np.arange(potential.shape[1])[None, :]).max(axis=1)
+    likeliest = 2 + xp.argmax(xp.where(xp.isfinite(dip) & (dip > 0), dip, 0.0), axis=1)
+    return Outlook(
+        xp.where(undefined, np.inf, potential).min(axis=1), farthest.astype(np.int32), likeliest.astype(np.int32)
+    )
+
+
+def outlook_natively(potential: Array, zero: Array, **options: Any) -> Outlook:
+    arrays = potential, namespace(zero).reshape(zero, 1)
+    lowest, farthest, likeliest = call(Kernel.OUTLOOK, arrays, [(2, 3)], [len(_NEAR)], **options)[0].T
+    return Outlook(lowest, farthest.astype(np.int32), likeliest.astype(np.int32))
+
+
+@staged
+def _around(sample: Array) -> Array:
+    return namespace(sample).asarray(1 + _NEAR)[sample][:, None] * _CLOSER[None, :] - 1
+
+
+@staged
+def _with_closer(seen: Outlook, potential: Array) -> Outlook:
+    xp = namespace(seen, potential)
+    return seen._replace(lowest=xp.minimum(seen.lowest, xp.where(xp.isnan(potential), np.inf, potential).min(axis=1)))
+
+
+@staged
+def _judge(
+    samples: Coefficients,
+    potential: Array,
+    seen: Outlook,
+    gaps: Array,
+    edges: Array,
+    energies: Array,
+    flux: Array,
+    *,
+    varying: bool,
+) -> tuple[Array, Array]:
+    xp = namespace(potential)
+    weightless = (samples.w < underflowing()) & (samples.p > underflowing())  # no continuum starts where w is zero
+    samples = with_some_weight(samples) if varying else samples
+    limits, no_weight = (xp.take_along_axis(f, seen.farthest[:, None], axis=1)[:, 0] for f in (potential, weightless))
+    threshold = xp.where(xp.isinf(gaps) & ~xp.isnan(limits) & ~no_weight, limits, np.inf).min()
+
+    # Moving a wall out by d lowers a level by p y'^2 d, and a decaying state reaches 1 / (2 kappa) further.
+    height, gap = seen.lowest[:, None] - energies[None, :], gaps[:, None]
+    kappa = xp.sqrt(xp.abs(height) * (samples.w / samples.p)[:, :1])
+    reach = xp.minimum(xp.minimum(gap, edges[-1] - edges[0]), xp.where(height > 0, 0.5 / kappa, np.inf))
+    # Where there is room outside for a state below a level, the level may not even have the right index.
+    missed = xp.where((height < 0) & (kappa * gap > 1) & ~weightless[:, :1], -height, 0.0)
+    return xp.where(gap > 0, 2 * flux * reach + missed, 0.0).sum(axis=0), threshold
+
+
+def tail_errors(operator: Operator, matrices: LinePencil, vectors: Array) -> Array:
+    """A tail that was continued past its formula is uncertain, and so are the levels that reach it."""
+    if not operator.tails:
+        return 0.0
+    rule = matrices.quadrature(vectors)
+    return (abs(rule.weights) * uncertainty(freeze(operator.tails), rule.x)) @ rule.density

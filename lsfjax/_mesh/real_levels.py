@@ -1,0 +1,41 @@
+"""The real levels of a Hermitian operator on one axis."""
+
+from lsfjax._assemble import assemble
+from lsfjax._base.arrays import freeze, namespace, traced
+from lsfjax._base.errors import Status, flag
+from lsfjax._estimate import residuals_of
+from lsfjax._estimate.ordering import passed_down
+from lsfjax._estimate.walls import beyond_walls
+from lsfjax._problem.operator import Operator
+from lsfjax._states import states_on
+
+from .grid import Grid
+from .solution import Solution
+
+
+def lowest(grid: Grid, operator: Operator, wanted: range, *, surveyed: bool) -> Solution:
+    solved = range(wanted.start, min(wanted.stop + max(grid.channels, 1), grid.unknowns))  # channels may tie
+    known, status, with_derivatives = assemble(operator, grid.axes, solved.stop, grid.symmetry)
+    first, values, vectors = known.eigenpairs(solved)
+
+    frozen = operator.without_derivatives() if traced(operator) else operator
+    levels = residuals_of(known).real_levels(frozen, freeze(grid.axes[0]), known, first, values, vectors, surveyed)
+    wall_errors, threshold = beyond_walls(frozen, known.edges, levels.energies, levels.flux, surveyed=surveyed)
+    xp = namespace(levels, wall_errors)
+    if not surveyed:
+        errors = xp.where(levels.is_padding, 0.0, levels.mesh.sum(axis=0) + wall_errors)
+        wall_errors = wall_errors + passed_down(errors, errors, levels.energies, levels.probability, threshold)
+
+    pencil, energies = with_derivatives(levels.pairs)
+    return Solution(
+        grid,
+        states_on(pencil, levels.pairs, first),
+        energies,
+        flag(xp.isfinite(levels.energies[0]), Status.ILL_CONDITIONED, status),
+        first,
+        span=levels.span,
+        threshold=threshold,
+        mesh_errors=levels.mesh,
+        wall_errors=wall_errors,
+        rounding=levels.rounding,
+    )

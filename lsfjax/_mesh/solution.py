@@ -1,0 +1,41 @@
+"""What a solve gives on any mesh."""
+
+import numpy as np
+
+from lsfjax._base.arrays import Array, freeze, record, static
+from lsfjax._estimate.derivatives import DerivativeErrors
+from lsfjax._states import States, rows_of
+
+from .grid import Grid
+
+
+@record
+class Solution:
+    """Only `energies` and `states` carry derivatives."""
+
+    grid: Grid
+    states: States
+    energies: Array
+    status: Array
+    first: int = static()  # the index of the first level here
+    span: Array  # from the problem's lowest energy, or about, to the highest one here
+    threshold: Array  # where the continuum starts
+    mesh_errors: Array  # one row for each part of the mesh that can be refined alone
+    wall_errors: Array  # falls as the box grows
+    rounding: Array
+    derivative_errors: DerivativeErrors | None = None  # where derivatives are held to the tolerance
+    of_the_box: Array = np.False_  # which complex levels belong to the box. No threshold tells those apart
+    upper_limits: Array = np.False_  # which resonances' widths are only that
+    may_be_bound: Array = np.False_  # whether a bound level may lie too close to the continuum for the box to show it
+
+    def rows(self, wanted: range) -> slice:
+        """Where the levels with these indices are."""
+        return rows_of(wanted, self.first)
+
+    @property
+    def errors(self) -> Array:
+        return self.mesh_errors.sum(axis=0) + self.wall_errors + self.rounding
+
+    @property
+    def bound(self) -> Array:
+        return (freeze(self.energies).real + self.rounding < self.threshold) & ~self.of_the_box

@@ -1,0 +1,163 @@
+"""States of one coordinate, on any kind of axis: their values and their integrals.
+
+The states of complex levels are normalized with nothing conjugated, and so are their integrals.
+"""
+
+import dataclasses
+from typing import Self
+
+import numpy as np
+
+from lsfjax._assemble.interface import LinePencil
+from lsfjax._axes.quadrature import composite_gauss
+from lsfjax._base.arrays import Array, eps, freeze, namespace, record, squared, staged
+from lsfjax._eigen import Eigenpairs, differentiable_vectors
+from lsfjax._plot import LevelDiagram
+from lsfjax._problem.functions import Pointwise
+from lsfjax._problem.operator import Operator
+
+from . import exterior, signs
+from .integrals import between, matrix_of
+from .interface import States
+from .parity import keeps_parity
+
+_VISIBLE = 0.005  # of a state's peak
+_DRAWN_POINTS = 1500
+_TILT = np.exp(-0.3j)  # a lobe that is purely imaginary counts by the sign of that part
+
+
+@record
+class LineStates(States):
+    pencil: LinePencil
+    keeps_parity: Array = 0.0
+
+    @property
+    def edges(self) -> list[Array]:
+        return [self.pencil.edges]
+
+    @property
+    def _is_complex(self) -> bool:
+        return self.pencil.symmetry.has_complex_levels
+
+    def varied_with(self, operator: Operator) -> Self:
+        if self._is_complex:
+            return self
+        return dataclasses.replace(self, keeps_parity=keeps_parity(operator, self.pencil, self.pairs))
+
+    def vectors(self) -> Array:
+        """The eigenvectors with their signs and ties settled, and with derivatives."""
+        if self._is_complex:
+            vectors = differentiable_vectors(self.pencil, self.pairs)[:, self.columns]
+            return vectors * _complex_signs(*freeze(self.pencil.on_real_axis(vectors)))
+        if self.pencil.phase is not None or self.pencil.channels:
+            return _with_fixed_phases(self.pencil, differentiable_vectors(self.pencil, self.pairs)[:, self.columns])
+        vectors, parities = _settle(*freeze((self.pencil, self.pairs)), first=self.first)
+        settled = self.pairs._replace(vectors=vectors, parities=self.keeps_parity * parities)
+        return differentiable_vectors(self.pencil, settled)[:, self.columns]
+
+    def values_at(self, x: tuple[Array, ...]) -> Array:
+        return exterior.nan_on_rays(self.pencil, x[0], _evaluate(*self.pencil.on_real_axis(self.vectors()), *x))
+
+    def matrix_of(self, f: Pointwise) -> Array:
+        whole = self.vectors()
+        matrices, vectors = self.pencil.on_real_axis(whole)
+        if not self._is_complex:
+            return matrix_of(f, matrices, vectors)
+        count, both = vectors.shape[1], namespace(vectors).concatenate([vectors.conj(), vectors], axis=1)
+        return exterior.with_rays(matrix_of(f, matrices, both)[:count, count:], f, self.pencil, whole)
+
+    def overlaps_with(self, other: Self) -> Array:
+        if other._is_complex and not self._is_complex:
+            return other.overlaps_with(self).T
+        mine, theirs = (self.pencil, self.vectors()), (other.pencil, other.vectors())
+        (left, bra), (right, ket) = (pencil.on_real_axis(vectors) for pencil, vectors in (mine, theirs))
+        return exterior.overlaps_with_rays(
+            _overlaps(left, bra.conj() if self._is_complex else bra, right, ket), mine, theirs
+        )
+
+    def weights(self) -> Array:
+        return _weights(self.pencil, self.vectors())
+
+    def density(self) -> tuple[Array, Array]:
+        """The points of a quadrature rule, and the probability of each state at each, without derivatives."""
+        matrices, vectors = freeze(self.pencil).on_real_axis(self.pairs.vectors[:, self.columns])
+        rule = matrices.quadrature(vectors)
+        return rule.x, (rule.weights[:, None] * rule.density).T
+
+    def picture(self, energies: Array, bound: Array) -> LevelDiagram:
+        matrices, vectors = self.pencil.on_real_axis(self.vectors())
+        x, (points, potential) = np.linspace(*_extent(matrices, vectors, bound), _DRAWN_POINTS), matrices.curve()
+        states = _evaluate(matrices, vectors, x)[: len(energies)]
+        absorption = potential.imag if self._is_complex and potential.imag.any() else None
+        return LevelDiagram(
+            points, potential.real, x, states if self._is_complex else states.real, energies, bound, absorption
+        )
+
+
+def _extent(matrices: LinePencil, vectors: np.ndarray, bound: np.ndarray) -> tuple[float, float]:
+    """Where the bound states can be seen, which may be a tiny part of the box."""
+    (low, high), points = matrices.edges[[0, -1]], matrices.points
+    if not len(bound):
+        return low, high
+    size = np.abs(_evaluate(matrices, vectors, points)).max(axis=1)[: len(bound)][bound if bound.any() else slice(None)]
+    visible = points[(size >= _VISIBLE * size.max(axis=1, keepdims=True)).any(axis=0)]
+    margin = 0.1 * np.ptp(visible) or (high - low) / (len(points) + 1)
+    return max(visible[0] - margin, low), min(visible[-1] + margin, high)
+
+
+@staged
+def _complex_signs(matrices: LinePencil, vectors: Array) -> Array:
+    """The signs that make the first sizable lobe of the leading channel positive."""
+    xp, at_nodes = namespace(matrices, vectors), matrices.at_nodes(vectors)
+    sizes = squared(at_nodes).sum(axis=0)
+    leads = np.arange(len(sizes))[:, None] == signs.leading_channel(sizes / (sizes.sum(axis=0) + eps() ** 2))
+    return signs.first_lobe_signs(xp.nan_to_num((_TILT * (leads * at_nodes).sum(axis=1)).real))
+
+
+@staged
+def _settle(matrices: LinePencil, pairs: Eigenpairs, *, first: int) -> tuple[Array, Array]:
+    """The vectors, and their parities, which are 0 unless the problem is symmetric."""
+    xp = namespace(matrices, pairs)
+    failed = ~xp.all(xp.isfinite(pairs.vectors))
+    vectors = xp.where(failed, 0.0, pairs.vectors)
+    symmetric, mirrored = matrices.reflection(vectors)
+    rotation = signs.parity_rotation(pairs.values, pairs.resolution, symmetric, mirrored, first)
+    parities = xp.diag(rotation.T @ mirrored @ rotation)
+    parities = xp.where(symmetric & (xp.abs(parities) > 1 - eps() ** 0.5), parities, 0.0)  # a partner may be unsolved
+    # Where a state has died out it stays zero, and takes no rounding from the states that go on.
+    reached = (1.0 * (vectors != 0)) @ (1.0 * (xp.abs(rotation) > eps() ** 0.4)) > 0
+    vectors = xp.where(reached, vectors @ rotation, 0.0)
+    at_nodes = xp.nan_to_num(matrices.at_nodes(vectors)[:, 0])
+    sign = signs.first_lobe_signs(at_nodes) if first or matrices.periodic else signs.leftmost_signs(at_nodes)
+    return xp.where(failed, np.nan, vectors * sign[None, :]), parities
+
+
+@staged
+def _with_fixed_phases(matrices: LinePencil, vectors: Array) -> Array:
+    rule = matrices.quadrature(vectors)
+    return vectors * signs.fixing(rule.values, rule.weights, matrices.at_nodes(vectors))
+
+
+@staged
+def _weights(matrices: LinePencil, vectors: Array) -> Array:
+    rule = matrices.quadrature(vectors)
+    return (rule.weights[:, None, None] * matrices.symmetry.product(rule.values, rule.values)).sum(axis=0).T
+
+
+@staged
+def _evaluate(matrices: LinePencil, vectors: Array, x: Array) -> Array:
+    xp, (low, high), flat, factor = namespace(matrices, x), (matrices.edges[0], matrices.edges[-1]), x.ravel(), 1.0
+    if matrices.phase is not None:
+        cell = freeze(xp.floor((flat - low) / (high - low)))
+        flat, factor = flat - cell * (high - low), xp.exp(1j * cell * xp.angle(matrices.phase))[:, None, None]
+        flat = flat + freeze(xp.clip(flat, low, high) - flat)  # rounding may have left it outside
+    return (factor * matrices.evaluate(vectors, flat)).T.reshape(vectors.shape[1], max(matrices.channels, 1), *x.shape)
+
+
+@staged
+def _overlaps(left: LinePencil, left_vectors: Array, right: LinePencil, right_vectors: Array) -> Array:
+    # Both sets of states are smooth between the points of the two meshes taken together.
+    xp = namespace(left)
+    edges = xp.sort(xp.concatenate([left.smooth_between, right.smooth_between]))
+    x, weights = composite_gauss(edges, max(left.order, right.order))
+    return between(left.evaluate(left_vectors, x, weighted=True), weights, right.evaluate(right_vectors, x))

@@ -1,0 +1,1 @@
+"""What the coefficients show before any mesh is made: wells, tails, jumps, and how far states reach by WKB."""

@@ -1,0 +1,271 @@
+"""What the real axis shows of a problem: where it has structure, and what it tends to at each end."""
+
+import functools
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from lsfjax._axes.elements.path import as_rows
+from lsfjax._base.arrays import eps
+from lsfjax._problem.channels import lowest_curve
+from lsfjax._problem.coefficients import Coefficients
+from lsfjax._problem.frobenius import SingularEnd
+from lsfjax._problem.operator import Operator
+from lsfjax._problem.variations import Differentiated, Variations, in_a_still_domain, off_axis_variations
+
+from . import far_field
+from .asymptotes import HARDY, refuse_collapse
+from .reflection import last_reflection
+from .sampled import PER_DECADE, Formula, Landscape
+from .singular_ends import singular_ends
+
+_SETTLED = 1e-5  # a tail that changes by less than this share over its last octave has levelled off
+_POLE, _OVERFLOWING = 1e6, 1e25
+_EVEN_SAMPLES = 600
+_ROUGHLY = 1e-3  # the error of a power or an area that is read from samples
+_TAIL = 0.7  # times the farthest distance, this power of the precision is where a long-range tail still shows
+
+
+class Region(NamedTuple):
+    """The part of the complex plane in which poles are wanted."""
+
+    low: float
+    high: float
+    max_width: float
+
+
+class End(NamedTuple):
+    """An infinite one."""
+
+    x: float  # the farthest sample
+    diagonal: np.ndarray  # of q / w there
+    levels_off: np.ndarray  # for each channel
+    thresholds: np.ndarray  # of the channels that do
+    falls: bool
+    long_range: np.ndarray  # for each threshold, whether infinitely many levels lie just below it
+
+
+def curves(samples: Coefficients) -> np.ndarray:
+    """The adiabatic ones, with the channel as a last axis."""
+    _, q, w = samples
+    if q.ndim == w.ndim:
+        return (q / w)[..., None]
+    finite = np.isfinite(q).all(axis=(-2, -1))[..., None]
+    q = np.where(finite[..., None], q, 0.0)
+    return np.where(finite, _eigenvalues(q), np.nan) / w[..., None]
+
+
+def _eigenvalues(matrices: np.ndarray) -> np.ndarray:
+    return np.linalg.eigvals(matrices) if np.iscomplexobj(matrices) else np.linalg.eigvalsh(matrices)
+
+
+def diagonals(samples: Coefficients) -> np.ndarray:
+    _, q, w = samples
+    return (q[..., None] if q.ndim == w.ndim else np.diagonal(q, axis1=-2, axis2=-1)) / w[..., None]
+
+
+class Terrain:
+    """`U` holds the curves at the rising points `x`, and `K` is p / w. `marks` enclose knots, joints and extrema."""
+
+    def __init__(
+        self, known: Operator, differentiated: Differentiated | None, hint: float | None, region: Region | None = None
+    ) -> None:
+        """The `region` is that of any poles that are wanted. Without one, states decay along the real axis."""
+        self.operator, self.differentiated, self.physical_sheet = known, differentiated, region is None
+        self.geometry = geometry = known.geometry
+        formula = Formula(known.joints if known.has_tables else None, complaint=lambda: known.complaint)
+        self._ladders, self.horizons = far_field.ladders(known, hint), np.array([-np.inf, np.inf])
+        """Beyond these an overflow has changed the formula's value, so no contour may go there."""
+        for side, ladder in self._ladders.items():
+            if drop := far_field.first_drop(known, ladder):
+                self.horizons[side] = ladder.x(drop.distance)
+        sample = known.curve if np.isinf(self.horizons).all() else self._within_horizons
+        self.landscape = landscape = Landscape(sample, geometry, known.varying, hint, PER_DECADE, (), formula)
+        real_part = landscape.samples
+        if known.has_complex_levels:
+            q = known.coefficients(landscape.x).q.real
+            real_part = real_part._replace(q=lowest_curve(q) if known.channels else q)
+        refuse_collapse(landscape.x, real_part, landscape.anchors, geometry)
+        landscape.zoom_on_minima()
+        switches = known.switch_places(landscape.x[None]) if known.switching else np.empty(0)
+        on_zero = [0.0] * bool(np.any(np.abs(switches) <= eps() ** 2) and 0.0 in landscape.anchors)
+        switches = switches[landscape.from_anchors(switches) > 1e-12 * np.abs(switches) + eps() ** 2]
+        self.stops, self.joints = np.union1d(np.append(geometry.knots, on_zero), switches), landscape.joints
+        self.features: dict[int, float] = {}  # the outermost on each side, once it has been sought
+        self._singular_ends: tuple[SingularEnd, ...] | None = None
+        self._sample()
+        self.ends = [None if geometry.finite[side] else self._end(side) for side in (0, 1)]
+        self.felt = [self._last_felt(side, region) if region else (2 * side - 1) * np.inf for side in (0, 1)]
+        """Beyond these places the potential's structure has no effect on the region's poles."""
+        self.extrema = self._extrema().clip(min(self.felt), max(self.felt))
+        marks = np.concatenate([self.stops, self.joints, self.extrema])
+        self.marks: Any = (marks.min(), marks.max()) if len(marks) else (0.0, 0.0)
+        if self.marks[0] < self.marks[1]:
+            landscape.add(np.linspace(marks.min(), marks.max(), _EVEN_SAMPLES))
+            self._sample()
+
+    def _within_horizons(self, x: np.ndarray) -> Coefficients:
+        return self.operator.curve(np.where((x > self.horizons[0]) & (x < self.horizons[1]), x, np.nan))
+
+    def _sample(self) -> None:
+        self.x, self.K, self.centrifugal = self.landscape.x, self.landscape.K, self.landscape.centrifugal
+        samples = self.operator.coefficients(self.x)
+        self.U = self.ranges = np.sort(curves(samples), axis=1)
+        """Re E and Im E of a level are means of those of V, so these eigenvalues of Re V and of Im V bound them."""
+        if self.operator.channels and self.operator.has_complex_levels:
+            self.ranges = curves(samples._replace(q=samples.q.real)) + 1j * curves(samples._replace(q=samples.q.imag))
+
+    def _end(self, side: int) -> End:
+        last, middle = self.x[-side], np.clip(0.0, self.x[0], self.x[-1])
+        farthest, ladder = middle + 0.9 * (last - middle), self._ladders[side]
+        tails = tuple(filter(None, [far_field.before_overflow(self.operator, ladder)]))
+        last = ladder.x(ladder.distance[-1]) if tails else last
+        x = middle + (last - middle) * np.array([0.9, 0.45, eps() ** _TAIL])
+        samples = self.operator.with_tails(tails).coefficients(x)
+        far, nearer, _ = diagonals(samples)
+        levels_off = (np.abs(far - nearer) <= _SETTLED * np.abs(far)) | (np.abs(far) < np.abs(nearer))
+        at_end, _, in_tail = (
+            np.reshape(q / w, (len(far), len(far)))[np.ix_(levels_off, levels_off)]
+            for q, w in zip(*samples[1:], strict=True)
+        )
+        thresholds, tail = (np.sort(_eigenvalues(U)) for U in (at_end, in_tail))
+        depth = (thresholds - tail).real - 64 * eps() * np.abs(thresholds)
+        kinetic = samples.p[2] / samples.w[2] / (x[2] - middle) ** 2
+        long_range = (abs(last) > eps() ** -_TAIL * 1e3) & (depth > HARDY * kinetic)
+        vanishing = np.abs(thresholds) < np.abs(tail) / 10
+        return End(
+            farthest,
+            far,
+            levels_off,
+            np.where(vanishing, 0.0, thresholds),
+            bool(np.any(~levels_off & (far.real < nearer.real))),
+            long_range,
+        )
+
+    def _last_felt(self, side: int, region: Region) -> float:
+        """A potential that falls stops reflecting the waves, and one that rises leaves their energies behind."""
+        end, outwards, U = self.ends[side], 2 * side - 1, self.U[:, 0].real
+        if end is None or end.levels_off.any():
+            return outwards * np.inf
+        if not end.falls:
+            allowed = np.flatnonzero(max(region.high, U[np.abs(self.x).argmin()]) >= U)
+            return float(self.x[np.clip(allowed[-side] + outwards, 0, len(U) - 1)])
+
+        def wavenumbers(x: np.ndarray) -> np.ndarray:
+            p, _, w = samples = self.operator.coefficients(x)
+            return np.sqrt((region.low - 0.5j * region.max_width - np.moveaxis(curves(samples), -1, 0)) * w / p)
+
+        has_a_top = not len(self.thresholds)
+        obstacles = [self.stops, self.joints, self.x[region.low < U], [self.x[U.argmax()] if has_a_top else 0.0]]
+        beyond = outwards * self.x >= (outwards * np.concatenate(obstacles)).max()
+        if beyond.sum() < 2:
+            return outwards * np.inf
+        return last_reflection(self.x[beyond][::outwards], wavenumbers, self.rows)
+
+    def _extrema(self) -> np.ndarray:
+        found, lowest = [], self.U[:, 0].real
+        beside_a_pole = (lowest + self.centrifugal / 2).argmin()
+        if lowest.min() < -_POLE * abs(lowest[beside_a_pole]) and 0 < beside_a_pole < len(lowest) - 1:
+            found.append(self.x[[beside_a_pole]])
+        for curve in (*self.U.real.T, *(self.U.imag.T if self.operator.has_complex_levels else ())):
+            steps, size = np.diff(curve), np.abs(self.U).max(axis=1)[1:]
+            moving = np.flatnonzero(np.abs(steps) > 1e3 * eps() * size + np.finfo(np.float32).tiny)
+            turns = np.flatnonzero(np.diff(steps[moving] > 0))
+            found += [self.x[moving[turns] + 1], self.x[moving[turns + 1]]]
+        return np.concatenate(found)
+
+    @property
+    def thresholds(self) -> np.ndarray:
+        return np.concatenate([np.empty(0), *(end.thresholds for end in self.ends if end)])
+
+    @property
+    def falls(self) -> bool:
+        return any(end.falls for end in self.ends if end)
+
+    @functools.cached_property
+    def core(self) -> np.ndarray:
+        """Which samples lie among the marks, or are next to them."""
+        low, high = np.searchsorted(self.x, self.marks)
+        return np.isin(np.arange(len(self.x)), np.arange(low - 1, high + 1))
+
+    @functools.cached_property
+    def far_rows(self) -> list[np.ndarray]:
+        return [self.rows(np.array([self.x[-side] if end is None else end.x])) for side, end in enumerate(self.ends)]
+
+    def bottom(self, among: np.ndarray) -> float:
+        """Roughly the least real part of a level that lives on these samples."""
+        sources, rates = self.landscape.surface_states
+        on_surfaces = self.ranges[sources].real.min(axis=1, initial=np.inf) - self.K[sources] * rates**2 * max(
+            len(rates), 1
+        )
+        U = self.ranges.real.min(axis=1)[among]
+        lowest, held_out = U.min(initial=np.inf), (U + self.centrifugal[among] / 2).min(initial=np.inf)
+        if lowest < -_POLE * abs(held_out):  # a state follows a pole only as far as its kinetic energy lets it
+            lowest = max(lowest, self._bottom_beside_a_pole(held_out))
+        return float(min(lowest, on_surfaces.min(initial=np.inf)))
+
+    def _bottom_beside_a_pole(self, held_out: float) -> float:
+        """A well too weak for `held_out` to show still binds on a line, but less than a delta of its area does."""
+        depth = np.maximum(-self.U.real.min(axis=1), 0.0)
+        area, deepest = np.trapezoid(depth, self.x), depth.argmax()
+        distance = self.landscape.from_anchors(self.x)
+        has_an_area = (depth * distance)[distance.argmin()] < _ROUGHLY * area
+        like_a_delta = -(area**2) / self.K[deepest]
+        return like_a_delta if has_an_area and like_a_delta < -_POLE * abs(held_out) else min(held_out, 2 * held_out)
+
+    def rows(self, z: np.ndarray) -> np.ndarray:
+        """The user's functions along a first axis, then their changes with any parameters that are differentiated."""
+        rows = [as_rows(self.operator.off_axis(np.ones(z.shape), z), z.shape)]
+        off_axis = (
+            self.differentiated and np.iscomplexobj(z) and off_axis_variations(self.operator, self.differentiated)
+        )
+        if off_axis:
+            rows.append(as_rows(off_axis(np.ones(z.shape), z), z.shape))
+        elif self.differentiated and self._on_axis_variations:
+            rows.append(as_rows(self._on_axis_variations(z), z.shape))
+        return np.concatenate(rows)
+
+    @functools.cached_property
+    def _on_axis_variations(self) -> Variations | None:
+        assert self.differentiated is not None
+        varied = in_a_still_domain(self.operator, self.differentiated)
+        return Variations.of(lambda tree, x: tree.off_axis(1 + 0 * x, x), self.operator, varied)
+
+    @property
+    def why_not_continued(self) -> str:
+        """Why no ray may have been found, as far as the functions or the real axis show it."""
+        reasons = [function.why_not_continued for function in self.operator.functions.values()]
+        for side, ladder in self._ladders.items():
+            tail, last = far_field.before_overflow(self.operator, ladder), self.x[-side]
+            is_cut_off = tail is None and not ladder.sound[-1] and np.abs(self.U[-side]).max() < _OVERFLOWING
+            if np.isfinite(self.horizons[side]) or (is_cut_off and self.operator.overflows(1.1 * last)):
+                reasons.append(f"The formula overflows near x = {last:.3g}, before it has died out: rewrite it.")
+        return " ".join(filter(None, reasons))
+
+    def no_continuation(self) -> ValueError:
+        reason = self.why_not_continued or (
+            "It grows off the axis, as one that keeps oscillating does, or it is not analytic there, as a real part or "
+            "the far side of a logarithm's cut is not. A table that reaches far into its tail gives the narrow poles."
+        )
+        return ValueError(
+            f"The potential has not died out where the waves leave, and it cannot be continued to complex x. {reason}"
+        )
+
+    def refuse_endless_ends(self, energy: float) -> None:
+        """Where p / w vanishes as the square of the distance or faster, waves take for ever to reach a finite end."""
+        for side in np.flatnonzero(self.geometry.finite) if self.operator.varying else ():
+            place = (self.geometry.low, self.geometry.high)[side]
+            distance = np.abs(self.x - place)
+            near = np.flatnonzero((distance > 1e3 * distance.min()) & (distance < 1e5 * distance.min()))
+            power = np.polyfit(np.log(distance[near]), np.log(self.K[near]), 1)[0] if len(near) > 1 else 0.0
+            if power > 2 - _ROUGHLY and self.landscape.U[near].max() < energy:
+                raise ValueError(
+                    f"Waves take for ever to reach the end at x = {place:.6g}, as they do at a horizon, so no boundary "
+                    "condition holds there. Move that end to infinity: write the problem in the tortoise coordinate, "
+                    "which is the integral of sqrt(w / p)."
+                )
+
+    def singular_ends(self, length: float) -> tuple[SingularEnd, ...]:
+        if self._singular_ends is None:
+            self._singular_ends = singular_ends(self.operator, self.landscape, lambda: length)
+        return self._singular_ends

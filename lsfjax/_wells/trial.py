@@ -1,0 +1,228 @@
+"""Gaussian trial states, whose energies show with no mesh whether a well holds a level, and how low that lies.
+
+A potential below a level proves nothing in several dimensions: the valleys of x^2 y^2 are too narrow to enter.
+
+The Gaussian of least energy is that of the self-consistent harmonic approximation. Its center feels no mean force, and
+it is the ground state of the mean curvature. Both means come from a quadratic fit to samples of the potential, so they
+exist at a pole, an edge or a wall too.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import numpy as np
+import scipy.special
+
+from lsfjax._axes.lattice import lattice
+from lsfjax._base.arrays import Array, eps, namespace, record, while_loop
+from lsfjax._base.hermitian import eigh
+from lsfjax._problem.operator import Operator
+
+_SAMPLES, _LEAST_AN_ORTHANT = 96, 16
+_WIDTHS_IN_A_DOMAIN = 6.4  # a Gaussian with so many has the kinetic energy of an empty box
+_WALL = 30  # times the kinetic energy: the potential that stands for a place where no state can be
+_CHANCE = 3  # standard errors, by which the mean of a potential's samples may come out too low
+_SCALES = 2.0 ** np.arange(-24, 25)
+_WEAKEST = 0.02  # depth times width squared, over the stiffness
+_MOST_STEPS, _LONGEST_MOVE, _SETTLED = 16, 2.0, 0.03  # the last two are in widths
+_WORSE = 0.01  # of the kinetic energy: a step that raises the energy by more is taken back
+_SPREAD, _STRETCHED = 100, 4  # a Gaussian that grows by the first factor is held by no well
+
+
+@functools.cache
+def normal_points(dims: int) -> np.ndarray:
+    """A sample of the unit normal distribution, with its symmetries and its variance. None is the center."""
+    signs = lattice([np.array([-1.0, 1.0])] * dims).reshape(-1, 1, dims)
+    count = max(_SAMPLES // len(signs), _LEAST_AN_ORTHANT)
+    ranks = quasi_random(count, dims).argsort(axis=0).argsort(axis=0)
+    points = scipy.special.ndtri(0.5 + (ranks + 0.5) / (2 * count))
+    return (signs * points / np.sqrt(np.mean(points**2))).reshape(-1, dims)
+
+
+@functools.cache
+def _to_quadratic(dims: int) -> np.ndarray:
+    """From values at the normal points to the matrix of the quadratic form that fits them best."""
+    z = normal_points(dims)
+    products = (z[:, :, None] * z[:, None, :]).reshape(len(z), -1)
+    return np.linalg.pinv(np.column_stack([products, np.ones(len(z))]), 1e-9)[:-1].T
+
+
+@functools.lru_cache(maxsize=8)
+def quasi_random(count: int, dims: int) -> np.ndarray:
+    """Points that fill the unit cube evenly: the multiples of powers of a generalized golden ratio, modulo one."""
+    ratio = max(np.roots([1, *[0] * (dims - 1), -1, -1]).real)
+    return (0.5 + np.arange(1, count + 1)[:, None] * ratio ** -np.arange(1.0, dims + 1)) % 1
+
+
+def inside(operator: Operator, x: Array) -> Array:
+    """The lowest surface of the potential, continued around any ring. It is infinite where no state can be."""
+    xp, (low, high), rings = namespace(operator, x), operator.ends.T, operator.rings
+    if not any(any(axis.finite) for axis in operator.geometries):
+        values = operator.curve(x).q
+        return xp.where(xp.isnan(values), np.inf, values)
+    if rings.any():
+        x = xp.where(rings, low + (x - low) % (high - low), x)
+    allowed = ((x > low) & (x < high)) | rings
+    values = operator.curve(xp.where(allowed, x, xp.stack([axis.inner_point for axis in operator.geometries]))).q
+    return xp.where(allowed.all(axis=-1) & ~xp.isnan(values), values, np.inf)
+
+
+class Gaussian(NamedTuple):
+    """A trial state with its energy. All fields may have the same batch axes in front.
+
+    Its density is the distribution of center + shape @ z, for a unit normal z. The columns of `shape` are its principal
+    axes, which are orthogonal once each coordinate is measured in the root of its stiffness.
+    """
+
+    center: Array
+    shape: Array
+    frequencies: Array  # of the oscillator whose ground state it is, along those axes
+    potential: Array  # its mean
+    bottom: Array  # its lowest sample
+    deviation: Array  # the root of the variance of H
+    slope: Array  # the mean derivatives of the potential in z
+    curvature: Array
+
+    @property
+    def kinetic(self) -> Array:
+        return self.frequencies.sum(axis=-1) / 4
+
+    @property
+    def energy(self) -> Array:
+        return self.kinetic + self.potential
+
+    @property
+    def widths(self) -> Array:
+        """The standard deviation of each coordinate."""
+        return (self.shape**2).sum(axis=-1) ** 0.5
+
+
+def trial(operator: Operator, center: Array, shape: Array) -> Gaussian:
+    xp, z = namespace(operator, center, shape), normal_points(operator.dims)
+    frequencies = 1 / (shape / operator.stiffness[:, None] * shape).sum(axis=-2)
+    kinetic = frequencies.sum(axis=-1, keepdims=True) / 4
+    V = inside(operator, center[..., None, :] + z @ shape.mT)
+    allowed = xp.isfinite(V)
+    share = allowed.mean(axis=-1, keepdims=True)
+    mean = xp.where(allowed, V, 0.0).mean(axis=-1, keepdims=True) / share
+    bottom, V = V.min(axis=-1), xp.where(allowed, V - mean, _WALL * kinetic)
+
+    # A potential that varies by far more than the kinetic energy is sampled by chance, as a lattice is by a wide state.
+    chance = xp.maximum(_CHANCE * V.std(axis=-1, keepdims=True) / len(z) ** 0.5 - kinetic, 0.0)
+    potential = (mean + chance + _WALL * kinetic * (1 - share) / share**2)[..., 0]
+    local_energies = V - frequencies @ (z**2).T / 4
+    return Gaussian(
+        xp.broadcast_to(center, frequencies.shape),
+        shape,
+        frequencies,
+        xp.where(xp.isnan(potential), np.inf, potential),
+        bottom,
+        local_energies.std(axis=-1),
+        V @ z / len(z),
+        2 * (V @ _to_quadratic(operator.dims)).reshape(shape.shape),
+    )
+
+
+@record
+class Well:
+    """All fields may have the same batch axes in front."""
+
+    minimum: Array  # of the potential, which may be a pole
+    state: Gaussian
+    lower: Array  # its lowest level lies between these two, as far as one Gaussian can tell
+    upper: Array
+    is_weak: Array  # whether it binds no Gaussian, though it may bind a wider state
+
+    def __len__(self) -> int:
+        return len(self.lower)
+
+    def __getitem__(self, index: Array) -> "Well":
+        return jax.tree.map(lambda part: part[index], self)
+
+
+def wells_at(operator: Operator, minima: Array, values: Array, widths: Array) -> Well:
+    """For rows of minima, with the potential and a rough width there. A place that is no well has infinite bounds."""
+    xp = namespace(operator, minima, widths)
+    first, binds, is_well = best_sizes(operator, minima, widths)
+    best = _relaxed(operator, first)
+    softest = best.frequencies.min(axis=-1)
+    reaches_a_lower_well = best.bottom < values - _WORSE * softest
+    spreads = first.frequencies.min(axis=-1) > softest * xp.where(reaches_a_lower_well, _STRETCHED, _SPREAD) ** 2
+    state = _chosen(spreads, first, best)
+    lower, upper = state.energy - _uncertainty(operator, state), state.energy + _uncertainty(operator, state)
+    # A state that is bound and yet spreads runs along a valley, whose floor starts a continuum and holds no level.
+    lower = xp.where(spreads & binds, best.energy + _uncertainty(operator, best), lower)
+    is_well = (is_well | ~spreads) & xp.isfinite(state.energy)
+    lower, upper = xp.where(is_well, lower, np.inf), xp.where(is_well, upper, np.inf)
+    return Well(minima, state, lower, upper, is_well & spreads & ~binds)
+
+
+def _uncertainty(operator: Operator, state: Gaussian) -> Array:
+    """By Weinstein's bound a level lies within the deviation of H. At a pole or a hard edge that says too little.
+
+    There a Gaussian is off by less than half its kinetic energy, and by all that it has along a flat ring.
+    """
+    on_rings = (_least_frequencies(operator) * operator.rings).sum() / 4
+    return namespace(state).fmin(state.deviation, state.kinetic / 2 + on_rings)
+
+
+def _least_frequencies(operator: Operator) -> Array:
+    """Along each axis, those at which a Gaussian still fits into the domain."""
+    return operator.stiffness * (_WIDTHS_IN_A_DOMAIN / (operator.ends[:, 1] - operator.ends[:, 0])) ** 2
+
+
+def _chosen(condition: Array, one: Gaussian, other: Gaussian) -> Gaussian:
+    def choose(a: Array, b: Array) -> Array:
+        return namespace(condition, a, b).where(condition.reshape(-1, *[1] * (a.ndim - 1)), a, b)
+
+    return jax.tree.map(choose, one, other)
+
+
+def best_sizes(operator: Operator, centers: Array, widths: Array) -> tuple[Gaussian, Array, Array]:
+    """The best Gaussians with these proportions, whether each is bound, and whether there is a well at all.
+
+    A well that is too weak to bind a Gaussian gets one of its own size.
+    """
+    xp, widest = namespace(operator, centers, widths), (operator.stiffness / _least_frequencies(operator)) ** 0.5
+    options = xp.minimum(xp.minimum(widths, widest)[:, None] * _SCALES[:, None], widest)
+    found = trial(operator, centers[:, None], options[..., None] * np.eye(operator.dims))
+    far = found.potential[:, -1:]
+    binds = found.energy.min(axis=1) < far[:, 0] + found.kinetic[:, -1] * (1 - _WORSE)
+    depth = far - found.potential - 64 * eps() * abs(far)
+    strength = xp.nan_to_num(depth / found.frequencies.mean(axis=-1), nan=0, posinf=0)
+    is_weak = ~binds & (strength.max(axis=1) > _WEAKEST)
+    best = xp.where(is_weak, strength.argmax(axis=1), found.energy.argmin(axis=1))
+    return jax.tree.map(lambda part: xp.asarray(part)[np.arange(len(centers)), best], found), binds, binds | is_weak
+
+
+class _Relaxation(NamedTuple):
+    state: Gaussian
+    pace: Array  # the share of a full step that each takes
+    change: Array  # the largest in the last step
+    steps: Array
+
+
+def _relaxed(operator: Operator, state: Gaussian) -> Gaussian:
+    """By Newton's method, with steps that level off at a factor of about 1.6 in each width."""
+    unit, roots = np.eye(operator.dims), operator.stiffness[:, None] ** 0.5
+    confinement = _least_frequencies(operator)[:, None] ** 2 / 2
+
+    def step(now: _Relaxation) -> _Relaxation:
+        xp, (state, pace, *_) = namespace(operator, now), now
+        axes, held_by = state.shape / roots, state.frequencies[:, None] / 2 * unit
+        curvature = state.curvature + axes.mT @ (confinement * axes)
+        stiffness = ((abs(curvature) + held_by) * unit).sum(axis=-1) / 2
+        move = xp.nan_to_num(pace[:, None] * xp.clip(-state.slope / stiffness, -_LONGEST_MOVE, _LONGEST_MOVE))
+        strain = (held_by - curvature) / (stiffness[:, None] + stiffness[:, :, None])
+        strain = xp.nan_to_num(pace[:, None, None] * xp.clip(strain, -1, 1)) / 2
+        axes = axes @ (unit + strain + strain @ strain / 2)
+        shape = roots * (axes @ eigh(axes.mT @ axes / abs(axes).max(axis=(1, 2), keepdims=True) ** 2)[1])
+        new = trial(operator, state.center + (state.shape @ move[..., None])[..., 0], shape)
+        accepted = new.energy < state.energy + _WORSE * state.kinetic
+        change = xp.maximum(abs(move).max(axis=1), abs(strain).max(axis=(1, 2))) * xp.isfinite(state.energy)
+        pace = xp.where(accepted, xp.minimum(1.5 * pace, 1.0), pace / 2)
+        return _Relaxation(_chosen(accepted, new, state), pace, change.max(), now.steps + 1)
+
+    start = _Relaxation(state, np.ones(len(state.center)), np.float64(1), 0)
+    return while_loop(lambda now: (now.change > _SETTLED) & (now.steps < _MOST_STEPS), step, start).state
