@@ -18,7 +18,7 @@ from lsfjax._problem.variations import Differentiated
 from . import galerkin_derivatives, shares
 from .derivatives import DerivativeErrors
 from .fields import OCCUPIED, Fields
-from .inside import ComplexLevels, RealLevels
+from .inside import SAFETY, ComplexLevels, RealLevels
 from .oversampling import close_samples, held_drift, unseen
 from .undefined import undefined
 
@@ -86,7 +86,9 @@ def _complex_levels(
     fields = Fields.of(matrices.rule, matrices.half, matrices.samples, given.local)
     found = shares.errors_by_element(fields, given)
     kinetic = fields.by_element(abs(fields.p) * fields.slope2)[inner].sum(axis=0) / found.probability[inner].sum(axis=0)
-    return ComplexLevels(found.error, found.irreducible.sum(axis=0), kinetic, found.magnitude)
+    # A condition number magnifies the estimate's own rounding too, and no refinement would remove that.
+    errors = namespace(found).maximum(found.error - SAFETY * _SUM_ROUNDINGS * eps() * found.magnitude, 0.0)
+    return ComplexLevels(errors, found.irreducible.sum(axis=0), kinetic, found.magnitude)
 
 
 @staged

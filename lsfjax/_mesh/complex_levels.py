@@ -107,6 +107,11 @@ def examined(
     surveyed: bool = True,
 ) -> Examined:
     """The levels nearest to the `guesses`, or so many of the lowest. Vectors to `start` from overrule the guesses."""
+    if isinstance(guesses, int) and grid.unknowns > MOST_DENSE:
+        raise ValueError(
+            f"A given mesh for a complex potential may have {MOST_DENSE:,} unknowns, and this one has "
+            f"{grid.unknowns:,}. Solve without N or mesh, or ask for fewer levels."
+        )
     assembled = assemble(operator, grid.axes, guesses if isinstance(guesses, int) else len(guesses), grid.symmetry)
     known = assembled.known
     (floor, unit), blocks = known.scale, known.blocks()
@@ -142,11 +147,6 @@ def in_order_of_real_parts(levels: Examined, operator: Operator, *, surveyed: bo
 
 def _lowest_by_real_part(pencil: LinePencil, count: int) -> Followed:
     blocks, (shift, scale), (floor, unit) = pencil.blocks(), pencil.start, pencil.scale
-    if blocks.rows > MOST_DENSE:
-        raise ValueError(
-            f"A given mesh for a complex potential may have {MOST_DENSE:,} unknowns, and this one has {blocks.rows:,}. "
-            "Solve without N or mesh, or ask for fewer levels."
-        )
     values, vectors = all_eigenpairs(blocks, shift)
     xp = namespace(values, vectors)
     is_spurious = ~xp.isfinite(values) | pencil.in_padding(vectors)

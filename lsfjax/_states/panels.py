@@ -89,10 +89,12 @@ def refined(
         return (state.rounds < effort.rounds) & (removable(state).sum(axis=0).max() > aim())
 
     def refine(state: _State) -> _State:
-        xp, badness = namespace(state), removable(state).max(axis=(1, 2))
-        chosen = xp.argsort(-badness)[: effort.panels_a_round]
+        # Each integral names its own worst panels, so that one which never converges does not starve the others.
+        xp, errors = namespace(state), removable(state)
+        shares = errors / xp.maximum(errors.sum(axis=0, keepdims=True), aim())
+        chosen = xp.argsort(-shares.max(axis=(1, 2)))[: effort.panels_a_round]
         if not compiled:
-            chosen = chosen[badness[chosen] > aim() / len(badness)]
+            chosen = chosen[errors[chosen].max(axis=(1, 2)) > aim() / len(errors)]
             state = _with_room(state, (_PARTS - 1) * len(chosen))
         slots = xp.concatenate([chosen, state.used + xp.arange((_PARTS - 1) * len(chosen))])
         parts = _cut(state.ends[chosen])
