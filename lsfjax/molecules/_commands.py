@@ -13,11 +13,11 @@ from lsfjax._base.progress import progress_bar
 from . import _plot
 from ._constants import constants
 from ._curve import Curve
-from ._doubts import error_of_the_asymptote, is_on_a_guess
 from ._levels import Levels, levels, rungs_of
 from ._read import read_curve, read_dipole
 from ._report import Report
 from ._transitions import both_levels, factors_between, lines
+from ._uncertainty import error_of_the_asymptote, is_on_a_guess
 from ._units import reduced_mass
 
 _POINTS_AN_ELEMENT = 64  # in a file of wavefunctions

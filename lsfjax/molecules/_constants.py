@@ -13,11 +13,11 @@ from lsfjax._solve import attempt
 
 from ._curve import Curve, interpolant_of
 from ._diatomic import checked_curve, kinetic_constant, problem_of
-from ._doubts import warn_if_on_a_guess
 from ._ladder import Ladder, level_rtol
 from ._pieces import Pieces, fit_pieces
 from ._profile import Point, Profile, minimum
 from ._splines import spread
+from ._uncertainty import warn_if_on_a_guess
 from ._units import reduced_mass
 
 _FITTED = 4  # levels

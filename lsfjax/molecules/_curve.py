@@ -78,7 +78,7 @@ class Curve:
         other = other._replace(tail=pieces.tail)
         self._interpolant = Interpolant(zero, pieces, other, guessed, reach, trials, noise)
         self.asymptote = zero + float(pieces.tail.limit)
-        points.warn_of_flaws(self.V[self.V.argmin() :].max() - zero or np.ptp(self.V), source)
+        points.warn_of_outliers(self.V[self.V.argmin() :].max() - zero or np.ptp(self.V), source)
 
     def __call__(self, r: Array) -> jax.Array:
         return to_jax(self._interpolant.zero + evaluate(checks.points(r), self._interpolant.pieces))

@@ -20,7 +20,7 @@ _TAIL_POWER = 6
 class Dipole:
     """A dipole or transition moment in debye, as a function of r in angstrom.
 
-    It is a spline inside the table, and holds the table's end values outside it. Gaps and flaws are as in a `Curve`.
+    It is a spline inside the table, and holds the table's end values outside it. Gaps and outliers are as in a `Curve`.
 
     Args:
         r, moment: The table, in any order.
@@ -43,7 +43,7 @@ class Dipole:
         self._other = spline_through(r[:rows], moment[:rows], other_degree(self.degree, rows, HIGHEST_DEGREE))
         self._noise = spline_through(r[:rows], noise_trials(points.noise[:rows]), self.degree)
         self._bridged = bridged(r, moment, gaps(r, self._last_row), _TAIL_POWER)
-        points.warn_of_flaws(np.abs(moment).max(), source)
+        points.warn_of_outliers(np.abs(moment).max(), source)
 
     def __call__(self, r: Array) -> jax.Array:
         r = checks.points(r)

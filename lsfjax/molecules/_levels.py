@@ -15,7 +15,11 @@ from lsfjax._states.perturbation import shifts
 
 from ._curve import Curve, interpolant_of
 from ._diatomic import checked_curve, kinetic_constant
-from ._doubts import (
+from ._ladder import Ladder, Rung, density_of
+from ._pieces import evaluate
+from ._profile import minimum
+from ._splines import SAFETY
+from ._uncertainty import (
     NOTICEABLE,
     NOTICEABLE_SHARE,
     error_of_the_asymptote,
@@ -24,10 +28,6 @@ from ._doubts import (
     warn_if_on_a_guess,
     warn_of_ends,
 )
-from ._ladder import Ladder, Rung, density_of
-from ._pieces import evaluate
-from ._profile import minimum
-from ._splines import SAFETY
 from ._units import reduced_mass
 
 Zero = Literal["file", "minimum", "ground", "limit"]

@@ -8,10 +8,11 @@ import numpy as np
 from lsfjax._base.errors import warn
 
 from . import _units
-from ._flaws import flaws, roughness, scatter
+from ._outliers import outliers
+from ._roughness import differences, scatter
 from ._splines import last_places
 
-_MOST_NAMED = 5  # flaws
+_MOST_NAMED = 5  # outliers
 
 
 class Points(NamedTuple):
@@ -39,15 +40,17 @@ class Points(NamedTuple):
         r, values, size = r[order], values[order], quantity.sizes[unit]
         places = last_places(values)
         # Round numbers may be exact, and then they lie on a smooth curve.
-        rounding = np.minimum(places / 12**0.5, roughness(r, values - values.min()).max(initial=0.0))
+        rounding = np.minimum(places / 12**0.5, np.abs(differences(r, values - values.min())).max(initial=0.0))
         noise = np.maximum(rounding, scatter(r, values - values.min()))
         return cls(
             r * _units.LENGTHS[length], values * size, noise * size, np.median(places) * size, order, r, quantity
         )
 
-    def warn_of_flaws(self, scale: float, source: "Source | None") -> None:
+    def warn_of_outliers(self, scale: float, source: "Source | None") -> None:
         """`scale` is the size of the table's features."""
-        found = flaws(self.r, self.values - self.values.min(), scale, self.last_place, next(iter(self.quantity.sizes)))
+        found = outliers(
+            self.r, self.values - self.values.min(), scale, self.last_place, next(iter(self.quantity.sizes))
+        )
         for count, (rows, text) in enumerate(found[:_MOST_NAMED], 1):
             places = self.given_r[list(rows)]
             digits = 6 if len({f"{r:.6g}" for r in places}) == len(rows) else 12

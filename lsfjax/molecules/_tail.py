@@ -6,7 +6,7 @@ import numpy as np
 
 from lsfjax._base.arrays import Array, namespace
 
-from ._flaws import MEDIAN_SIZE, roughness
+from ._roughness import MEDIAN_SIZE, differences
 
 _LAST_FEW = 24  # points, among which noise shows
 _ZIGZAG = 1 / 3  # of their curvatures change sign if noise rules. Pure noise gives three quarters
@@ -74,7 +74,7 @@ def noise_at_the_end(r: np.ndarray, V: np.ndarray) -> float:
     steps = np.abs(np.diff(V[V.argmin() :]))
     rounding = steps[steps > 0].min(initial=np.ptp(V)) / 12**0.5 if np.any(steps[-_LAST_FEW:] == 0) else 0.0
     count = max(_LAST_FEW, np.sum(r > _OUTER_PART * r[-1]))
-    rough = roughness(r[-count:], V[-count:])
+    rough = np.abs(differences(r[-count:], V[-count:]))
     return max(np.median(rough) / MEDIAN_SIZE if len(rough) else np.inf, rounding)
 
 
