@@ -18,6 +18,7 @@ import numpy as np
 from jax import lax
 from jax.extend.core import get_opaque_trace_state
 
+from .members import NUMPY, PerMember, known_array
 from .modes import standard_modes
 
 if "JAX_ENABLE_X64" not in os.environ:
@@ -68,19 +69,25 @@ def inside_jit() -> bool:
 
 
 def namespace(*trees: Any) -> Any:
-    return jnp if traced(*trees) else np
+    xp: Any = np
+    for leaf in _leaves(trees):
+        if isinstance(leaf, _Tracer):
+            return jnp
+        if type(leaf) is PerMember:
+            xp = NUMPY
+    return xp
 
 
 def _is_plain(leaf: Array) -> bool:
     """Whether NumPy can take it as it is."""
     kind = type(leaf)
-    return kind is np.float64 or (kind is np.ndarray and leaf.dtype.char not in "efFgG")
+    return kind is np.float64 or ((kind is np.ndarray or kind is PerMember) and leaf.dtype.char not in "efFgG")
 
 
 def _known(leaf: Array) -> Array:
     if _is_plain(leaf) or isinstance(leaf, _Tracer):
         return leaf
-    value = np.asarray(leaf)
+    value = known_array(leaf)
     return value.astype(_WIDEST.get(value.dtype.kind, value.dtype), copy=False)
 
 

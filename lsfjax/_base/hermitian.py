@@ -45,7 +45,7 @@ def eigh(matrices: Array) -> tuple[Array, Array]:
     xp, size = namespace(matrices), matrices.shape[-1]
     finite = xp.isfinite(matrices).all(axis=(-2, -1))[..., None]
     safe = xp.where(finite[..., None], matrices, 0.0)
-    values, vectors = np.linalg.eigh(safe) if xp is np else eigh_for_stacks(size)(safe.reshape(-1, size, size))
+    values, vectors = np.linalg.eigh(safe) if xp is not jnp else eigh_for_stacks(size)(safe.reshape(-1, size, size))
     return xp.where(finite, values.reshape(matrices.shape[:-1]), np.nan), vectors.reshape(matrices.shape)
 
 
@@ -91,7 +91,7 @@ def cutter(matrices: Array, ceiling: Array) -> Callable[[Array], Array]:
     """
     xp, known = namespace(freeze((matrices, ceiling))), freeze(matrices)
     steep = abs(known).sum(axis=-1).max(axis=-1) > ceiling
-    if xp is np and not steep.any():
+    if xp is not jnp and not steep.any():
         return lambda same: same
     values, vectors = eigh(known)
     scale = (vectors * xp.sqrt(1 / xp.maximum(values / ceiling, 1.0))[..., None, :]) @ adjoint(vectors)

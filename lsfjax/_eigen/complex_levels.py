@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, eigs
 
-from lsfjax._base.arrays import Array, eps, namespace, scrambled, while_loop
+from lsfjax._base.arrays import Array, eps, namespace, scrambled, traced, while_loop
 
 from .blocks import Blocks
 
@@ -113,7 +113,7 @@ def followed(pencil: Blocks, guesses: Array, start: Array | None, scale: Array, 
 
 def _orthogonal(pencil: Blocks, vectors: Array, together: Array) -> Array:
     xp = namespace(pencil, vectors, together)
-    for _ in range(_GRAM_SCHMIDT_PASSES if xp is not np or together.any() else 0):
+    for _ in range(_GRAM_SCHMIDT_PASSES if traced(pencil, vectors, together) or together.any() else 0):
         overlaps = vectors.T @ pencil.weighted(vectors)
         vectors = vectors - vectors @ xp.where(together, overlaps / xp.diagonal(overlaps)[:, None], 0.0)
     return vectors

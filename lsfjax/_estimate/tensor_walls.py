@@ -10,7 +10,7 @@ from lsfjax._assemble.columns import acting, summed
 from lsfjax._assemble.tensor import Tensor, kinetic_units
 from lsfjax._axes import EvenAxis, sines
 from lsfjax._axes.lattice import along, along_each, lattice, others
-from lsfjax._base.arrays import Array, namespace, over_rows, real_product, single_precision, squared, staged
+from lsfjax._base.arrays import Array, namespace, over_rows, real_product, single_precision, squared, staged, traced
 from lsfjax._base.hermitian import eigh
 from lsfjax._problem.operator import Operator
 
@@ -104,7 +104,7 @@ def threshold(operator: Operator, axes: tuple[EvenAxis, ...], distance: float | 
             V = _far_slices(operator, axes, exits, leaving, distance).reshape(
                 -1, *(axes[index].count for index in staying)
             )
-            if xp is np and V.min() - bottom > _CONFINING * top:
+            if not traced(V, bottom, top) and V.min() - bottom > _CONFINING * top:
                 continue
             kinetic = [units[index] * axes[index].kinetic() for index in staying]
             energies = over_rows(functools.partial(ground_state, kinetic, top), V, in_turn=True)
@@ -124,7 +124,7 @@ def _far_slices(
         return xp.moveaxis(operator.curve(lattice(coordinates)).q, leaving, range(len(leaving)))
 
     far = at(distance)
-    if xp is not np or np.isnan(far).any():
+    if traced(far) or np.isnan(far).any():
         far = xp.where(xp.isnan(far), at(_FARTHEST), far)
     return xp.where(xp.isnan(far), np.inf, far)
 

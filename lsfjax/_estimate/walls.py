@@ -105,7 +105,7 @@ def outlook(potential: Array, zero: Array) -> Outlook:
 
 
 def outlook_natively(potential: Array, zero: Array, **options: Any) -> Outlook:
-    arrays = potential, namespace(zero).reshape(zero, 1)
+    arrays = potential, namespace(zero).asarray(zero)[None]
     lowest, farthest, likeliest = call(Kernel.OUTLOOK, arrays, [(2, 3)], [len(_NEAR)], **options)[0].T
     return Outlook(lowest, farthest.astype(np.int32), likeliest.astype(np.int32))
 

@@ -13,6 +13,7 @@ import numpy as np
 from jax import lax
 
 from lsfjax._base.arrays import Array, per_device, real_dtype, traced
+from lsfjax._base.members import PerMember, has_members, with_member_axis
 
 from . import library
 
@@ -66,6 +67,10 @@ def call(
 ) -> list[Array]:
     """Results of these shapes. The kernel takes the best instruction set that there is, up to the one named."""
     numbers, level = np.array([*settings, 0], np.int64), library.INSTRUCTION_SETS.index(instruction_set)
+    if has_members(arrays):
+        arrays = [np.asarray(with_member_axis(array), float, order="C") for array in arrays]
+        shapes = [(max(map(len, arrays)), *shape) for shape in shapes]
+        return list(map(PerMember, _on_host(kernel, level, arrays, shapes, numbers)))
     if not traced(arrays):
         return _on_host(kernel, level, [np.asarray(array, float, order="C") for array in arrays], shapes, numbers)
     library.load_for_xla()

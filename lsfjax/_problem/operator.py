@@ -22,6 +22,7 @@ import numpy as np
 
 from lsfjax._base.arrays import Array, freeze, inside_jit, namespace, record, staged, static, traced
 from lsfjax._base.errors import Status, flag
+from lsfjax._base.members import PerMember
 
 from .boundaries import Bloch, Robin
 from .channels import Symmetry, lowest_curve, mean_curve, on_all
@@ -349,6 +350,8 @@ def _traced_samples(x: Array, parts: dict[str, Any], *, several: bool) -> Coeffi
 
 def _spread(value: Array, shape: tuple[int, ...]) -> np.ndarray:
     """`np.broadcast_to` for a number or a whole array, in a fifth of its time. A solve calls this a hundred times."""
+    if isinstance(value, PerMember):
+        return np.broadcast_to(value, shape)
     value = np.asarray(value)
     return value if value.shape == shape else np.ndarray(shape, value.dtype, value, strides=(0,) * len(shape))
 

@@ -8,6 +8,7 @@ import numpy as np
 import scipy.special
 
 from lsfjax._base.arrays import Array, eps, real_dtype
+from lsfjax._base.members import each_member, has_members, known_array
 
 from .program import Listing, Step, operations_in
 
@@ -92,7 +93,7 @@ def run_on_host(
     """The program's outputs, with the axes of x in front. With `dice`, each step rounds up or down at random."""
     flat = x.astype(real_dtype(), copy=False).reshape(-1, *listing.point)
     shape = x.shape[: x.ndim - len(listing.point)]
-    parameters = [np.asarray(p, jax.dtypes.canonicalize_dtype(np.asarray(p).dtype)) for p in parameters]
+    parameters = [known_array(p, jax.dtypes.canonicalize_dtype(known_array(p).dtype)) for p in parameters]
     blocks = [_run(listing, flat[at : at + _LARGE], parameters, dice) for at in range(0, max(len(flat), 1), _LARGE)]
     joined = blocks[0] if len(blocks) == 1 else map(np.concatenate, zip(*blocks, strict=True))
     return [values.reshape(shape + values.shape[1:]) for values in joined]
@@ -159,7 +160,7 @@ def _run(
         if function is None:
             results = _by_numpy(step, operands) or _arranged(step, operands, len(x)) or _by_jax(step, operands, len(x))
         else:
-            results = [np.asarray(function(*operands), dtype)]
+            results = [known_array(function(*operands), dtype)]
         if dice is not None and rounds:
             results = [results[0] * (1 + _misroundings(dice, results[0]))]
         for index, value in zip(step.outputs, results, strict=True):
@@ -192,16 +193,16 @@ def _by_numpy(step: Step, operands: list[Any]) -> list[np.ndarray] | None:
     if step.name == "iota":
         return [np.indices(options["shape"], step.result.dtype)[options["dimension"]]]
     if step.name == "squeeze":
-        return [np.squeeze(np.asarray(operands[0]), tuple(axis + lead for axis in options["dimensions"]))]
+        return [np.squeeze(known_array(operands[0]), tuple(axis + lead for axis in options["dimensions"]))]
     if step.name == "broadcast_in_dim" and not lead and len(operands) == 1:
         shape, kept = options["shape"], options["broadcast_dimensions"]
         return [np.broadcast_to(np.expand_dims(operands[0], [a for a in range(len(shape)) if a not in kept]), shape)]
     if step.name == "slice":
         starts, strides = options["start_indices"], options["strides"]
         index: Any = (..., *map(slice, starts, options["limit_indices"], strides or [1] * len(starts)))
-        return [np.asarray(operands[0])[index]]
+        return [known_array(operands[0])[index]]
     if step.name == "dynamic_slice" and not step.varying[0] and len(operands) == 2 and options["slice_sizes"] == (1,):
-        return [np.take(np.asarray(operands[0]), operands[1], mode="clip")[..., None]]
+        return [np.take(known_array(operands[0]), operands[1], mode="clip")[..., None]]
     if step.name == "searchsorted" and not step.varying[0] and (side := _side_of(step)):
         return [np.searchsorted(operands[0], operands[1], side).astype(step.result.dtype)]
     if not _is_elementwise(step):
@@ -209,10 +210,10 @@ def _by_numpy(step: Step, operands: list[Any]) -> list[np.ndarray] | None:
     # An operand is a scalar or has the result's rank.
     rank = 1 + step.result.ndim
     operands = [
-        a.reshape(a.shape + (1,) * (rank - a.ndim)) if varies else np.asarray(a)
+        a.reshape(a.shape + (1,) * (rank - a.ndim)) if varies else known_array(a)
         for a, varies in zip(operands, step.varying, strict=True)
     ]
-    return [np.asarray(ELEMENTWISE[step.name](*operands, *_exponent(step)), step.result.dtype)]
+    return [known_array(ELEMENTWISE[step.name](*operands, *_exponent(step)), step.result.dtype)]
 
 
 def _arranged(step: Step, operands: list[Any], count: int) -> list[np.ndarray] | None:
@@ -221,7 +222,7 @@ def _arranged(step: Step, operands: list[Any], count: int) -> list[np.ndarray] |
         return None
     options, shape = step.equation.params, step.result.shape
     if not any(step.varying):
-        once = _arranged(step._replace(varying=(True,) * len(operands)), [np.asarray(a)[None] for a in operands], 1)
+        once = _arranged(step._replace(varying=(True,) * len(operands)), [known_array(a)[None] for a in operands], 1)
         return once and [once[0][0]]
     arrays = [a if varies else _at_every_point(a, count) for a, varies in zip(operands, step.varying, strict=True)]
     match step.name:
@@ -247,6 +248,8 @@ def _side_of(lookup: Step) -> Any:
 
 
 def _by_jax(step: Step, operands: list[Any], count: int) -> list[Any]:
+    if has_members(operands):
+        return each_member(lambda own: _by_jax(step, own, count), operands)
     with jax.core.eval_context():  # the values are known, even if some caller is being traced
         if not any(step.varying):
             return step.bind(*operands)

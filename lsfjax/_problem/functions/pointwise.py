@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from lsfjax._base.arrays import Array, freeze, inside_jit, namespace, per_device, real_dtype, record, static, traced
+from lsfjax._base.members import known_array
 
 from . import joints, switches
 from .continued import continued_output, without_continuation
@@ -73,7 +74,7 @@ class Traced:
         return dataclasses.replace(self, parameters=[*self.parameters[: -len(arguments)], *arguments])
 
     def _on_host(self, x: Array) -> list[np.ndarray]:
-        return run_on_host(self.program.plain, np.asarray(x), self.parameters)
+        return run_on_host(self.program.plain, known_array(x), self.parameters)
 
     def _at_one_point(self, listing: Listing) -> Callable[[Array], list[Array]]:
         def outputs(x: Array) -> list[Array]:

@@ -1,0 +1,245 @@
+"""`vmap` for known values: run code that was written for one problem on many, with NumPy and with nothing compiled.
+
+A `PerMember` holds one array for each member of a batch, along a leading axis that the code does not see. NumPy hands
+each operation on it to this module, which has three ways to go on:
+
+1. The common operations have a rule that does all members in one call.
+2. Any other runs once for each member.
+3. Where members disagree on a branch or on a shape, the batch is split, and each part starts again.
+
+So the result is always that of a loop over the members, and the rules only make it quicker.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+from numpy.lib.mixins import NDArrayOperatorsMixin
+
+_ELEMENTWISE = {np.where, np.clip, np.nan_to_num, np.real, np.imag, np.angle, np.round, np.ones_like, np.zeros_like}
+_REDUCING = {np.sum, np.prod, np.mean, np.median, np.max, np.min, np.ptp, np.any, np.all, np.argmax, np.argmin}
+_ALONG_AN_AXIS = {np.cumsum: (1, None), np.sort: (1, -1), np.argsort: (1, -1), np.diff: (2, -1), np.repeat: (2, None)}
+"""For each, the position of its argument `axis`, and the default of that."""
+_ON_ONE_MEMBER = {np.shape, np.ndim, np.size, np.iscomplexobj, np.result_type}
+
+
+class _Disagreement(BaseException):
+    """It carries one label for each member, and those with equal labels agree. No `except Exception` may stop it."""
+
+
+class PerMember(NDArrayOperatorsMixin):
+    """`values` has the member as its first axis. If that has length one, all members share the array."""
+
+    __slots__ = ("values",)
+
+    def __init__(self, values: np.ndarray) -> None:
+        self.values = values
+
+    shape = property(lambda self: self.values.shape[1:])
+    ndim = property(lambda self: self.values.ndim - 1)
+    size = property(lambda self: math.prod(self.shape))
+    dtype = property(lambda self: self.values.dtype)
+    real = property(lambda self: PerMember(self.values.real))
+    imag = property(lambda self: PerMember(self.values.imag))
+    mT = property(lambda self: PerMember(self.values.mT))
+    T = property(lambda self: self.transpose(*range(self.ndim)[::-1]))
+
+    def __len__(self) -> int:
+        return len(self.values[0])
+
+    def __iter__(self) -> Iterator["PerMember"]:
+        return (self[row] for row in range(len(self)))
+
+    def __getattr__(self, name: str) -> Any:
+        """An array's method is NumPy's function of that name."""
+        if name.startswith("_") or not hasattr(np.ndarray, name):
+            raise AttributeError(name)
+        if name in ("sort", "put") or not hasattr(np, name):  # some of these change the array in place
+            raise _Disagreement(np.arange(len(self.values)))
+        return lambda *arguments, **options: getattr(np, name)(self, *arguments, **options)
+
+    def astype(self, dtype: Any, copy: bool = True) -> "PerMember":
+        return PerMember(self.values.astype(dtype, copy=copy))
+
+    def clip(self, min: Any = None, max: Any = None) -> Any:
+        return np.clip(self, min, max)
+
+    def reshape(self, *shape: Any) -> "PerMember":
+        shape = np.broadcast_to(0, self.size).reshape(*shape).shape
+        return PerMember(self.values.reshape(len(self.values), *shape))
+
+    def ravel(self) -> "PerMember":
+        return self.reshape(-1)
+
+    def transpose(self, *axes: int) -> "PerMember":
+        return PerMember(self.values.transpose(0, *(axis + 1 for axis in axes)))
+
+    def __getitem__(self, key: Any) -> Any:
+        key = key if isinstance(key, tuple) else (key,)
+        if isinstance(key[0], PerMember) and key[0].dtype != bool and all(isinstance(k, slice) for k in key[1:]):
+            members = np.arange(len(self.values)).reshape(-1, *[1] * key[0].ndim)
+            return PerMember(self.values[(members, key[0].values, *key[1:])])
+        if has_members(key):
+            return each_member(lambda array, key: array[key], self, key)
+        if all(isinstance(k, slice | None) or k is ... or type(k) is int for k in key):
+            return PerMember(self.values[(slice(None), *key)])
+        # NumPy may move the axes of index arrays to the front, but leaves a last axis where it is.
+        key = (*key, slice(None)) if any(k is ... for k in key) else key
+        return PerMember(np.moveaxis(np.moveaxis(self.values, 0, -1)[key], -1, 0))
+
+    def __setitem__(self, key: Any, value: Any) -> None:
+        raise _Disagreement(np.arange(len(self.values)))
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        """The value on which all members agree."""
+        rows = np.ascontiguousarray(self.values).reshape(len(self.values), -1).view(np.uint8)
+        if (rows != rows[0]).any():
+            raise _Disagreement(np.unique(rows, axis=0, return_inverse=True)[1])
+        return np.array(self.values[0], dtype)
+
+    def __bool__(self) -> bool:
+        return bool(np.asarray(self != 0))
+
+    def __int__(self) -> int:
+        return int(np.asarray(self.astype(int)))
+
+    def __index__(self) -> int:
+        return np.asarray(self).__index__()
+
+    def __float__(self) -> float:
+        return float(np.asarray(self))
+
+    def __format__(self, style: str) -> str:
+        return format(np.asarray(self), style)
+
+    def __array_ufunc__(self, ufunc: Any, method: str, *operands: Any, out: Any = None, **options: Any) -> Any:
+        """An operator such as `+=` makes a new array, as it does in JAX."""
+        if method == "at":
+            raise _Disagreement(np.arange(len(self.values)))
+        if method == "__call__" and ufunc is np.matmul:
+            return _matrix_product(*operands)
+        if method == "__call__" and ufunc.signature is None:
+            return jax.tree.map(PerMember, ufunc(*_aligned(operands), **options))
+        if method in ("accumulate", "reduce") and len(operands) == 1:
+            axis = _shifted(options.pop("axis", 0), self)
+            return PerMember(getattr(ufunc, method)(self.values, axis=axis, **options))
+        return each_member(getattr(ufunc, method), *operands, **options)
+
+    def __array_function__(self, function: Any, types: Any, arguments: tuple, options: dict[str, Any]) -> Any:
+        if function in _ON_ONE_MEMBER:
+            return function(*(a.values[0] if isinstance(a, PerMember) else a for a in arguments), **options)
+        result = None if has_members(list(options.values())) else _by_a_rule(function, *arguments, **options)
+        return each_member(function, *arguments, **options) if result is None else jax.tree.map(PerMember, result)
+
+
+class _NumPy:
+    """NumPy, but its `asarray` gives arrays that a `PerMember` can index."""
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(np, name)
+
+    @staticmethod
+    def asarray(array: Any, dtype: Any = None) -> PerMember:
+        if isinstance(array, list | tuple) and has_members(array):
+            array = np.stack([NUMPY.asarray(part) for part in array])
+        return PerMember(np.asarray(with_member_axis(array), dtype))
+
+
+NUMPY = _NumPy()
+
+
+def has_members(tree: Any) -> bool:
+    return any(type(leaf) is PerMember for leaf in jax.tree.leaves(tree))
+
+
+def with_member_axis(array: Any) -> np.ndarray:
+    return array.values if isinstance(array, PerMember) else np.asarray(array)[None]
+
+
+def known_array(array: Any, dtype: Any = None) -> Any:
+    """`np.asarray`, which leaves the members apart."""
+    return NUMPY.asarray(array, dtype) if type(array) is PerMember else np.asarray(array, dtype)
+
+
+def each_member(function: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
+    """Call a function that cannot take a `PerMember` once for each member."""
+    leaves, structure = jax.tree.flatten((arguments, options))
+    results = []
+    for member in range(max(len(leaf.values) for leaf in leaves if isinstance(leaf, PerMember))):
+        own = (leaf.values[member % len(leaf.values)] if isinstance(leaf, PerMember) else leaf for leaf in leaves)
+        own_arguments, own_options = jax.tree.unflatten(structure, own)
+        results.append(function(*own_arguments, **own_options))
+    shapes = [repr(jax.tree.map(np.shape, result)) for result in results]
+    if len(set(shapes)) > 1:
+        raise _Disagreement(np.unique(shapes, return_inverse=True)[1])
+    return jax.tree.map(lambda *parts: PerMember(np.stack(parts)), *results)
+
+
+def over_members(function: Callable[[Any], Any], members: Any) -> Any:
+    """`jax.vmap(function)(members)` for a pytree of NumPy arrays. The function may branch on their values."""
+    count = len(jax.tree.leaves(members)[0])
+    try:
+        result = function(jax.tree.map(PerMember if count > 1 else lambda leaf: leaf[0], members))
+    except _Disagreement as disagreement:
+        labels = np.resize(disagreement.args[0], count) if len(disagreement.args[0]) > 1 else np.arange(count)
+    else:
+        return jax.tree.map(lambda leaf: np.broadcast_to(with_member_axis(leaf), (count, *np.shape(leaf))), result)
+    groups = [np.flatnonzero(labels == label) for label in np.unique(labels)]
+    parts = [over_members(function, jax.tree.map(lambda leaf, rows=rows: leaf[rows], members)) for rows in groups]
+    order = np.argsort(np.concatenate(groups))
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves)[order], *parts)
+
+
+def _aligned(operands: Any) -> list[Any]:
+    """The operands, ready to broadcast against each other with the member as their first axis."""
+    rank = max(getattr(a, "ndim", None) or np.ndim(a) for a in operands)
+    return [a.values[(slice(None), *[None] * (rank - a.ndim))] if isinstance(a, PerMember) else a for a in operands]
+
+
+def _shifted(axis: Any, array: Any = None) -> Any:
+    """An axis of one member's array, or several, or None for all, as an axis of `values`."""
+    if axis is None:
+        return tuple(range(1, array.ndim + 1))
+    return tuple(one + (one >= 0) for one in axis) if isinstance(axis, tuple | list | range) else axis + (axis >= 0)
+
+
+def _matrix_product(left: Any, right: Any) -> PerMember:
+    if left.ndim == 1:
+        return _matrix_product(left[None], right)[(..., 0, *[slice(None)] * (right.ndim > 1))]
+    if right.ndim == 1:
+        return _matrix_product(left, right[:, None])[..., 0]
+    return PerMember(np.matmul(*_aligned((left, right))))
+
+
+def _by_a_rule(function: Any, first: Any, *rest: Any, **options: Any) -> Any:
+    """The result with the member as its first axis, or None if there is no rule for this call."""
+    if function in _ELEMENTWISE and not (function is np.where and not rest):
+        return function(*_aligned((first, *rest)), **options)
+    if function in (np.concatenate, np.stack):
+        parts, axis = [with_member_axis(part) for part in first], rest[0] if rest else options.pop("axis", 0)
+        count = max(map(len, parts))
+        parts = [part if len(part) == count else np.broadcast_to(part, (count, *part.shape[1:])) for part in parts]
+        return function(parts, _shifted(axis), **options)
+    if function is np.take_along_axis:
+        return function(with_member_axis(first), with_member_axis(rest[0]), _shifted([*rest, *options.values()][1]))
+    if not isinstance(first, PerMember) or has_members(rest):
+        return None
+
+    if function in _REDUCING or function in _ALONG_AN_AXIS:
+        position, default = _ALONG_AN_AXIS.get(function, (1, None))
+        axis = rest[position - 1] if len(rest) >= position else options.pop("axis", default)
+        if axis is None and not options.get("keepdims"):
+            first, axis = first.ravel(), 0
+        return function(first.values, *rest[: position - 1], axis=_shifted(axis, first), **options)
+    if function is np.pad:
+        return np.pad(first.values, [(0, 0), *np.broadcast_to(rest[0], (first.ndim, 2))], *rest[1:], **options)
+    if function in (np.moveaxis, np.expand_dims) and not options:
+        return function(first.values, *(_shifted(axis, first) for axis in rest))
+    if function is np.split:
+        return np.split(first.values, rest[0], _shifted([*rest, *options.values(), 0][1], first))
+    if function is np.broadcast_to and rest:
+        values = _aligned((first, np.broadcast_to(0, rest[0])))[0]
+        return np.broadcast_to(values, (len(values), *np.broadcast_shapes(rest[0])))
+    return None
