@@ -26,7 +26,10 @@ def _boxes(problem: Problem, N: Any, center: Any, basis: str, max_N: Any = None)
 
 
 def _dense(kinetic: list[Array], potential: Array, x: Array, symmetry: Symmetry, status: Array) -> jax.Array:
-    """From one kinetic matrix an axis. The rows run over the channels, and within each over the points in C order."""
+    """The matrix from one kinetic matrix an axis.
+
+    The rows run over the channels, and within each over the points in C order.
+    """
     xp, sizes = namespace(kinetic, potential), [len(matrix) for matrix in kinetic]
     total = sum(
         xp.kron(xp.kron(np.eye(math.prod(sizes[:axis])), matrix), np.eye(math.prod(sizes[axis + 1 :])))

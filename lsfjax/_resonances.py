@@ -19,7 +19,7 @@ from lsfjax._problem.operator import Operator
 from lsfjax._problem.problems import Problem
 from lsfjax._solve import concluded, warn_if_missed, with_derivative_errors
 from lsfjax._spectrum import Spectrum
-from lsfjax._survey.complex_survey import Region
+from lsfjax._survey.complex_survey import PoleWindow
 
 _LEFT_BEHIND = "The problem has left this mesh behind: call resonances without mesh to find a new one."
 
@@ -60,7 +60,7 @@ def resonances(
     refuse_unless_symmetric(operator, "resonances")
     status = operator.status
     if mesh is None:
-        (solution, wanted, advice), missing = search_resonances(operator, _region(window, max_width), tolerance)
+        (solution, wanted, advice), missing = search_resonances(operator, _pole_window(window, max_width), tolerance)
         if missing:
             warn(missing)
     else:
@@ -106,17 +106,17 @@ def _warn_of_cutoffs(spectrum: Spectrum) -> Array:
 
 
 @standard_modes()
-def poles_in(region: Region, problem: Problem, tolerance: Tolerance) -> tuple[Spectrum, bool]:
-    """`resonances` without its checks and warnings. And whether the search is sure to have missed no pole."""
+def poles_in(window: PoleWindow, problem: Problem, tolerance: Tolerance) -> tuple[Spectrum, bool]:
+    """The result of `resonances` without its checks and warnings, and whether the search surely missed no pole."""
     operator = Operator.of(problem, Symmetry.COMPLEX_SYMMETRIC)
-    (solution, wanted, advice), missing = search_resonances(operator, region, tolerance)
+    (solution, wanted, advice), missing = search_resonances(operator, window, tolerance)
     return concluded(problem, operator, solution, wanted, tolerance, operator.status, advice).spectrum, not missing
 
 
-def _region(window: Any, max_width: Any) -> Region:
+def _pole_window(window: Any, max_width: Any) -> PoleWindow:
     low, high = Window.of(window)
     if not np.isfinite(high - low):
         raise ValueError(f"window must have two finite ends, got ({low}, {high}).")
-    return Region(
+    return PoleWindow(
         low, high, high - low if max_width is None else float(freeze(checks.positive("max_width", max_width)))
     )

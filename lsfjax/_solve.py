@@ -135,7 +135,7 @@ def attempt(
 
 @standard_modes()
 def again_on(mesh: Mesh, problem: Problem, levels: int, tolerance: Tolerance) -> Spectrum:
-    """For a problem that differs only smoothly from the one whose mesh this is, so that it needs no second survey."""
+    """Solve a problem that differs only smoothly from the one whose mesh this is, and so needs no second survey."""
     grid, operator = _reused(_operator_on(mesh, problem), mesh)
     solution = solve_on(grid, operator, range(levels), surveyed=True)
     return concluded(problem, operator, solution, range(levels), tolerance, operator.status, "").spectrum
@@ -177,7 +177,7 @@ def _ready_for_derivatives(operator: Operator, solution: Solution, status: Array
 
 
 def mesh_for_levels(problem: Problem, levels: int, tolerance: Tolerance) -> Mesh:
-    """For a caller that computes only energies and their first derivatives, of this problem and of its neighbors."""
+    """A mesh for a caller that computes only energies and their first derivatives, here and for nearby problems."""
     operator = Operator.of(problem)
     return Mesh(search(operator, range(levels), tolerance, mesh_only=True).solution.grid.for_neighbors(operator))
 

@@ -15,11 +15,12 @@ from lsfjax._problem.operator import Operator
 from lsfjax._problem.variations import Differentiated, how_differentiated
 
 MESH_SHARE, WALL_SHARE = 0.5, 0.3
-"""Of the tolerance, that the mesh and the walls of one axis may each take."""
+"""The mesh and the walls may take these shares of the tolerance."""
 WALL_GROWTH = 1.5
 """Walls that take more than their share get this many times the e-folds of decay."""
-_SPARE_EFOLDS = 6  # of decay before a wall, beyond what the energies need. These are for the wavefunctions
-_DERIVATIVE_MARGIN = 1e-3  # the search aims this far below the error at which a derivative is reported
+_SPARE_EFOLDS = 6  # The wavefunctions need this many more e-folds of decay before a wall than the energies do.
+_DERIVATIVE_MARGIN = 1e-3  # The search aims this far below the error at which a derivative is reported.
+ILL_CONDITIONED = 1e5  # An ill conditioned level has this many times the rounding of an ordinary one.
 OF_ROUNDING = "Rounding allows no better. Loosen rtol or atol."
 _NOT_TRACEABLE = (
     "The search for a mesh needs the problem's values, which are not known under jit, vmap, jax.checkpoint or a "
@@ -60,7 +61,7 @@ class Criterion:
         return cls(known, tolerance, how_differentiated(operator, of_states=of_states))
 
     def efolds(self, spare: float = 1.0) -> float:
-        """Those by which the states on one axis must decay before a wall. The energy's error is the tail's square."""
+        """The e-folds by which states on one axis must decay before a wall. The energy's error is the tail's square."""
         return spare * _SPARE_EFOLDS - np.log(np.clip(self.tolerance.rtol, eps(), default_rtol())) / 2
 
     def with_derivative_errors(self, solution: Solution) -> Solution:

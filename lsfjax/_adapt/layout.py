@@ -6,20 +6,20 @@ As in the survey, U is the potential q / w, and K is the kinetic coefficient p /
 import numpy as np
 
 from lsfjax._base.arrays import eps
-from lsfjax._survey.real_survey import Survey
+from lsfjax._survey.real_survey import RealSurvey
 
-_RADIANS, _EFOLDS = 8.5, 11.0  # what one element is given of an oscillation, and of a decay
-_WEIGHT_EFOLDS = 10.0  # of p in one element. Three times as many make its matrix singular to rounding
-_GROWTH = 1.3  # an element is at most exp(this) times as long as its neighbor
-POWER_LAW = 30  # a barrier of up to this times K / x^2 makes a power of x that one element can follow
-_WELL_WIDTHS = 3  # of a shallow well, that its element may span
-_POLE_TIP = 1e-12  # a dip whose depth times its width squared is less than this times K is no well
-SHORTEST = 1e3  # roundings of x
+_RADIANS, _EFOLDS = 8.5, 11.0  # One element takes this much of an oscillation, and of a decay.
+_WEIGHT_EFOLDS = 10.0  # One element takes this much growth of p. Thrice as much makes its matrix singular.
+_GROWTH = 1.3  # An element is at most exp(this) times as long as its neighbor.
+POWER_LAW = 30  # A barrier of up to this times K / x^2 makes a power of x that one element can follow.
+_WELL_WIDTHS = 3  # An element spans at most this many widths of a shallow well.
+_POLE_TIP = 1e-12  # A dip whose depth times its width squared is less than this times K is no well.
+SHORTEST = 1e3  # An element is at least this many roundings of x long.
 _POINTS_AN_ELEMENT = 32
-_STRETCH = 0.1  # of an element: a remainder this small is shared out, and gets none of its own
+_STRETCH = 0.1  # A remainder below this share of an element is shared out, and gets none of its own.
 
 
-def element_lengths(survey: Survey, energy: float, exponent: float) -> np.ndarray:
+def element_lengths(survey: RealSurvey, energy: float, exponent: float) -> np.ndarray:
     """How long an element may be at each of the survey's samples."""
     length = _lengths_by_wavenumber(survey, energy, exponent)
     length = np.minimum(length, _lengths_by_weights(survey, energy, exponent))
@@ -33,15 +33,15 @@ def element_lengths(survey: Survey, energy: float, exponent: float) -> np.ndarra
     return with_limited_growth(survey.x, length)
 
 
-def _lengths_by_wavenumber(survey: Survey, energy: float, exponent: float) -> np.ndarray:
+def _lengths_by_wavenumber(survey: RealSurvey, energy: float, exponent: float) -> np.ndarray:
     kinetic = energy - survey.U
-    # Near an anchor, an inverse-square term makes a power of x, not a wave: refinement deals with that.
+    # Near a singular point, an inverse-square term makes a power of x, not a wave: refinement deals with that.
     wave, decay = kinetic - survey.centrifugal / 4, -kinetic - POWER_LAW * survey.centrifugal
     demand = np.where(kinetic > 0, wave / _RADIANS**2, decay / _EFOLDS**2)
     return np.where((demand > 0) & (survey.decay(energy) <= exponent), np.sqrt(survey.K / demand), np.inf)
 
 
-def _lengths_by_weights(survey: Survey, energy: float, exponent: float) -> np.ndarray | float:
+def _lengths_by_weights(survey: RealSurvey, energy: float, exponent: float) -> np.ndarray | float:
     """Where p changes exponentially, the states change as its square root, whatever the potential."""
     rate = survey.steepness
     return (
@@ -51,8 +51,8 @@ def _lengths_by_weights(survey: Survey, energy: float, exponent: float) -> np.nd
     )
 
 
-def _well_width(survey: Survey, energy: float, index: int) -> float:
-    """At half its depth below `energy`, for the minimum at this sample. Infinite if it is no well."""
+def _well_width(survey: RealSurvey, energy: float, index: int) -> float:
+    """The width of the well at this sample, at half its depth below `energy`. It is infinite if there is no well."""
     depth = energy - survey.U[index]
     above = survey.x[energy - depth / 2 < survey.U]
     beside = np.searchsorted(above, survey.x[index])
@@ -71,7 +71,7 @@ def with_limited_growth(x: np.ndarray, length: np.ndarray) -> np.ndarray:
 
 
 def thinned(x: np.ndarray, lengths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The same demand on a few dozen points an element. Most of the survey's crowd around its anchors."""
+    """The same lengths on a few dozen points an element. Most of the survey's points crowd around the singular ones."""
     elements = np.cumsum(np.diff(x, prepend=x[0]) / lengths)
     cell = np.floor(_POINTS_AN_ELEMENT * (elements - elements[lengths.argmin()]))
     changes = np.diff(cell) != 0
@@ -79,29 +79,29 @@ def thinned(x: np.ndarray, lengths: np.ndarray) -> tuple[np.ndarray, np.ndarray]
     return x[kept], lengths[kept]
 
 
-def _element_counter(x: np.ndarray, lengths: np.ndarray, stops: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Points that include `stops`, and how many elements of these `lengths` fit up to each."""
-    within = x[(x > stops[0]) & (x < stops[-1])]
-    grid = np.insert(within, np.searchsorted(within, stops), stops)
+def _element_counter(x: np.ndarray, lengths: np.ndarray, fixed_edges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Points that include `fixed_edges`, and how many elements of these `lengths` fit up to each."""
+    within = x[(x > fixed_edges[0]) & (x < fixed_edges[-1])]
+    grid = np.insert(within, np.searchsorted(within, fixed_edges), fixed_edges)
     local = np.interp(grid, x, lengths)
     return grid, np.concatenate([[0], np.cumsum(np.diff(grid) * 2 / (local[1:] + local[:-1]))])
 
 
-def demand(x: np.ndarray, lengths: np.ndarray, stops: np.ndarray) -> float:
-    """About how many elements `lay_out` would make with no limit."""
-    return float(max(_element_counter(x, lengths, stops)[1][-1], len(stops) - 1))
+def demand(x: np.ndarray, lengths: np.ndarray, fixed_edges: np.ndarray) -> float:
+    """An estimate of how many elements `lay_out` would make with no limit."""
+    return float(max(_element_counter(x, lengths, fixed_edges)[1][-1], len(fixed_edges) - 1))
 
 
-def lay_out(x: np.ndarray, lengths: np.ndarray, stops: np.ndarray, most: int) -> np.ndarray:
-    """Edges that include `stops` and follow `lengths`, stretched if need be to `most` elements."""
-    grid, total = _element_counter(x, lengths, stops)
-    marks = total[np.searchsorted(grid, stops)]
-    shares = np.diff(marks) * max(1, 2 / total[-1])
+def lay_out(x: np.ndarray, lengths: np.ndarray, fixed_edges: np.ndarray, most: int) -> np.ndarray:
+    """Edges that include `fixed_edges` and follow `lengths`, stretched if need be to `most` elements."""
+    grid, total = _element_counter(x, lengths, fixed_edges)
+    counts_at_edges = total[np.searchsorted(grid, fixed_edges)]
+    shares = np.diff(counts_at_edges) * max(1, 2 / total[-1])
     counts = np.maximum(np.ceil(shares - _STRETCH), 1)
     if counts.sum() > most:
         counts = 1 + np.floor(shares / shares.sum() * max(most - len(shares), 0))
     cuts = counts.astype(int) - 1
     stretch = np.repeat(np.arange(len(cuts)), cuts)
     rank = 1 + np.arange(len(stretch)) - (np.cumsum(cuts) - cuts)[stretch]
-    inner = marks[stretch] + rank * (np.diff(marks) / counts)[stretch]
-    return np.union1d(stops, np.interp(inner, total, grid))
+    inner = counts_at_edges[stretch] + rank * (np.diff(counts_at_edges) / counts)[stretch]
+    return np.union1d(fixed_edges, np.interp(inner, total, grid))

@@ -12,8 +12,8 @@ from .criterion import MESH_SHARE, Criterion
 
 Plan = TypeVar("Plan")
 
-_PATIENCE = 3  # rounds that may pass without halving the error
-_REFUTED = 10  # times an error estimate
+_PATIENCE = 3  # This many rounds may pass without halving the error.
+_REFUTED = 10  # An error estimate is refuted if the level then moves by this many times as much.
 
 
 def adapt(

@@ -7,19 +7,19 @@ import numpy as np
 
 from lsfjax._axes.elements.polynomials import DEGREE
 from lsfjax._base.arrays import eps
-from lsfjax._eigen import Floor
+from lsfjax._eigen import Shift
 from lsfjax._mesh import Grid, Solution
 
 from .criterion import MESH_SHARE, Criterion
 from .layout import SHORTEST
 from .loop import adapt
 
-_GRADING = 0.2  # between the lengths of elements that close in on a singular point
-_MOST_LAYERS = 8  # of those, in one round
+_GRADING = 0.2  # Elements that close in on a singular point shrink by this factor each.
+_MOST_LAYERS = 8  # One round adds at most this many of them.
 _MOST_ROUNDS = 100
-_NEGLIGIBLE_SHARE = 0.1  # of the tolerance: the elements that are not split hold at most this together
-_OUTWEIGHED = 1e-6  # an error this far below the worst element's may be a side effect of that one
-_LATTICE, _ALIKE = 32, 0.7  # elements; and the share of the worst one's length from which another is split with it
+_NEGLIGIBLE_SHARE = 0.1  # The elements that are not split hold at most this share of the tolerance together.
+_OUTWEIGHED = 1e-6  # An error this far below the worst element's may be a side effect of that one.
+_LATTICE, _ALIKE = 32, 0.7  # From this many elements on, all those of that share of the worst one's length are split.
 
 
 class Splitter:
@@ -78,7 +78,7 @@ def split_until_met(
             return None
         axis = grid.elements.split_at(edges)
         if not (solution.first or grid.symmetry.has_complex_levels):  # the lowest level is now known
-            axis = dataclasses.replace(axis, floor=Floor(solution.energies[0] - axis.floor.step / 2, axis.floor.step))
+            axis = dataclasses.replace(axis, shift=Shift(solution.energies[0] - axis.shift.step / 2, axis.shift.step))
         return grid.with_axes([axis])
 
     return adapt(grid, solve, refine, rounds=_MOST_ROUNDS, criterion=criterion)
@@ -103,5 +103,5 @@ def _crowded(criterion: Criterion, solution: Solution) -> bool:
 
     In a deep lattice the levels then take turns, each in a well of its own, so all wells are refined together.
     """
-    rows, gaps = solution.rows(criterion.levels), np.pad(abs(np.diff(solution.energies)), 1, constant_values=np.inf)
+    rows, gaps = solution.rows(criterion.levels), np.pad(np.abs(np.diff(solution.energies)), 1, constant_values=np.inf)
     return bool(min(gaps[rows.start], gaps[min(rows.stop, len(gaps) - 1)]) < solution.errors[rows].max())

@@ -28,7 +28,7 @@ from .interface import Assembled, Rule, Scale
 # A wall far above the top kinetic energy N^2 costs every level its digits. Once one passes the first
 # multiple, the potential is cut at the second, which moves a level by a thousandth of its mesh error.
 _STEEP, CUT = 1e5, 1e3
-_FRINGE = 1.5  # spacings from a wall, which takes in one point
+FRINGE = 1.5  # A state counts as cut off within this many spacings of a wall, which takes in one point.
 
 
 @record
@@ -150,7 +150,7 @@ class Collocation:
 
     def fringe(self, vectors: Array, x: Array) -> Array:
         low, high = self.edges
-        width = _FRINGE * (high - low) / self.N
+        width = FRINGE * (high - low) / self.N
         return ((self.open_walls[0] & (x < low + width)) | (self.open_walls[1] & (x > high - width)))[:, None]
 
     def reflection(self, vectors: Array) -> tuple[Array, Array]:

@@ -20,12 +20,12 @@ def acting(f: Array, columns: Array) -> Array:
 
 
 def summed(columns: Array, channels: int) -> Array:
-    """Over the channels, which leaves one column a level."""
+    """The sum over the channels, which leaves one column a level."""
     return columns.reshape(*columns.shape[:-1], channels, -1).sum(axis=-2) if channels > 1 else columns
 
 
 def by_channel(columns: Array, channels: int) -> Array:
-    """With the axes (..., channel, level). A plain potential has one channel."""
+    """The columns with the axes (..., channel, level). A plain potential has one channel."""
     return columns.reshape(*columns.shape[:-1], max(channels, 1), -1)
 
 

@@ -20,7 +20,7 @@ from lsfjax._axes.elements.rules import WEIGHTED_TERMS, ElementRule
 from lsfjax._base.arrays import Array, added_up, eps, freeze, in_blocks, namespace, record, staged, static
 from lsfjax._base.errors import raise_if_known
 from lsfjax._base.ordered import places_in, search_sorted
-from lsfjax._eigen import Blocks, Chain, Eigenpairs, Floor, differentiable_values
+from lsfjax._eigen import Blocks, Chain, Eigenpairs, Shift, differentiable_values
 from lsfjax._problem.channels import Symmetry
 from lsfjax._problem.coefficients import Coefficients
 from lsfjax._problem.frobenius import NO_FACTOR, Factor, Factored
@@ -32,10 +32,10 @@ from .interface import Assembled, Rule, Scale
 from .sampling import sample
 
 _GRADED = 0.2 ** np.arange(12)
-_CORNERS = np.eye((poly.DEGREE + 1) ** 2)[[0, poly.DEGREE + 2]]  # the entries of the two hats with themselves
-_FROM_THE_BOTTOM = 32  # up to this index the lower levels are solved too, since they fix the signs of the states
-_OFF_THE_LEVELS = 0.013 + 0.037j  # of their scale: a shift that lies on no symmetry of the spectrum
-_FRINGE = 0.2  # of the last element that a state reaches: about two e-folds of its decay
+_CORNERS = np.eye((poly.DEGREE + 1) ** 2)[[0, poly.DEGREE + 2]]  # These pick each hat's entry with itself.
+_FROM_THE_BOTTOM = 32  # Up to this index the lower levels are solved too, since they fix the signs of the states.
+_OFF_THE_LEVELS = 0.013 + 0.037j  # A shift by this share of the levels' scale lies on no symmetry of the spectrum.
+_FRINGE = 0.2  # This share of the last element that a state reaches holds about two e-folds of its decay.
 
 
 def _shapes(from_left: Array, from_right: Array) -> Array:
@@ -127,7 +127,7 @@ class Galerkin:
 
     @property
     def start(self) -> tuple[Array, Array]:
-        shift, step = self.chain.floor
+        shift, step = self.chain.shift
         return shift + _OFF_THE_LEVELS * step, step
 
     def in_padding(self, vectors: Array) -> Array:
@@ -142,13 +142,11 @@ class Galerkin:
         if self.path is None:
             return self, vectors
         xp, inner, (left, right) = namespace(self, vectors), self.path.inner, self.path.elements
-        (p, q, w), local, edges = (
-            (f[inner] for f in self.samples),
-            self.local(vectors)[inner],
-            slice(left, -right or None),
-        )
+        p, q, w = (f[inner] for f in self.samples)
+        local = self.local(vectors)[inner]
+        edges = slice(left, -right or None)
         coupling = None if self.chain.coupling is None else self.chain.coupling[inner]
-        chain = Chain(self.chain.stiffness[inner], self.chain.mass[inner], xp.ones(2), None, self.chain.floor, coupling)
+        chain = Chain(self.chain.stiffness[inner], self.chain.mass[inner], xp.ones(2), None, self.chain.shift, coupling)
         part = dataclasses.replace(
             self,
             edges=self.edges[edges],
@@ -266,7 +264,7 @@ def assemble(operator: Operator, axis: Elements, symmetry: Symmetry) -> Assemble
     factored = Factored.of(operator, axis.singular_ends)
     samples, slivers, status = sample(factored, axis, symmetry)
     raise_if_known(status)
-    given = axis.edges, samples, _geometry_on(axis.path, factored), axis.floor, factored.factor
+    given = axis.edges, samples, _geometry_on(axis.path, factored), axis.shift, factored.factor
     pencil = weak_form(*given, rule=axis.rule, varying=factored.varying, symmetry=symmetry)
     pencil = dataclasses.replace(pencil, path=axis.path)
     known = dataclasses.replace(freeze(pencil), slivers=slivers)
@@ -289,7 +287,7 @@ def weak_form(
     edges: Array,
     samples: Coefficients,
     geometry: Geometry,
-    floor: Floor,
+    shift: Shift,
     factor: Factor = NO_FACTOR,
     *,
     rule: ElementRule,
@@ -317,7 +315,7 @@ def weak_form(
     stiffness = xp.concatenate([p / half, q * half, corners], axis=1) @ np.vstack([kinetic, potential, _CORNERS])
     shape = -1, poly.DEGREE + 1, poly.DEGREE + 1
     mass = ((w * half) @ weight).reshape(shape)
-    chain = Chain(stiffness.reshape(shape), mass, 1.0 * free, geometry.phase, floor, coupling)
+    chain = Chain(stiffness.reshape(shape), mass, 1.0 * free, geometry.phase, shift, coupling)
     return Galerkin(edges, samples, chain, terms, ~on_ends, factor, rule, symmetry)
 
 

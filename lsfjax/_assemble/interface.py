@@ -5,6 +5,7 @@ from typing import Any, NamedTuple, Protocol
 
 from lsfjax._axes.elements.path import Path
 from lsfjax._base.arrays import Array, squared
+from lsfjax._base.shapes import Edges, Flags, Levels, Points, Vectors, Wavefunctions
 from lsfjax._eigen import Blocks, Eigenpairs, Pencil
 from lsfjax._problem.channels import Symmetry
 from lsfjax._problem.coefficients import Coefficients
@@ -15,9 +16,7 @@ class Assembled(NamedTuple):
 
     known: Any
     status: Array
-    with_derivatives: Callable[
-        [Eigenpairs], tuple[Any, Array]
-    ]  # the pencil and the levels, as functions of the problem
+    with_derivatives: Callable[[Eigenpairs], tuple[Any, Levels]]  # It gives the pencil and the levels.
 
 
 class Scale(NamedTuple):
@@ -30,9 +29,9 @@ class Scale(NamedTuple):
 class Rule(NamedTuple):
     """A quadrature rule for states: the integral of psi_i* f psi_j w is a sum of weights values_i* f values_j."""
 
-    x: Array
+    x: Points
     weights: Array
-    values: Array  # with the axes (point, channel, level)
+    values: Wavefunctions
 
     @property
     def density(self) -> Array:
@@ -49,10 +48,10 @@ class LinePencil(Pencil, Protocol):
     @property
     def scale(self) -> Scale: ...
 
-    def eigenpairs(self, wanted: range) -> tuple[int, Array, Array]:
+    def eigenpairs(self, wanted: range) -> tuple[int, Levels, Vectors]:
         """For a Hermitian pencil, the index of the first level that was solved for, the values and the vectors."""
 
-    def count_below(self, energies: Array) -> Array:
+    def count_below(self, energies: Levels) -> Array:
         """For a known Hermitian pencil, the number of levels below each energy."""
 
     def blocks(self) -> Blocks:
@@ -68,15 +67,15 @@ class LinePencil(Pencil, Protocol):
 
     @property
     def path(self) -> Path | None:
-        """None if the mesh lies on the real axis."""
+        """The complex path of the mesh, or None if it lies on the real axis."""
 
-    def on_real_axis(self, vectors: Array) -> tuple["LinePencil", Array]:
+    def on_real_axis(self, vectors: Vectors) -> tuple["LinePencil", Vectors]:
         """The pencil and the vectors without their parts on any rays."""
 
-    def in_padding(self, vectors: Array) -> Array:
+    def in_padding(self, vectors: Vectors) -> Flags:
         """Whether each vector lives on the rows that a traced N leaves unused."""
 
-    def at_walls(self, vectors: Array) -> tuple[Coefficients, Array]:
+    def at_walls(self, vectors: Vectors) -> tuple[Coefficients, Array]:
         """The coefficients beside the two walls, and the states' slopes there with the axes (side, channel, level)."""
 
     @property
@@ -84,15 +83,15 @@ class LinePencil(Pencil, Protocol):
         """0 if the potential is a plain number. Its states then have one channel."""
 
     @property
-    def edges(self) -> Array:
-        """Those of the pieces of the mesh."""
+    def edges(self) -> Edges:
+        """The edges of the pieces of the mesh."""
 
     @property
-    def points(self) -> Array:
-        """Those at which the problem was sampled, in order."""
+    def points(self) -> Points:
+        """The points at which the problem was sampled, in order."""
 
     @property
-    def smooth_between(self) -> Array:
+    def smooth_between(self) -> Edges:
         """Points between which the states are smooth."""
 
     @property
@@ -101,7 +100,7 @@ class LinePencil(Pencil, Protocol):
 
     @property
     def spare_degree(self) -> int:
-        """That of a polynomial on each piece that `quadrature` can take beside two states."""
+        """The degree of a polynomial on each piece that `quadrature` can integrate beside two states."""
 
     @property
     def periodic(self) -> bool: ...
@@ -110,25 +109,25 @@ class LinePencil(Pencil, Protocol):
     def phase(self) -> Array | None:
         """Bloch's factor from one cell to the next, if the states have one. They are then complex."""
 
-    def evaluate(self, vectors: Array, x: Array, *, weighted: bool = False) -> Array:
+    def evaluate(self, vectors: Vectors, x: Points, *, weighted: bool = False) -> Wavefunctions:
         """The states, times w if `weighted`, with the axes (point, channel, level)."""
 
-    def at_nodes(self, vectors: Array) -> Array:
-        """The same at the mesh's points, in order, up to a positive factor for each point."""
+    def at_nodes(self, vectors: Vectors) -> Wavefunctions:
+        """The states at the mesh's points, in order, up to a positive factor for each point."""
 
-    def quadrature(self, vectors: Array) -> Rule:
+    def quadrature(self, vectors: Vectors) -> Rule:
         """The mesh's own rule, which has as many points on each piece, in order."""
 
-    def weighted_states(self, vectors: Array, x: Array) -> tuple[Array, Array]:
+    def weighted_states(self, vectors: Vectors, x: Points) -> tuple[Array, Array]:
         """What a `Rule` at these points has as its weights for each unit of length, and as its values."""
 
-    def fringe(self, vectors: Array, x: Array) -> Array:
+    def fringe(self, vectors: Vectors, x: Points) -> Array:
         """For each point and state, whether it lies just inside the place where the state is cut off."""
 
-    def reflection(self, vectors: Array) -> tuple[Array, Array]:
+    def reflection(self, vectors: Vectors) -> tuple[Array, Array]:
         """Whether the problem is symmetric about the center, and the overlaps with the mirrored states."""
 
-    def mirrored(self, vectors: Array) -> Array:
+    def mirrored(self, vectors: Vectors) -> Vectors:
         """The vectors of the states' mirror images, on a symmetric mesh."""
 
     def curve(self) -> tuple[Array, Array]:

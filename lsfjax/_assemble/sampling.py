@@ -52,14 +52,14 @@ def integrable(edges: Array, samples: Coefficients, rule: ElementRule, symmetry:
 
 
 def _as_numbers(samples: Coefficients) -> Coefficients:
-    """One real number a point. A matrix of channels is as singular as its largest entry."""
+    """The samples as one real number a point. A matrix of channels is as singular as its largest entry."""
     p, q, w = (namespace(f).where(f.imag == 0, f.real, abs(f)) if np.iscomplexobj(f) else f for f in samples)
     return Coefficients(p, q if q.ndim == p.ndim else abs(q).max(axis=(-2, -1)), w)
 
 
 @staged
 def _screen(samples: Coefficients, negligible: Array) -> tuple[Array, Array]:
-    """Which samples are sound, and whether those that are not can be done without."""
+    """Whether each sample is sound, and a status that says whether the others can be done without."""
     xp, (p, q, w) = namespace(samples), samples
     finite, positive = xp.isfinite(p + q + w), (p >= 0) & (w >= 0)
     status = flag(xp.all(finite | negligible[None, :]), Status.NOT_FINITE)

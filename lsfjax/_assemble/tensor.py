@@ -26,17 +26,17 @@ from .columns import acting, by_channel, cut, less
 from .interface import Assembled, Scale
 
 MOST_POINTS = 2**22
-"""Times the number of channels."""
+"""A mesh may have this many points times channels."""
 MOST_ENTRIES = 2**26
-"""Of the block of states. A solve holds about ten times as many numbers, which is five gigabytes."""
+"""The block of states may have this many entries. A solve then holds about five gigabytes."""
 MOST_N = 4096
 COPIES = 12
-"""Of the block of states, that a solve holds."""
+"""A solve holds this many copies of the block of states."""
 
-_LEAST_SPARE = 5  # states in the block beyond the wanted ones
-_ALWAYS_DENSE, _DENSE_BLOCKS = 200, 6  # unknowns, and unknowns for each vector of the block
-_START_FILTER = 4  # the power of its separable energy by which a product state's share of the start falls
-_START_NOISE = 1e-3  # beside the states of an earlier mesh, so that any which that one lacked can grow
+_LEAST_SPARE = 5  # The block has at least this many states beyond the wanted ones.
+_ALWAYS_DENSE, _DENSE_BLOCKS = 200, 6  # A matrix is dense up to 200 unknowns, or 6 for each vector of the block.
+_START_FILTER = 4  # A product state's share of the start falls as this power of its energy.
+_START_NOISE = 1e-3  # This much noise joins an earlier mesh's states, so that any which it lacked can grow.
 
 
 def block_size(levels: int, rows: int) -> int:
@@ -87,7 +87,7 @@ class Tensor:
         return self.top_kinetic.sum()
 
     def columns(self, vectors: Array) -> Array:
-        """With one axis for each of the mesh's, and then the columns of `columns.py`."""
+        """The vectors with one axis for each of the mesh's, and then the columns of `columns.py`."""
         return vectors.reshape(*self.shape, -1)
 
     def times_potential(self, columns: Array) -> Array:
@@ -105,7 +105,7 @@ class Tensor:
 
 
 def with_wall_terms(potential: Array, axes: Sequence[EvenAxis], *, middles: Sequence[int] = ()) -> Array:
-    """Along the axes in `middles` the samples lie between the points."""
+    """The potential, corrected beside each wall. Along the axes in `middles` its samples lie between the points."""
     return along_each([axis.wall_terms(potential.shape[i], i in middles) for i, axis in enumerate(axes)], potential)
 
 
@@ -138,11 +138,9 @@ def _matrices(
     axes: tuple[EvenAxis, ...], V: Array, stiffness: Array, ends: Array, *, wanted: int, wall_terms: bool
 ) -> tuple[Tensor, Array]:
     """The pencil and a status. A potential that is infinite somewhere is a wall there."""
-    xp, channels, units = (
-        namespace(axes, V, stiffness),
-        V.shape[-1] * (V.ndim > len(axes)),
-        kinetic_units(axes, stiffness),
-    )
+    xp = namespace(axes, V, stiffness)
+    channels = V.shape[-1] * (V.ndim > len(axes))
+    units = kinetic_units(axes, stiffness)
     known = freeze(V)
     finite = xp.all(xp.isfinite(known)) if channels else xp.isfinite(known.min())
     scale = Scale(xp.where(finite, (diagonal(known) if channels else known).min(), 0.0), freeze(units).sum())

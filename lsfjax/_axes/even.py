@@ -21,7 +21,7 @@ from .points import uniform_points
 
 SIZES = [size * 2**power for power in range(4, 13) for size in (2, 3)][:-1]
 """32, 48, 64, 96, ..., 8192: the standard N of a single axis."""
-_SIZE_STEP = 4  # between the standard N of one axis among several
+_SIZE_STEP = 4  # The standard N of one axis among several are this far apart.
 
 WINDOWS = 4
 """Smooth functions that weight a residual, which keeps its overlaps at two jumps of the potential from cancelling."""

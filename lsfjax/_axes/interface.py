@@ -6,6 +6,7 @@ from typing import Self
 
 from lsfjax._base.arrays import Array, namespace, record, staged
 from lsfjax._base.ordered import places_in, search_sorted
+from lsfjax._base.shapes import Edges, Points
 from lsfjax._problem.geometry import Geometry
 from lsfjax._problem.operator import Operator
 
@@ -14,7 +15,7 @@ from lsfjax._problem.operator import Operator
 class Axis(abc.ABC):
     """A finite basis of functions along one coordinate. In a batch of meshes, the arrays have leading axes."""
 
-    edges: Array  # the two walls and, between them, the joints of any elements
+    edges: Edges  # the two walls and, between them, the joints of any elements
 
     ring = False  # whether the functions themselves are periodic
 
@@ -30,7 +31,7 @@ class Axis(abc.ABC):
 
     @property
     @abc.abstractmethod
-    def points(self) -> Array:
+    def points(self) -> Points:
         """One point for each function."""
 
     @abc.abstractmethod
@@ -45,7 +46,7 @@ class Axis(abc.ABC):
         """The ends of the stretch of the real axis on which the states are known."""
         return self.edges[..., 0], self.edges[..., -1]
 
-    def on(self, edges: Array) -> Self:
+    def on(self, edges: Edges) -> Self:
         """The same functions, with each edge moved to a new place."""
         return dataclasses.replace(self, edges=edges)
 
@@ -63,7 +64,7 @@ class Axis(abc.ABC):
 
 
 @staged
-def stretched(edges: Array, old: Array, new: Array) -> Array:
+def stretched(edges: Edges, old: Array, new: Array) -> Edges:
     """The edges after the `old` breakpoints have moved to the `new` ones."""
     # Each edge moves with its nearest breakpoint, so that the tiny elements beside a singular point keep their shape.
     xp = namespace(edges)

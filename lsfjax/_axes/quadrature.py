@@ -31,7 +31,7 @@ FROM_LEFT = from_left_at(np.arange(len(_U)))
 FROM_RIGHT = FROM_LEFT[::-1]
 WEIGHTS = _STEP * np.pi / 2 * np.cosh(_U) * FROM_LEFT * FROM_RIGHT
 HALVES = (-1.0) ** np.arange(len(_U))
-"""Times the weights, gives half the difference between the two halves of the rule."""
+"""These signs, times the weights, give half the difference between the two halves of the rule."""
 
 
 def negligible_points(from_left: np.ndarray = FROM_LEFT) -> np.ndarray:
@@ -57,10 +57,8 @@ def points_on(edges: Array, from_left: np.ndarray, from_right: np.ndarray) -> Ar
 def _points_on(edges: Array, on_left: Array, distance: Array) -> Array:
     xp, margin = namespace(edges), end_margins(edges)
     offset = (edges[1:] - edges[:-1])[:, None] / 2 * distance[None, :]
-    left, right = (
-        edges[:-1, None] + xp.maximum(offset, margin[:, :1]),
-        edges[1:, None] - xp.maximum(offset, margin[:, 1:]),
-    )
+    left = edges[:-1, None] + xp.maximum(offset, margin[:, :1])
+    right = edges[1:, None] - xp.maximum(offset, margin[:, 1:])
     return xp.where(on_left[None, :], left, right)
 
 

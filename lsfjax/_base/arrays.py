@@ -196,7 +196,7 @@ def added_up(length: int, index: Array, values: Array) -> Array:
 
 
 def running_max(values: Array, *, reverse: bool = False) -> Array:
-    """Along the first axis."""
+    """The running maximum along the first axis."""
     if traced(values):
         return lax.cummax(values, reverse=reverse)
     order = slice(None, None, -1 if reverse else 1)
@@ -209,7 +209,7 @@ def squared(values: Array) -> Array:
 
 
 def adjoint(matrix: Array) -> Array:
-    """Of one matrix, or of each in a stack."""
+    """The adjoint of one matrix, or of each in a stack."""
     return matrix.conj().mT if np.iscomplexobj(matrix) else matrix.mT
 
 

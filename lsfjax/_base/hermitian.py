@@ -11,7 +11,7 @@ from jax.custom_batching import custom_vmap
 
 from .arrays import Array, adjoint, freeze, namespace, traced
 
-_GPU_BLOCK = 1024  # matrices at a time, since the workspace of a GPU's eigh can reach megabytes for each
+_GPU_BLOCK = 1024  # A GPU takes this many matrices at a time, since its eigh can need megabytes for each.
 
 
 @functools.cache
@@ -41,7 +41,7 @@ def eigh_for_stacks(count: int, on_call: Callable[[int], None] | None = None) ->
 
 
 def eigh(matrices: Array) -> tuple[Array, Array]:
-    """Without derivatives. A matrix that is not finite gets NaN for its values."""
+    """The eigenpairs, without derivatives. A matrix that is not finite gets NaN for its values."""
     xp, size = namespace(matrices), matrices.shape[-1]
     finite = xp.isfinite(matrices).all(axis=(-2, -1))[..., None]
     safe = xp.where(finite[..., None], matrices, 0.0)

@@ -4,7 +4,7 @@ from .blocks import Blocks
 from .chain import INNER, MOST_UNKNOWNS, Chain, most_elements, refuse_too_many
 from .complex_levels import MOST_DENSE, Followed, all_eigenpairs, eigenvalues_in, followed
 from .derivatives import Eigenpairs, Pencil, differentiable_values, differentiable_vectors
-from .generalized import Floor
+from .generalized import Shift
 from .iterative import Block, iterative_resolvent, lowest_iteratively
 from .resolvent import dense_resolvent
 from .symmetric import lowest
@@ -17,9 +17,9 @@ __all__ = [
     "Blocks",
     "Chain",
     "Eigenpairs",
-    "Floor",
     "Followed",
     "Pencil",
+    "Shift",
     "all_eigenpairs",
     "dense_resolvent",
     "differentiable_values",

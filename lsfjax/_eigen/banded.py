@@ -16,7 +16,7 @@ from lsfjax._base.arrays import Array, eps, inside_jit, per_device, traced
 
 
 def solver(bands: Array) -> Callable[[Array], Array]:
-    """For matrices with entries of size one. It solves each with its own row of the right-hand side."""
+    """A solver for matrices with entries of size one. It solves each with its own row of the right-hand side."""
     if traced(bands) or inside_jit():
         factors = jax.vmap(_factored)(jnp.asarray(bands))
         return lambda right: jax.vmap(_solved)(factors, right)

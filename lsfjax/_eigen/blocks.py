@@ -12,7 +12,7 @@ from lsfjax._base.arrays import Array, namespace, record, static, traced
 from . import banded
 from .derivatives import Eigenpairs
 
-_BESIDE = 16  # roundings, by which a shift keeps away from its level
+_BESIDE = 16  # A shift keeps this many roundings away from its level.
 
 
 class _Layout(NamedTuple):
@@ -57,7 +57,7 @@ class Blocks:
         return len(self._layout.sources)
 
     def local(self, vectors: Array) -> Array:
-        """With the axes (block, function, column)."""
+        """The vectors with the axes (block, function, column)."""
         return self.factors[:, :, None] * vectors[self._layout.places]
 
     def _gathered(self, local: Array) -> Array:
@@ -81,10 +81,8 @@ class Blocks:
     def _band(self, blocks: Array) -> Array:
         places, side = self._layout.ranks[self._layout.places], self._layout.side
         index = (places[:, :, None] * 2 * side + places[:, None, :] + side).ravel()
-        entries, size = (
-            (self.factors[:, :, None] * blocks * self.factors[:, None, :]).ravel(),
-            self.rows * (2 * side + 1),
-        )
+        entries = (self.factors[:, :, None] * blocks * self.factors[:, None, :]).ravel()
+        size = self.rows * (2 * side + 1)
         if traced(entries):
             return jnp.zeros(size, entries.dtype).at[index].add(entries).reshape(self.rows, -1)
         return (np.bincount(index, entries.real, size) + 1j * np.bincount(index, entries.imag, size)).reshape(

@@ -15,14 +15,14 @@ from lsfjax._native import Kernel, call, native_or
 
 from .blocks import Blocks
 from .condensation import counted_portably, eigenpairs_portably, solved_portably
-from .generalized import Floor
+from .generalized import Shift
 
 INNER = 15
 """The functions of an element that vanish at both its ends. The same number is in condensation.h."""
 
 MOST_UNKNOWNS = 2**20
-_MOST_ENTRIES = 2**28  # of the vectors, which then take two gigabytes
-_MOST_IN_BLOCKS = 2**26  # entries of the elements' blocks, of which a solve holds several copies
+_MOST_ENTRIES = 2**28  # The vectors may have this many entries, which take two gigabytes.
+_MOST_IN_BLOCKS = 2**26  # The elements' blocks may have this many entries. A solve holds several copies.
 
 
 def most_elements(channels: int) -> int:
@@ -48,7 +48,7 @@ class Chain:
     mass: Array  # and of M
     free: Array  # 1 at an end whose value is unknown, else 0
     phase: Array | None  # on a ring, the last joint's value over the first one's. If it is complex, so are the vectors
-    floor: Floor
+    shift: Shift
     coupling: Array | None = None  # with channels, one block of their potential an element. `stiffness` then lacks it
 
     @property
@@ -61,7 +61,7 @@ class Chain:
 
     @property
     def rows(self) -> int:
-        """Of one channel."""
+        """The number of rows of one channel."""
         return self.joints + INNER * len(self.stiffness)
 
     @property
@@ -137,7 +137,7 @@ def counted_natively(chain: Chain, energies: Array, **options: Any) -> Array:
 
 
 def solved_natively(chain: Chain, values: Array, resolution: Array, right: Array, **options: Any) -> Array:
-    """Just beside each level, which keeps down what rounding puts into a tied level that was not solved for."""
+    """Solve just beside each level, which keeps down what rounding puts into a tied level that was not solved for."""
     parts = namespace(right).concatenate([right.real, right.imag], axis=1) if chain.is_complex else right
     solution = _call(Kernel.CHAIN_SOLVE, chain, [values - resolution, parts], [(parts.size,)], **options)[0]
     return _joined(chain, solution.reshape(parts.shape))
@@ -145,7 +145,7 @@ def solved_natively(chain: Chain, values: Array, resolution: Array, right: Array
 
 def _call(kernel: Kernel, chain: Chain, more: list[Array], shapes: list, first: int = 0, **options: Any) -> list[Array]:
     xp, phase = namespace(chain), 1.0 if chain.phase is None else chain.phase
-    given = xp.asarray([*chain.floor, *chain.free, xp.real(phase), xp.imag(phase)], float)
+    given = xp.asarray([*chain.shift, *chain.free, xp.real(phase), xp.imag(phase)], float)
     settings = chain.phase is not None, 1 + chain.is_complex, first
     return call(kernel, (chain.stiffness, chain.mass, given, *more), shapes, settings, **options)
 

@@ -14,9 +14,11 @@ from .blocks import Blocks
 
 MOST_DENSE = 4096
 """Rows of a matrix whose eigenvectors are all computed."""
-_QUICKER_DENSE, _QUICKER_DENSE_IF_CROWDED = 500, 2000  # rows, up to which that is quicker than Arnoldi's method
+# Up to this many rows, a dense solve is quicker than Arnoldi's method.
+_QUICKER_DENSE, _QUICKER_DENSE_IF_CROWDED = 500, 2000
 _MOST_STEPS = 10
-_CLUSTER = 1e-7  # of the levels' scale: closer ones are kept orthogonal, so that they do not fall onto one vector
+# Levels within this share of their scale are kept orthogonal, so that they do not fall onto one vector.
+_CLUSTER = 1e-7
 _GRAM_SCHMIDT_PASSES = 3
 _ROUNDINGS = 4
 _ARNOLDI_LEVELS, _MOST_HALVINGS = (24, 48, 96), 7
@@ -30,7 +32,7 @@ class Followed(NamedTuple):
 
 
 def all_eigenpairs(pencil: Blocks, shift: Array) -> tuple[Array, Array]:
-    """Those nearest to `shift` are the most accurate, and any that rounding swamps are infinite."""
+    """All eigenpairs. Those nearest to `shift` are the most accurate, and any that rounding swamps are infinite."""
     xp, inverse = namespace(pencil, shift), pencil.dense_inverse(shift)
     inverses, vectors = xp.linalg.eig(xp.where(xp.isfinite(inverse), inverse, 0.0))
     sound = abs(inverses) > eps() ** 0.7 * abs(inverses).max()
@@ -39,7 +41,7 @@ def all_eigenpairs(pencil: Blocks, shift: Array) -> tuple[Array, Array]:
 
 
 def eigenvalues_in(pencil: Blocks, low: complex, high: complex, *, crowded: bool) -> tuple[np.ndarray, bool]:
-    """Those in the rectangle with these corners, for known matrices. And whether they are surely all.
+    """The eigenvalues of known matrices in the rectangle with these corners, and whether they are surely all.
 
     They are `crowded` where it holds the start of a continuum.
     """
@@ -79,7 +81,10 @@ def _by_arnoldi(pencil: Blocks, low: complex, high: complex, halvings: int) -> t
 
 
 def followed(pencil: Blocks, guesses: Array, start: Array | None, scale: Array, iterations: int = 2) -> Followed:
-    """By Rayleigh quotient iteration, with so many inverse `iterations` at each shift. `scale` is an energy."""
+    """The eigenpairs nearest to the guesses, by Rayleigh quotient iteration.
+
+    It takes so many inverse `iterations` at each shift, and `scale` is an energy.
+    """
     xp, count = namespace(pencil, guesses, start), len(guesses)
     start = scrambled(xp, pencil.rows, count) + 0j if start is None else start
 

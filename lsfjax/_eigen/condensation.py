@@ -29,7 +29,7 @@ from lsfjax._base.arrays import (
 )
 from lsfjax._base.hermitian import diagonal
 
-from .generalized import Floor, diagonalize_pair
+from .generalized import Shift, diagonalize_pair
 from .reduction import Reduction
 from .resolvent import TIE
 from .subspace import rayleigh_ritz
@@ -40,13 +40,14 @@ if TYPE_CHECKING:
 _WORK_ENTRIES = 2**21
 _LADDER = 1.0137 * np.concatenate(
     [-(4.0 ** np.arange(20, -1, -1)), [0.0], 4.0 ** np.arange(-1, 30)]
-)  # in steps of the floor
-_COINCIDENT = 1e-2  # of the safe distance: two energies that are closer count as one
-_GAIN = 1e-3  # of the gap to the next level, that the shift of a linear solve may be off by
-_ISOLATED = 1e-5  # of the gap to the levels that are not solved for: each correction then gains five digits
+)  # The first counts are taken at these multiples of the shift's step.
+_COINCIDENT = 1e-2  # Two energies within this share of the safe distance count as one.
+_GAIN = 1e-3  # The shift of a linear solve may be off by this share of the gap to the next level.
+# A bracket narrows to this share of the gap to the other levels. Each correction then gains five digits.
+_ISOLATED = 1e-5
 _MOST_SWEEPS, _CORRECTIONS = 160, 3
-_SMALL = 1e-2  # a larger correction of a vector is only rounding, divided by a gap
-_BESIDE = 64  # roundings, by which a shift keeps away from its level
+_SMALL = 1e-2  # A larger correction of a vector is only rounding, divided by a gap.
+_BESIDE = 64  # A shift keeps this many roundings away from its level.
 
 
 @staged
@@ -57,7 +58,7 @@ def counted_portably(chain: "Chain", energies: Array) -> Array:
 @staged
 def solved_portably(chain: "Chain", values: Array, resolution: Array, right: Array) -> Array:
     xp, energies = namespace(chain, values), values - resolution
-    away, gaps = _safe_distance(values, chain.floor), abs(values[:, None] - values)
+    away, gaps = _safe_distance(values, chain.shift), abs(values[:, None] - values)
     tied = gaps <= TIE * resolution + (chain.phase is not None) * _COINCIDENT * away
     shifted = _Modes.of(chain).at(energies - xp.minimum(away, _GAIN * xp.where(tied, np.inf, gaps).min(axis=0)))
 
@@ -85,9 +86,9 @@ def _levels_in(chain: "Chain") -> int:
 def _eigenpairs(chain: "Chain", first: int, count: int) -> tuple[Array, Array]:
     xp, modes, rows = namespace(chain), _Modes.of(chain), chain.rows * chain.channels
     indices = np.clip(np.arange(first - 1, first + count + 1), 0, _levels_in(chain) - 1)
-    brackets = _brackets(modes.count_below, indices, chain.floor)
+    brackets = _brackets(modes.count_below, indices, chain.shift)
     low, high, room = brackets.low[1:-1], brackets.high[1:-1], _room(brackets, indices)
-    distance = xp.maximum(xp.maximum(high - low, room), _BESIDE * _grain(low, chain.floor))
+    distance = xp.maximum(xp.maximum(high - low, room), _BESIDE * _grain(low, chain.shift))
     shifted = modes.at(low - distance)
 
     sizes = xp.sqrt(abs(chain.gather(diagonal(chain.mass)[:, :, None])))
@@ -143,7 +144,7 @@ class _Modes(NamedTuple):
     coupling: _Pair  # each mode with the joints
     joints: _Pair
     closure: Array
-    floor: Floor
+    shift: Shift
 
     @classmethod
     def of(cls, chain: "Chain") -> "_Modes":
@@ -151,7 +152,7 @@ class _Modes(NamedTuple):
         A, M = (xp.kron(blocks, unit[None]) for blocks in (chain.stiffness, chain.mass))
         blocks = _Pair(A, M) if chain.coupling is None else _Pair(A + chain.coupling, M.astype(chain.coupling.dtype))
         ends, inner = slice(2 * len(unit)), slice(2 * len(unit), None)
-        diagonalize = functools.partial(diagonalize_pair, floor=chain.floor)
+        diagonalize = functools.partial(diagonalize_pair, guess=chain.shift)
         shapes, a, m = over_rows(lambda pair: diagonalize(*pair), [f[:, inner, inner] for f in blocks], in_turn=True)
         start, end = chain.free
         closure = [[start, 0.0], [0.0, end] if chain.phase is None else [chain.phase * start, 0.0]]
@@ -161,7 +162,7 @@ class _Modes(NamedTuple):
             _Pair(*(adjoint(shapes) @ f[:, inner, ends] for f in blocks)),
             _Pair(*(f[:, ends, ends] for f in blocks)),
             xp.kron(xp.asarray(closure), unit),
-            chain.floor,
+            chain.shift,
         )
 
     def _gaps(self, energies: Array) -> Array:
@@ -180,7 +181,7 @@ class _Modes(NamedTuple):
 
     def count_below(self, energies: Array) -> Array:
         """An energy that all but meets a mode steps aside, since rounding would swamp the pivots there."""
-        away = _safe_distance(energies, self.floor)
+        away = _safe_distance(energies, self.shift)
         meets_a_mode = (abs(self.inner.at(energies)) < _COINCIDENT * away[:, None, None] * self.inner.M).any(
             axis=(1, 2)
         )
@@ -197,7 +198,7 @@ class _Shifted(NamedTuple):
     reduction: Reduction
 
     def solve(self, right: Array) -> Array:
-        """Each column with its own energy."""
+        """Solve each column with its own energy."""
         xp, modes, E = namespace(self, right), self.modes, self.energies
         elements, size, count = len(modes.shapes), len(modes.closure) // 2, len(E)
         at_joints = right[: (elements + 1) * size].reshape(-1, size, count)
@@ -221,13 +222,13 @@ class _Brackets(NamedTuple):
     sweeps: Array
 
 
-def _safe_distance(energies: Array, floor: Floor) -> Array:
+def _safe_distance(energies: Array, shift: Shift) -> Array:
     """The d that is as large as the rounding errors eps / d."""
-    return eps() ** 0.5 * (abs(energies - floor.shift) + floor.step)
+    return eps() ** 0.5 * (abs(energies - shift.energy) + shift.step)
 
 
-def _grain(energies: Array, floor: Floor) -> Array:
-    return eps() * (abs(energies) + abs(energies - floor.shift) + floor.step / 8)
+def _grain(energies: Array, shift: Shift) -> Array:
+    return eps() * (abs(energies) + abs(energies - shift.energy) + shift.step / 8)
 
 
 def _room(brackets: _Brackets, indices: np.ndarray) -> Array:
@@ -238,9 +239,9 @@ def _room(brackets: _Brackets, indices: np.ndarray) -> Array:
     return _ISOLATED * xp.minimum(xp.minimum(below, above), (low[-1] - high[0]) / len(indices))
 
 
-def _brackets(count_below: Callable[[Array], Array], indices: np.ndarray, floor: Floor) -> _Brackets:
-    """Around the levels with these indices. Every count narrows every bracket that it falls into."""
-    xp = namespace(floor)
+def _brackets(count_below: Callable[[Array], Array], indices: np.ndarray, shift: Shift) -> _Brackets:
+    """Brackets around the levels with these indices. Every count narrows every bracket that it falls into."""
+    xp = namespace(shift)
 
     def narrowed(state: _Brackets, probes: Array) -> _Brackets:
         above = count_below(probes)[None, :] > indices[:, None]
@@ -251,7 +252,7 @@ def _brackets(count_below: Callable[[Array], Array], indices: np.ndarray, floor:
 
     def too_wide(state: _Brackets) -> Array:
         xp = namespace(state)
-        enough = xp.maximum(xp.pad(_room(state, indices), 1, mode="edge"), 4 * _grain(state.low, floor))
+        enough = xp.maximum(xp.pad(_room(state, indices), 1, mode="edge"), 4 * _grain(state.low, shift))
         return state.high - state.low > enough
 
     def unfinished(state: _Brackets) -> Array:
@@ -265,4 +266,4 @@ def _brackets(count_below: Callable[[Array], Array], indices: np.ndarray, floor:
         return narrowed(state, state.low + share * (state.high - state.low))
 
     everything = _Brackets(xp.full(len(indices), -np.inf), xp.full(len(indices), np.inf), 0)
-    return while_loop(unfinished, sweep, narrowed(everything, floor.shift + floor.step * _LADDER.astype(real_dtype())))
+    return while_loop(unfinished, sweep, narrowed(everything, shift.energy + shift.step * _LADDER.astype(real_dtype())))

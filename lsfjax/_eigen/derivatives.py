@@ -20,6 +20,7 @@ from jax import lax
 
 from lsfjax._base.arrays import Array, traced
 from lsfjax._base.modes import standard_modes
+from lsfjax._base.shapes import Levels, Vectors
 
 from .resolvent import TIE
 
@@ -39,10 +40,10 @@ class Pencil(Protocol):
 
 
 class Eigenpairs(NamedTuple):
-    """Without derivatives."""
+    """Eigenvalues and eigenvectors, without derivatives."""
 
-    values: Array
-    vectors: Array  # M-orthonormal columns
+    values: Levels
+    vectors: Vectors  # M-orthonormal columns
     resolution: Array  # the rounding of the values
     blur: Array = 0.0  # of each value, where a mesh's error could open a gap that the problem does not have
     parities: Array = 0.0  # 1 or -1 for each vector, if the problem is symmetric and stays so
@@ -54,7 +55,7 @@ class Eigenpairs(NamedTuple):
         return ~(gaps > TIE * self.resolution + blur[:, None] + blur[None, :])
 
     def conjugated(self, X: Array) -> Array:
-        """As the left factor of an inner product."""
+        """The vectors as the left factor of an inner product."""
         return X if jnp.iscomplexobj(self.values) else X.conj()
 
 

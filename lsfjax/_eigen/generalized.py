@@ -13,13 +13,13 @@ import scipy.linalg
 from lsfjax._base.arrays import Array, adjoint, namespace, traced, while_loop
 from lsfjax._base.hermitian import eigh
 
-_MOST_TRIES = 40  # each quadruples the step, so this covers 24 orders of magnitude
+_MOST_TRIES = 40  # Each quadruples the step, so this covers 24 orders of magnitude.
 
 
-class Floor(NamedTuple):
+class Shift(NamedTuple):
     """A guess at a shift below the lowest level, and the step by which to lower it if it is not."""
 
-    shift: Array
+    energy: Array
     step: Array
 
 
@@ -42,7 +42,7 @@ def _solve(factor: Array, right: Array, trans: str = "N") -> Array:
     return linalg.solve_triangular(factor, right, trans=trans, lower=True, check_finite=False)
 
 
-def _reduce(A: Array, M: Array, floor: Floor) -> tuple[Array, Array, Array]:
+def _reduce(A: Array, M: Array, guess: Shift) -> tuple[Array, Array, Array]:
     """The shift, the factor and the reduced matrix."""
     xp = namespace(A)
 
@@ -52,14 +52,14 @@ def _reduce(A: Array, M: Array, floor: Floor) -> tuple[Array, Array, Array]:
     def lower(state: _Descent) -> _Descent:
         return _Descent(state.shift - state.step, 4 * state.step, state.tries + 1)
 
-    shift, step, _ = while_loop(too_high, lower, _Descent(floor.shift, floor.step, xp.zeros_like(floor.shift)))
+    shift, step, _ = while_loop(too_high, lower, _Descent(*guess, xp.zeros_like(guess.energy)))
     shift = shift - step  # a shift that only just works would cost the other levels their digits
     factor = _cholesky(A - shift * M)
     return shift, factor, _solve(factor, adjoint(_solve(factor, M)))
 
 
-def diagonalize_pair(A: Array, M: Array, floor: Floor) -> tuple[Array, Array, Array]:
+def diagonalize_pair(A: Array, M: Array, guess: Shift) -> tuple[Array, Array, Array]:
     """(U, a, m) with U^H A U = diag(a) and U^H M U = diag(m), from the lowest level up."""
-    shift, factor, reduced = _reduce(A, M, floor)
+    shift, factor, reduced = _reduce(A, M, guess)
     values, vectors = eigh(-reduced)
     return _solve(factor, vectors, trans="C"), 1 - shift * values, -values

@@ -30,11 +30,11 @@ from .subspace import orthonormalizing, rayleigh_ritz, whitening
 from .symmetric import lowest
 
 MOST_STEPS = 1000
-_SAFETY = 10  # the preconditioner understates the operator's inverse by up to about this
-_ROUNDINGS = 30  # of the operator's norm: no residual gets smaller
-_CLUSTER = 1e-4  # of the spread: a spare level this close to a wanted one must converge with it
-_LOOSE = 1e-4  # of the spread, as the error of the first level that is not wanted
-_WORTH_AN_ACCELERATOR = 2**19  # numbers in a block. A smaller one is solved sooner than a step compiles
+_SAFETY = 10  # The preconditioner understates the operator's inverse by up to about this.
+_ROUNDINGS = 30  # No residual falls below this many roundings of the operator's norm.
+_CLUSTER = 1e-4  # A spare level within this share of the spread of a wanted one must converge with it.
+_LOOSE = 1e-4  # The first level that is not wanted converges only to this share of the spread.
+_WORTH_AN_ACCELERATOR = 2**19  # A block with fewer numbers is solved sooner than one step compiles.
 
 
 class Action(Protocol):
@@ -42,7 +42,7 @@ class Action(Protocol):
 
     @property
     def norm(self) -> Array:
-        """That of the part which acts where the low states are."""
+        """The norm of the part that acts where the low states are."""
 
     def apply(self, vectors: Array) -> tuple[Array, Array]:
         """H V and V."""
@@ -55,7 +55,7 @@ class Preconditioner(Protocol):
         """A positive scale for the distances among these lowest levels."""
 
     def __call__(self, residuals: Array, spread: Array) -> Array:
-        """About (H - lowest level + spread)^-1, and positive definite."""
+        """Apply a positive definite approximation of (H - lowest level + spread)^-1."""
 
 
 class Block(NamedTuple):
@@ -195,7 +195,9 @@ class _Descent(NamedTuple):
 def iterative_resolvent(
     action: Action, preconditioner: Preconditioner, pairs: Eigenpairs, wanted: int
 ) -> Callable[[Array], Array]:
-    """For the lowest `wanted` of a block's levels and their partners. A column that does not converge is NaN.
+    """The resolvent at the lowest `wanted` of a block's levels and their partners.
+
+    A column that does not converge is NaN.
 
     The block's own part is solved exactly. What is left lies above the levels, so conjugate gradients apply.
     """

@@ -11,7 +11,7 @@ import numpy as np
 
 from lsfjax._base.arrays import Array, adjoint, eps, namespace, while_loop
 
-_UNROLLED = 4  # rows of a block. Compiled code loops over more
+_UNROLLED = 4  # Blocks with up to this many rows are written out. Compiled code loops over more.
 
 
 class _Merge(NamedTuple):

@@ -9,7 +9,10 @@ TIE = 32
 
 
 def dense_resolvent(matrix: Array, count: int, resolution: Array) -> Callable[[Array], Array]:
-    """At the lowest `count` levels of a Hermitian matrix. Modes that tie with a column's level are left out."""
+    """The resolvent at the lowest `count` levels of a Hermitian matrix.
+
+    Modes that tie with a column's level are left out.
+    """
     xp = namespace(matrix)
     values, modes = xp.linalg.eigh(matrix)
     gaps = values[:, None] - values[None, :count]

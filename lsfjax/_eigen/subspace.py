@@ -18,7 +18,7 @@ def orthonormalizing(gram: Array, least: float) -> Array:
 
 
 def rayleigh_ritz(vectors: Array, A: Array, M: Array, least: float) -> tuple[Array, Array]:
-    """From V, A V and M V: the rising Ritz values, and the combinations of V that are their vectors."""
+    """The rising Ritz values from V, A V and M V, and the combinations of V that are their vectors."""
     basis = orthonormalizing(adjoint(vectors) @ M, least)
     projected = adjoint(basis) @ (adjoint(vectors) @ A) @ basis
     values, rotation = eigh(projected / 2 + adjoint(projected) / 2)

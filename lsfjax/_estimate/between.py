@@ -12,39 +12,39 @@ from lsfjax._base.hermitian import diagonal
 from lsfjax._problem.channels import Symmetry
 from lsfjax._problem.coefficients import at_each_entry
 
-CLOSE_LOOK = 1024
+OVERSAMPLES = 1024
 """Evenly spaced samples of the box: no feature of a thousandth of its width slips between them."""
 
-UNRESOLVED_DIP = 0.05  # its depth times h^2. The bottom of a well that the mesh resolves has a tenth of that
+UNRESOLVED_DIP = 0.05  # A dip is unresolved if its depth times h^2 passes this. A resolved well has a tenth of it.
 
 
 class Sampled(NamedTuple):
-    """A function of x. Its `close` samples may be left out where the mesh is that fine itself."""
+    """A function of x. Its `oversampled` samples may be left out where the mesh is that fine itself."""
 
     points: Array
     middles: Array
-    close: Array | None
+    oversampled: Array | None
 
     @property
     def channels(self) -> int:
         return self.points.shape[-1] if self.points.ndim > 1 else 0
 
 
-class Defects(NamedTuple):
+class Residuals(NamedTuple):
     """What collocation misses of a term in the Hamiltonian, for each state, in the units of the matrix."""
 
     first_order: Array
     second_order: Array
 
 
-def defects(f: Sampled, columns: Array, N: Array, at_middles: Array, symmetry: Symmetry) -> Defects:
+def residuals(f: Sampled, columns: Array, N: Array, at_middles: Array, symmetry: Symmetry) -> Residuals:
     """`at_middles` is the function there as the states feel it: one value a point, or one column a state."""
     xp, size = namespace(f, columns), len(columns) + 1
     between = sines.to_midpoints(xp, N, size)
     state = between @ columns
     residual = acting(at_middles, state) - between @ acting(f.points, columns)
     first_order = summed(windows(N, np.arange(size) + 0.5) @ symmetry.product(state, residual), f.channels)
-    return Defects(xp.abs(first_order).max(axis=0), summed(squared(residual).sum(axis=0), f.channels) / N / N)
+    return Residuals(xp.abs(first_order).max(axis=0), summed(squared(residual).sum(axis=0), f.channels) / N / N)
 
 
 def unseen(f: Sampled, columns: Array, N: Array, symmetry: Symmetry) -> Array:
@@ -54,9 +54,9 @@ def unseen(f: Sampled, columns: Array, N: Array, symmetry: Symmetry) -> Array:
     and the points and middles together integrate those exactly. They differ from f where something lies between.
     """
     xp, size = namespace(f, columns), len(columns) + 1
-    if f.close is None:
+    if f.oversampled is None:
         return summed(xp.zeros(columns.shape[1]), f.channels)
-    smoothed = xp.tensordot(sines.cosines(xp, N, size), _cosine_coefficients(f.close, 2 * size), 1)
+    smoothed = xp.tensordot(sines.cosines(xp, N, size), _cosine_coefficients(f.oversampled, 2 * size), 1)
     state = sines.to_midpoints(xp, N, size) @ columns
     at_points = windows(N, np.arange(1, size)) @ symmetry.product(columns, acting(smoothed[1::2] - f.points, columns))
     at_middles = windows(N, np.arange(size) + 0.5) @ symmetry.product(state, acting(smoothed[::2] - f.middles, state))
@@ -66,17 +66,22 @@ def unseen(f: Sampled, columns: Array, N: Array, symmetry: Symmetry) -> Array:
 def lowest_hidden_level(V: Sampled, N: Array) -> Array:
     """The lowest energy at which a narrow well between two points may bind a state that the mesh knows nothing of."""
     xp = namespace(V)
-    if V.close is None:
+    if V.oversampled is None:
         return xp.asarray(np.inf)
     V = Sampled(
-        *(diagonal(samples).min(axis=1) if V.channels else samples.real for samples in (V.points, V.middles, V.close))
+        *(
+            diagonal(samples).min(axis=1) if V.channels else samples.real
+            for samples in (V.points, V.middles, V.oversampled)
+        )
     )
-    assert V.close is not None
+    assert V.oversampled is not None
     h, size = np.pi / N, len(V.points) + 1
-    beside = xp.concatenate([V.close[:1], xp.where(np.arange(1, size) < N, V.points, V.close[-1]), V.close[-1:]])
-    cell = xp.asarray((np.arange(CLOSE_LOOK) + 0.5) * N / CLOSE_LOOK).astype(int)
+    beside = xp.concatenate(
+        [V.oversampled[:1], xp.where(np.arange(1, size) < N, V.points, V.oversampled[-1]), V.oversampled[-1:]]
+    )
+    cell = xp.asarray((np.arange(OVERSAMPLES) + 0.5) * N / OVERSAMPLES).astype(int)
     rim = xp.minimum(beside[:-1], beside[1:])[cell]
-    depth = rim - V.close
+    depth = rim - V.oversampled
     binding = xp.minimum(depth, (depth * h) ** 2 / 4)  # that of a delta function, were the well a whole cell wide
     return xp.where(depth * h * h > UNRESOLVED_DIP, rim - binding, np.inf).min()
 
@@ -85,9 +90,9 @@ def windows(N: Array, j: np.ndarray) -> Array:
     return namespace(N).cos(np.pi / N * np.outer(np.arange(WINDOWS), j))
 
 
-def _cosine_coefficients(close: Array, count: int) -> Array:
-    if np.iscomplexobj(close):
-        return _cosine_coefficients(close.real, count) + 1j * _cosine_coefficients(close.imag, count)
-    xp = namespace(close)
-    waves = xp.fft.rfft(xp.concatenate([close, close[::-1]]), axis=0)[:count]
-    return (waves * at_each_entry(np.exp(-0.5j * np.pi / CLOSE_LOOK * np.arange(count)), waves)).real / CLOSE_LOOK
+def _cosine_coefficients(oversampled: Array, count: int) -> Array:
+    if np.iscomplexobj(oversampled):
+        return _cosine_coefficients(oversampled.real, count) + 1j * _cosine_coefficients(oversampled.imag, count)
+    xp = namespace(oversampled)
+    waves = xp.fft.rfft(xp.concatenate([oversampled, oversampled[::-1]]), axis=0)[:count]
+    return (waves * at_each_entry(np.exp(-0.5j * np.pi / OVERSAMPLES * np.arange(count)), waves)).real / OVERSAMPLES

@@ -22,20 +22,20 @@ from lsfjax._native import Kernel, call, native_or
 from lsfjax._problem.operator import Operator
 from lsfjax._problem.variations import Differentiated, variations_of
 
-from .between import CLOSE_LOOK, UNRESOLVED_DIP, Sampled, defects, lowest_hidden_level, unseen, windows
+from .between import OVERSAMPLES, UNRESOLVED_DIP, Sampled, lowest_hidden_level, residuals, unseen, windows
 from .derivatives import DerivativeErrors, Sizes, cut_off, worst
 from .inside import SAFETY, ComplexLevels, RealLevels
 from .ordering import passed_up
 from .walls import tail_errors
 
 _NATIVE_UP_TO = 128  # N. Beyond it the kernel's tables grow large, and the eigenvalues cost far more
-FELT = 4  # times the top kinetic energy. In a higher wall the interpolant only rings, so none counts as higher
+FELT = 4  # A wall counts as at most this many top kinetic energies high, since the interpolant only rings in it.
 
 
 def real_levels(
     operator: Operator, axis: Axis, matrices: Collocation, first: int, values: Array, vectors: Array, surveyed: bool
 ) -> RealLevels:
-    """A close look between the points is taken, unless the caller has `surveyed` the problem itself."""
+    """The potential is oversampled, unless the caller has `surveyed` the problem itself."""
     levels = _real_levels(matrices, values, vectors, _potential(operator, matrices, closely=not surveyed))
     return levels._replace(rounding=levels.rounding + tail_errors(operator, matrices, vectors))
 
@@ -64,9 +64,9 @@ def _potential(operator: Operator, matrices: Collocation, *, closely: bool) -> S
 
 def _sampled(matrices: Collocation, f: Callable[[Array], Array], at_points: Array, closely: bool) -> Sampled:
     middles = f(uniform_points(matrices.edges, matrices.traced_N, size=matrices.size, middles=True))
-    if not closely or 2 * matrices.size > CLOSE_LOOK:
+    if not closely or 2 * matrices.size > OVERSAMPLES:
         return Sampled(at_points, middles, None)
-    return Sampled(at_points, middles, f(uniform_points(matrices.edges, None, size=CLOSE_LOOK, middles=True)))
+    return Sampled(at_points, middles, f(uniform_points(matrices.edges, None, size=OVERSAMPLES, middles=True)))
 
 
 @staged
@@ -119,19 +119,19 @@ def _in_matrix_units(potential: Sampled, scale: Scale) -> Sampled:
 def spacing_errors_natively(
     matrices: Collocation, values: Array, vectors: Array, potential: Sampled, **options: Any
 ) -> tuple[Array, Array]:
-    close = np.zeros(0) if potential.close is None else potential.close
+    oversampled = np.zeros(0) if potential.oversampled is None else potential.oversampled
     given = namespace(matrices).asarray([*matrices.scale, SAFETY, FELT, UNRESOLVED_DIP], float)
-    arrays = values, vectors, matrices.diagonal, potential.points, potential.middles, close, given
+    arrays = values, vectors, matrices.diagonal, potential.points, potential.middles, oversampled, given
     found = call(Kernel.SPACING_ERRORS, (*arrays, *_tables(matrices.size)), [(3 * len(values),)], **options)[0]
     return found[: len(values)], found[len(values) :].reshape(2, -1)
 
 
 @functools.lru_cache(maxsize=16)
 def _tables(N: int) -> tuple[np.ndarray, ...]:
-    """As spacing_errors.h describes them."""
+    """The kernel's tables, as spacing_errors.h describes them."""
     even_then_odd = np.arange(2 * N).reshape(N, 2).T.ravel()
-    steps = np.outer(even_then_odd, np.arange(1, CLOSE_LOOK, 2)) % (4 * CLOSE_LOOK)
-    waves = 2 / CLOSE_LOOK * np.cos(np.pi / (2 * CLOSE_LOOK) * np.arange(4 * CLOSE_LOOK))[steps]
+    steps = np.outer(even_then_odd, np.arange(1, OVERSAMPLES, 2)) % (4 * OVERSAMPLES)
+    waves = 2 / OVERSAMPLES * np.cos(np.pi / (2 * OVERSAMPLES) * np.arange(4 * OVERSAMPLES))[steps]
     waves = np.ascontiguousarray(waves.reshape(2, N, -1).mT)
     cosines = np.ascontiguousarray(sines.cosines(np, N, N).T[even_then_odd])
     to_middles = np.vstack([sines.to_midpoints(np, N, N), sines.wall_slopes(np, N, N)])
@@ -144,7 +144,7 @@ def spacing_errors(matrices: Collocation, values: Array, vectors: Array, potenti
     columns, highest_felt = matrices.columns(vectors), _highest_felt(matrices, values)
     felt = jax.tree.map(lambda samples: cut(samples, highest_felt.max(), V.channels), V)
     at_middles = felt.middles if V.channels else cut(V.middles[:, None], highest_felt[None, :], 0)
-    found = defects(V._replace(points=matrices.diagonal), columns, N, at_middles, matrices.symmetry)
+    found = residuals(V._replace(points=matrices.diagonal), columns, N, at_middles, matrices.symmetry)
     hidden = xp.maximum(values.real - lowest_hidden_level(felt, N), 0.0)
     errors = SAFETY * (found.first_order + found.second_order + unseen(felt, columns, N, matrices.symmetry)) + hidden
     return errors, sines.wall_slopes(xp, N, matrices.size) @ columns
@@ -164,7 +164,7 @@ def _derivative_errors(
 
     def errors(change: Sampled) -> DerivativeErrors:
         f = Sampled(*(scaled and scaled(samples / scale.unit) for scaled, samples in zip(felt, change, strict=True)))
-        found = defects(f, columns, N, f.middles, matrices.symmetry)
+        found = residuals(f, columns, N, f.middles, matrices.symmetry)
         sizes = Sizes.over(f.points, columns, channels, values + scale.floor / scale.unit, kinetic)
         mesh = sizes.relative(
             found.first_order + unseen(f, columns, N, matrices.symmetry), response * found.second_order

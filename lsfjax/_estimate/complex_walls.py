@@ -9,9 +9,10 @@ from lsfjax._base.arrays import Array, freeze, namespace, real_dtype, squared, s
 from lsfjax._base.hermitian import lowest_eigenvalue
 from lsfjax._problem.operator import Operator
 
-_OF_THE_BOX = 0.3  # a state of the box has a share of one at each wall, and a level next to none
-_OUTSIDE = np.append(np.geomspace(1e-2, 1e3, 400), 1e9)  # distances from a wall, in lengths of the box
-_DIP = 1e-3  # of the span
+_OF_THE_BOX = 0.3  # A state of the box has a share of one at each wall, and a level next to none.
+# Samples lie at these distances from a wall, in lengths of the box.
+_OUTSIDE = np.append(np.geomspace(1e-2, 1e3, 400), 1e9)
+_DIP = 1e-3  # A well outside counts if it is deeper than this share of the span.
 
 
 class AtWalls(NamedTuple):
@@ -29,14 +30,14 @@ class AtWalls(NamedTuple):
         return self.flux * xp.minimum(xp.sqrt(self.stiffness / self.gaps), 2 * self.length)
 
     @property
-    def of_the_box(self) -> Array:
+    def in_continuum(self) -> Array:
         """Such a state's energy above the potential at the wall goes as 1 / L^2."""
         return ~((self.flux * self.length / (2 * self.gaps)).sum(axis=0) < _OF_THE_BOX)
 
 
 @staged
 def at_walls(matrices: LinePencil, energies: Array, vectors: Array) -> AtWalls:
-    """With channels, E - V is taken in the direction in which the state meets the wall."""
+    """The states at the walls. With channels, E - V is taken in the direction in which the state meets the wall."""
     xp, ((p, q, w), slopes) = namespace(matrices, energies, vectors), matrices.at_walls(vectors)
     q = q if matrices.channels else q[:, None, None]
     excess, size = q @ slopes / w[:, None, None] - energies * slopes, squared(slopes).sum(axis=1)
@@ -46,7 +47,7 @@ def at_walls(matrices: LinePencil, energies: Array, vectors: Array) -> AtWalls:
 
 
 def beyond_the_box(operator: Operator, edges: Array, values: Array, span: Array) -> tuple[Array, Array]:
-    """The depth below each level of any well outside the box. And a threshold, finite if there is a continuum."""
+    """The depth below each level of any well outside the box, and a threshold, finite if there is a continuum."""
     (low, high), geometry = (edges[0], edges[-1]), freeze(operator.geometry)
     xp = namespace(edges, operator, values)
     x = xp.stack([low - (high - low) * _OUTSIDE, high + (high - low) * _OUTSIDE])

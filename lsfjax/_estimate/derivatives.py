@@ -11,9 +11,10 @@ import numpy as np
 
 from lsfjax._assemble.columns import acting, summed
 from lsfjax._base.arrays import Array, namespace
+from lsfjax._base.shapes import ByPart, Errors
 
-_ROUNDING_NOISE = 1e-7  # of the energies: the change that is left of terms that cancel lies far below this
-OUT_OF_REACH = 1e-3  # a function that a state hardly reaches is judged by this share of its typical size
+_ROUNDING_NOISE = 1e-7  # What is left of changes that cancel lies far below this share of the energies.
+OUT_OF_REACH = 1e-3  # A function that a state hardly reaches is judged by this share of its typical size.
 _GROWING = 1.01
 
 WHY_UNDEFINED = (
@@ -24,16 +25,16 @@ WHY_UNDEFINED = (
 
 
 class DerivativeErrors(NamedTuple):
-    mesh: Array  # one row for each part of the mesh, and one column a level
-    walls: Array  # the share of the change that lies where the box cuts the state off
-    undefined: Array  # infinite where no mesh would make the derivative right, and else 0
+    mesh: ByPart
+    walls: Errors  # the share of the change that lies where the box cuts the state off
+    undefined: Errors  # infinite where no mesh would make the derivative right, and else 0
 
     @classmethod
     def zero(cls, parts: int, levels: int) -> Self:
         return cls(np.zeros((parts, levels)), np.zeros(levels), np.zeros(levels))
 
     @property
-    def total(self) -> Array:
+    def total(self) -> Errors:
         return self.mesh.sum(axis=0) + self.walls + self.undefined
 
 
@@ -54,7 +55,7 @@ class Sizes(NamedTuple):
 
     @classmethod
     def over(cls, change: Array, columns: Array, channels: int, energies: Array, kinetic: Array) -> Self:
-        """For a change of the potential at evenly spaced points, where the states have these values."""
+        """The sizes of a change of the potential at evenly spaced points, where the states have these values."""
         amplitude, acted = abs(columns), acting(abs(change), abs(columns))
         mean, whole, length = (summed(f, channels).sum(axis=0) for f in (amplitude * acted, acted, amplitude))
         return cls.of(mean, whole / length, energies, kinetic)

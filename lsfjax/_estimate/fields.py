@@ -67,7 +67,7 @@ class Fields(NamedTuple):
         return 0.0 if self.couplings is None else real_product(self.y, self.from_other_channels)
 
     def by_element(self, density: Array) -> Array:
-        """With one column a level."""
+        """The integral of a density over each element, with one column a level."""
         return summed((self.weights * density).sum(axis=1), self.channels)
 
     def integral(self, density: Array) -> Array:

@@ -19,28 +19,30 @@ from . import galerkin_derivatives, shares
 from .derivatives import DerivativeErrors
 from .fields import OCCUPIED, Fields
 from .inside import SAFETY, ComplexLevels, RealLevels
-from .oversampling import close_samples, held_drift, unseen
+from .oversampling import held_drift, oversampled_on, unseen
 from .undefined import undefined
 
-_SUM_ROUNDINGS = 16  # of the terms of a Rayleigh quotient
+_SUM_ROUNDINGS = 16  # A Rayleigh quotient is off by this many roundings of its terms.
 _TYPICAL_ROUNDING = 0.25
 _SECOND_ORDER_SAFETY = 4
-_DIED_OUT = 25  # a WKB exponent, counted from the last element that is occupied
+_DIED_OUT = 25  # A state has died out once it has fallen by this many e-folds from the last occupied element.
 
 
 def real_levels(
     operator: Operator, axis: Elements, matrices: Galerkin, first: int, values: Array, vectors: Array, surveyed: bool
 ) -> RealLevels:
     """The look between the points is less close where the caller has `surveyed` the problem itself."""
-    close = _close(operator, axis, matrices, surveyed)
-    return _real_levels(matrices, operator.tails, close, values, vectors, from_the_bottom=first == 0)
+    oversampled = _oversampled(operator, axis, matrices, surveyed)
+    return _real_levels(matrices, operator.tails, oversampled, values, vectors, from_the_bottom=first == 0)
 
 
 def complex_levels(
     operator: Operator, axis: Elements, matrices: Galerkin, values: Array, vectors: Array, surveyed: bool
 ) -> ComplexLevels:
     drift = held_drift(matrices, operator.off_axis)
-    return _complex_levels(matrices, operator.tails, _close(operator, axis, matrices, surveyed), drift, values, vectors)
+    return _complex_levels(
+        matrices, operator.tails, _oversampled(operator, axis, matrices, surveyed), drift, values, vectors
+    )
 
 
 def derivative_errors(
@@ -50,22 +52,22 @@ def derivative_errors(
     return errors._replace(undefined=undefined(operator, differentiated, axis.edges, pairs))
 
 
-def _close(operator: Operator, axis: Elements, matrices: Galerkin, surveyed: bool) -> Coefficients:
+def _oversampled(operator: Operator, axis: Elements, matrices: Galerkin, surveyed: bool) -> Coefficients:
     factored = Factored(operator, axis.singular_ends, matrices.factor)
-    close = close_samples(matrices, sampler(factored, axis), surveyed=surveyed)
-    return close if factored.varying else close._replace(p=None, w=None)
+    oversampled = oversampled_on(matrices, sampler(factored, axis), surveyed=surveyed)
+    return oversampled if factored.varying else oversampled._replace(p=None, w=None)
 
 
 def _given(
     matrices: Galerkin,
     tails: tuple[Continuation, ...],
-    close: Coefficients,
+    oversampled: Coefficients,
     drift: Array,
     values: Array,
     vectors: Array,
 ) -> shares.Given:
     uncertain = abs(matrices.samples.w) * uncertainty(tails, matrices.rule.points(matrices.edges))
-    between, dips = unseen(matrices, matrices.samples, close, drift)
+    between, dips = unseen(matrices, matrices.samples, oversampled, drift)
     local = matrices.local(vectors)
     return shares.Given(matrices.half, matrices.samples, uncertain, matrices.slivers, between, dips, local, values)
 
@@ -74,15 +76,13 @@ def _given(
 def _complex_levels(
     matrices: Galerkin,
     tails: tuple[Continuation, ...],
-    close: Coefficients,
+    oversampled: Coefficients,
     drift: Array,
     values: Array,
     vectors: Array,
 ) -> ComplexLevels:
-    given, inner = (
-        _given(matrices, tails, close, drift, values, vectors),
-        matrices.path.inner if matrices.path else slice(None),
-    )
+    given = _given(matrices, tails, oversampled, drift, values, vectors)
+    inner = matrices.path.inner if matrices.path else slice(None)
     fields = Fields.of(matrices.rule, matrices.half, matrices.samples, given.local)
     found = shares.errors_by_element(fields, given)
     kinetic = fields.by_element(abs(fields.p) * fields.slope2)[inner].sum(axis=0) / found.probability[inner].sum(axis=0)
@@ -95,13 +95,13 @@ def _complex_levels(
 def _real_levels(
     matrices: Galerkin,
     tails: tuple[Continuation, ...],
-    close: Coefficients,
+    oversampled: Coefficients,
     eigenvalues: Array,
     vectors: Array,
     *,
     from_the_bottom: bool,
 ) -> RealLevels:
-    given = _given(matrices, tails, close, None, eigenvalues, vectors)
+    given = _given(matrices, tails, oversampled, None, eigenvalues, vectors)
     xp, terms, local = namespace(matrices), matrices.point_terms, given.local
     if matrices.channels:
         found = shares.shares(given, rule=matrices.rule)
@@ -127,7 +127,7 @@ def _real_levels(
     return RealLevels(
         Eigenpairs(energies, vectors, rounding.max(), blur),
         energies,
-        span=energies[-1] - (energies[0] if from_the_bottom else xp.minimum(energies[0], matrices.chain.floor.shift)),
+        span=energies[-1] - (energies[0] if from_the_bottom else xp.minimum(energies[0], matrices.chain.shift.energy)),
         mesh=errors,
         rounding=rounding,
         flux=flux,

@@ -20,7 +20,7 @@ from lsfjax._problem.variations import Differentiated, off_axis_variations, vari
 from . import shares as estimate
 from .derivatives import DerivativeErrors, Sizes, cut_off, worst
 from .fields import OCCUPIED, Fields
-from .oversampling import close_samples, held_drift, unseen
+from .oversampling import held_drift, oversampled_on, unseen
 
 
 def unresolved_changes(
@@ -34,11 +34,13 @@ def unresolved_changes(
         variations = functools.partial(axis.path.sampled, variations, off_axis, matrices.factor)
     changes = (
         variations(axis.rule.points(axis.edges)),
-        close_samples(matrices, variations),
+        oversampled_on(matrices, variations),
         held_drift(matrices, off_axis),
     )
-    moving_knots = operator.geometry.knots if differentiated.marks(operator).geometry.knots else None
-    errors = _errors(matrices, pairs.values, pairs.vectors, changes, moving_knots, response=differentiated.of_states)
+    moving_breakpoints = operator.geometry.breakpoints if differentiated.mask(operator).geometry.breakpoints else None
+    errors = _errors(
+        matrices, pairs.values, pairs.vectors, changes, moving_breakpoints, response=differentiated.of_states
+    )
     if axis.path:
         sound = axis.path.passes_no_singularity(axis.edges, off_axis, changes[0])
         errors = errors._replace(walls=namespace(sound, errors).where(sound, errors.walls, np.inf))
@@ -51,7 +53,7 @@ def _errors(
     energies: Array,
     vectors: Array,
     changes: tuple[Coefficients, Coefficients, Array | None],
-    moving_knots: Array | None,
+    moving_breakpoints: Array | None,
     *,
     response: bool,
 ) -> DerivativeErrors:
@@ -60,8 +62,8 @@ def _errors(
     fields, x = Fields.of(rule, matrices.half, matrices.samples, matrices.local(vectors)), rule.points(edges)
     fringe = matrices.fringe(vectors, x.ravel())
     density = summed(fields.weights * fields.density, fields.channels)
-    fade, close_x = _fade(fields, x, moving_knots), rule.close_points(edges)
-    close_fade = None if close_x is None else _fade(fields, close_x, moving_knots)
+    fade, finer_x = _fade(fields, x, moving_breakpoints), rule.oversampling_points(edges)
+    finer_fade = None if finer_x is None else _fade(fields, finer_x, moving_breakpoints)
     alive = xp.any(fields.y != 0, axis=(1, 2))
     kinetic = fields.integral(abs(fields.p) * fields.slope2)
 
@@ -73,10 +75,8 @@ def _errors(
         return jax.tree.map(one, changes)
 
     def errors(sampled: tuple[Coefficients, Coefficients, Array | None]) -> DerivativeErrors:
-        samples, closer = (
-            integrable(edges, faded(sampled[0], fade), rule, matrices.symmetry),
-            faded(sampled[1], close_fade),
-        )
+        samples = integrable(edges, faded(sampled[0], fade), rule, matrices.symmetry)
+        closer = faded(sampled[1], finer_fade)
         change, amplitude = fields.with_coefficients(samples), xp.abs(fields.y)
         of_weight = xp.abs(fields.by_column(energies) * change.w)
         acted = acting(xp.abs(samples.q), amplitude) + of_weight * amplitude
@@ -94,17 +94,17 @@ def _errors(
     return worst(over_rows(errors, changes))
 
 
-def _fade(fields: Fields, x: Array, knots: Array | None) -> Array:
-    """A smooth factor that vanishes at knots that move.
+def _fade(fields: Fields, x: Array, breakpoints: Array | None) -> Array:
+    """A smooth factor that vanishes at breakpoints that move.
 
-    A singularity that moves with its knot seems one power stronger when only the parameter is varied. The mesh
-    follows the knot, so that power is not there to resolve.
+    A singularity that moves with its breakpoint seems one power stronger when only the parameter is varied. The mesh
+    follows it, so that power is not there to resolve.
     """
-    if knots is None:
+    if breakpoints is None:
         return 1.0
     xp = namespace(fields)
     occupied = fields.by_element(fields.density)[:, 0] > OCCUPIED
-    piece, ends = search_sorted(knots, x), xp.concatenate([np.array([-np.inf]), knots, np.array([np.inf])])
+    piece, ends = search_sorted(breakpoints, x), xp.concatenate([np.array([-np.inf]), breakpoints, np.array([np.inf])])
     left, right = x - ends[piece], ends[piece + 1] - x
     length = xp.minimum(2 * xp.where(occupied, fields.half[:, 0, 0], 0.0).max(), left + right)
     return 1 / (1 + length / left) / (1 + length / right)

@@ -17,21 +17,21 @@ WHY_UNDEFINED = (
     "An edge of the potential may move with the parameter, and a mesh of several axes cannot follow it. Smooth it, as "
     "with a tanh step."
 )
-_JUMP = 1e-4  # of the function's scale
+_JUMP = 1e-4  # A jump counts from this share of the function's scale.
 _HALVINGS = 24
-_REACHED = 1e-12  # of a state's probability
+_REACHED = 1e-12  # A state reaches a place if it has this share of its probability there.
 
 
 def across_a_moving_edge(
     operator: Operator, differentiated: Differentiated, axes: tuple[EvenAxis, ...], probability: Array, span: Array
 ) -> Array:
-    """For each level, infinity or 0. A kink that moves matters only in second order."""
+    """For each level, infinity if an edge that it reaches moves, and else 0. A kink matters only in second order."""
     potential, moves = operator.functions["potential"], None
     if not isinstance(potential, Traced):
         return 0.0 * probability.sum(axis=tuple(range(len(axes))))
     if potential.has_switches:
         moves = Variations.of(lambda tree, x: tree.indicators(tree.carried(x)), operator, differentiated)
-    is_varied = any(jax.tree.leaves(differentiated.marks(operator).functions))
+    is_varied = any(jax.tree.leaves(differentiated.mask(operator).functions))
     found = reaching_a_step(potential, moves, axes, probability, span, differentiated.order > 1, hidden=is_varied)
     return namespace(found).where(found, np.inf, 0.0)
 
@@ -46,9 +46,10 @@ def reaching_a_step(
     *,
     hidden: bool = True,
 ) -> Array:
-    """Which states reach a jump of f that may move: one whose indicator `moves`, or a `hidden` one that has none.
+    """Whether each state reaches a jump of f that may move.
 
-    Along each axis, the likeliest two neighboring points are examined for each kind.
+    That is one whose indicator `moves`, or a `hidden` one with none. Along each axis, the likeliest two neighboring
+    points are examined for each kind.
     """
     x, found = lattice([axis.points for axis in axes]), np.zeros(probability.shape[-1], bool)
     values = freeze(f(x)).reshape(*x.shape[:-1], -1)
@@ -105,7 +106,7 @@ def _side_by_value(f: Traced, start: Array, end: Array, trend: Array, x: Array) 
 
 
 def _jump(f: Traced, start: Array, end: Array, side: Callable[[Array], Array]) -> Array:
-    """Its height, at the place between two points where the `side` changes."""
+    """The height of a jump, at the place between two points where the `side` changes."""
     first, along = side(start), end - start
     place = bisect(lambda share: side(start + share * along) != first, np.zeros(()), np.ones(()), _HALVINGS)
     values = freeze(f(start + (place + 2.0 ** (4 - _HALVINGS) * np.array([[-1], [1]])) * along[None]))

@@ -4,10 +4,10 @@ import numpy as np
 
 from lsfjax._base.arrays import Array, namespace, running_max, staged
 
-_NEIGHBORS = 4  # above a level, that may overtake it
-_APART = 0.3  # states whose amplitudes overlap by less live in different wells
-_SAME_REAL_PART = 1e-6  # of the span, at most
-_LOST = 3e-3  # of the gap to its neighbor: a complex level with a larger error may not be one
+_NEIGHBORS = 4  # This many levels above a level may overtake it.
+_APART = 0.3  # States whose amplitudes overlap by less live in different wells.
+_SAME_REAL_PART = 1e-6  # Real parts that differ by more than this share of the span never tie.
+_LOST = 3e-3  # A complex level may not be one if its error passes this share of the gap to its neighbor.
 
 
 def passed_up(errors: Array, values: Array) -> Array:
@@ -33,11 +33,13 @@ def passed_down(parts: Array, errors: Array, energies: Array, probability: Array
     return found
 
 
-def in_order(values: Array, errors: Array, of_the_box: Array, span: Array) -> Array:
-    """By the real part, and where those tie within their errors, by the imaginary part."""
-    xp, gaps = namespace(values, errors, of_the_box), values[:, None] - values[None, :]
+def in_order(values: Array, errors: Array, in_continuum: Array, span: Array) -> Array:
+    """The order of the levels by their real parts, and where those tie within their errors, by the imaginary ones."""
+    xp, gaps = namespace(values, errors, in_continuum), values[:, None] - values[None, :]
     ties = abs(gaps.real) <= xp.minimum(errors[:, None] + errors[None, :], _SAME_REAL_PART * span)
-    return xp.argsort(xp.where(ties, gaps.imag > 0, gaps.real > 0).sum(axis=1) + len(values) * of_the_box, stable=True)
+    return xp.argsort(
+        xp.where(ties, gaps.imag > 0, gaps.real > 0).sum(axis=1) + len(values) * in_continuum, stable=True
+    )
 
 
 def after_a_lost_level(values: Array, errors: Array, span: Array) -> Array:

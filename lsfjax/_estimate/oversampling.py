@@ -11,9 +11,9 @@ from lsfjax._problem.channels import entries
 from lsfjax._problem.coefficients import Coefficients, at_each_entry
 
 
-def close_samples(matrices: Galerkin, f: OnAxis, *, surveyed: bool = False) -> Coefficients:
+def oversampled_on(matrices: Galerkin, f: OnAxis, *, surveyed: bool = False) -> Coefficients:
     """The function at the rule's close points, or None for each coefficient if the rule takes no such look."""
-    x = matrices.rule.close_points(matrices.edges, surveyed=surveyed)
+    x = matrices.rule.oversampling_points(matrices.edges, surveyed=surveyed)
     return Coefficients(None, None, None) if x is None else f(x)
 
 
@@ -39,29 +39,31 @@ def held_drift(matrices: Galerkin, off_axis: OffAxis) -> Array | None:
 
 
 def unseen(
-    matrices: Galerkin, samples: Coefficients, close: Coefficients, drift: Array | None
+    matrices: Galerkin, samples: Coefficients, oversampled: Coefficients, drift: Array | None
 ) -> tuple[Coefficients, Array | None]:
     """The mean departure of each coefficient from what its samples predict, and the deepest dips of q."""
     walls = Coefficients(None, matrices.hard_walls, None)
     p, q, w = (
         None if closely is None else _unseen(matrices, seen, closely, at)
-        for seen, closely, at in zip(samples, close, walls, strict=True)
+        for seen, closely, at in zip(samples, oversampled, walls, strict=True)
     )
     if q is not None and drift is not None:
         q = q._replace(mean=q.mean + at_each_entry(drift[:, None], q.mean))
     return Coefficients(*(found and found.mean for found in (p, q, w))), q and q.deepest
 
 
-def _unseen(matrices: Galerkin, samples: Array, close: Array, walls: Array | None) -> Unseen:
+def _unseen(matrices: Galerkin, samples: Array, oversampled: Array, walls: Array | None) -> Unseen:
     if matrices.symmetry.has_complex_levels and np.iscomplexobj(samples):
-        parts = (_unseen(matrices, part(samples), part(close), walls) for part in (lambda f: f.real, lambda f: f.imag))
+        parts = (
+            _unseen(matrices, part(samples), part(oversampled), walls) for part in (lambda f: f.real, lambda f: f.imag)
+        )
         return jax.tree.map(lambda real, imaginary: real + imaginary, *parts)
     if samples.ndim == 2:
-        return matrices.rule.unseen(matrices.edges, samples, close, walls)
+        return matrices.rule.unseen(matrices.edges, samples, oversampled, walls)
 
     # With channels the mean departures make a matrix, and the deepest dip is that of any entry.
-    xp, channels = namespace(samples, close), samples.shape[-1]
-    found = over_rows(lambda pair: _unseen(matrices, pair[0], pair[1], walls), (entries(samples), entries(close)))
+    xp, channels = namespace(samples, oversampled), samples.shape[-1]
+    found = over_rows(lambda pair: _unseen(matrices, pair[0], pair[1], walls), (entries(samples), entries(oversampled)))
     rows, columns = np.triu_indices(channels)
     pairs = np.eye(channels)[rows, :, None] * np.eye(channels)[columns, None, :]
     places = np.maximum(pairs, pairs.mT)

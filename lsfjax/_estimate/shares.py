@@ -18,9 +18,9 @@ from .inside import SAFETY
 # The spare functions see nearly all of a smooth state's error, but only a tenth of it beside a singularity
 # as strong as x^0.6.
 _TRUNCATION_SAFETY = 10
-_POLE_TIP = 1e-3  # of an element, at each end: what lies there may be the tip of a pole, which is no well
-_BINDING_PHASE = 0.5  # a narrow well with less binds too weakly to matter under a barrier
-_MOST_RADIANS = 0.75 * poly.DEGREE  # that half an element can carry at all
+_POLE_TIP = 1e-3  # This share of an element at each end may hold the tip of a pole, which is no well.
+_BINDING_PHASE = 0.5  # A narrow well with less binds too weakly to matter under a barrier.
+_MOST_RADIANS = 0.75 * poly.DEGREE  # Half an element can carry no more of a wave than this.
 
 
 class Given(NamedTuple):

@@ -27,13 +27,13 @@ from .derivatives import DerivativeErrors, Sizes, cut_off, worst
 from .inside import SAFETY
 from .moving_edges import across_a_moving_edge
 
-_LOOKS = {2: 384, 3: 96, 4: 0}  # samples of the close look along each axis
+_LOOKS = {2: 384, 3: 96, 4: 0}  # Each axis is oversampled at this many points.
 _MOST_LOOKS = 2**22
-_ORDER = 8  # of the differences that show a jump, a kink or a pole
-_JUMP = 2 ** (_ORDER - 1)  # the sum of their sizes around a jump of one
-_ALTERNATING = 8  # they count where smoothing makes them this many times smaller
-_NOISE = 1e4  # roundings of a sample
-_FADING = 12  # the power of a sine
+_ORDER = 8  # Differences of this order show a jump, a kink or a pole.
+_JUMP = 2 ** (_ORDER - 1)  # Around a jump of one, their sizes add up to this.
+_ALTERNATING = 8  # They count where smoothing makes them this many times smaller.
+_NOISE = 1e4  # A difference within this many roundings of a sample is noise.
+_FADING = 12  # The ends of a ring are faded by this power of a sine.
 
 
 class Sampled(NamedTuple):
@@ -41,10 +41,10 @@ class Sampled(NamedTuple):
 
     points: Array
     middles: tuple[Array, ...]  # with each axis in turn at its middles
-    close: Array | None  # at the middles of many more cells
+    oversampled: Array | None  # at the middles of many more cells
 
 
-def close_looks(axes: tuple[EvenAxis, ...]) -> list[int] | None:
+def oversampling_cells(axes: tuple[EvenAxis, ...]) -> list[int] | None:
     """The number of cells along each axis. None if the mesh's own points and middles are about as many."""
     least = _LOOKS[len(axes)]
     looks = [max(least, 2 * axis.N) for axis in axes]
@@ -56,13 +56,13 @@ def sampled(f: Callable[[Array], Array], axes: tuple[EvenAxis, ...], at_points: 
         # XLA would evaluate the constant parts of f while it compiles, which is a hundred times slower.
         return f(lattice(lax.optimization_barrier(rows) if inside_jit() else rows))
 
-    points, looks = [axis.points for axis in axes], close_looks(axes)
+    points, looks = [axis.points for axis in axes], oversampling_cells(axes)
     middles = (on([*points[:index], axis.middles(), *points[index + 1 :]]) for index, axis in enumerate(axes))
-    close = None if looks is None else on([axis.middles(n) for axis, n in zip(axes, looks, strict=True)])
-    return Sampled(on(points) if at_points is None else at_points, tuple(middles), close)
+    oversampled = None if looks is None else on([axis.middles(n) for axis, n in zip(axes, looks, strict=True)])
+    return Sampled(on(points) if at_points is None else at_points, tuple(middles), oversampled)
 
 
-class Defects(NamedTuple):
+class Residuals(NamedTuple):
     """What collocation misses of a term in the Hamiltonian, with the axes (axis, level)."""
 
     first_order: Array
@@ -71,7 +71,7 @@ class Defects(NamedTuple):
     roughest: Array  # the place that adds most to that, for each axis
 
 
-def _defects(f: Sampled, uncut: Sampled, collocated: Array, hamiltonian: Tensor, columns: Array) -> Defects:
+def _residuals(f: Sampled, uncut: Sampled, collocated: Array, hamiltonian: Tensor, columns: Array) -> Residuals:
     """f has been cut off where the potential is very high, and `collocated` is what the Hamiltonian holds of it."""
     xp, axes, channels = namespace(f, columns), hamiltonian.axes, hamiltonian.channels
     dims = len(axes)
@@ -87,20 +87,28 @@ def _defects(f: Sampled, uncut: Sampled, collocated: Array, hamiltonian: Tensor,
         if channels:  # the cut makes a kink in a high channel, even where a state lives in a low one
             roughness = xp.fmin(roughness, _roughness(uncut.points, uncut.middles[index], index, axis.ring, channels))
         rough = xp.tensordot(roughness, density, dims)
-        by_axis.append(Defects(first_order, second_order, rough, xp.argmax(roughness * density.sum(axis=-1))))
-    found = Defects(*map(xp.stack, zip(*by_axis, strict=True)))
-    if f.close is None:
+        by_axis.append(Residuals(first_order, second_order, rough, xp.argmax(roughness * density.sum(axis=-1))))
+    found = Residuals(*map(xp.stack, zip(*by_axis, strict=True)))
+    if f.oversampled is None:
         return found
     own = summed(real_product(columns, acted).sum(axis=tuple(range(dims))), channels)
-    unseen = xp.abs(_integral(f.close, axes, columns, channels) - own) - (found.first_order + found.rough).sum(axis=0)
+    unseen = xp.abs(_integral(f.oversampled, axes, columns, channels) - own) - (found.first_order + found.rough).sum(
+        axis=0
+    )
     return found._replace(first_order=found.first_order + xp.maximum(unseen, 0.0) / dims)
 
 
-def _integral(close: Array, axes: tuple[EvenAxis, ...], columns: Array, channels: int) -> Array:
-    """Over each state. Its square has no waves shorter than the spacing, so only the longer ones of f count."""
+def _integral(oversampled: Array, axes: tuple[EvenAxis, ...], columns: Array, channels: int) -> Array:
+    """The integral of f over each state.
+
+    A state's square has no waves shorter than the spacing, so only f's longer ones count.
+    """
     smoothed = along_each(
-        [axis.smoothing(n) @ axis.wall_terms(n, middles=True) for axis, n in zip(axes, close.shape, strict=False)],
-        close,
+        [
+            axis.smoothing(n) @ axis.wall_terms(n, middles=True)
+            for axis, n in zip(axes, oversampled.shape, strict=False)
+        ],
+        oversampled,
     )
     state = along_each([axis.to_middles(2 * axis.N) for axis in axes], columns)
     total = real_product(state, acting(smoothed, state)).sum(axis=tuple(range(len(axes))))
@@ -138,19 +146,19 @@ def _highest_felt(hamiltonian: Tensor, values: Array) -> Array:
 
 
 @staged
-def spacing_defects(hamiltonian: Tensor, values: Array, vectors: Array, potential: Sampled) -> Defects:
-    """In the units of the Hamiltonian."""
+def spacing_residuals(hamiltonian: Tensor, values: Array, vectors: Array, potential: Sampled) -> Residuals:
+    """The residuals that the spacing causes, in the units of the Hamiltonian."""
     channels, ceiling = hamiltonian.channels, _highest_felt(hamiltonian, values)
     uncut = _in_matrix_units(potential, hamiltonian.scale, channels)
     felt = jax.tree.map(lambda V: cut(V, ceiling, channels), uncut)
-    return _defects(felt, uncut, hamiltonian.potential, hamiltonian, hamiltonian.columns(vectors))
+    return _residuals(felt, uncut, hamiltonian.potential, hamiltonian, hamiltonian.columns(vectors))
 
 
 def derivative_errors(
     operator: Operator, axis: Axis, differentiated: Differentiated, hamiltonian: Tensor, pairs: Eigenpairs
 ) -> DerivativeErrors:
     axes, count = hamiltonian.axes, min(hamiltonian.wanted + 1, len(pairs.values))
-    variations, marks = variations_of(operator, differentiated), differentiated.marks(operator)
+    variations, mask = variations_of(operator, differentiated), differentiated.mask(operator)
     if variations is None:
         return DerivativeErrors.zero(len(axes) + 1, count)
     beside_walls = [
@@ -158,8 +166,8 @@ def derivative_errors(
         for one, (left, right) in zip(axes, hamiltonian.gaps > 0, strict=True)
     ]
     # A cell and its potential may change together. Neither change alone is then periodic, so its ends are faded.
-    varied = any(jax.tree.leaves(marks.functions))
-    faded = [index for index, one in enumerate(axes) if one.ring and marks.geometries[index].knots and varied]
+    varied = any(jax.tree.leaves(mask.functions))
+    faded = [index for index, one in enumerate(axes) if one.ring and mask.geometries[index].breakpoints and varied]
 
     def changes(x: Array) -> Array:
         values = variations(x)
@@ -201,7 +209,7 @@ def _derivative_errors(
     def errors(change: Sampled) -> DerivativeErrors:
         uncut = jax.tree.map(lambda dV: dV / scale.unit, change)
         f = jax.tree.map(lambda V, dV: cutting(V, ceiling, channels)(dV), V, uncut)
-        found = _defects(f, uncut, with_wall_terms(f.points, axes), hamiltonian, columns)
+        found = _residuals(f, uncut, with_wall_terms(f.points, axes), hamiltonian, columns)
         at_points = f.points.reshape(len(flat), *f.points.shape[len(axes) :])
         sizes = Sizes.over(at_points, flat, channels, values + scale.floor / scale.unit, kinetic)
         mesh = sizes.relative(found.first_order + found.rough, response * found.second_order)

@@ -14,19 +14,22 @@ from lsfjax._base.arrays import Array, namespace, over_rows, real_product, singl
 from lsfjax._base.hermitian import eigh
 from lsfjax._problem.operator import Operator
 
-_FARTHEST = 30  # widths of the box, at which a formula that breaks down at "infinity" is read
-_ESCAPING = 0.1  # the least share of a level's fall that an axis has if the state spreads along it
-_FREE = 1e-7  # a level this close to a free particle's, relatively, is one
+_FARTHEST = 30  # A formula that breaks down at "infinity" is read at this many widths of the box.
+_ESCAPING = 0.1  # A state spreads along an axis if that has this share of its level's fall.
+_FREE = 1e-7  # A level this close to a free particle's, relatively, is one.
 _NEARLY_FREE = 1.5
-_CUT_CORNERS = 1.5  # a valley that meets the walls at a slant is a little shorter than it seems
+_CUT_CORNERS = 1.5  # A valley that meets the walls at a slant is a little shorter than it seems.
 _SQUEEZED = 1.3
-_UNRESOLVED = 0.1  # of the top kinetic energy: a valley with this much zero-point energy is narrower than the mesh
-_CONFINING = 1e6  # times the top kinetic energy
+_UNRESOLVED = 0.1  # A valley is narrower than the mesh if its zero-point energy has this share of the top one.
+_CONFINING = 1e6  # A potential confines if it reaches this many times the top kinetic energy.
 _OFF_DIAGONAL = np.array([1.0, 0.83, 1.21, 0.67])
 
 
 class Tails(NamedTuple):
-    """At the walls, with the axes (axis, side, level), and in the units of the Hamiltonian. Lengths are in widths."""
+    """The states at the walls, with the axes (axis, side, level).
+
+    Energies are in the pencil's units, and lengths in widths.
+    """
 
     flux: Array  # how fast a level falls as that wall moves out
     decay: Array  # the rate at which the state would die out there, or 0
@@ -68,7 +71,7 @@ def wall_errors(found: Tails, gaps: Array) -> Array:
 
 
 def squeezed(found: Tails, heights: Array, free: Array, valley: Array) -> Array:
-    """With the axes (axis, level), whether a longer box along that axis may bring a level down from the continuum.
+    """Whether a longer box along each axis may bring each level down from the continuum.
 
     `heights` are the levels' distances above the threshold. `free` is the lowest kinetic energy along each axis, and
     `valley` that along any valley that follows none. `found` must have no flux at the domain's own walls.
@@ -115,7 +118,10 @@ def threshold(operator: Operator, axes: tuple[EvenAxis, ...], distance: float | 
 def _far_slices(
     operator: Operator, axes: tuple[EvenAxis, ...], exits: list[list[int]], leaving: tuple[int, ...], distance: float
 ) -> Array:
-    """With the axes that are `leaving` first. A formula that breaks down at "infinity" is read closer in."""
+    """The potential far out, with the `leaving` axes first.
+
+    A formula that breaks down at "infinity" is read closer in.
+    """
     xp = namespace(operator, axes)
 
     def at(distance: float) -> Array:
@@ -130,7 +136,7 @@ def _far_slices(
 
 
 def ground_state(kinetic: list[Array], top: Array, V: Array) -> Array:
-    """By a product of one state an axis. That is exact for one axis, and else a little high."""
+    """The lowest energy of a product of one state an axis. That is exact for one axis, and else a little high."""
     if not kinetic:
         return V
     xp, bottom, dims = namespace(kinetic, V), V.min(), len(kinetic)

@@ -13,18 +13,18 @@ from lsfjax._problem.operator import Operator
 from lsfjax._problem.steps import is_a_step
 from lsfjax._problem.variations import Differentiated, Variations, variations_of
 
-_ON_THE_EDGE = 1e-10  # of the box: a switch this close has no edge of its own
-_BESIDE_AN_EDGE = 1e-6  # of the shorter element
-_JUMP = 1e-6  # relative to the coefficient, or for q to the span of the levels too
-_ACCEPTABLE = 1e-5  # of a band's curvature
+_ON_THE_EDGE = 1e-10  # A switch within this share of the box of an edge has none of its own.
+_BESIDE_AN_EDGE = 1e-6  # The two sides of an edge are sampled at this share of the shorter element.
+_JUMP = 1e-6  # A jump counts from this share of the coefficient, or for q of the span of the levels.
+_ACCEPTABLE = 1e-5  # Rounding may spoil this share of a band's curvature.
 
 
 def undefined(operator: Operator, differentiated: Differentiated, edges: Array, pairs: Eigenpairs) -> Array:
-    """For each level, infinity or 0."""
+    """For each level, infinity if no mesh would make its derivative right, and else 0."""
     found = np.zeros(len(pairs.values), bool)
     if len(operator.geometry.deltas.places) and operator.switching:
         found = found | _delta_leaves_a_switch(operator, differentiated, edges, pairs.values)
-    if len(edges) > 2 and any(jax.tree.leaves(differentiated.marks(operator).functions)):
+    if len(edges) > 2 and any(jax.tree.leaves(differentiated.mask(operator).functions)):
         found = found | _hides_a_step(operator, differentiated, edges, pairs.values)
     if operator.geometry.wrap and differentiated.order > 1 and not operator.has_complex_levels:
         found = found | _all_but_touching(pairs)
@@ -51,7 +51,7 @@ def _hides_a_step(operator: Operator, differentiated: Differentiated, edges: Arr
         ]
         return namespace(rows).concatenate([row.transpose(1, 2, 0, 3).reshape(*x.shape, -1) for row in rows], axis=2)
 
-    shown = among(edges, operator.geometry.knots) | on_switches(operator, edges)
+    shown = among(edges, operator.geometry.breakpoints) | on_switches(operator, edges)
     return (is_a_step(relative, places, near, _JUMP) & ~shown[1:-1]).any()
 
 
@@ -60,8 +60,8 @@ def _delta_leaves_a_switch(operator: Operator, differentiated: Differentiated, e
     deltas = operator.geometry.deltas
     near = _ON_THE_EDGE * (edges[-1] - edges[0]) + 4 * eps() * abs(deltas.places)
     x = namespace(near).stack([deltas.places - near, deltas.places + near])
-    crossing = switches.crossed(*operator.indicators(x)) & (deltas.own_knots > 0)[:, None]
-    if not differentiated.marks(operator).geometry.deltas.places:
+    crossing = switches.crossed(*operator.indicators(x)) & (deltas.unlisted > 0)[:, None]
+    if not differentiated.mask(operator).geometry.deltas.places:
         variations = Variations.of(Operator.indicators, operator, differentiated)
         crossing = crossing & (False if variations is None else (variations(deltas.places) != 0).any(axis=0))
     (p, q, w), span = operator.coefficients(x), abs(energies[-1] - energies[0])

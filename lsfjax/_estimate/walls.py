@@ -19,7 +19,7 @@ _REACH = {single: np.concatenate([_NEAR, np.geomspace(300, 1e7 if single else 1e
 """Distances from a wall, in units of L: close enough to meet a second well, then out to "infinity"."""
 
 
-class Outlook(NamedTuple):
+class Outside(NamedTuple):
     """What the samples beyond each wall show. The last two are indices of samples."""
 
     lowest: Array
@@ -35,14 +35,16 @@ def beyond_walls(
     Unless the caller has `surveyed` the problem, the likeliest sign of a narrow well on each side gets a closer look.
     """
     geometry = freeze(operator.geometry)
-    x, gaps = _outside(_after(flux, edges), geometry, _REACH[single_precision()][None, :])
+    x, gaps = _places_outside(_after(flux, edges), geometry, _REACH[single_precision()][None, :])
     samples = operator.frozen(x)
     potential = _potential(x, samples, varying=operator.varying)
-    seen = _outlook(potential, energies)
+    seen = _looked_outside(potential, energies)
     if not surveyed:
-        x = _outside(edges, geometry, _around(seen.likeliest_dip))[0]
+        x = _places_outside(edges, geometry, _around(seen.likeliest_dip))[0]
         seen = _with_closer(seen, _potential(x, operator.frozen(x), varying=operator.varying))
-    errors, threshold = _judge(samples, potential, seen, gaps, edges, energies, flux, varying=operator.varying)
+    errors, threshold = _errors_and_threshold(
+        samples, potential, seen, gaps, edges, energies, flux, varying=operator.varying
+    )
     if len(geometry.deltas.places):
         errors = errors + _missed_deltas(geometry.deltas, operator.frozen(geometry.deltas.places), edges, energies)
     return errors, threshold
@@ -63,7 +65,7 @@ def _missed_deltas(deltas: Deltas, samples: Coefficients, edges: Array, energies
 
 
 @staged
-def _outside(edges: Array, geometry: Geometry, reach: Array) -> tuple[Array, Array]:
+def _places_outside(edges: Array, geometry: Geometry, reach: Array) -> tuple[Array, Array]:
     xp = namespace(edges)
     walls = xp.stack([edges[0], edges[-1]])[:, None]
     gaps = xp.stack([edges[0] - geometry.low, geometry.high - edges[-1]])
@@ -80,34 +82,32 @@ def _potential(x: Array, samples: Coefficients, *, varying: bool) -> Array:
 
 
 @staged
-def _outlook(potential: Array, energies: Array) -> Outlook:
-    return native_or(outlook_natively, outlook, potential, 2 * energies[0] - energies[-1])
+def _looked_outside(potential: Array, energies: Array) -> Outside:
+    return native_or(look_outside_natively, look_outside, potential, 2 * energies[0] - energies[-1])
 
 
-def outlook(potential: Array, zero: Array) -> Outlook:
+def look_outside(potential: Array, zero: Array) -> Outside:
     """The tail of a narrow well shows as a dip long before any sample falls into the well.
 
     A dip is measured by about the fourth difference of the logarithm of the height above `zero`. That hardly sees a
     power or an exponential.
     """
-    xp, height, undefined = (
-        namespace(potential),
-        potential[:, : len(_NEAR)] - zero,
-        namespace(potential).isnan(potential),
-    )
+    xp = namespace(potential)
+    height = potential[:, : len(_NEAR)] - zero
+    undefined = namespace(potential).isnan(potential)
     bend = height[:, :-2] * height[:, 2:] / height[:, 1:-1] ** 2
     dip = 2 * bend[:, 1:-1] - bend[:, :-2] - bend[:, 2:]
     farthest = xp.where(undefined, 0, np.arange(potential.shape[1])[None, :]).max(axis=1)
     likeliest = 2 + xp.argmax(xp.where(xp.isfinite(dip) & (dip > 0), dip, 0.0), axis=1)
-    return Outlook(
+    return Outside(
         xp.where(undefined, np.inf, potential).min(axis=1), farthest.astype(np.int32), likeliest.astype(np.int32)
     )
 
 
-def outlook_natively(potential: Array, zero: Array, **options: Any) -> Outlook:
+def look_outside_natively(potential: Array, zero: Array, **options: Any) -> Outside:
     arrays = potential, namespace(zero).asarray(zero)[None]
-    lowest, farthest, likeliest = call(Kernel.OUTLOOK, arrays, [(2, 3)], [len(_NEAR)], **options)[0].T
-    return Outlook(lowest, farthest.astype(np.int32), likeliest.astype(np.int32))
+    lowest, farthest, likeliest = call(Kernel.OUTSIDE, arrays, [(2, 3)], [len(_NEAR)], **options)[0].T
+    return Outside(lowest, farthest.astype(np.int32), likeliest.astype(np.int32))
 
 
 @staged
@@ -116,16 +116,16 @@ def _around(sample: Array) -> Array:
 
 
 @staged
-def _with_closer(seen: Outlook, potential: Array) -> Outlook:
+def _with_closer(seen: Outside, potential: Array) -> Outside:
     xp = namespace(seen, potential)
     return seen._replace(lowest=xp.minimum(seen.lowest, xp.where(xp.isnan(potential), np.inf, potential).min(axis=1)))
 
 
 @staged
-def _judge(
+def _errors_and_threshold(
     samples: Coefficients,
     potential: Array,
-    seen: Outlook,
+    seen: Outside,
     gaps: Array,
     edges: Array,
     energies: Array,

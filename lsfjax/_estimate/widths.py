@@ -12,8 +12,8 @@ from lsfjax._base.arrays import Array, eps, namespace, real_dtype, staged
 from .complex_walls import AtWalls
 from .inside import ComplexLevels
 
-_ENOUGH = 1e-2  # of a width: one with a larger error is only an upper limit
-_NEAR_THE_AXIS = 10  # times its error: a level below all thresholds that is this nearly real is a bound state
+_ENOUGH = 1e-2  # A width is only an upper limit if its error passes this share of it.
+_NEAR_THE_AXIS = 10  # A level below all thresholds is bound if it is real to within this many times its error.
 
 
 @staged
@@ -48,7 +48,7 @@ def errors_of(matrices: Galerkin, values: Array, vectors: Array, levels: Complex
 def with_sure_widths(
     values: Array, known: Array, half_errors: Array, errors: Array, threshold: Array
 ) -> tuple[Array, Array]:
-    """The levels, with no width for a bound state and an upper limit for an unsure one. And which are unsure."""
+    """The levels, and whether each width is unsure. A bound state gets no width, and an unsure one an upper limit."""
     xp = namespace(values, half_errors, threshold)
     is_bound = (known.real < threshold) & (abs(known.imag) <= _NEAR_THE_AXIS * errors)
     unsure = ~is_bound & ~(half_errors <= -_ENOUGH * known.imag)

@@ -15,7 +15,7 @@ from lsfjax._base import checks
 from lsfjax._base.arrays import Array, eps, freeze, namespace, staged, to_jax, traced
 from lsfjax._base.errors import Status, first_failure, flag, raise_if_known, warn
 from lsfjax._base.modes import standard_modes
-from lsfjax._eigen import Floor
+from lsfjax._eigen import Shift
 from lsfjax._mesh.tolerance import default_rtol
 from lsfjax._problem.coefficients import Coefficients
 from lsfjax._problem.functions import pointwise
@@ -165,13 +165,11 @@ def _projected(edges: Array, x: Array, parts: dict, ends: Array) -> _Attempt:
     b, c, g = xp.where(finite, b, 0.0), xp.where(finite, c, 0.0), xp.where(finite[..., None], g, 0.0)
 
     walls = Geometry(
-        domain[0], domain[1], knots=domain, conditions=np.array([[1.0, 0.0]] * 2), finite=(True, True), wrap=0
+        domain[0], domain[1], breakpoints=domain, conditions=np.array([[1.0, 0.0]] * 2), finite=(True, True), wrap=0
     )
     one = xp.ones_like(x)
-    space, tables = (
-        weak_form(edges, Coefficients(one, -c, one), walls, Floor(0.0, 0.0), rule=TANH_SINH),
-        TANH_SINH.tables,
-    )
+    space = weak_form(edges, Coefficients(one, -c, one), walls, Shift(0.0, 0.0), rule=TANH_SINH)
+    tables = TANH_SINH.tables
     drift = (b * WEIGHTS[None, :])[:, None, :] * tables.values.T[None] @ tables.slopes
     chain = dataclasses.replace(space.chain, stiffness=space.chain.stiffness - drift)
     load = chain.gather(tables.values.T @ (space.half[:, None, None] * WEIGHTS[None, :, None] * g))

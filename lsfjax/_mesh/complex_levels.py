@@ -20,8 +20,8 @@ from lsfjax._states import states_on
 from .grid import Grid
 from .solution import Solution
 
-_STRAYED = 10  # times its move, for the error of a level that its first iteration has moved far
-_FAINT = 1e-7  # of the span: a smaller imaginary part has lost half its digits in the eigenvalue
+_STRAYED = 10  # A level that its first iteration moved far gets this many times that move as its error.
+_FAINT = 1e-7  # An imaginary part below this share of the span has lost half its digits in the eigenvalue.
 
 
 class Examined(NamedTuple):
@@ -32,7 +32,7 @@ class Examined(NamedTuple):
     found: Followed  # in the pencil's units
     inside: ComplexLevels
     walls: AtWalls
-    of_the_box: Array
+    in_continuum: Array
 
     @property
     def energies(self) -> Array:
@@ -42,17 +42,15 @@ class Examined(NamedTuple):
     @property
     def span(self) -> Array:
         """The energy that tolerances are relative to."""
-        E, counted = self.energies, ~self.of_the_box
-        xp, spread = (
-            namespace(E, self.inside, counted),
-            abs(E[:, None] - E[None, :]) * counted[:, None] * counted[None, :],
-        )
+        E, counted = self.energies, ~self.in_continuum
+        xp = namespace(E, self.inside, counted)
+        spread = abs(E[:, None] - E[None, :]) * counted[:, None] * counted[None, :]
         return xp.maximum(spread.max(), xp.nan_to_num(self.inside.kinetic).min()) + eps() * abs(E).min()
 
     @property
     def pairs(self) -> Eigenpairs:
         values, unit = self.found.values, self.assembled.known.scale.unit
-        size = namespace(values, self.of_the_box).where(
+        size = namespace(values, self.in_continuum).where(
             self.assembled.known.in_padding(self.found.vectors), 0, abs(values)
         )
         return Eigenpairs(values, self.found.vectors, 16 * eps() * (self.span / unit + size.max() + self.inside.norm))
@@ -66,11 +64,11 @@ class Examined(NamedTuple):
         return self.inside.mesh.sum(axis=0) + self.walls.errors.sum(axis=0) + self.rounding
 
     def taken(self, order: Array) -> Self:
-        found, inside, walls, of_the_box = jax.tree.map(
+        found, inside, walls, in_continuum = jax.tree.map(
             lambda part: namespace(part, order).asarray(part)[..., order] if np.ndim(part) else part,
-            (self.found, self.inside, self.walls, self.of_the_box),
+            (self.found, self.inside, self.walls, self.in_continuum),
         )
-        return self._replace(found=found, inside=inside, walls=walls, of_the_box=of_the_box)
+        return self._replace(found=found, inside=inside, walls=walls, in_continuum=in_continuum)
 
     def solution(self, *, absorbs: bool) -> Solution:
         """The operator `absorbs` if the imaginary parts of its levels come from its potential."""
@@ -125,13 +123,13 @@ def examined(
         found = followed(blocks, values, start, known.start[1], iterations)
     given = operator.without_derivatives(), freeze(grid.axes[0]), known, found.values, found.vectors, surveyed
     walls = at_walls(known, floor + unit * found.values, found.vectors)
-    of_the_box = walls.of_the_box | known.in_padding(found.vectors)
-    return Examined(grid, assembled, found, residuals_of(known).complex_levels(*given), walls, of_the_box)
+    in_continuum = walls.in_continuum | known.in_padding(found.vectors)
+    return Examined(grid, assembled, found, residuals_of(known).complex_levels(*given), walls, in_continuum)
 
 
 def in_order_of_real_parts(levels: Examined, operator: Operator, *, surveyed: bool) -> Solution:
     """The solution for a complex potential. The discretized continuum comes only after all levels."""
-    levels = levels.taken(in_order(levels.energies, levels.errors, levels.of_the_box, levels.span))
+    levels = levels.taken(in_order(levels.energies, levels.errors, levels.in_continuum, levels.span))
     solution, E, span = levels.solution(absorbs=True), levels.energies, levels.span
     missed, threshold = beyond_the_box(operator.without_derivatives(), levels.assembled.known.edges, E, span)
     # On the paper's mesh the errors of the higher levels are large by design.
@@ -139,7 +137,7 @@ def in_order_of_real_parts(levels: Examined, operator: Operator, *, surveyed: bo
     return dataclasses.replace(
         solution,
         threshold=threshold,
-        of_the_box=levels.of_the_box,
+        in_continuum=levels.in_continuum,
         wall_errors=solution.wall_errors + (0.0 if surveyed else missed),
         rounding=solution.rounding + after_a_lost_level(E, in_doubt, span),
     )
@@ -150,7 +148,7 @@ def _lowest_by_real_part(pencil: LinePencil, count: int) -> Followed:
     values, vectors = all_eigenpairs(blocks, shift)
     xp = namespace(values, vectors)
     is_spurious = ~xp.isfinite(values) | pencil.in_padding(vectors)
-    chosen = xp.lexsort((values.real, at_walls(pencil, floor + unit * values, vectors).of_the_box + 2 * is_spurious))[
+    chosen = xp.lexsort((values.real, at_walls(pencil, floor + unit * values, vectors).in_continuum + 2 * is_spurious))[
         :count
     ]
     guesses = xp.where(xp.isfinite(values), values, shift)[chosen]

@@ -4,13 +4,13 @@ from lsfjax._assemble.galerkin import first_solved
 from lsfjax._assemble.tensor import COPIES, block_size
 from lsfjax._axes.elements.polynomials import DEGREE
 from lsfjax._axes.elements.rules import NARROWEST
-from lsfjax._estimate.between import CLOSE_LOOK
+from lsfjax._estimate.between import OVERSAMPLES
 from lsfjax._native import has_kernels
 
 from .grid import Grid
 
-_PORTABLE_COPIES = 7  # of its matrices, that a member of a batch holds without the native kernels
-_LOOKS_HELD = round(2 / NARROWEST)  # about, on each element
+_PORTABLE_COPIES = 7  # Without the native kernels, a member of a batch holds this many copies of its matrices.
+_LOOKS_HELD = round(2 / NARROWEST)  # Each element is oversampled at about this many points.
 
 
 def batches_on_cpu(grid: Grid) -> bool:
@@ -24,7 +24,7 @@ def batches_on_cpu(grid: Grid) -> bool:
 
 
 def numbers_held(grid: Grid, wanted: range, native: bool) -> int:
-    """Roughly, while one member of a batch is solved, with the `native` kernels or without."""
+    """An estimate of the numbers that one member of a batch holds, with the `native` kernels or without."""
     if len(grid.axes) > 1:
         return held_by_tensor(grid.unknowns, wanted.stop, grid.least_block)
     if grid.symmetry.has_complex_levels:
@@ -44,4 +44,4 @@ def held_by_tensor(unknowns: int, levels: int, least_block: int = 0) -> int:
 def held_by_collocation(N: int, channels: int, levels: int, native: bool) -> int:
     """Beside the matrix and the vectors there are the samples of the error estimate."""
     width, copies = max(channels, 1), 1 if native else 1 + _PORTABLE_COPIES
-    return copies * (N * width) ** 2 + 12 * N * width * levels + 2 * CLOSE_LOOK * width**2
+    return copies * (N * width) ** 2 + 12 * N * width * levels + 2 * OVERSAMPLES * width**2

@@ -20,11 +20,11 @@ from lsfjax._problem.operator import Operator
 # A mesh for nearby problems has its walls further out by this share of the outermost interval. One axis alone gets
 # the first of these times as many points. Each of several gets a spacing that is finer by the second.
 _SPARE_LENGTH, _SPARE_POINTS = 0.05, (1.2, 1.12)
-_JITTER = 0.003  # of an interval: it changes the mesh's error entirely, but not its size
+_JITTER = 0.003  # Moving an edge by this share of an interval changes the mesh's error entirely, but not its size.
 
 
 def largest_N(channels: int) -> int:
-    """On one axis of elements."""
+    """The largest N of one axis of elements."""
     return DEGREE * most_elements(max(channels, 1))
 
 
@@ -41,10 +41,10 @@ class Poles:
 
 @record
 class Grid:
-    """On several axes, `N`, `L`, `center` and `h` have one entry an axis, and `x` is one array an axis."""
+    """A mesh. On several axes, `N`, `L`, `center` and `h` have one entry an axis, and `x` is one array an axis."""
 
     axes: tuple[Axis, ...]
-    knots: tuple[Array, ...]  # each axis's finite ends and breakpoints, when the mesh was made
+    breakpoints: tuple[Array, ...]  # each axis's finite ends and breakpoints, when the mesh was made
     finite: tuple[tuple[bool, bool], ...] = static()
     channels: int = static()
     symmetry: Symmetry = static()
@@ -56,8 +56,8 @@ class Grid:
 
     @classmethod
     def of(cls, operator: Operator, *axes: Axis, searched: bool = False) -> Self:
-        knots, finite = zip(*((axis.knots, axis.finite) for axis in operator.geometries), strict=True)
-        return cls(axes, knots, finite, operator.channels, operator.symmetry, searched, operator.tails)
+        breakpoints, finite = zip(*((axis.breakpoints, axis.finite) for axis in operator.geometries), strict=True)
+        return cls(axes, breakpoints, finite, operator.channels, operator.symmetry, searched, operator.tails)
 
     def with_axes(self, axes: Iterable[Axis]) -> Self:
         return dataclasses.replace(self, axes=tuple(axes))
@@ -125,17 +125,25 @@ class Grid:
         """The mesh stretched onto another problem, so that its edges stay on the domain's ends and breakpoints."""
         like = self.of(operator, *self.axes)
         rings = operator.point and [axis.ring for axis in self.axes] != operator.rings.tolist()
-        if rings or like.finite != self.finite or list(map(np.shape, like.knots)) != list(map(np.shape, self.knots)):
+        if (
+            rings
+            or like.finite != self.finite
+            or list(map(np.shape, like.breakpoints)) != list(map(np.shape, self.breakpoints))
+        ):
             raise ValueError(
                 "mesh must come from a problem with as many axes as this one, the same finite ends and rings, and as "
                 "many breakpoints and deltas. Solve this problem once without mesh, and reuse that result's mesh."
             )
         axes = (
-            (axis.on(stretched(axis.edges, old, geometry.knots)) if len(old) else axis).following(operator, geometry)
-            for axis, old, geometry in zip(self.axes, self.knots, operator.geometries, strict=True)
+            (axis.on(stretched(axis.edges, old, geometry.breakpoints)) if len(old) else axis).following(
+                operator, geometry
+            )
+            for axis, old, geometry in zip(self.axes, self.breakpoints, operator.geometries, strict=True)
         )
         symmetry = self.symmetry if self.symmetry.has_complex_levels else operator.symmetry
-        moved = dataclasses.replace(self, knots=like.knots, channels=like.channels, symmetry=symmetry).with_axes(axes)
+        moved = dataclasses.replace(
+            self, breakpoints=like.breakpoints, channels=like.channels, symmetry=symmetry
+        ).with_axes(axes)
         if self.poles is None:
             return moved
         if operator.channels != self.channels:
@@ -153,10 +161,10 @@ class Grid:
     def for_neighbors(self, operator: Operator, *, finer: bool = True) -> Self:
         """A standard mesh with room for problems near this one. It is wider and, unless it is ample, `finer`."""
         axes, least, several = [], [], len(self.axes) > 1
-        for axis, knots in zip(*freeze((self.axes, self.knots)), strict=True):
+        for axis, breakpoints in zip(*freeze((self.axes, self.breakpoints)), strict=True):
             edges = axis.edges.copy()
             walls, moves = edges[[0, -1]], _SPARE_LENGTH * np.array([-1, 1]) * np.diff(edges)[[0, -1]]
-            edges[[0, -1]] += moves * np.all(np.abs(knots[:, None] - walls) > 2 * np.abs(moves), axis=0)
+            edges[[0, -1]] += moves * np.all(np.abs(breakpoints[:, None] - walls) > 2 * np.abs(moves), axis=0)
             axes.append(axis.on(edges))
             least.append(axis.N * _SPARE_POINTS[several] ** finer * (np.ptp(edges) / np.ptp(walls)) ** several)
         grid = self.with_axes(axes).standardized(least)
@@ -167,11 +175,11 @@ class Grid:
     def jittered(self, operator: Operator) -> Self:
         """A slightly different mesh that is just as good, to show which digits of a result are the mesh's own."""
         axes = []
-        for axis, knots in zip(self.axes, self.knots, strict=True):
+        for axis, breakpoints in zip(self.axes, self.breakpoints, strict=True):
             widths = np.pad(np.diff(axis.edges), 1, mode="edge")
             moves = _JITTER * np.minimum(widths[1:], widths[:-1])
             moves[-1] *= -2  # both walls go inwards, which keeps them in the domain
-            pinned = np.isin(axis.edges, knots) | axis.on_switches(operator)
+            pinned = np.isin(axis.edges, breakpoints) | axis.on_switches(operator)
             moved = axis.on(np.where(pinned, axis.edges, axis.edges + moves))
             has_no_room = isinstance(axis, EvenAxis) and pinned.all() and len(self.axes) > 1
             axes.append(dataclasses.replace(moved, size=axis.N + 2) if has_no_room else moved)  # type: ignore[call-arg]

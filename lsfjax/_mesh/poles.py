@@ -14,9 +14,9 @@ from .complex_levels import Examined, examined
 from .grid import Grid
 from .solution import Solution
 
-_CLEANING = 14  # inverse iterations, after which a tail of 1e-150 holds no trace of other states
-_SAME_STATE = 0.5  # the least overlap with the state that is followed
-_FAR = 1e9  # lengths of the mesh
+_CLEANING = 14  # After this many inverse iterations, a tail of 1e-150 holds no trace of other states.
+_SAME_STATE = 0.5  # A pole is still the same one if its state has this overlap with the earlier one.
+_FAR = 1e9  # The potential's limit is read at this many lengths of the mesh.
 
 
 def half_widths(grid: Grid, operator: Operator, guesses: Array) -> Solution:

@@ -28,8 +28,8 @@ STALLED = (
     "The eigensolver did not converge, as may happen where many levels crowd just above the wanted ones, or in a "
     "stiff valley that does not follow an axis. Ask for enough levels to end at a gap, or turn the axes."
 )
-_TIED = 1e-6  # of the span: no mesh error, however large, ties levels that lie further apart
-_CROWDED = 1e-3  # of the span: a block that ends this close above the wanted levels is too small
+_TIED = 1e-6  # No mesh error, however large, ties levels that lie further apart than this share of the span.
+_CROWDED = 1e-3  # A block is too small if it ends within this share of the span above the wanted levels.
 
 
 class Diagnosis(NamedTuple):
@@ -85,7 +85,7 @@ def examined(
     count = min(wanted.stop + 1, len(block.values))
     values, vectors = block.values[:count], block.vectors[:, :count]
     potential = estimate.sampled(lambda x: frozen.coefficients(x).q, axes, known.samples)
-    defects = estimate.spacing_defects(known, values, vectors, potential)
+    residuals = estimate.spacing_residuals(known, values, vectors, potential)
     tails = outside.tails(known, values, vectors, (surveyed.valley_threshold - scale.floor) / scale.unit)
     tails = tails._replace(flux=scale.unit * tails.flux * (known.gaps > 0)[..., None])
     probability = summed(squared(known.columns(vectors)), grid.channels)
@@ -94,7 +94,7 @@ def examined(
     missed = wells.missed_levels(frozen, nearby, occupied)
     found = _summary(
         block,
-        defects,
+        residuals,
         known.norm,
         scale,
         outside.wall_errors(tails, known.gaps),
@@ -121,8 +121,10 @@ def examined(
         rounding=found.rounding,
         may_be_bound=squeezed[:, : wanted.stop].any() | wells.any_below(frozen, nearby, occupied, threshold),
     )
-    rough = SAFETY * scale.unit * defects.rough
-    return solution, Diagnosis(tails, found.by_wall, rough, defects.roughest, nearby, missed, squeezed, block.converged)
+    rough = SAFETY * scale.unit * residuals.rough
+    return solution, Diagnosis(
+        tails, found.by_wall, rough, residuals.roughest, nearby, missed, squeezed, block.converged
+    )
 
 
 def _lowest_block(grid: Grid, hamiltonian: Tensor, start: Array | None, ceiling: Array) -> tuple[Grid, Block]:
@@ -142,9 +144,9 @@ def _lowest_block(grid: Grid, hamiltonian: Tensor, start: Array | None, ceiling:
 
 
 def _wells_elsewhere(operator: Operator, occupied: wells.Occupied, potential: estimate.Sampled) -> Well:
-    """Around the box, and in it on the closest samples that there are."""
-    axes, V = occupied.axes, potential.points if potential.close is None else potential.close
-    rows = [a.points if potential.close is None else a.middles(n) for a, n in zip(axes, V.shape, strict=False)]
+    """The wells that the states do not occupy, around the box and on the densest samples in it."""
+    axes, V = occupied.axes, potential.points if potential.oversampled is None else potential.oversampled
+    rows = [a.points if potential.oversampled is None else a.middles(n) for a, n in zip(axes, V.shape, strict=False)]
     widths = namespace(axes).stack([axis.width for axis in axes])
     return wells.wells_below(
         operator,
@@ -168,7 +170,7 @@ class _Summary(NamedTuple):
 @staged
 def _summary(
     block: Block,
-    defects: estimate.Defects,
+    residuals: estimate.Residuals,
     norm: Array,
     scale: Any,
     by_wall: Array,
@@ -178,13 +180,11 @@ def _summary(
     *,
     searched: bool,
 ) -> _Summary:
-    xp, count = namespace(block, defects, by_wall, missed), by_wall.shape[-1]
-    values, resolution = (
-        block.values[:count],
-        eps() * (4 * norm + (4 + len(block.vectors) ** 0.5 / 4) * abs(block.values).max()),
-    )
+    xp, count = namespace(block, residuals, by_wall, missed), by_wall.shape[-1]
+    values = block.values[:count]
+    resolution = eps() * (4 * norm + (4 + len(block.vectors) ** 0.5 / 4) * abs(block.values).max())
     energies = scale.floor + scale.unit * values
-    mesh = SAFETY * (defects.first_order + defects.second_order + defects.rough)
+    mesh = SAFETY * (residuals.first_order + residuals.second_order + residuals.rough)
     mesh = xp.where(xp.isnan(mesh), np.inf, mesh)
     total = mesh.sum(axis=0)
     mesh = scale.unit * (mesh + xp.nan_to_num(passed_up(total, values) - total, nan=0.0) / len(mesh))

@@ -28,7 +28,7 @@ from .solution import Solution
 def solve_on(grid: Grid, operator: Operator, wanted: range, *, surveyed: bool = False) -> Solution:
     """The levels with these indices, and their neighbors: some above if there is room, and any number below.
 
-    The errors include a close look between the points, unless the caller has `surveyed` the problem itself.
+    The errors include what oversampling shows between the points, unless the caller has `surveyed` the problem itself.
     """
     if grid.poles is not None:
         return poles.followed(grid, operator, surveyed=surveyed)

@@ -25,13 +25,14 @@ from lsfjax._problem.variations import Differentiated, directions_of, when_diffe
 from .solution import Solution
 from .solve import solve_on
 
-_EFFECT = 0.02  # of the mean spacing: a step should move the levels by this much, give or take `_LEEWAY`
+_EFFECT = 0.02  # A step should move the levels by this share of their mean spacing, give or take `_LEEWAY`.
 _LEEWAY = 5
-_FIRST_STEP, _LONGEST_STEP = 0.02, 0.1  # of a parameter's size. The second also holds for a size of one
-_STEP_POWER = 0.7  # between those that suit a linear and a quadratic effect
+# These are shares of a parameter's size. The second also holds for a size of one.
+_FIRST_STEP, _LONGEST_STEP = 0.02, 0.1
+_STEP_POWER = 0.7  # This power lies between those that suit a linear and a quadratic effect.
 _AFTER_A_FAILURE = 1e-4
-_MOST_TRIES = 8  # for each parameter
-_KEPT = 1e-6  # of the effect: a smaller gap is no splitting
+_MOST_TRIES = 8  # Each parameter gets this many tries.
+_KEPT = 1e-6  # A gap below this share of the effect is no splitting.
 
 
 class Splitting(NamedTuple):
@@ -72,8 +73,8 @@ def _partners(solution: Solution, slack: Array = 0.0) -> Array:
     energies, count = solution.energies, len(solution.energies)
     xp, tied = namespace(solution, slack), solution.states.pairs.tied[:count]
     blur = slack + (xp.nan_to_num(solution.errors, posinf=0) if solution.grid.searched else 0 * energies.real)
-    close = abs(energies[:, None] - energies[None, :]) <= blur[:, None] + blur[None, :]
-    return (tied[:, :count] | close).sum(axis=1) + tied[:, count:].sum(axis=1)
+    oversampled = abs(energies[:, None] - energies[None, :]) <= blur[:, None] + blur[None, :]
+    return (tied[:, :count] | oversampled).sum(axis=1) + tied[:, count:].sum(axis=1)
 
 
 def _are_tied(solution: Solution, wanted: range) -> Array:

@@ -9,7 +9,7 @@ from lsfjax._base.arrays import Array, eps, freeze, namespace, record, staged, t
 
 from .solution import Solution
 
-_ATTAINABLE = 1000  # roundings: no mesh is asked for more
+_ATTAINABLE = 1000  # No mesh is asked for an error below this many roundings.
 
 
 def default_rtol() -> float:

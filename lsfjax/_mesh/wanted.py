@@ -14,7 +14,7 @@ from .solution import Solution
 from .solve import count_below
 
 DEFAULT_LEVELS = 10
-_MOST_DOUBT = 1e-9  # of the span: no error, however large, draws a level in from further away
+_MOST_DOUBT = 1e-9  # No error, however large, draws a level in from further than this share of the span.
 
 
 class Window(NamedTuple):
@@ -54,7 +54,7 @@ class Window(NamedTuple):
         return solution, self.inside(solution, wider)
 
     def remedy(self, has_continuum: bool) -> str:
-        """For too many levels."""
+        """The advice for a window that holds too many levels."""
         if self == BOUND:
             return "Pass a number for levels."
         return "End the window well below the continuum." if has_continuum else "Give the window an upper end."

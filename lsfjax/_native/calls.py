@@ -37,7 +37,7 @@ class Kernel(enum.IntEnum):
     CHAIN_SOLVE = 7
     SHARES = 8
     DEPARTURES = 9
-    OUTLOOK = 10
+    OUTSIDE = 10
 
 
 class _Array(ctypes.Structure):

@@ -95,7 +95,7 @@ class Boxes(NamedTuple):
         for axis, place, L in zip(self.operator.geometries, self.places, lengths, strict=True):
             if L is None and not axis.wrap:
                 raise TypeError("L must be a number for each axis that is not a ring, got None.")
-            row, failed = (axis.knots, 0) if axis.wrap else place.edges(L)
+            row, failed = (axis.breakpoints, 0) if axis.wrap else place.edges(L)
             rows.append(row)
             status = first_failure(status, failed)
         return rows, status

@@ -16,7 +16,7 @@ from .trace import Trace, masked_sum
 # then rise and sink to its asymptote; that dip says nothing about the best box.
 _LOOK_AHEAD = 10
 _MOST_STEPS = 64
-_DIFFERENCE_PRECISION = 1e-9  # of the root, for a potential that JAX cannot differentiate
+_DIFFERENCE_PRECISION = 1e-9  # The root has this precision if JAX cannot differentiate the potential.
 
 
 def doublings() -> np.ndarray:

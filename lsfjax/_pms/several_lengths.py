@@ -15,9 +15,9 @@ from lsfjax._base.errors import Status, first_failure, flag
 from .one_length import doublings, first_minimum
 from .trace import Trace
 
-_SWEEP_POINTS = {2: 24, 3: 8, 4: 6}  # an axis, for the mean of the potential while the scale is sought
-_CYCLES = 2  # of sweeps along each axis in turn
-_LONGEST_STEP, _MOST_STEPS = 0.3, 60  # of Newton's method, in log L
+_SWEEP_POINTS = {2: 24, 3: 8, 4: 6}  # The potential's mean takes this many points an axis while the scale is sought.
+_CYCLES = 2  # Each axis is swept this many times, in turn.
+_LONGEST_STEP, _MOST_STEPS = 0.3, 60  # Newton's method takes steps of at most this in log L, and at most so many.
 
 
 def _conditions(trace: Trace, s: Array) -> Array:
@@ -108,7 +108,7 @@ def _solved_linear(linear: Callable[[Array], Array], right: Array) -> Array:
 
 
 def _inverse(matrix: Array) -> Array:
-    """By Gauss and Jordan's elimination, written out, since there are at most four rows."""
+    """The inverse by Gauss and Jordan's elimination, written out, since there are at most four rows."""
     identity = np.eye(len(matrix))
     rows = namespace(matrix).concatenate([matrix, identity], axis=1)
     for index, unit in enumerate(identity):

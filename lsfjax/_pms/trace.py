@@ -20,7 +20,7 @@ from lsfjax._problem.geometry import as_row
 
 from .boxes import Boxes
 
-_DIFFERENCE_STEP = 1e-2  # of a mesh spacing, for a potential that JAX cannot differentiate
+_DIFFERENCE_STEP = 1e-2  # Differences take this share of a spacing if JAX cannot differentiate the potential.
 
 
 class Trace:
@@ -31,7 +31,7 @@ class Trace:
         self.operator = operator.averaged()
         self.anchor, self.longest = boxes.each(place.anchor for place in boxes.places), boxes.longest
         curvatures = boxes.each(
-            (np.pi / 2) ** 2 * Waves(axis.knots, N, axis.bloch_k).kinetic()[0, 0].real
+            (np.pi / 2) ** 2 * Waves(axis.breakpoints, N, axis.bloch_k).kinetic()[0, 0].real
             if axis.wrap
             else _mean_curvature(N, basis)
             for axis, N in zip(operator.geometries, sizes, strict=True)

@@ -8,7 +8,7 @@ from lsfjax._base.arrays import Array, adjoint, eps, freeze, namespace, real_pro
 from lsfjax._base.errors import Status, flag
 from lsfjax._base.hermitian import diagonal, lowest_eigenvalue
 
-_ASYMMETRY = 1e5  # roundings, of the matrix and the kinetic energy: a formula that rotates its channels makes a few
+_ASYMMETRY = 1e5  # Symmetry must hold to this many roundings. A formula that rotates its channels makes a few.
 
 
 class Symmetry(enum.Enum):
@@ -38,7 +38,7 @@ def hermitian_part(matrices: Array) -> Array:
 
 
 def violations(symmetry: Symmetry, matrices: Array, energy: Array) -> Array:
-    """Which entries break the symmetry by more than rounding. `energy` is a scale of the problem."""
+    """Whether each entry breaks the symmetry by more than rounding. `energy` is a scale of the problem."""
     size = abs(matrices).max(axis=(-2, -1), keepdims=True) + energy
     return abs(matrices - symmetry.mirror(matrices)) > min(_ASYMMETRY * eps(), eps() ** 0.5) * size
 

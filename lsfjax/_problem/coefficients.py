@@ -5,12 +5,13 @@ from typing import NamedTuple
 import numpy as np
 
 from lsfjax._base.arrays import Array, eps, namespace, real_dtype
+from lsfjax._base.shapes import Samples
 
 
 class Coefficients(NamedTuple):
-    p: Array
-    q: Array  # where there are channels, it may be their matrix at each point
-    w: Array
+    p: Samples
+    q: Samples
+    w: Samples
 
 
 def at_each_entry(values: Array, like: Array) -> Array:
@@ -36,7 +37,10 @@ def liouville_barrier(x: Array, samples: Coefficients) -> Array:
 
 
 def with_some_weight(samples: Coefficients) -> Coefficients:
-    """For dividing by w. Where it is zero, a tiny one stands in, and an attractive q counts as no well."""
+    """Samples that may be divided by w.
+
+    Where it is zero, a tiny one stands in, and an attractive q counts as no well.
+    """
     xp, (p, q, w) = namespace(samples), samples
     weightless = (w >= 0) & (w < xp.minimum(underflowing(), eps() ** 4 * p))
     return Coefficients(p, xp.where(weightless, xp.maximum(q, 0.0), q), xp.where(weightless, eps() ** 4 * p, w))
@@ -48,6 +52,6 @@ def underflowing() -> float:
 
 
 def usable(samples: Coefficients) -> Array:
-    """Where the coefficients are finite, with p positive and w not negative."""
+    """Whether the coefficients are finite at each point, with p positive and w not negative."""
     xp, (p, q, w) = namespace(samples), samples
     return xp.isfinite(q) & (p > 0) & (p < np.inf) & (w >= 0) & (w < np.inf)

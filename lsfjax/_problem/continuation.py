@@ -41,7 +41,7 @@ class Continuation:
 
 
 def uncertainty(tails: Sequence[Continuation], x: Array) -> Array:
-    """That of q / w."""
+    """The uncertainty of q / w."""
     return sum((tail.uncertainty * tail.covers(x) for tail in tails), start=0.0)
 
 

@@ -18,7 +18,7 @@ from .geometry import Geometry
 
 _DISTANCES = np.geomspace(1.1e-9, 1e9, 720)
 _BETWEEN_BREAKPOINTS = (np.arange(64) + 0.5) / 64
-_ROUNDINGS = 16  # of the entries: a smaller imaginary part may be left over from terms that cancel
+_ROUNDINGS = 16  # An imaginary part within this many roundings may be left over from terms that cancel.
 
 
 def symmetry_of(potential: Pointwise, geometry: Geometry, otherwise: Symmetry) -> Symmetry:
@@ -49,8 +49,8 @@ def _places(geometry: Geometry) -> np.ndarray:
     around_zero = np.concatenate([-_DISTANCES, _DISTANCES])
     if traced(geometry):
         return around_zero
-    knots = geometry.knots
-    between = knots[:-1, None] + np.diff(knots)[:, None] * _BETWEEN_BREAKPOINTS
+    breakpoints = geometry.breakpoints
+    between = breakpoints[:-1, None] + np.diff(breakpoints)[:, None] * _BETWEEN_BREAKPOINTS
     x = np.concatenate([np.clip(0.0, geometry.low, geometry.high) + around_zero, between.ravel()])
     return x[(x > geometry.low) & (x < geometry.high)]
 

@@ -24,9 +24,9 @@ from .geometry import Geometry
 from .operator import Operator
 
 _DISTANCES = np.arange(1.0, 5.0)
-_TO_ZERO = np.array([4.0, -6.0, 4.0, -1.0])  # extrapolates a cubic from those distances
-_ROUNDINGS = 100  # of c: a smaller difference from the critical value is taken to be none
-_STEP = 1e-3  # of the distance from the end, where p is differentiated by differences
+_TO_ZERO = np.array([4.0, -6.0, 4.0, -1.0])  # These weights extrapolate a cubic from those distances.
+_ROUNDINGS = 100  # A c within this many roundings of the critical value is taken to be that value.
+_STEP = 1e-3  # Differences of p take this share of the distance from the end.
 
 
 @record
@@ -43,13 +43,13 @@ class SingularEnd:
         return (geometry.low, geometry.high)[self.side]
 
     def _distance(self, geometry: Geometry, least: float, root: int) -> Array:
-        """One that balances the rounding of x against the series' terms of this order."""
+        """A distance that balances the rounding of x against the series' terms of this order."""
         place, length = freeze((self.place(geometry), self.length))
         rounding = eps() * abs(place) / length
         return length * namespace(rounding).maximum(eps() ** (least if self.analytic else 2), rounding ** (1 / root))
 
     def spacing(self, geometry: Geometry) -> Array:
-        """Of the points at which alpha and c are measured."""
+        """The spacing of the points at which alpha and c are measured."""
         return self._distance(geometry, 0.3, 4)
 
     def nearest(self, geometry: Geometry) -> Array:
@@ -132,7 +132,7 @@ class Factored:
         return cls(operator, ends, Factor(places, tuple(_larger_root(operator, end) for end in ends)))
 
     def __call__(self, x: Array) -> Coefficients:
-        """With channels, q is their matrix. The power is then that of the least repulsive one."""
+        """The coefficients for the smooth remainder. With channels, the power is that of the least repulsive one."""
         p, q, w = self.original.coefficients(x)
         if not self.ends:
             return Coefficients(p, q, w)

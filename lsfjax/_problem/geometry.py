@@ -7,7 +7,7 @@ import numpy as np
 from lsfjax._base.arrays import Array, freeze, namespace, record, static
 
 from .boundaries import Bloch, Robin
-from .problems import LineProblem, finite_ends, inner_knots, own_knots
+from .problems import LineProblem, finite_ends, inner_breakpoints, unlisted_deltas
 
 _OFF_CENTER = 0.618
 _CONDITIONS = {"dirichlet": (1.0, 0.0), "neumann": (0.0, 1.0)}
@@ -16,7 +16,7 @@ _CONDITIONS = {"dirichlet": (1.0, 0.0), "neumann": (0.0, 1.0)}
 class Deltas(NamedTuple):
     places: Array
     strengths: Array
-    own_knots: Array  # 1 for a delta whose place is not listed as an end or a breakpoint, else 0
+    unlisted: Array  # 1 for a delta whose place is not listed as an end or a breakpoint, else 0
 
 
 NO_DELTAS = Deltas(np.empty(0), np.empty(0), np.empty(0))
@@ -26,7 +26,7 @@ NO_DELTAS = Deltas(np.empty(0), np.empty(0), np.empty(0))
 class Geometry:
     low: Array
     high: Array
-    knots: Array  # the finite ends, the breakpoints and the places of the deltas, in order
+    breakpoints: Array  # the finite ends, the breakpoints and the places of the deltas, in order
     conditions: Array  # one row (a, b) an end, for a y + b p y' = 0
     finite: tuple[bool, bool] = static()
     wrap: int = static()  # -1 if antiperiodic, 1 on any other ring, and else 0
@@ -35,7 +35,7 @@ class Geometry:
 
     @property
     def inner_point(self) -> Array:
-        """One at which a formula is likely to be defined."""
+        """A point at which a formula is likely to be defined."""
         low, high = freeze((self.low, self.high))
         if all(self.finite):
             return low + _OFF_CENTER * (high - low)
@@ -53,16 +53,18 @@ def geometry_of(problem: LineProblem) -> Geometry:
     (low, high), boundary = finite_ends(problem), problem.boundary
     ends = boundary if isinstance(boundary, tuple) else ("neumann", "neumann")
     conditions = [(end.a, end.b) if isinstance(end, Robin) else _CONDITIONS[end] for end in ends]
-    inner = as_row(inner_knots(problem))
+    inner = as_row(inner_breakpoints(problem))
     outer = [as_row([] if end is None else [end]) for end in (low, high)]
     return Geometry(
         *problem.domain,
-        knots=namespace(outer, inner).concatenate([outer[0], namespace(inner).sort(inner), outer[1]]),
+        breakpoints=namespace(outer, inner).concatenate([outer[0], namespace(inner).sort(inner), outer[1]]),
         conditions=as_row(conditions),
         finite=(low is not None, high is not None),
         wrap=0 if isinstance(boundary, tuple) else -1 if boundary == "antiperiodic" else 1,
         deltas=Deltas(
-            as_row([x for x, _ in problem.deltas]), as_row([g for _, g in problem.deltas]), as_row(own_knots(problem))
+            as_row([x for x, _ in problem.deltas]),
+            as_row([g for _, g in problem.deltas]),
+            as_row(unlisted_deltas(problem)),
         ),
         bloch_k=boundary.k if isinstance(boundary, Bloch) else None,
     )

@@ -23,7 +23,7 @@ from .functions import explained
 from .operator import Operator
 from .problems import Problem
 
-_KEPT = 16  # families whose code is kept after their call. Code holds the arrays that its family closes over
+_KEPT = 16  # The code of this many families is kept after their call, with the arrays that they close over.
 _FORWARD_RULE, _REVERSE_RULE = "custom_jvp_call", "custom_vjp_call"
 
 
@@ -32,7 +32,7 @@ class Outline(NamedTuple):
 
     axes: tuple[int, ...] = ()  # the shape of N, L and the center
     channels: int = 0
-    knots: int = 0
+    breakpoints: int = 0
     uniform: bool = False  # whether the uniform mesh of one axis can take them
     is_complex: bool = False
 
@@ -43,7 +43,7 @@ class Outline(NamedTuple):
         return cls(
             (),
             operator.channels,
-            len(operator.geometry.knots),
+            len(operator.geometry.breakpoints),
             not operator.beyond_uniform,
             operator.has_complex_levels,
         )
@@ -144,7 +144,7 @@ class Keyed:
         return self._jitted(kernel, None)(_Loan(self), settings, *arrays)
 
     def executable(self, kernel: Callable[..., Any], settings: tuple, *like: Any, out_shardings: Any = None) -> Any:
-        """The same as a function of arrays `like` these, which any thread may call, whatever JAX's settings in it."""
+        """The compiled function of arrays `like` these, which any thread may call, whatever JAX's settings in it."""
         key = kernel, settings, out_shardings, jax.tree.structure(like), *map(jax.typeof, jax.tree.leaves(like))
         if key not in self._kernels:
             self._kernels[key] = self._jitted(kernel, out_shardings).lower(_Loan(self), settings, *like).compile()

@@ -23,6 +23,7 @@ import numpy as np
 from lsfjax._base.arrays import Array, freeze, inside_jit, namespace, record, staged, static, traced
 from lsfjax._base.errors import Status, flag
 from lsfjax._base.members import PerMember
+from lsfjax._base.shapes import Points, Samples
 
 from .boundaries import Bloch, Robin
 from .channels import Symmetry, lowest_curve, mean_curve, on_all
@@ -35,7 +36,7 @@ from .problems import LineProblem, Problem, Schrodinger, coefficients_of
 from .several_axes import SchrodingerND, axes_of
 
 _POTENTIALS = ("potential", "q")
-_IMAGINARY_STEP = 2.0**-40  # of a step for differences
+_IMAGINARY_STEP = 2.0**-40  # The imaginary step is this share of a step for differences.
 CENTRAL_DIFFERENCE = {-2: 1 / 12, -1: -8 / 12, 1: 8 / 12, 2: -1 / 12}
 
 
@@ -122,11 +123,14 @@ class Operator:
     def has_complex_levels(self) -> bool:
         return self.symmetry.has_complex_levels
 
-    def coefficients(self, x: Array) -> Coefficients:
-        """With channels, q is their matrix at each point. It is not yet checked to have the operator's symmetry."""
+    def coefficients(self, x: Points) -> Coefficients:
+        """The coefficients at x.
+
+        With channels, q is their matrix, which is not yet checked to have the operator's symmetry.
+        """
         return continued(self._by_formula, self.tails, x)
 
-    def curve(self, x: Array) -> Coefficients:
+    def curve(self, x: Points) -> Coefficients:
         """The coefficients, with one real number a point for q."""
         return self.on_curve(self.coefficients(x))
 
@@ -144,12 +148,12 @@ class Operator:
         """One point on several axes, with the derivatives that it has in a mesh which stretches with the domain."""
         moves = []
         for index, axis in enumerate(self.geometries):
-            ends, known = axis.knots, freeze(axis.knots)
+            ends, known = axis.breakpoints, freeze(axis.breakpoints)
             shares = (x[index] - known[::-1]) / (known - known[::-1]) if len(ends) == 2 else np.ones(len(ends))
             moves.append((shares * (ends - known)).sum())
         return x + as_row(moves)
 
-    def off_axis(self, z: Array, held: Array) -> Coefficients:
+    def off_axis(self, z: Samples, held: Samples) -> Coefficients:
         """The coefficients, with the centrifugal term at the complex z and the functions at `held`."""
         return self._from_values(z, {name: function.continued(held) for name, function in self.functions.items()})
 
@@ -164,7 +168,7 @@ class Operator:
         return samples._replace(q=matrices if self.numbers["ell"] is None else matrices + on_all(samples.q, matrices))
 
     def averaged(self) -> Self:
-        """With the mean of the channels as its curve, which is all that a trace needs."""
+        """The operator with the mean of the channels as its curve, which is all that a trace needs."""
         return dataclasses.replace(self, curve_of=mean_curve) if self.channels else self
 
     @property
@@ -187,7 +191,7 @@ class Operator:
         return type(self)(functions, numbers, geometries, tails, self.symmetry, self.beyond_uniform, self.curve_of)
 
     def unguarded(self) -> Self:
-        """With the formulas as they are written, which are much quicker to trace."""
+        """The operator with its formulas as they are written, which are much quicker to trace."""
         functions = {
             name: dataclasses.replace(f, guarded=False) for name, f in self.functions.items() if isinstance(f, Traced)
         }
@@ -230,7 +234,7 @@ class Operator:
 
     @functools.cached_property
     def cache(self) -> dict[Any, Any]:
-        """For what is traced from this operator, and needed again in the same call."""
+        """A store for what is traced from this operator and needed again in the same call."""
         return {}
 
     def misrounded(self, x: np.ndarray, dice: np.random.Generator) -> Coefficients:
@@ -264,12 +268,12 @@ class Operator:
         return any(function.has_tables for function in self.switching)
 
     def joints(self, x: np.ndarray) -> np.ndarray:
-        """Those of any tables in the formulas, between these rising points."""
+        """The joints of any tables in the formulas, between these rising points."""
         found = [function.joints(x) for function in self.switching if function.has_tables]
         return np.unique(np.concatenate(found))
 
     def switch_places(self, x: np.ndarray) -> np.ndarray:
-        """Those at which a formula changes its branch, within any row of rising points."""
+        """The places at which a formula changes its branch, within any row of rising points."""
         return np.unique(np.concatenate([np.empty(0), *(function.switch_places(x) for function in self.switching)]))
 
     @property
@@ -361,7 +365,7 @@ def _status(numbers: dict[str, Any], geometries: tuple[Geometry, ...]) -> Array:
     """The checks that a problem's constructor cannot make on traced numbers."""
     xp, ok = namespace(numbers, geometries), True
     for axis in geometries:
-        ok &= xp.all(xp.diff(axis.knots) > 0) & xp.all(xp.isfinite(axis.knots))
+        ok &= xp.all(xp.diff(axis.breakpoints) > 0) & xp.all(xp.isfinite(axis.breakpoints))
         ok &= xp.all(xp.abs(axis.conditions).sum(axis=1) > 0)
         if len(axis.deltas.places):
             ok &= xp.all(xp.isfinite(axis.deltas.strengths))

@@ -16,7 +16,7 @@ from .immutable import Immutable
 
 Function = Callable[..., Array]
 
-_SAME_PLACE = 64  # roundings
+_SAME_PLACE = 64  # Places within this many roundings are the same.
 
 _ELLS = "For one ell a channel, add each channel's centrifugal term to the diagonal of the potential."
 _MASSES = (
@@ -47,18 +47,19 @@ class LineProblem(Problem):
     boundary: str | Bloch | tuple[Condition, Condition]
     deltas: tuple[tuple[Array, Array], ...]
     _ends: tuple[Array | None, Array | None]  # None is an infinite end, which so stays known under jit
-    _new_knots: tuple[str, ...]  # for each delta, "new" unless it lies on an end, a breakpoint or an earlier delta
+    _new_breakpoints: tuple[
+        str, ...
+    ]  # for each delta, "new" unless it lies on an end, a breakpoint or an earlier delta
 
     def __init__(self, args: Any, domain: Any, breakpoints: Any, boundary: Boundary, deltas: Any) -> None:
         ends = checks.interval(domain, finite=False)
         vars(self).update(args=args, _ends=tuple(None if _infinite(end) else end for end in ends))
         vars(self).update(
-            breakpoints=_checked_breakpoints(breakpoints, ends),
-            boundary=checked_boundary(boundary, self._ends),
+            breakpoints=_checked_breakpoints(breakpoints, ends), boundary=checked_boundary(boundary, self._ends)
         )
         deltas = _checked_deltas(deltas, ends)
         places, new = _merged([place for place, _ in deltas], [*ends, *self.breakpoints])
-        vars(self).update(deltas=tuple(zip(places, (g for _, g in deltas), strict=True)), _new_knots=new)
+        vars(self).update(deltas=tuple(zip(places, (g for _, g in deltas), strict=True)), _new_breakpoints=new)
 
     @property
     def domain(self) -> tuple[Array, Array]:
@@ -164,13 +165,15 @@ def finite_ends(problem: LineProblem) -> tuple[Array | None, Array | None]:
     return problem._ends
 
 
-def inner_knots(problem: LineProblem) -> tuple[Array, ...]:
+def inner_breakpoints(problem: LineProblem) -> tuple[Array, ...]:
     """The points inside the domain at which elements must end, in no order."""
-    return problem.breakpoints + tuple(x for (x, _), new in zip(problem.deltas, problem._new_knots, strict=True) if new)
+    return problem.breakpoints + tuple(
+        x for (x, _), new in zip(problem.deltas, problem._new_breakpoints, strict=True) if new
+    )
 
 
-def own_knots(problem: LineProblem) -> list[bool]:
-    return [bool(new) for new in problem._new_knots]
+def unlisted_deltas(problem: LineProblem) -> list[bool]:
+    return [bool(new) for new in problem._new_breakpoints]
 
 
 def coefficients_of(problem: Any) -> dict[str, Any]:
@@ -219,7 +222,9 @@ def _checked_deltas(deltas: Any, ends: tuple[Array, Array]) -> tuple[tuple[Array
 
 
 def _merged(places: list[Array], taken: list[Array]) -> tuple[list[Array], tuple[str, ...]]:
-    """Each place, or the earlier point that it is but for rounding. And which are new, in strings, which stay known.
+    """Each place, or the earlier point that it equals but for rounding.
+
+    The second result marks the new ones, in strings, which stay known.
 
     A point that two things share must move with both or with neither.
     """

@@ -25,13 +25,13 @@ _MOST_ALONE, _MIXTURES = 8, 4
 
 
 class Differentiated(NamedTuple):
-    """Which leaves of a pytree are being differentiated, and how many times over."""
+    """The leaves of a pytree that are being differentiated, and how many times over."""
 
     leaves: tuple[bool, ...]
     order: int
     of_states: bool = True  # false if only first derivatives of the energies are read, which need no response
 
-    def marks(self, tree: Any) -> Any:
+    def mask(self, tree: Any) -> Any:
         """The tree with True or False for each leaf."""
         return jax.tree.unflatten(jax.tree.structure(tree), self.leaves)
 
@@ -71,7 +71,7 @@ _measured.defjvp(_measured_jvp, symbolic_zeros=True)
 
 
 def how_differentiated(tree: Any, *, of_states: bool = True) -> Differentiated | None:
-    """For a tree whose values are known, as they are under `grad` alone."""
+    """What is being differentiated in a tree whose values are known, as they are under `grad` alone."""
     found: list[Differentiated] = []
 
     def note(differentiated: Differentiated, *_: Any) -> Array:
@@ -140,7 +140,7 @@ class Variations:
 def variations_of(
     operator: Operator, differentiated: Differentiated, ends: tuple[SingularEnd, ...] = ()
 ) -> Variations | None:
-    """Those of the coefficients, with the powers at `ends` factored out.
+    """The variations of the coefficients, with the powers at `ends` factored out.
 
     The domain is held still. But on several axes the points move with it, as the mesh's do.
     """
@@ -155,14 +155,14 @@ def variations_of(
 
 
 def in_a_still_domain(operator: Operator, differentiated: Differentiated) -> Differentiated:
-    marks = differentiated.marks(operator)
+    mask = differentiated.mask(operator)
     if operator.dims == 1:
-        marks = dataclasses.replace(marks, geometries=jax.tree.map(lambda _: False, marks.geometries))
-    return differentiated._replace(leaves=tuple(jax.tree.leaves(marks)))
+        mask = dataclasses.replace(mask, geometries=jax.tree.map(lambda _: False, mask.geometries))
+    return differentiated._replace(leaves=tuple(jax.tree.leaves(mask)))
 
 
 def off_axis_variations(operator: Operator, differentiated: Differentiated) -> Callable[[Array, Array], Any] | None:
-    """Those of `Operator.off_axis`, with its arguments."""
+    """The variations of `Operator.off_axis`, as a function of its arguments."""
 
     def coefficients(tree: Operator, parts: Array) -> Any:
         return tree.off_axis(parts[0] + 1j * parts[1], parts[2] + 1j * parts[3])
@@ -175,7 +175,7 @@ def off_axis_variations(operator: Operator, differentiated: Differentiated) -> C
 
 
 def directions_of(leaves: list[Array]) -> tuple[list[Array], int]:
-    """As in `Variations`. Each parameter moves in proportion to its size, or by one if it is zero."""
+    """The directions of `Variations`. Each parameter moves in proportion to its size, or by one if it is zero."""
     sizes = [int(np.size(leaf)) for leaf in leaves]
     total = sum(sizes)
     mixtures = np.random.default_rng(0).uniform(0.5, 1.5, (_MIXTURES, total))

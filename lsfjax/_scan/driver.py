@@ -94,10 +94,8 @@ def scan(
     wanted = plan.chunk if chunk is None else checks.integer("chunk", chunk, 1)
     chunk = size = min(wanted, 1 << (len(members) - 1).bit_length())
 
-    hosts, results = (
-        Hosts(batches.devices),
-        Rows.blank((len(members), max(len(sizes), 1)), len(levels), problems.outline),
-    )
+    hosts = Hosts(batches.devices)
+    results = Rows.blank((len(members), max(len(sizes), 1)), len(levels), problems.outline)
     if hosts.several:
         hosts.require_same(members.digest())
     store: Any = None

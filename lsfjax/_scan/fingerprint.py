@@ -183,7 +183,10 @@ def _of_several_axes(operator: Operator, frame: _Frame) -> Array:
     terms["kind"] = xp.asarray([[*axis.finite, axis.wrap] for axis in operator.geometries], real_dtype()).ravel()
     for index, axis in enumerate(operator.geometries):
         marks = xp.concatenate(
-            [axis.knots / frame.L[index], xp.reshape(frame.L[index] * (0 if axis.bloch_k is None else axis.bloch_k), 1)]
+            [
+                axis.breakpoints / frame.L[index],
+                xp.reshape(frame.L[index] * (0 if axis.bloch_k is None else axis.bloch_k), 1),
+            ]
         )
         terms[f"axis {index}"] = _KNOT_GAIN * xp.arcsinh(marks)
     return _summed(terms, potential(4 * cube[:_SHELL_POINTS]), potential(256 * cube[:_SHELL_POINTS]), operator.status)
@@ -212,9 +215,9 @@ def _fingerprint(operator: Operator, frame: _Frame) -> Array:
         "even": potential(even),
         "close": potential(close, wanted=xp.abs(close - frame.center) < frame.L),
         "middle": xp.log(xp.stack([frame.p, frame.w])),
-        "knots": _KNOT_GAIN * xp.arcsinh(geometry.knots / frame.L),
+        "knots": _KNOT_GAIN * xp.arcsinh(geometry.breakpoints / frame.L),
         "ends": xp.concatenate([xp.sign(ends), xp.log(xp.where(ends == 0, 1.0, xp.abs(ends)))]),
-        "kind": xp.asarray([*geometry.finite, geometry.wrap, len(geometry.knots)], real_dtype()),
+        "kind": xp.asarray([*geometry.finite, geometry.wrap, len(geometry.breakpoints)], real_dtype()),
     }
     if len(geometry.deltas.places):
         places, strengths, _ = geometry.deltas

@@ -189,7 +189,7 @@ class _Pilot:
     def reaches_an_end(self) -> bool:
         """Against an end of the domain, the uniform mesh converges only as a power of N."""
         assert self.mesh is not None
-        return bool(np.isin(grid_of(self.mesh).edges, self.operator.geometry.knots).any())
+        return bool(np.isin(grid_of(self.mesh).edges, self.operator.geometry.breakpoints).any())
 
     @functools.cached_property
     def mesh(self) -> Mesh | None:

@@ -30,7 +30,7 @@ class Probe(NamedTuple):
             geometry = freeze(operator.geometry)
             with np.errstate(all="ignore"):
                 new = np.concatenate(
-                    [*operator.curve(self.x), geometry.knots, geometry.conditions.ravel(), [geometry.wrap]]
+                    [*operator.curve(self.x), geometry.breakpoints, geometry.conditions.ravel(), [geometry.wrap]]
                 )
         except BAD_NUMBERS:
             new = np.full(1, np.nan)

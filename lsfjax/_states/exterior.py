@@ -15,7 +15,7 @@ from lsfjax._problem.functions import Pointwise
 
 from .integrals import between
 
-_ACCEPTABLE = 1e-5  # of an integral
+_ACCEPTABLE = 1e-5  # An integral may lack this share of itself.
 
 Solved = tuple[Any, Array]
 """A pencil and its vectors."""

@@ -26,15 +26,15 @@ from . import panels
 
 # Chebyshev points on each piece: no feature of a thousandth of its length slips through. An ordinary call looks
 # more closely still.
-_CLOSE_LOOK, _CLOSE_LOOK_IN_ALL = 2048, 65536
+_OVERSAMPLES, _OVERSAMPLES_IN_ALL = 2048, 65536
 _SHORTEST_PANELS = 64
-_JUMP = 1e-5  # the least height of one, relative to f, and the greatest width, relative to the box
+_JUMP = 1e-5  # A jump is higher than this share of f, and narrower than this share of the box.
 _HIDDEN_STEP = (
     "f has a jump or a kink, and its formula does not show how that moves with the parameter, so the derivative lacks "
     "that movement. Write it with `where` or `abs`."
 )
-_DIED_OUT = 1e-10  # the probability in the fringe, where the box was not chosen too small on purpose
-_SHARE_OF_FRINGE = 0.1  # the fringe holds about this much of what the box cuts off or blurs
+_DIED_OUT = 1e-10  # The fringe holds less probability than this, unless the box is too small on purpose.
+_SHARE_OF_FRINGE = 0.1  # The fringe holds about this much of what the box cuts off or blurs.
 
 
 def observable(f: Callable[..., Any], channels: int, *, dims: int = 0, near: Array) -> Pointwise:
@@ -51,11 +51,11 @@ def matrix_of(f: Pointwise, matrices: LinePencil, vectors: Array) -> Array:
     own = _own_rule(fixed, fixed_vectors)
     at_own = rows(own.x)
     compiled = traced(own, at_own)
-    look = _CLOSE_LOOK if compiled else max(_CLOSE_LOOK, _CLOSE_LOOK_IN_ALL // (len(fixed.edges) - 1))
-    close = rows(_chebyshev_points(fixed.edges, count=max(look, 2 * fixed.spare_degree)))
+    look = _OVERSAMPLES if compiled else max(_OVERSAMPLES, _OVERSAMPLES_IN_ALL // (len(fixed.edges) - 1))
+    oversampled = rows(_chebyshev_points(fixed.edges, count=max(look, 2 * fixed.spare_degree)))
     sizes = _sizes(own, at_own, own)
     switches_may_move = isinstance(f, Traced) and f.has_switches and traced(f, matrices.edges)
-    resolved = _resolved(own, close, sizes, degree=fixed.spare_degree) & (not switches_may_move)
+    resolved = _resolved(own, oversampled, sizes, degree=fixed.spare_degree) & (not switches_may_move)
 
     def by_own_rule() -> tuple[Array, Array, Array]:
         rule = _on_pieces(_own_rule(matrices, vectors), resolved)
@@ -93,7 +93,10 @@ def _hides_a_step(f: Any, rows: Callable[[Array], Array], ends: Array, sizes: Ar
 
 
 def flagged_in_derivatives(matrix: Array, f: Pointwise, is_wrong: Array, message: str) -> Array:
-    """If its derivative in the parameters of f is wrong, that gets a warning, or under `jit` and `vmap` becomes NaN."""
+    """The matrix, with a warning if its derivative in the parameters of f is wrong.
+
+    Under `jit` and `vmap` that becomes NaN.
+    """
     if traced(freeze(is_wrong)):
         return failing_with(1 * is_wrong, matrix, [leaf for leaf in jax.tree.leaves(f) if traced(leaf)])
     if is_wrong:
@@ -157,14 +160,14 @@ def _sizes(rule: Rule, f: Array, whole: Rule) -> Array:
 
 
 @staged
-def _resolved(own: Rule, close: Array, sizes: Array, *, degree: int) -> Array:
+def _resolved(own: Rule, oversampled: Array, sizes: Array, *, degree: int) -> Array:
     """For each piece, whether the Chebyshev coefficients beyond `degree` are too small to matter to any state."""
-    xp, count = namespace(own, close), close.shape[-1]
-    waves = xp.fft.rfft(xp.concatenate([close, close[..., ::-1]], axis=-1))
+    xp, count = namespace(own, oversampled), oversampled.shape[-1]
+    waves = xp.fft.rfft(xp.concatenate([oversampled, oversampled[..., ::-1]], axis=-1))
     tail = xp.abs(waves[..., degree:]).max(axis=-1) / count
-    probability = (own.weights[:, None] * own.density).reshape(close.shape[1], -1, sizes.shape[1]).sum(axis=1)
+    probability = (own.weights[:, None] * own.density).reshape(oversampled.shape[1], -1, sizes.shape[1]).sum(axis=1)
     harmless = tail[:, :, None] * probability[None] <= panels.aim() / 100 * sizes[:, None, :]
-    rounding = tail <= eps() * xp.abs(close).max(axis=-1)
+    rounding = tail <= eps() * xp.abs(oversampled).max(axis=-1)
     return xp.all(xp.all(harmless, axis=2) | (rounding & xp.isfinite(tail)), axis=0) | xp.all(probability == 0, axis=1)
 
 

@@ -7,6 +7,7 @@ from typing import Any, Self
 
 from lsfjax._base.arrays import Array, freeze, record, static
 from lsfjax._base.errors import nan_unless_ok
+from lsfjax._base.shapes import Edges, Flags, Levels, Matrix, Points
 from lsfjax._eigen import Eigenpairs
 from lsfjax._plot import Picture
 from lsfjax._problem.functions import Pointwise
@@ -17,7 +18,7 @@ from .integrals import observable
 
 
 def rows_of(wanted: range, first: int) -> slice:
-    """Where the levels with these indices are, among levels that start at the index `first`."""
+    """The rows of the levels with these indices, among levels that start at the index `first`."""
     return slice(wanted.start - first, wanted.stop - first, wanted.step) if wanted else slice(0)
 
 
@@ -33,25 +34,25 @@ class States(abc.ABC):
 
     @property
     @abc.abstractmethod
-    def edges(self) -> list[Array]:
+    def edges(self) -> list[Edges]:
         """The edges of each axis."""
 
     @abc.abstractmethod
-    def values_at(self, x: tuple[Array, ...]) -> Array:
+    def values_at(self, x: tuple[Points, ...]) -> Array:
         """The wavefunctions, with the axes (level, channel, ...)."""
 
     @abc.abstractmethod
-    def matrix_of(self, f: Pointwise) -> Array: ...
+    def matrix_of(self, f: Pointwise) -> Matrix: ...
 
     @abc.abstractmethod
-    def overlaps_with(self, other: Self) -> Array: ...
+    def overlaps_with(self, other: Self) -> Matrix: ...
 
     @abc.abstractmethod
     def weights(self) -> Array:
         """Each channel's share of each state."""
 
     @abc.abstractmethod
-    def picture(self, energies: Array, bound: Array) -> Picture:
+    def picture(self, energies: Levels, bound: Flags) -> Picture:
         """What to draw for the states, which have these energies."""
 
     def varied_with(self, operator: Operator) -> Self:
@@ -84,7 +85,7 @@ class States(abc.ABC):
         dims, near = (len(middle), as_row(middle)) if len(middle) > 1 else (0, middle[0])
         return self.matrix_of(observable(f, self.pencil.channels, dims=dims, near=near))
 
-    def overlaps(self, other: Self) -> Array:
+    def overlaps(self, other: Self) -> Matrix:
         if len({(len(one.edges), max(one.pencil.channels, 1)) for one in (self, other)}) > 1:
             raise ValueError("other must be the spectrum of a problem with as many axes and channels as this one.")
         return self.overlaps_with(other)

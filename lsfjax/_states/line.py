@@ -21,9 +21,9 @@ from .integrals import between, matrix_of
 from .interface import States
 from .parity import keeps_parity
 
-_VISIBLE = 0.005  # of a state's peak
+_VISIBLE = 0.005  # A state is visible where it passes this share of its peak.
 _DRAWN_POINTS = 1500
-_TILT = np.exp(-0.3j)  # a lobe that is purely imaginary counts by the sign of that part
+_TILT = np.exp(-0.3j)  # A lobe that is purely imaginary counts by the sign of that part.
 
 
 @record
@@ -95,7 +95,7 @@ class LineStates(States):
 
 
 def _extent(matrices: LinePencil, vectors: np.ndarray, bound: np.ndarray) -> tuple[float, float]:
-    """Where the bound states can be seen, which may be a tiny part of the box."""
+    """The stretch in which the bound states can be seen, which may be a tiny part of the box."""
     (low, high), points = matrices.edges[[0, -1]], matrices.points
     if not len(bound):
         return low, high

@@ -15,10 +15,10 @@ from lsfjax._axes.quadrature import gauss
 from lsfjax._base.arrays import Array, eps, namespace, put, real_dtype, squared, staged, traced, while_loop
 
 _ORDER, _PARTS = 16, 4
-_GUARD = 1e-9  # of a panel: samples this close to its ends show a jump that lies outside its Gauss points
-_LOOKS_SMOOTH = 1e-3  # of the largest sample: the last Legendre coefficients of a panel with no singularity
-_SHORTEST = 2000  # roundings of x: a shorter panel is not cut, so that no point falls on an end
-_ROUNDINGS = 30  # of a sample and of its x
+_GUARD = 1e-9  # Samples this close to a panel's ends show a jump that lies outside its Gauss points.
+_LOOKS_SMOOTH = 1e-3  # With no singularity, the last Legendre coefficients are below this share of the samples.
+_SHORTEST = 2000  # A panel within this many roundings of x is not cut, so that no point falls on an end.
+_ROUNDINGS = 30  # A sample and its x may be off by this many roundings.
 
 
 class _Effort(NamedTuple):
@@ -51,7 +51,7 @@ def aim() -> float:
 
 @functools.cache
 def _legendre_tables() -> tuple[np.ndarray, np.ndarray]:
-    """From samples to the last two Legendre coefficients, and to the values at the two guards."""
+    """The matrices from samples to the last two Legendre coefficients, and to the values at the two guards."""
     t, weights = gauss(_ORDER)
     coefficients = (np.arange(_ORDER) + 0.5)[:, None] * np.polynomial.legendre.legvander(t, _ORDER - 1).T * weights
     return coefficients[-2:], np.polynomial.legendre.legvander(

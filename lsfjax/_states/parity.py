@@ -13,8 +13,8 @@ from lsfjax._eigen import Eigenpairs
 from lsfjax._problem.operator import Operator
 from lsfjax._problem.variations import Differentiated, variations_of, when_differentiated
 
-_CLOSE = 1e8  # roundings: across a wider gap, rounding does not reach the sixth digit of a derivative
-_ROUNDINGS = 1e3  # of a change of the coefficients: a smaller odd part is none
+_CLOSE = 1e8  # Across a gap of more roundings than this, rounding does not reach a derivative's sixth digit.
+_ROUNDINGS = 1e3  # The odd part of a change counts only from this many of its roundings.
 
 
 def keeps_parity(operator: Operator, matrices: LinePencil, pairs: Eigenpairs) -> Array:
@@ -29,7 +29,7 @@ def keeps_parity(operator: Operator, matrices: LinePencil, pairs: Eigenpairs) ->
 
 def _measure(differentiated: Differentiated, operator: Operator, solved: tuple[LinePencil, Array]) -> Array:
     # In compiled code every gradient would pay for this look, and a first derivative divides by the gap harmlessly.
-    if (traced(solved) and differentiated.order < 2) or any(jax.tree.leaves(differentiated.marks(operator).geometry)):
+    if (traced(solved) and differentiated.order < 2) or any(jax.tree.leaves(differentiated.mask(operator).geometry)):
         return np.zeros(())
     matrices, vectors = solved
     variations = variations_of(operator, differentiated)

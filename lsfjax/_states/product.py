@@ -21,7 +21,7 @@ from .interface import States
 from .product_integrals import matrix_of
 
 _WORK_ENTRIES = 2**22
-_VISIBLE = 1e-4  # of a state's peak density
+_VISIBLE = 1e-4  # A state is visible where its density passes this share of its peak.
 _DRAWN_POINTS = 120
 
 
@@ -92,7 +92,10 @@ def _with_fixed_phases(axes: tuple[EvenAxis, ...], values: Array) -> Array:
 
 @staged
 def _evaluate(axes: tuple[EvenAxis, ...], values: Array, x: tuple[Array, ...]) -> Array:
-    """With the axes (level, channel, ...). Coordinates that vary along different axes are taken one by one."""
+    """The states' values, with the axes (level, channel, ...).
+
+    Coordinates that vary along different axes are taken one by one.
+    """
     xp, dims, shape = namespace(axes, values, x), len(axes), np.broadcast_shapes(*map(np.shape, x))
     x = tuple(one.reshape((1,) * (len(shape) - one.ndim) + one.shape) for one in x)
     if math.prod(one.size for one in x) == math.prod(shape) > 0:

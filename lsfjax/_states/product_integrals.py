@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from lsfjax._assemble.collocation import FRINGE
 from lsfjax._axes import EvenAxis
 from lsfjax._axes.lattice import along_each, lattice
 from lsfjax._axes.quadrature import composite_gauss
@@ -23,13 +24,12 @@ from lsfjax._problem.variations import Variations
 from . import panels
 from .integrals import between, differentiated_in, flagged_in_derivatives, lost_beyond, reported, with_variations
 
-_POINTS_A_WAVE = 0.8  # on each of two panels, for each interval of the mesh: two states take pi / 4
+_POINTS_A_WAVE = 0.8  # Each of two panels has this many points for each interval. Two states need pi / 4.
 _SPARE_POINTS = 8
-_LEAST_POINTS = {2: 192, 3: 32, 4: 0}  # on a panel, so that a narrow feature of f is seen
+_LEAST_POINTS = {2: 192, 3: 32, 4: 0}  # A panel has at least this many, so that a narrow feature of f is seen.
 _COARSER, _OTHER_ORDERS = 0.85, (0.93, 0.77, 0.66)
 _MOST_POINTS = 2**23
-_SLAB = 2**16  # points that are held at a time
-_FRINGE = 1.5  # spacings from a wall
+_SLAB = 2**16  # This many points are held at a time.
 _MOVING_STEP = (
     "A step of f may move with the parameter, and on several axes the derivative lacks that movement. Smooth it, as "
     "with tanh."
@@ -37,7 +37,7 @@ _MOVING_STEP = (
 
 
 class _Rule(NamedTuple):
-    """Along one axis."""
+    """A quadrature rule along one axis."""
 
     x: Array
     weights: Array
@@ -46,7 +46,7 @@ class _Rule(NamedTuple):
 
 
 class _Sums(NamedTuple):
-    """With the axes (row of f, level)."""
+    """Integrals of f's magnitude, with the axes (row of f, level)."""
 
     value: Array
     moment: Array
@@ -100,7 +100,7 @@ def _rules(axes: tuple[EvenAxis, ...], orders: np.ndarray, open_walls: Array) ->
         joint = axis.at(np.array(0.5))
         joint = xp.where(abs(joint) < axis.width / 16, 0.0, joint)
         x, weights = composite_gauss(xp.stack([low, joint, high]), math.ceil(order * 9 / 8))
-        reach = _FRINGE * axis.width / axis.N
+        reach = FRINGE * axis.width / axis.N
         rules.append(_Rule(x, weights, axis.functions(x), (left & (x < low + reach)) | (right & (x > high - reach))))
     return rules
 

@@ -7,7 +7,7 @@ import scipy.linalg
 
 from lsfjax._base.arrays import Array, eps, freeze, namespace, squared, traced
 
-_LEADING = 0.4  # of an even share of a state's probability
+_LEADING = 0.4  # A leading channel has at least this fraction of an even share of the probability.
 
 
 def parity_rotation(values: Array, resolution: Array, symmetric: Array, mirrored: Array, first: int) -> Array:

@@ -9,23 +9,23 @@ from lsfjax._base.errors import SolveError, Status
 from lsfjax._problem.coefficients import Coefficients
 from lsfjax._problem.geometry import Geometry
 
-_FAR = np.geomspace(0.25, 0.999, 9)  # the last two doublings of the distance
-_ROUNDINGS = 64  # a smaller change of U is noise
-_STILL_GROWING = 0.7  # a change over the last doubling of this share of the one before does not add up to a limit
-_OVERFLOWING = 1e25  # samples that end at such a value end by overflow
-_CLEARLY_SEEN = 1e4  # roundings of the limit
+_FAR = np.geomspace(0.25, 0.999, 9)  # These shares of the farthest distance cover its last two doublings.
+_ROUNDINGS = 64  # A smaller change of U is noise.
+_STILL_GROWING = 0.7  # A change over the last doubling of this share of the one before does not add up to a limit.
+OVERFLOWING = 1e25  # Samples that end at such a value end by overflow.
+_CLEARLY_SEEN = 1e4  # A value counts if it exceeds this many roundings of the limit.
 _LATTICE_DECADES, _TURNS_A_DECADE = 5, 2
 _FEW_PERIODS = 4
-_BELOW_BANDS = 1e-2  # of an oscillation's height, since samples miss its very bottom
+_BELOW_BANDS = 1e-2  # Samples miss an oscillation's very bottom, by up to this share of its height.
 _IF_RADIAL = " If x is a radius, pass domain=(0, inf)."
-HARDY = 0.25  # an attraction stronger than this times K / x^2 binds infinitely many levels
-_POLE_SAMPLES = 25  # about a decade of them
+HARDY = 0.25  # An attraction stronger than this times K / x^2 binds infinitely many levels.
+_POLE_SAMPLES = 25  # This many samples cover about a decade.
 _HARDY_MARGIN = 1e-3
-_STEADY = 0.97  # a pole that keeps this share of its strength over a decade is at least inverse-square
+_STEADY = 0.97  # A pole that keeps this share of its strength over a decade is at least inverse-square.
 
 
 class Tail(NamedTuple):
-    """One end of the domain. A finite end is a wall, with an infinite limit."""
+    """What the potential does at one end of the domain. A finite end is a wall, with an infinite limit."""
 
     limit: float = np.inf  # of U
     long_range: bool = False  # whether it is approached slowly enough to bind infinitely many levels
@@ -46,7 +46,7 @@ class Profile(NamedTuple):
 
 
 def read_tail(profile: Profile, gaps: np.ndarray, geometry: Geometry, side: int) -> Tail:
-    """An infinite end: the left for `side` 0, and the right for 1. `gaps` are the points at which sampling failed."""
+    """Read an infinite end: the left for `side` 0, and the right for 1. Sampling failed at the `gaps`."""
     outwards = 2 * side - 1
     x, U, K, noise, bare = (values[::outwards] for values in profile)
     noise = noise + eps() * np.abs(U)
@@ -56,7 +56,7 @@ def read_tail(profile: Profile, gaps: np.ndarray, geometry: Geometry, side: int)
     nearer, farther = np.split(steps, 2)
     diverges = farther.any() and abs(farther.sum()) > _STILL_GROWING * abs(nearer.sum())
     # Samples that stop early, other than by overflow, mean NaN. That matters only if the states get there.
-    undefined = np.any(outwards * (gaps - x[-1]) > 0) and abs(U[-1]) < _OVERFLOWING
+    undefined = np.any(outwards * (gaps - x[-1]) > 0) and abs(U[-1]) < OVERFLOWING
     monotone = not steps.min() < 0 < steps.max()
     if distance[-1] <= 0 or (undefined and diverges):
         return Tail()
@@ -93,7 +93,7 @@ def _steps(U: np.ndarray, noise: np.ndarray) -> np.ndarray:
 
 
 def _lattice(distance: np.ndarray, U: np.ndarray, noise: np.ndarray) -> Tail | None:
-    """If U goes up and down by about as much in many decades of distance. The farthest may be too coarse."""
+    """The tail of a lattice, if U goes up and down by about as much in many decades of distance, or else None."""
     steps = _steps(U, noise) * (distance[:-1] > 0)
     moving = np.flatnonzero(steps)
     turns = moving[1:][steps[moving[1:]] * steps[moving[:-1]] < 0]
@@ -140,16 +140,16 @@ def with_advice_on_poles(error: SolveError, x: np.ndarray, samples: Coefficients
     return error
 
 
-def refuse_collapse(x: np.ndarray, samples: Coefficients, anchors: np.ndarray, geometry: Geometry) -> None:
+def refuse_collapse(x: np.ndarray, samples: Coefficients, singular_points: np.ndarray, geometry: Geometry) -> None:
     """Raise if a pole attracts more strongly than Hardy's inequality allows: states then fall into it."""
-    clear = 100 * eps() * np.abs(anchors)
+    clear = 100 * eps() * np.abs(singular_points)
     for side, nearest in (
-        (-1, np.searchsorted(x, anchors - clear) - 1),
-        (1, np.searchsorted(x, anchors + clear, "right")),
+        (-1, np.searchsorted(x, singular_points - clear) - 1),
+        (1, np.searchsorted(x, singular_points + clear, "right")),
     ):
         near = np.stack([nearest, nearest + side * (_POLE_SAMPLES - 1)])
         sampled = np.all((near >= 0) & (near < len(x)), axis=0)
-        near, places = near[:, sampled], anchors[sampled]
+        near, places = near[:, sampled], singular_points[sampled]
         distance, p = np.abs(x[near] - places), samples.p[near]
         inner, outer = -samples.q[near] * distance**2 / p
         power = np.log(p[1] / p[0]) / np.log(distance[1] / distance[0])

@@ -14,19 +14,19 @@ from lsfjax._problem.operator import Operator
 from lsfjax._problem.variations import Differentiated, Variations, in_a_still_domain, off_axis_variations
 
 from . import far_field
-from .asymptotes import HARDY, refuse_collapse
+from .asymptotes import HARDY, OVERFLOWING, refuse_collapse
 from .reflection import last_reflection
-from .sampled import PER_DECADE, Formula, Landscape
+from .sampled import PER_DECADE, Formula, SampledPotential
 from .singular_ends import singular_ends
 
-_SETTLED = 1e-5  # a tail that changes by less than this share over its last octave has levelled off
-_POLE, _OVERFLOWING = 1e6, 1e25
+_SETTLED = 1e-5  # A tail that changes by less than this share over its last octave has levelled off.
+_POLE = 1e6  # A pole is this many times as deep as a state can follow it.
 _EVEN_SAMPLES = 600
-_ROUGHLY = 1e-3  # the error of a power or an area that is read from samples
-_TAIL = 0.7  # times the farthest distance, this power of the precision is where a long-range tail still shows
+_ROUGHLY = 1e-3  # A power or an area that is read from samples has about this error.
+_TAIL = 0.7  # A long-range tail still shows at the farthest distance times this power of the precision.
 
 
-class Region(NamedTuple):
+class PoleWindow(NamedTuple):
     """The part of the complex plane in which poles are wanted."""
 
     low: float
@@ -35,7 +35,7 @@ class Region(NamedTuple):
 
 
 class End(NamedTuple):
-    """An infinite one."""
+    """What the potential does at an infinite end."""
 
     x: float  # the farthest sample
     diagonal: np.ndarray  # of q / w there
@@ -64,14 +64,21 @@ def diagonals(samples: Coefficients) -> np.ndarray:
     return (q[..., None] if q.ndim == w.ndim else np.diagonal(q, axis1=-2, axis2=-1)) / w[..., None]
 
 
-class Terrain:
-    """`U` holds the curves at the rising points `x`, and `K` is p / w. `marks` enclose knots, joints and extrema."""
+class ComplexSurvey:
+    """The potential's curves `U` and the kinetic coefficient `K` = p / w, at the rising points `x`.
+
+    `structure` is the interval that holds all breakpoints, joints of tables and extrema.
+    """
 
     def __init__(
-        self, known: Operator, differentiated: Differentiated | None, hint: float | None, region: Region | None = None
+        self,
+        known: Operator,
+        differentiated: Differentiated | None,
+        hint: float | None,
+        window: PoleWindow | None = None,
     ) -> None:
-        """The `region` is that of any poles that are wanted. Without one, states decay along the real axis."""
-        self.operator, self.differentiated, self.physical_sheet = known, differentiated, region is None
+        """The `window` holds any poles that are wanted. Without one, states decay along the real axis."""
+        self.operator, self.differentiated, self.physical_sheet = known, differentiated, window is None
         self.geometry = geometry = known.geometry
         formula = Formula(known.joints if known.has_tables else None, complaint=lambda: known.complaint)
         self._ladders, self.horizons = far_field.ladders(known, hint), np.array([-np.inf, np.inf])
@@ -80,35 +87,35 @@ class Terrain:
             if drop := far_field.first_drop(known, ladder):
                 self.horizons[side] = ladder.x(drop.distance)
         sample = known.curve if np.isinf(self.horizons).all() else self._within_horizons
-        self.landscape = landscape = Landscape(sample, geometry, known.varying, hint, PER_DECADE, (), formula)
-        real_part = landscape.samples
+        self.sampled = sampled = SampledPotential(sample, geometry, known.varying, hint, PER_DECADE, (), formula)
+        real_part = sampled.samples
         if known.has_complex_levels:
-            q = known.coefficients(landscape.x).q.real
+            q = known.coefficients(sampled.x).q.real
             real_part = real_part._replace(q=lowest_curve(q) if known.channels else q)
-        refuse_collapse(landscape.x, real_part, landscape.anchors, geometry)
-        landscape.zoom_on_minima()
-        switches = known.switch_places(landscape.x[None]) if known.switching else np.empty(0)
-        on_zero = [0.0] * bool(np.any(np.abs(switches) <= eps() ** 2) and 0.0 in landscape.anchors)
-        switches = switches[landscape.from_anchors(switches) > 1e-12 * np.abs(switches) + eps() ** 2]
-        self.stops, self.joints = np.union1d(np.append(geometry.knots, on_zero), switches), landscape.joints
+        refuse_collapse(sampled.x, real_part, sampled.singular_points, geometry)
+        sampled.zoom_on_minima()
+        switches = known.switch_places(sampled.x[None]) if known.switching else np.empty(0)
+        on_zero = [0.0] * bool(np.any(np.abs(switches) <= eps() ** 2) and 0.0 in sampled.singular_points)
+        switches = switches[sampled.distance_to_singular(switches) > 1e-12 * np.abs(switches) + eps() ** 2]
+        self.fixed_edges, self.joints = np.union1d(np.append(geometry.breakpoints, on_zero), switches), sampled.joints
         self.features: dict[int, float] = {}  # the outermost on each side, once it has been sought
         self._singular_ends: tuple[SingularEnd, ...] | None = None
         self._sample()
         self.ends = [None if geometry.finite[side] else self._end(side) for side in (0, 1)]
-        self.felt = [self._last_felt(side, region) if region else (2 * side - 1) * np.inf for side in (0, 1)]
-        """Beyond these places the potential's structure has no effect on the region's poles."""
+        self.felt = [self._last_felt(side, window) if window else (2 * side - 1) * np.inf for side in (0, 1)]
+        """Beyond these places the potential's structure has no effect on the window's poles."""
         self.extrema = self._extrema().clip(min(self.felt), max(self.felt))
-        marks = np.concatenate([self.stops, self.joints, self.extrema])
-        self.marks: Any = (marks.min(), marks.max()) if len(marks) else (0.0, 0.0)
-        if self.marks[0] < self.marks[1]:
-            landscape.add(np.linspace(marks.min(), marks.max(), _EVEN_SAMPLES))
+        structure = np.concatenate([self.fixed_edges, self.joints, self.extrema])
+        self.structure: Any = (structure.min(), structure.max()) if len(structure) else (0.0, 0.0)
+        if self.structure[0] < self.structure[1]:
+            sampled.add(np.linspace(structure.min(), structure.max(), _EVEN_SAMPLES))
             self._sample()
 
     def _within_horizons(self, x: np.ndarray) -> Coefficients:
         return self.operator.curve(np.where((x > self.horizons[0]) & (x < self.horizons[1]), x, np.nan))
 
     def _sample(self) -> None:
-        self.x, self.K, self.centrifugal = self.landscape.x, self.landscape.K, self.landscape.centrifugal
+        self.x, self.K, self.centrifugal = self.sampled.x, self.sampled.K, self.sampled.centrifugal
         samples = self.operator.coefficients(self.x)
         self.U = self.ranges = np.sort(curves(samples), axis=1)
         """Re E and Im E of a level are means of those of V, so these eigenvalues of Re V and of Im V bound them."""
@@ -142,21 +149,21 @@ class Terrain:
             long_range,
         )
 
-    def _last_felt(self, side: int, region: Region) -> float:
+    def _last_felt(self, side: int, window: PoleWindow) -> float:
         """A potential that falls stops reflecting the waves, and one that rises leaves their energies behind."""
         end, outwards, U = self.ends[side], 2 * side - 1, self.U[:, 0].real
         if end is None or end.levels_off.any():
             return outwards * np.inf
         if not end.falls:
-            allowed = np.flatnonzero(max(region.high, U[np.abs(self.x).argmin()]) >= U)
+            allowed = np.flatnonzero(max(window.high, U[np.abs(self.x).argmin()]) >= U)
             return float(self.x[np.clip(allowed[-side] + outwards, 0, len(U) - 1)])
 
         def wavenumbers(x: np.ndarray) -> np.ndarray:
             p, _, w = samples = self.operator.coefficients(x)
-            return np.sqrt((region.low - 0.5j * region.max_width - np.moveaxis(curves(samples), -1, 0)) * w / p)
+            return np.sqrt((window.low - 0.5j * window.max_width - np.moveaxis(curves(samples), -1, 0)) * w / p)
 
         has_a_top = not len(self.thresholds)
-        obstacles = [self.stops, self.joints, self.x[region.low < U], [self.x[U.argmax()] if has_a_top else 0.0]]
+        obstacles = [self.fixed_edges, self.joints, self.x[window.low < U], [self.x[U.argmax()] if has_a_top else 0.0]]
         beyond = outwards * self.x >= (outwards * np.concatenate(obstacles)).max()
         if beyond.sum() < 2:
             return outwards * np.inf
@@ -184,8 +191,8 @@ class Terrain:
 
     @functools.cached_property
     def core(self) -> np.ndarray:
-        """Which samples lie among the marks, or are next to them."""
-        low, high = np.searchsorted(self.x, self.marks)
+        """Whether each sample lies within the `structure`, or next to it."""
+        low, high = np.searchsorted(self.x, self.structure)
         return np.isin(np.arange(len(self.x)), np.arange(low - 1, high + 1))
 
     @functools.cached_property
@@ -193,8 +200,8 @@ class Terrain:
         return [self.rows(np.array([self.x[-side] if end is None else end.x])) for side, end in enumerate(self.ends)]
 
     def bottom(self, among: np.ndarray) -> float:
-        """Roughly the least real part of a level that lives on these samples."""
-        sources, rates = self.landscape.surface_states
+        """An estimate of the least real part of a level that lives on these samples."""
+        sources, rates = self.sampled.surface_states
         on_surfaces = self.ranges[sources].real.min(axis=1, initial=np.inf) - self.K[sources] * rates**2 * max(
             len(rates), 1
         )
@@ -208,7 +215,7 @@ class Terrain:
         """A well too weak for `held_out` to show still binds on a line, but less than a delta of its area does."""
         depth = np.maximum(-self.U.real.min(axis=1), 0.0)
         area, deepest = np.trapezoid(depth, self.x), depth.argmax()
-        distance = self.landscape.from_anchors(self.x)
+        distance = self.sampled.distance_to_singular(self.x)
         has_an_area = (depth * distance)[distance.argmin()] < _ROUGHLY * area
         like_a_delta = -(area**2) / self.K[deepest]
         return like_a_delta if has_an_area and like_a_delta < -_POLE * abs(held_out) else min(held_out, 2 * held_out)
@@ -237,7 +244,7 @@ class Terrain:
         reasons = [function.why_not_continued for function in self.operator.functions.values()]
         for side, ladder in self._ladders.items():
             tail, last = far_field.before_overflow(self.operator, ladder), self.x[-side]
-            is_cut_off = tail is None and not ladder.sound[-1] and np.abs(self.U[-side]).max() < _OVERFLOWING
+            is_cut_off = tail is None and not ladder.sound[-1] and np.abs(self.U[-side]).max() < OVERFLOWING
             if np.isfinite(self.horizons[side]) or (is_cut_off and self.operator.overflows(1.1 * last)):
                 reasons.append(f"The formula overflows near x = {last:.3g}, before it has died out: rewrite it.")
         return " ".join(filter(None, reasons))
@@ -258,7 +265,7 @@ class Terrain:
             distance = np.abs(self.x - place)
             near = np.flatnonzero((distance > 1e3 * distance.min()) & (distance < 1e5 * distance.min()))
             power = np.polyfit(np.log(distance[near]), np.log(self.K[near]), 1)[0] if len(near) > 1 else 0.0
-            if power > 2 - _ROUGHLY and self.landscape.U[near].max() < energy:
+            if power > 2 - _ROUGHLY and self.sampled.U[near].max() < energy:
                 raise ValueError(
                     f"Waves take for ever to reach the end at x = {place:.6g}, as they do at a horizon, so no boundary "
                     "condition holds there. Move that end to infinity: write the problem in the tortoise coordinate, "
@@ -267,5 +274,5 @@ class Terrain:
 
     def singular_ends(self, length: float) -> tuple[SingularEnd, ...]:
         if self._singular_ends is None:
-            self._singular_ends = singular_ends(self.operator, self.landscape, lambda: length)
+            self._singular_ends = singular_ends(self.operator, self.sampled, lambda: length)
         return self._singular_ends

@@ -18,20 +18,21 @@ from lsfjax._problem.continuation import Continuation
 from lsfjax._problem.operator import Operator
 
 _RUNGS_AN_OCTAVE = 4
-_CANCELLATION = 1e4  # roundings: an exponential about to underflow has a tenth of that
+# More roundings than this mean cancellation. An exponential about to underflow has a tenth of them.
+_CANCELLATION = 1e4
 _NOISE_SAFETY = 30
-_NOISY, _SWAMPED = 0.4, 0.15  # noise is, as these powers of the precision
-_ROUNDINGS = 1e4  # within which a series must agree with an exponential, which magnifies those of x 700 times
-_NOISE_GROWTH = 2  # by each term of a series
-_MOST_TERMS = 5  # up to the 1 / r^4 of an ion and an atom
+_NOISY, _SWAMPED = 0.4, 0.15  # A formula is noisy, or swamped, once its noise passes these powers of the precision.
+_ROUNDINGS = 1e4  # A series must agree to this many roundings. An exponential magnifies those of x 700 times.
+_NOISE_GROWTH = 2  # Each term of a series magnifies noise by this factor.
+_MOST_TERMS = 5  # The series reaches the 1 / r^4 of an ion and an atom.
 _CHECKED_POINTS, _TURNING_STRIDE = 2048, 32
-_SPANS = 2.0 ** -np.arange(1, 8)  # of the distance to an overflow. The shorter serve a well far from the origin
-_RISING = 0.05  # of a decade's range of values: the minima of a lattice differ by less
-_BEYOND = np.array([2.0, 8.0, 1e3])  # times the start of a series: where it is compared with a longer one
+_SPANS = 2.0 ** -np.arange(1, 8)  # A series is fitted on these shares of the distance to an overflow.
+_RISING = 0.05  # The minima of a lattice differ by less than this share of a decade's range of values.
+_BEYOND = np.array([2.0, 8.0, 1e3])  # A series is compared with a longer one at these multiples of its start.
 _DRIFT_SAFETY = 3
-_LEVEL_ENOUGH = 1e6  # a tail that grows by more over its last two octaves is a wall
+_LEVEL_ENOUGH = 1e6  # A tail that grows by more over its last two octaves is a wall.
 _ZOOM, _ZOOMS = np.linspace(0, 1, 65), 7
-_FAR = 1e-6  # noise counts as far out where the kinetic energy K / x^2 is this small beside the well
+_FAR = 1e-6  # Noise counts as far out where the kinetic energy K / x^2 is this small beside the well.
 
 
 class Ladder(NamedTuple):
@@ -82,7 +83,7 @@ def _climb(operator: Operator, origin: float, sides: list[int]) -> dict[int, Lad
 
 
 def ladders(operator: Operator, hint: float | None) -> dict[int, Ladder]:
-    """One for each infinite side, from a point at which the formula can be evaluated."""
+    """One ladder for each infinite side, from a point at which the formula can be evaluated."""
     geometry = operator.geometry
     origin = float(np.clip(0.0, geometry.low, geometry.high))
     found = (
@@ -233,7 +234,10 @@ class _Trial(NamedTuple):
 def _series(
     operator: Operator, rungs: Ladder, inner: float, start: float, checked: np.ndarray, scale: np.ndarray
 ) -> list[_Trial]:
-    """With ever more terms, about the point that a centrifugal term would have. Arguments are distances."""
+    """Series in 1 / x with ever more terms, about the point that a centrifugal term would have.
+
+    The arguments are distances.
+    """
     origin = np.clip(0.0, operator.geometry.low, operator.geometry.high)
     x, noise = rungs.x(checked), rungs.noise_at(checked)
     formula, beyond, trials = np.array(operator.curve(x)), rungs.x(start * _BEYOND), []

@@ -16,18 +16,18 @@ from lsfjax._problem.geometry import Geometry
 
 from . import asymptotes, wkb
 from .far_field import Ladder
-from .sampled import NO_FORMULA, PER_DECADE, Formula, Landscape
+from .sampled import NO_FORMULA, PER_DECADE, Formula, SampledPotential
 
 _SAMPLES_A_WELL, _MOST_EVEN_SAMPLES = 32, 2**20
-_WEAKEST_BINDING = 1e-12  # of the well's depth: a level closer to the continuum cannot be told from it
-_NOISE_MARGIN = 100  # nor can one within this many times the noise of the tail
-# Of the kinetic energy beside an anchor. The later ones are for shallow wells.
+_WEAKEST_BINDING = 1e-12  # A level within this share of the well's depth of the continuum cannot be told from it.
+_NOISE_MARGIN = 100  # Nor can one that lies within this many times the noise of the tail.
+# These shares of the kinetic energy beside a pole are tried in turn. The later ones are for shallow wells.
 _POLE_SHARES = np.array([0.5, 1e-3, 1e-6, 1e-12])
 _ENERGY_PRECISION = 1e-3  # WKB is no better
 
 
-class Survey(Landscape):
-    """What WKB makes of a landscape."""
+class RealSurvey(SampledPotential):
+    """What WKB makes of a sampled potential, for real energies."""
 
     def __init__(
         self,
@@ -42,7 +42,7 @@ class Survey(Landscape):
         formula: Formula = NO_FORMULA,
     ) -> None:
         super().__init__(sample, geometry, varying, hint, per_decade, ladders, formula)
-        asymptotes.refuse_collapse(self.x, self.samples, self.anchors, geometry)
+        asymptotes.refuse_collapse(self.x, self.samples, self.singular_points, geometry)
         self._tails = [asymptotes.Tail() if side in confined else self._read_tail(side) for side in (0, 1)]
         self.band_bottom = min((tail.limit for tail in self._tails if tail.oscillates), default=np.inf)
         self.threshold = min(tail.limit for tail in self._tails)
@@ -54,7 +54,9 @@ class Survey(Landscape):
         self.ceiling = self.threshold - margin if self.has_well and np.isfinite(margin) else np.inf
         """The highest energy that counts as bound."""
         if not self.has_well:  # any box will do to show that nothing is bound
-            self.keep_within(min(100 * max(1, *np.abs(self.anchors)), *(tail.few_periods for tail in self._tails)))
+            self.keep_within(
+                min(100 * max(1, *np.abs(self.singular_points)), *(tail.few_periods for tail in self._tails))
+            )
             self.bottom = (self.U + self._inverse_square_attraction() * self.centrifugal).min()
 
     def _read_tail(self, side: int) -> asymptotes.Tail:
@@ -73,7 +75,7 @@ class Survey(Landscape):
         return asymptotes.with_advice_on_poles(error, self.x, self.samples, self.geometry)
 
     def _bottom(self) -> float:
-        """Roughly the lowest level. A pole counts only as deep as a state can follow it."""
+        """An estimate of the lowest level. A pole counts only as deep as a state can follow it."""
         sources, rates = self.surface_states
         on_surfaces = (self.U[sources] - self.K[sources] * rates**2).min(initial=np.inf)
         attraction = self._inverse_square_attraction()
@@ -84,8 +86,8 @@ class Survey(Landscape):
         return float(bottom)
 
     def _inverse_square_attraction(self) -> float:
-        """That of the strongest pole, in units of the kinetic energy beside it. Above 1/4 states would collapse."""
-        beside = np.searchsorted(self.x, self.anchors)
+        """The strength of the strongest pole, in the kinetic energy beside it. Above 1/4, states would collapse."""
+        beside = np.searchsorted(self.x, self.singular_points)
         nearest = np.concatenate([beside - 1, beside]).clip(0, len(self.x) - 1)
         return float(np.clip(-self.U[nearest] / self.centrifugal[nearest], 0, 0.25).max(initial=0))
 
@@ -141,7 +143,7 @@ class Survey(Landscape):
         return float(high)
 
     def state_size(self) -> float:
-        """About that of the lowest state."""
+        """An estimate of the size of the lowest state."""
         deepest = (self.U + self.centrifugal / 2).argmin()
         return float(np.sqrt(self.K[deepest] / abs(self.quantized(2) - self.bottom)))
 
@@ -168,9 +170,9 @@ class Survey(Landscape):
             *(wkb.wall(self.x, decay, exponent, side, geometry, is_mild[side]) for side in (0, 1)), strict=True
         )
         if checked:
-            stops, core = np.where(reached, (geometry.low, geometry.high), walls), self.x[decay == 0][[0, -1]]
-            gaps = self.gaps[(self.gaps > stops[0]) & (self.gaps < stops[1])]
-            gaps = gaps[self.from_anchors(gaps) > eps() ** 0.5 * (walls[1] - walls[0])]
+            fixed_edges, core = np.where(reached, (geometry.low, geometry.high), walls), self.x[decay == 0][[0, -1]]
+            gaps = self.gaps[(self.gaps > fixed_edges[0]) & (self.gaps < fixed_edges[1])]
+            gaps = gaps[self.distance_to_singular(gaps) > eps() ** 0.5 * (walls[1] - walls[0])]
             if len(gaps):
                 raise self.undefined(gaps[np.abs(gaps - core.mean()).argmin()])
         return walls[0], walls[1]

@@ -17,10 +17,10 @@ from lsfjax._base.arrays import eps
 from .wkb import accumulated
 
 HIGH_DEGREES = slice(24, None)
-"""Of the Legendre series through an element's points. These terms vanish if the function is smooth there."""
+"""These terms of the Legendre series through an element's points vanish if the function is smooth there."""
 FEATURE = 0.7
 """A function departs from a smooth one if it does so by more than this power of the precision."""
-_MOST_WINDOWS = 1000  # that overlap each other. Farther out there is one around each sample
+_MOST_WINDOWS = 1000  # This many windows overlap each other. Farther out there is one around each sample.
 
 
 def last_reflection(

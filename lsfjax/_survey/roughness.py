@@ -12,24 +12,24 @@ from lsfjax._base.arrays import eps
 from lsfjax._problem.channels import entries
 from lsfjax._problem.variations import Variations
 
-from .real_survey import Survey
+from .real_survey import RealSurvey
 
-_ORDER = 8  # of the differences; on a smooth function, at these spacings, they vanish to rounding
-_NOISE = 2e3  # roundings of a sample: the differences add up 2^8 of them, and a formula makes several
-_HARMLESS = 1e-11  # a relative difference that cannot reach the default tolerance
-_FIRST_LOOK, _LEAST_A_ROW = 16384, 384  # points in all, and on each element
-_LONGEST_LOOK, _SHORTEST_ROW = 2**19, 48  # the same, where there are a great many elements
-_ZOOM_POINTS, _ZOOM_CELLS = 128, 5  # each zoom covers this many of the last cells to either side
-_MOST_ZOOMS = 16  # enough to exhaust a double
+_ORDER = 8  # At these spacings, a smooth function's differences of this order vanish to rounding.
+_NOISE = 2e3  # A difference adds up 2^8 roundings of a sample, and a formula makes several.
+_HARMLESS = 1e-11  # A relative difference of this size cannot reach the default tolerance.
+_FIRST_LOOK, _LEAST_A_ROW = 16384, 384  # The first pass takes this many points in all, and on each element.
+_LONGEST_LOOK, _SHORTEST_ROW = 2**19, 48  # It takes these instead where there are a great many elements.
+_ZOOM_POINTS, _ZOOM_CELLS = 128, 5  # Each zoom covers this many of the last cells to either side.
+_MOST_ZOOMS = 16  # This many exhaust a double.
 # A feature gets an element's end if it stays rough through this many zooms, or is this strong at first sight.
 _SHARP_ZOOMS, _STRONG = 2, 1e-3
 # A kink's differences shrink with the spacing. Those of a jump keep this share of their size through this many zooms.
 _JUMP_ZOOMS, _JUMP_SHARE = 4, 0.1
-_SAME_PLACE = 1e-10  # relative
-_STANDS_OUT = 1e-6  # in the differences: less, on one spacing, cannot reach the default tolerance
-_OCCUPIED = 2  # a WKB exponent
+_SAME_PLACE = 1e-10  # Places that differ by this share of x are the same.
+_STANDS_OUT = 1e-6  # A smaller difference, on one spacing, cannot reach the default tolerance.
+_OCCUPIED = 2  # A state occupies a place until it has fallen by this many e-folds.
 _OWN_SHARE = 0.1
-_MANY = _ORDER + 1  # more differences than one jump makes
+_MANY = _ORDER + 1  # One jump makes fewer differences than this.
 
 
 class Roughness(NamedTuple):
@@ -54,19 +54,19 @@ class _Profile(NamedTuple):
 
 
 def find_roughness(
-    survey: Survey,
+    survey: RealSurvey,
     edges: np.ndarray,
-    knots: np.ndarray,
+    breakpoints: np.ndarray,
     most: int,
     energy: float,
     exponent: float,
     variations: Variations | None = None,
 ) -> Roughness:
-    """That of the coefficients or, if `variations` are given, of those instead. None is sought at `knots`.
+    """The roughness of the coefficients, or of their `variations` if those are given. None is sought at `breakpoints`.
 
     It gives the strongest points, but no more than `most`.
     """
-    decay, x = survey.decay(energy), _rows(edges, knots)
+    decay, x = survey.decay(energy), _rows(edges, breakpoints)
 
     def reached(points: np.ndarray) -> np.ndarray:
         return np.interp(points, survey.x, decay <= exponent) > 0
@@ -87,7 +87,7 @@ def find_roughness(
     )
 
     last, zooms = _zoom(first, lambda x: _differences(x, profiles(x), rounding))
-    kept = _distinct(last, (zooms > _SHARP_ZOOMS) | (first.height > _STRONG), knots)[:most]
+    kept = _distinct(last, (zooms > _SHARP_ZOOMS) | (first.height > _STRONG), breakpoints)[:most]
     is_jump = (zooms > _JUMP_ZOOMS) & (last.height > _JUMP_SHARE * first.height)
     return Roughness(len(first.x) + len(faint.x) == 0, np.sort(last.x[kept]), np.sort(last.x[kept][is_jump[kept]]))
 
@@ -106,7 +106,7 @@ def sharpest_places(lows: np.ndarray, highs: np.ndarray, functions: Callable[[np
     return np.where(zooms > _SHARP_ZOOMS, last.x, np.nan)
 
 
-def stands_out(survey: Survey, places: np.ndarray, walls: tuple[float, float], energy: float) -> bool:
+def stands_out(survey: RealSurvey, places: np.ndarray, walls: tuple[float, float], energy: float) -> bool:
     """Whether a coefficient at one of these places is far from what the first look's samples around it predict."""
     reach = _ORDER / 2 * (walls[1] - walls[0]) / _FIRST_LOOK
     places = places[(places - reach > walls[0]) & (places + reach < walls[1])]
@@ -114,7 +114,7 @@ def stands_out(survey: Survey, places: np.ndarray, walls: tuple[float, float], e
     return bool(len(x) and _differences(x, _coefficients(survey, energy, x)).max() > _STANDS_OUT)
 
 
-def _coefficients(survey: Survey, energy: float, x: np.ndarray) -> list[_Profile]:
+def _coefficients(survey: RealSurvey, energy: float, x: np.ndarray) -> list[_Profile]:
     """With channels, each entry of their matrix counts as one."""
     p, q, w = survey.coefficients(x)
     sized = [_Profile(f, np.where(w == 0, np.abs(f), (energy - survey.bottom) * w)) for f in _numbers(q, p)]
@@ -128,7 +128,10 @@ def _numbers(q: np.ndarray, like: np.ndarray) -> list[np.ndarray]:
 def _of_variations(
     variations: Variations, coefficients: Callable[[np.ndarray], list[_Profile]], occupied: np.ndarray
 ) -> Callable[[np.ndarray], list[_Profile]]:
-    """Each is measured by its mean where the states are, plus enough of its coefficient to hide rounding."""
+    """The profiles of the variations.
+
+    Each is measured by its mean where the states are, plus enough of its coefficient to hide rounding.
+    """
 
     def changes(x: np.ndarray) -> list[np.ndarray]:
         p, q, w = variations(x)
@@ -146,9 +149,9 @@ def _of_variations(
     return profiles
 
 
-def _rows(edges: np.ndarray, knots: np.ndarray) -> np.ndarray:
-    """Even points on each element. Rows overlap, so that nothing hides at a joint, but they stop at knots."""
-    walls, count = np.concatenate([[-np.inf], knots, [np.inf]]), len(edges) - 1
+def _rows(edges: np.ndarray, breakpoints: np.ndarray) -> np.ndarray:
+    """Even points on each element. Rows overlap, so that nothing hides at a joint, but they stop at breakpoints."""
+    walls, count = np.concatenate([[-np.inf], breakpoints, [np.inf]]), len(edges) - 1
     count = max(_FIRST_LOOK // count, min(_LONGEST_LOOK // count, _LEAST_A_ROW), _SHORTEST_ROW)
     piece, cell = np.searchsorted(walls, edges[:-1], side="right"), np.diff(edges) / count
     low = np.maximum(edges[:-1] - 2 * _ORDER * cell, walls[piece - 1] + cell / 2)
@@ -188,7 +191,7 @@ def _around(rows: np.ndarray, reach: int) -> np.ndarray:
 
 
 def _peaks(x: np.ndarray, strength: np.ndarray, reached: Callable[[np.ndarray], np.ndarray], most: int) -> _Peaks:
-    """The strongest that the states reach. The rise towards a singular knot has none."""
+    """The strongest peaks that the states reach. The rise towards a singular breakpoint has none."""
     if not strength.any():
         return _Peaks(*np.empty((3, 0)))
     around = sliding_window_view(np.pad(strength, ((0, 0), (_ORDER, _ORDER))), 2 * _ORDER + 1, axis=1)
@@ -218,9 +221,9 @@ def _zoom(peaks: _Peaks, differences: Callable[[np.ndarray], np.ndarray]) -> tup
     return _Peaks(points, spacing, heights), zooms
 
 
-def _distinct(peaks: _Peaks, wanted: np.ndarray, knots: np.ndarray) -> list[int]:
-    """The indices of the `wanted` peaks that are neither at a knot nor a second sight of a stronger one."""
-    kept, taken = [], [-np.inf, *knots.tolist(), np.inf]
+def _distinct(peaks: _Peaks, wanted: np.ndarray, breakpoints: np.ndarray) -> list[int]:
+    """The indices of the `wanted` peaks that are neither at a breakpoint nor a second sight of a stronger one."""
+    kept, taken = [], [-np.inf, *breakpoints.tolist(), np.inf]
     for index in np.flatnonzero(wanted):
         x, after = peaks.x[index], bisect.bisect(taken, peaks.x[index])
         if min(x - taken[after - 1], taken[after] - x) > 4 * _ORDER * peaks.spacing[index] + _SAME_PLACE * abs(x):

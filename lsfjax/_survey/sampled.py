@@ -13,18 +13,18 @@ from lsfjax._problem.geometry import Geometry
 
 from .far_field import Ladder
 
-PER_DECADE = 310  # a well a thousandth as wide as its distance from 0 leaves a trace on these samples
-_SPARSE_PER_DECADE = 24  # at scales where only power laws are expected
+PER_DECADE = 310  # A well a thousandth as wide as its distance from 0 leaves a trace on these samples.
+_SPARSE_PER_DECADE = 24  # This many serve at scales where only power laws are expected.
 _LEAST_SAMPLES = 16
-_STEEPEST_POWER = 16  # of the distance from an anchor, that one element can follow in p
-_DWARFED = 1e-4  # of the kinetic energy beside an anchor: a smaller potential cannot bend a state
-_DENSE_RUN = 1.15  # the ratio of distances over a run of dense samples
-_MOST_WELLS = 64  # that get a closer look
+_STEEPEST_POWER = 16  # One element can follow a p that goes as this power of the distance from a singular point.
+_DWARFED = 1e-4  # A potential below this share of the kinetic energy beside a singular point cannot bend a state.
+_DENSE_RUN = 1.15  # Over a run of dense samples the distance changes by less than this factor.
+_MOST_WELLS = 64  # This many of the deepest wells are sampled more closely.
 _ON_EACH_PIECE = np.array([0.01, 0.5, 0.99])
 _ZOOM, _MOST_ZOOMS = np.linspace(0, 1, 65)[1:-1], 10
-_UNRESOLVED = 0.01  # a dip between three samples of this share of their kinetic energy may hide a deeper one
-_FEW_ANCHORS, _NOISE_LOOKS = 8, 2  # beside each of those, the noise is measured this many times a decade
-_SWAMPED, _HARMLESS_NOISE = 1e-6, 1e-12  # of q, and of the kinetic energy beside the anchor
+_UNRESOLVED = 0.01  # A dip between three samples of this share of their kinetic energy may hide a deeper one.
+_FEW_POINTS, _NOISE_LOOKS = 8, 2  # Beside so few singular points, the noise is measured twice a decade.
+_SWAMPED, _HARMLESS_NOISE = 1e-6, 1e-12  # These are shares of q, and of the kinetic energy there.
 
 
 class Formula(NamedTuple):
@@ -41,7 +41,7 @@ NO_FORMULA = Formula()
 
 
 class SurfaceStates(NamedTuple):
-    """Those that attractive Robin conditions and delta functions can bind."""
+    """The states that attractive Robin conditions and delta functions can bind."""
 
     samples: np.ndarray  # the index of the one beside each
     decay_rates: np.ndarray
@@ -62,7 +62,7 @@ def _around(points: np.ndarray) -> np.ndarray:
     return (points[:, None] + np.outer([-1, 1], _distances(max(3, _SPARSE_PER_DECADE - len(points)))).ravel()).ravel()
 
 
-class Landscape:
+class SampledPotential:
     """Samples of U = q / w and of the kinetic coefficient K = p / w, at increasing x."""
 
     def __init__(
@@ -79,24 +79,24 @@ class Landscape:
         self.formula, self.coefficients = formula, formula.coefficients or sample
         self._varying, self._reach = varying, np.inf
         self._noisy = [ladder for ladder in ladders if ladder.is_noisy]
-        self.anchors = np.union1d(geometry.knots, [0.0] if geometry.low < 0 < geometry.high else [])
-        """The points at which a coefficient may be singular: the knots, and 0 as the usual suspect."""
+        self.singular_points = np.union1d(geometry.breakpoints, [0.0] if geometry.low < 0 < geometry.high else [])
+        """The points at which a coefficient may be singular: the breakpoints, and 0 as the usual suspect."""
         self.x, self.samples = np.empty(0), Coefficients(*np.empty((3, 0)))
         self.gaps = np.empty(0)  # the points at which the coefficients are not usable
         self._swamped = self._swamped_by_rounding()
 
         self._sample_every_scale(hint)
         self.joints = np.empty(0) if formula.joints is None else formula.joints(self.x)
-        """Those of any tables in the formula. Each piece is sampled, however short it is."""
+        """The joints of any tables in the formula. Each piece is sampled, however short it is."""
         if len(self.joints):
             self.add((self.joints[:-1, None] + np.diff(self.joints)[:, None] * _ON_EACH_PIECE).ravel())
 
     def _swamped_by_rounding(self) -> float:
-        """The distance from an anchor within which poles that cancel leave only noise, which would pass for wells."""
-        if self.formula.rounding is None or not 0 < len(self.anchors) <= _FEW_ANCHORS:
+        """The distance from a singular point within which poles that cancel leave noise that would pass for wells."""
+        if self.formula.rounding is None or not 0 < len(self.singular_points) <= _FEW_POINTS:
             return 0.0
         distance = _distances(_NOISE_LOOKS)
-        x = self.anchors[:, None, None] + np.array([[-1], [1]]) * distance
+        x = self.singular_points[:, None, None] + np.array([[-1], [1]]) * distance
         x = np.where((x > self.geometry.low) & (x < self.geometry.high), x, np.nan)
         p, q, _ = self.sample(x[~np.isnan(x)])
         noise, distance = self.formula.rounding(x[~np.isnan(x)]), np.broadcast_to(distance, x.shape)[~np.isnan(x)]
@@ -106,11 +106,11 @@ class Landscape:
         return float(2 * beside.max(initial=0)) if len(beside) >= _NOISE_LOOKS * 3 else 0.0
 
     def _sample_every_scale(self, hint: float | None) -> None:
-        dense, knots = _distances(self.per_decade), self.geometry.knots
+        dense, breakpoints = _distances(self.per_decade), self.geometry.breakpoints
         origins = {np.clip(0.0, self.geometry.low, self.geometry.high), *([] if hint is None else [hint])}
         points = [origin + np.concatenate([-dense[::-1], dense]) for origin in origins]
-        even = np.linspace(0, 1, max(64, 8 * self.per_decade // max(len(knots) - 1, 1)))
-        self.add(*points, _around(knots), (knots[:-1, None] + np.diff(knots)[:, None] * even).ravel())
+        even = np.linspace(0, 1, max(64, 8 * self.per_decade // max(len(breakpoints) - 1, 1)))
+        self.add(*points, _around(breakpoints), (breakpoints[:-1, None] + np.diff(breakpoints)[:, None] * even).ravel())
         if len(self.x) < _LEAST_SAMPLES:
             raise self.undefined(self.gaps[np.abs(np.log(np.abs(self.gaps))).argmin()])
 
@@ -128,7 +128,7 @@ class Landscape:
         x = x[np.diff(x, prepend=-np.inf) > 0]
         x = x[(x > self.geometry.low) & (x < self.geometry.high) & (np.abs(x) <= self._reach)]
         x = x[
-            (self.from_anchors(x) > np.maximum(4 * eps() * np.abs(x), self._swamped))
+            (self.distance_to_singular(x) > np.maximum(4 * eps() * np.abs(x), self._swamped))
             & (np.append(self.x, np.inf)[np.searchsorted(self.x, x)] != x)
         ]
         if not len(x):
@@ -144,19 +144,19 @@ class Landscape:
             x, samples = self._thinned(x, samples)
         if len(self.x):
             places = np.searchsorted(self.x, x)
-            x, samples = (
-                np.insert(self.x, places, x),
-                Coefficients(*map(np.insert, self.samples, [places] * 3, samples)),
-            )
+            x = np.insert(self.x, places, x)
+            samples = Coefficients(*map(np.insert, self.samples, [places] * 3, samples))
         self._set(x, samples)
 
     def _thinned(self, x: np.ndarray, samples: Coefficients) -> tuple[np.ndarray, Coefficients]:
-        """Most samples lie so close to an anchor that the kinetic energy dwarfs the potential. Where they also show no
-        dip, a few are as good as all, and make every later step quicker."""
+        """Most samples lie so close to a singular point that the kinetic energy dwarfs the potential.
+
+        Where they also show no dip, a few are as good as all, and make every later step quicker.
+        """
         p, q, w = samples
         run = max(self.per_decade // _SPARSE_PER_DECADE, 1)
         whole = (len(x) - 1) // run * run
-        steps, distance = np.diff(q[: whole + 1]).reshape(-1, run), self.from_anchors(x[: whole + 1 : run])
+        steps, distance = np.diff(q[: whole + 1]).reshape(-1, run), self.distance_to_singular(x[: whole + 1 : run])
         nearer, farther = np.minimum(distance[1:], distance[:-1]), np.maximum(distance[1:], distance[:-1])
         dwarfed = np.abs(q[:whole:run]) + np.abs(steps.sum(axis=1)) < _DWARFED * p[:whole:run] / farther**2
         rising, falling = (steps >= 0).all(axis=1), (steps <= 0).all(axis=1)
@@ -178,24 +178,24 @@ class Landscape:
             distance = ladder.outwards * (self.x - ladder.origin)
             self.noise = np.where(distance > 0, ladder.noise_at(distance)[1] / w, self.noise)
         self.steepness = self._steepness() if self._varying and len(self.x) > 2 else np.zeros_like(self.x)
-        """How fast p grows or decays, beyond a modest power of the distance from an anchor."""
+        """How fast p grows or decays, beyond a modest power of the distance from a singular point."""
         if self._varying and len(self.x) > 2:
             # On a finite domain elements reach the ends, unless p vanishes too steeply there.
             counts = (self.steepness > 0) | (not all(self.geometry.finite))
             self.U += np.where(counts, np.nan_to_num(liouville_barrier(self.x, samples)), 0.0)
-        self.centrifugal = self.K / self.from_anchors(self.x) ** 2
-        """The kinetic energy that it takes to sit this close to an anchor."""
+        self.centrifugal = self.K / self.distance_to_singular(self.x) ** 2
+        """The kinetic energy that it takes to sit this close to a singular point."""
 
-    def from_anchors(self, x: np.ndarray) -> np.ndarray:
-        if len(self.anchors) == 1:
-            return np.abs(x - self.anchors[0])
-        padded = np.concatenate([[-np.inf], self.anchors, [np.inf]])
-        index = np.searchsorted(self.anchors, x)
+    def distance_to_singular(self, x: np.ndarray) -> np.ndarray:
+        if len(self.singular_points) == 1:
+            return np.abs(x - self.singular_points[0])
+        padded = np.concatenate([[-np.inf], self.singular_points, [np.inf]])
+        index = np.searchsorted(self.singular_points, x)
         return np.minimum(x - padded[index], padded[index + 1] - x)
 
     def _steepness(self) -> np.ndarray:
         """A jump does not count."""
-        distance, rise = self.from_anchors(self.x), np.diff(np.log(self.samples.p))
+        distance, rise = self.distance_to_singular(self.x), np.diff(np.log(self.samples.p))
         slope = np.where(np.abs(rise) > eps() ** 0.5, rise / np.diff(self.x), 0.0)
         beyond_power = np.abs(slope) - 2 * _STEEPEST_POWER / (distance[1:] + distance[:-1])
         steady = np.where(slope[1:] * slope[:-1] > 0, np.minimum(beyond_power[1:], beyond_power[:-1]), 0)

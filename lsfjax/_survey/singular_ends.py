@@ -9,23 +9,25 @@ from lsfjax._problem.frobenius import Indicial, SingularEnd, indicial
 from lsfjax._problem.operator import Operator
 
 from .asymptotes import collapse
-from .sampled import Landscape
+from .sampled import SampledPotential
 
 # Between the two Frobenius powers. Elements get no shorter than 1e-13 of x, and converge as their length to this power.
 _NARROW_GAP = 0.9
-_LENGTHS = 10.0 ** -np.arange(4)  # of the first guess, tried until the power law holds within one
+_LENGTHS = 10.0 ** -np.arange(4)  # These shares of the first guess are tried until the power law holds.
 _NO_POWER = 1e-6
-_POWER_SAMPLES = 8  # a few of the survey's, over which a power of the distance changes plainly
-_LOGARITHMIC = 1.3  # where p vanishes as a power from 1 to this, y = 0 can be mistaken for a condition
+_POWER_SAMPLES = 8  # Over this many of the survey's samples, a power of the distance changes plainly.
+_LOGARITHMIC = 1.3  # Where p vanishes as a power from 1 to this, y = 0 can be mistaken for a condition.
 
 
-def singular_ends(operator: Operator, survey: Landscape, state_size: Callable[[], float]) -> tuple[SingularEnd, ...]:
+def singular_ends(
+    operator: Operator, survey: SampledPotential, state_size: Callable[[], float]
+) -> tuple[SingularEnd, ...]:
     found = (_singular_end(operator, survey, side, state_size) for side in (0, 1) if operator.geometry.finite[side])
     return () if operator.geometry.wrap else tuple(end for end in found if end is not None)
 
 
 def _singular_end(
-    operator: Operator, survey: Landscape, side: int, state_size: Callable[[], float]
+    operator: Operator, survey: SampledPotential, side: int, state_size: Callable[[], float]
 ) -> SingularEnd | None:
     a, b = operator.geometry.conditions[side]
     measured = None if a != 0 and b != 0 else _measured(operator, survey, side, state_size)
@@ -47,12 +49,12 @@ def _singular_end(
 
 
 def _measured(
-    operator: Operator, survey: Landscape, side: int, state_size: Callable[[], float]
+    operator: Operator, survey: SampledPotential, side: int, state_size: Callable[[], float]
 ) -> tuple[SingularEnd, Indicial] | None:
     """The end and its indicial equation, if that can be measured and has its roots close together."""
     if _is_plainly_regular(survey, side):
         return None
-    first = np.fmin(state_size(), np.diff(survey.geometry.knots).min(initial=np.inf) / 4)
+    first = np.fmin(state_size(), np.diff(survey.geometry.breakpoints).min(initial=np.inf) / 4)
     trials = [SingularEnd(length, side, analytic=True) for length in first * _LENGTHS]
     if trials[0].place(operator.geometry) == 0:
         trials.append(SingularEnd(trials[0].length, side, analytic=False))
@@ -66,7 +68,7 @@ def _measured(
     return None
 
 
-def _is_plainly_regular(survey: Landscape, side: int) -> bool:
+def _is_plainly_regular(survey: SampledPotential, side: int) -> bool:
     """Whether the survey's outermost samples show neither a power in p nor an inverse square in q."""
     x = survey.x[[0, _POWER_SAMPLES] if side == 0 else [-1, -1 - _POWER_SAMPLES]]
     p, q, _ = survey.sample(x)

@@ -4,27 +4,29 @@ import numpy as np
 
 from lsfjax._base.arrays import eps
 
-from .real_survey import Survey
+from .real_survey import RealSurvey
 
 SAME_PLACE = 1e-9
 """Points closer than this share of the region's half-length count as one."""
-_NEAR_THE_MIDDLE = 0.4  # of the window: a center must be this far from both its walls
-_MOST_PAIRS = 512  # of mirrored samples that are compared
-_OFF_ROUND_NUMBERS = 1e-6 / np.pi  # of a wavelength: no sample should fall on a jump, where rounding picks its side
-_TRIALS = np.linspace(-0.05, 0.05, 500)  # centers, in half-widths of the well: the survey's samples are this good
+_NEAR_THE_MIDDLE = 0.4  # A center must lie this share of the window from both its walls.
+_MOST_PAIRS = 512  # This many mirrored samples are compared.
+_OFF_ROUND_NUMBERS = 1e-6 / np.pi  # Samples move by this share of a wavelength, so that none falls on a jump.
+_TRIALS = np.linspace(-0.05, 0.05, 500)  # The survey places a center this well, in half-widths of the well.
 
 
-def find_center(survey: Survey, stops: np.ndarray, energy: float, window: tuple[float, float]) -> float | None:
-    """The center, to rounding, or None. `stops` are the inner points at which elements must end."""
+def find_center(
+    survey: RealSurvey, fixed_edges: np.ndarray, energy: float, window: tuple[float, float]
+) -> float | None:
+    """The center, to rounding, or None. `fixed_edges` are the inner points at which elements must end."""
     geometry = survey.geometry
     (a, b), (c, d) = geometry.conditions
     if geometry.finite[0] != geometry.finite[1] or abs(a * d + b * c) > 64 * eps() * abs(a * d):
         return None
-    marks = np.union1d(geometry.knots, stops)
-    center = (marks[0] + marks[-1]) / 2 if len(marks) else _between_turning_points(survey, energy)
+    breakpoints = np.union1d(geometry.breakpoints, fixed_edges)
+    center = (breakpoints[0] + breakpoints[-1]) / 2 if len(breakpoints) else _between_turning_points(survey, energy)
     reach = min(center - window[0], window[1] - center)
     if not reach > _NEAR_THE_MIDDLE * (window[1] - window[0]) or np.any(
-        np.abs(marks + marks[::-1] - 2 * center) > SAME_PLACE * reach
+        np.abs(breakpoints + breakpoints[::-1] - 2 * center) > SAME_PLACE * reach
     ):
         return None
     # Every dip is among the pairs: a narrow well with no mirror image would otherwise be mirrored away.
@@ -39,7 +41,7 @@ def find_center(survey: Survey, stops: np.ndarray, energy: float, window: tuple[
     return float(center)
 
 
-def _between_turning_points(survey: Survey, energy: float) -> float:
+def _between_turning_points(survey: RealSurvey, energy: float) -> float:
     """The point from which the potential is equally high at equal distances, about the turning points."""
     below = survey.x[max((energy + survey.bottom) / 2, survey.U.min()) >= survey.U]
     center, half = (below[0] + below[-1]) / 2, (below[-1] - below[0]) / 2

@@ -19,13 +19,13 @@ from lsfjax._mesh import Grid
 from lsfjax._problem.operator import Operator
 from lsfjax._wells.trial import Well, inside, quasi_random
 
-_DIRECTIONS, _PATCH = 2048, 64  # samples
-_FIRST = 16.0  # widths of the well, at which a valley is first looked for
-_PATCH_SIZES = (8.0, 1.0, 0.125)  # in those widths
-_TOO_HIGH = 1e3  # times the well's kinetic energy, above its level
+_DIRECTIONS, _PATCH = 2048, 64  # This many directions are sampled, and this many points around each valley.
+_FIRST = 16.0  # A valley is first looked for at this many widths of the well.
+_PATCH_SIZES = (8.0, 1.0, 0.125)  # Its floor is sought within these multiples of that width.
+_TOO_HIGH = 1e3  # A valley is dropped if it lies this many kinetic energies above the well's level.
 _ALONG_AN_AXIS = 1e-3
 _MOST_N = {2: 512, 3: 128, 4: 48}
-_FELT = 1e-2  # of a well's kinetic energy
+_FELT = 1e-2  # It is also dropped if its depth is below this share of that kinetic energy.
 
 
 class Valley(NamedTuple):
@@ -33,7 +33,7 @@ class Valley(NamedTuple):
     direction: np.ndarray  # a unit vector, in the lengths of this module
 
     def threshold(self, operator: Operator, grid: Grid) -> float:
-        """On a cross section as wide and as fine as the mesh."""
+        """The lowest level of a cross section that is as wide and as fine as the mesh."""
         units, dims = np.sqrt(operator.stiffness), operator.dims
         half = (grid.L / units).max()
         N = min(int(2 * half / (grid.h / units).min() * dims**0.5), _MOST_N[dims])
@@ -44,7 +44,7 @@ class Valley(NamedTuple):
         return float(ground_state([unit * axis.kinetic()] * (dims - 1), unit * N**2 * dims, V))
 
     def lowest_kinetic_energy(self, operator: Operator, grid: Grid) -> float:
-        """That of motion along it, from wall to wall."""
+        """The lowest kinetic energy of motion along the valley, from wall to wall."""
         return float((kinetic_unit(2 * grid.L, operator.stiffness) * self.direction**2).max())
 
 

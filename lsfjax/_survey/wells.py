@@ -15,13 +15,13 @@ from lsfjax._wells.missed import HELD, dips_around, joined, wells_below
 from lsfjax._wells.trial import Well, best_sizes, inside, quasi_random, trial, wells_at
 
 _CLOUD, _DENSE_CLOUD = {2: 2**14, 3: 2**16, 4: 2**16}, 2**20
-_ORDINARY_DECADES, _OWN_DECADES = (-1.5, 3.0), (-5.0, 6.0)  # of distances; the second is for each axis apart
+_ORDINARY_DECADES, _OWN_DECADES = (-1.5, 3.0), (-5.0, 6.0)  # Distances span these decades. See `_offsets`.
 _MOST_STARTS, _LOWEST_STARTS = 40, 4
-_MOST_LOOKS = 3  # each around a lower well than the last
-_RUNAWAY = 1e3  # times its own width, or the reach of the cloud: a minimum so far away may be none
+_MOST_LOOKS = 3  # The search starts again this often, each time around a lower well.
+_RUNAWAY = 1e3  # A minimum may be none if it lies this many times its width, or the cloud's reach, away.
 _FURTHER = np.array([1.0, 8.0, 64.0])
 _FAR_DIRECTIONS = 256
-_FALLING = 10  # times the spread of the potential closer in
+_FALLING = 10  # A potential falls for ever if it drops by this many times its spread closer in.
 
 
 def find_wells(operator: Operator, hint: np.ndarray | None) -> Well:
@@ -41,14 +41,14 @@ def find_wells(operator: Operator, hint: np.ndarray | None) -> Well:
 
 
 def distinct(wells: Well) -> Well:
-    """Each true well once, and the lowest first."""
+    """The true wells, each of them once, with the lowest first."""
     order = np.argsort(wells.state.energy, kind="stable")
     wells = wells[order[np.isfinite(wells.lower[order])]]
     return wells[_unlike(wells.state.center, wells.state.widths)]
 
 
 def _unlike(places: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-    """Which places do not lie within the size of an earlier one."""
+    """Whether each place lies beyond the size of all earlier ones."""
     same = np.all(np.abs(places[:, None] - places[None, :]) <= np.minimum(sizes[:, None], sizes[None, :]), axis=2)
     return ~np.tril(same, -1).any(axis=1)
 
@@ -59,20 +59,23 @@ def _origin(operator: Operator) -> np.ndarray:
 
 
 def flat_well(operator: Operator) -> Well:
-    """Any box will do to show that nothing is bound."""
+    """A stand-in for a potential with no well. Any box will do to show that nothing is bound."""
     (low, high), widths = operator.ends.T, np.minimum(np.diff(operator.ends)[:, 0] / (2 * HELD), 1.0)
     state = trial(operator, np.clip(_origin(operator), low + HELD * widths, high - HELD * widths), np.diag(widths))
     return Well(state.center, state, state.energy, state.energy, np.True_)
 
 
 def _decades() -> tuple[float, float]:
-    """Of the distances in the cloud."""
+    """The range of the distances in the cloud, as powers of ten."""
     return (-12.0, 8.0) if single_precision() else (-16.0, 10.0)
 
 
 @functools.lru_cache(maxsize=4)
 def _offsets(count: int, dims: int, decades: tuple[float, float]) -> np.ndarray:
-    """Half at ordinary distances, a quarter at any, and a quarter with a scale of its own on each axis."""
+    """The cloud's points.
+
+    Half lie at ordinary distances, a quarter at any, and a quarter have a scale of their own on each axis.
+    """
     uniform, kind = quasi_random(count, dims + 1), 4 * np.arange(count)[:, None] // count
     signed = 2 * uniform[:, 1:] - 1
     exponents = np.where(kind < 2, *(np.interp(uniform[:, :1], (0, 1), one) for one in (_ORDINARY_DECADES, decades)))

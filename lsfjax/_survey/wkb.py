@@ -7,9 +7,9 @@ import numpy as np
 
 from lsfjax._problem.geometry import Geometry
 
-_HARD_WALL = 1e4  # the most that one step adds to an action, which keeps the sum's digits
+_HARD_WALL = 1e4  # One step adds no more than this to an action, which keeps the sum's digits.
 MILD_BARRIER = 1e3
-"""Times K / x^2. Below such a centrifugal barrier the state is a power of x up to about 30."""
+"""Below a centrifugal barrier of this many times K / x^2, the state is a power of x up to about 30."""
 
 
 def accumulated(rates: np.ndarray, x: np.ndarray) -> np.ndarray:

@@ -13,15 +13,15 @@ from lsfjax._problem.operator import Operator
 
 from .trial import inside
 
-_STEPS = 2.0 ** np.arange(-12, 7)  # in a point's scale on one axis
+_STEPS = 2.0 ** np.arange(-12, 7)  # A point tries these multiples of its scale on one axis.
 _ALONG_NEWTON = 2.0 ** np.array([-6.0, -4, -3, -2, -1, 0, 1, 2, 4])
 _MOST_ROUNDS = 14
-_SETTLED = 0.02  # of the local zero-point energy
-_RESCALED = 5  # octaves
+_SETTLED = 0.02  # A point has settled once it gains less than this share of the local zero-point energy.
+_RESCALED = 5  # A scale changes by at most this many octaves at a time.
 
 
 class Descent(NamedTuple):
-    """One row a point."""
+    """The state of a descent, with one row a point."""
 
     x: Array
     values: Array
@@ -76,7 +76,7 @@ def _step_down(operator: Operator, x: Array, V: Array, scales: Array) -> tuple[A
 
 
 def _newton_step(operator: Operator, x: Array, V: Array, scales: Array, beside: Array) -> Array:
-    """From differences over the `scales`. `beside` holds the values on both sides along each axis."""
+    """Newton's step, from differences over the `scales`. `beside` holds the values on both sides along each axis."""
     xp, unit = namespace(operator, x, scales), np.eye(operator.dims)
     shifts = scales[:, :, None] * unit
     diagonals = (shifts[:, :, None] + shifts[:, None])[:, :, :, None] * np.array([[-1], [1]])

@@ -20,12 +20,13 @@ from lsfjax._problem.operator import Operator
 from .descent import descended
 from .trial import Gaussian, Well, inside, wells_at
 
-_POINTS = {2: 65, 3: 33, 4: 15}  # along each axis of a lattice. One lies on its center, where a row of wells would run
+# A lattice has this many points an axis. One lies on its center, where a row of wells would run.
+_POINTS = {2: 65, 3: 33, 4: 15}
 _LATTICES = 10
-_COVERED = 0.4  # of a lattice's width: the next smaller one samples that part more closely
+_COVERED = 0.4  # The next smaller lattice samples this share of a lattice's width more closely.
 _DIPS_A_LATTICE = 128
-_MOST_WELLS = 48  # the deepest, which get a trial state
-_EMPTY = 1e-3  # of the peak of the states' summed density
+_MOST_WELLS = 48  # This many of the deepest wells get a trial state.
+_EMPTY = 1e-3  # A place is empty if the states' summed density is below this share of its peak.
 
 HELD = 4.0
 """A mesh holds a well if it reaches this many of its state's standard deviations, in position and in momentum."""
@@ -46,7 +47,7 @@ class _Minima(NamedTuple):
 
 
 class Occupied(NamedTuple):
-    """Where some states of a mesh are."""
+    """The places that some states of a mesh occupy."""
 
     axes: tuple[EvenAxis, ...]
     density: Array  # their sum, at the points
@@ -73,7 +74,7 @@ class Occupied(NamedTuple):
 
 
 def dips_around(operator: Operator, center: Array, reach: Array, occupied: Occupied | None = None) -> Dips:
-    """On lattices whose smallest extends by `reach` to each side, and in places that are not `occupied`."""
+    """The dips outside the `occupied` places, on nested lattices whose smallest extends by `reach` to each side."""
     xp, dims = namespace(operator, center, reach), operator.dims
     t, reaches = np.linspace(-1, 1, _POINTS[dims]), reach * 2.0 ** np.arange(_LATTICES)[:, None]
     room = abs(operator.ends - center[:, None]) * (1 - 1 / len(t))

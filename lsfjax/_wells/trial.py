@@ -20,14 +20,14 @@ from lsfjax._base.hermitian import eigh
 from lsfjax._problem.operator import Operator
 
 _SAMPLES, _LEAST_AN_ORTHANT = 96, 16
-_WIDTHS_IN_A_DOMAIN = 6.4  # a Gaussian with so many has the kinetic energy of an empty box
-_WALL = 30  # times the kinetic energy: the potential that stands for a place where no state can be
-_CHANCE = 3  # standard errors, by which the mean of a potential's samples may come out too low
+_WIDTHS_IN_A_DOMAIN = 6.4  # A Gaussian with so many widths in the domain has the kinetic energy of an empty box.
+_WALL = 30  # A potential of this many kinetic energies stands for a place where no state can be.
+_CHANCE = 3  # The mean of a potential's samples may come out too low by this many standard errors.
 _SCALES = 2.0 ** np.arange(-24, 25)
-_WEAKEST = 0.02  # depth times width squared, over the stiffness
-_MOST_STEPS, _LONGEST_MOVE, _SETTLED = 16, 2.0, 0.03  # the last two are in widths
-_WORSE = 0.01  # of the kinetic energy: a step that raises the energy by more is taken back
-_SPREAD, _STRETCHED = 100, 4  # a Gaussian that grows by the first factor is held by no well
+_WEAKEST = 0.02  # A well counts if its depth times its width squared, over the stiffness, passes this.
+_MOST_STEPS, _LONGEST_MOVE, _SETTLED = 16, 2.0, 0.03  # The last two are in widths.
+_WORSE = 0.01  # A step is taken back if it raises the energy by this share of the kinetic energy.
+_SPREAD, _STRETCHED = 100, 4  # A Gaussian that grows by the first factor is held by no well.
 
 
 @functools.cache
@@ -42,7 +42,7 @@ def normal_points(dims: int) -> np.ndarray:
 
 @functools.cache
 def _to_quadratic(dims: int) -> np.ndarray:
-    """From values at the normal points to the matrix of the quadratic form that fits them best."""
+    """The map from values at the normal points to the matrix of the quadratic form that fits them best."""
     z = normal_points(dims)
     products = (z[:, :, None] * z[:, None, :]).reshape(len(z), -1)
     return np.linalg.pinv(np.column_stack([products, np.ones(len(z))]), 1e-9)[:-1].T
@@ -126,7 +126,7 @@ def trial(operator: Operator, center: Array, shape: Array) -> Gaussian:
 
 @record
 class Well:
-    """All fields may have the same batch axes in front."""
+    """A minimum with its trial state and bounds on its level. All fields may have the same batch axes in front."""
 
     minimum: Array  # of the potential, which may be a pole
     state: Gaussian
@@ -142,7 +142,10 @@ class Well:
 
 
 def wells_at(operator: Operator, minima: Array, values: Array, widths: Array) -> Well:
-    """For rows of minima, with the potential and a rough width there. A place that is no well has infinite bounds."""
+    """The wells at rows of minima, from the potential and a rough width there.
+
+    A place that is no well has infinite bounds.
+    """
     xp = namespace(operator, minima, widths)
     first, binds, is_well = best_sizes(operator, minima, widths)
     best = _relaxed(operator, first)
@@ -168,7 +171,7 @@ def _uncertainty(operator: Operator, state: Gaussian) -> Array:
 
 
 def _least_frequencies(operator: Operator) -> Array:
-    """Along each axis, those at which a Gaussian still fits into the domain."""
+    """The frequency along each axis at which a Gaussian still fits into the domain."""
     return operator.stiffness * (_WIDTHS_IN_A_DOMAIN / (operator.ends[:, 1] - operator.ends[:, 0])) ** 2
 
 
@@ -204,7 +207,7 @@ class _Relaxation(NamedTuple):
 
 
 def _relaxed(operator: Operator, state: Gaussian) -> Gaussian:
-    """By Newton's method, with steps that level off at a factor of about 1.6 in each width."""
+    """The trial state after Newton's method, with steps that level off at a factor of about 1.6 in each width."""
     unit, roots = np.eye(operator.dims), operator.stiffness[:, None] ** 0.5
     confinement = _least_frequencies(operator)[:, None] ** 2 / 2
 

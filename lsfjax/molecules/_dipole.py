@@ -63,7 +63,7 @@ def dipole_from_lines(r: Any, moment: Any, units: Any, degree: int, source: Sour
     return dipole
 
 
-class Doubts(NamedTuple):
+class Uncertainty(NamedTuple):
     """What a dipole might just as well be, less what it is taken to be."""
 
     inside: np.ndarray  # the table, by a spline of another degree
@@ -71,10 +71,10 @@ class Doubts(NamedTuple):
     noise: np.ndarray  # with one row a trial
 
 
-def doubts(dipole: Dipole, r: np.ndarray) -> Doubts:
+def uncertainty(dipole: Dipole, r: np.ndarray) -> Uncertainty:
     within = np.clip(r, dipole.r[0], dipole.r[dipole._last_row])
     slopes = np.diff(dipole.moment) / np.diff(dipole.r)
     slope = np.where(r < within, slopes[0], slopes[dipole._last_row - 1])
     taken, at_the_end = freeze((dipole(r), dipole(within)))
     outside = np.abs((r - within) * slope) + np.abs(taken - at_the_end)
-    return Doubts(dipole._other(within) - at_the_end, outside, dipole._noise(within).T)
+    return Uncertainty(dipole._other(within) - at_the_end, outside, dipole._noise(within).T)

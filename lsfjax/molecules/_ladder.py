@@ -13,7 +13,7 @@ from lsfjax._resonances import poles_in
 from lsfjax._solve import again_on, attempt
 from lsfjax._spectrum import Spectrum, states_of
 from lsfjax._states.line import LineStates
-from lsfjax._survey.complex_survey import Region
+from lsfjax._survey.complex_survey import PoleWindow
 
 from ._diatomic import problem_of
 from ._pieces import Pieces
@@ -109,8 +109,8 @@ class Ladder:
         too_low = sum(np.floor(profile.held(energy) + _WKB_DOUBT).sum() <= first for energy in starts)
         wells = profile.wells(self._limit)
         broadest = np.minimum(_BROADEST * wells.spacings, 2 * (wells.brims - self._limit))
-        region = Region(float(starts[max(too_low - 1, 0)]), float(top), float(broadest.max()))
-        spectrum, complete = poles_in(region, problem_of(self._pieces, self._mass, J), self._tolerance)
+        window = PoleWindow(float(starts[max(too_low - 1, 0)]), float(top), float(broadest.max()))
+        spectrum, complete = poles_in(window, problem_of(self._pieces, self._mass, J), self._tolerance)
         poles, (r, density) = freeze(spectrum.energies), density_of(spectrum)
         in_each = density[: len(poles)] @ (np.searchsorted(wells.tops, r)[:, None] == np.arange(len(wells.tops)))
         could_hold = (poles.real[:, None] < wells.brims) & (freeze(spectrum.widths)[:, None] < broadest)

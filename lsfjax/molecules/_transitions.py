@@ -15,7 +15,7 @@ from lsfjax._base.progress import progress_bar
 
 from ._curve import Curve, interpolant_of
 from ._diatomic import checked_curve
-from ._dipole import Dipole, doubts
+from ._dipole import Dipole, uncertainty
 from ._ladder import Ladder, Rung
 from ._levels import Levels, Zero, joined, levels, raised, rotations, rungs_of, shift_of
 from ._splines import SAFETY, spread, with_neighbors
@@ -184,7 +184,7 @@ def _branch(up: _States, down: _States, dipole: Callable[[Any], Any]) -> dict[st
     errors = SAFETY * np.abs(other_bra * (weights * mu) @ other_ket.T - moments)
     beyond = np.zeros(moments.shape, bool)
     if isinstance(dipole, Dipole):
-        other, straight, trials = doubts(dipole, r)
+        other, straight, trials = uncertainty(dipole, r)
         inside, *noisy = (np.abs(bra * (weights * doubt) @ ket.T) for doubt in (other, *trials))
         outside = sum(np.abs(bra * (weights * straight * side) @ ket.T) for side in (r < dipole.r[0], r > dipole.r[0]))
         errors += SAFETY * with_neighbors(inside) + outside + spread(np.array(noisy))

@@ -13,7 +13,7 @@ from lsfjax._base import checks
 from lsfjax._base.errors import SolveError, Status, warn
 from lsfjax._problem.coefficients import Coefficients
 from lsfjax._problem.geometry import Geometry
-from lsfjax._survey.real_survey import Survey
+from lsfjax._survey.real_survey import RealSurvey
 
 from ._precision import require_digits, working_digits
 from ._refine import lowest
@@ -130,7 +130,7 @@ class _Well:
         return PreciseLevels(energies[: self.count], errors[: self.count], N, L, center)
 
     def converged(self, length: mpmath.mpf | None, center: mpmath.mpf) -> PreciseLevels:
-        survey = Survey(self._sample, _WHOLE_LINE, hint=float(center), per_decade=16)
+        survey = RealSurvey(self._sample, _WHOLE_LINE, hint=float(center), per_decade=16)
         N, *box = self._box(survey, self._top_level(survey), (self.digits + 3) * math.log(10) / 2)
         length, center = box if length is None else (length, center)
 
@@ -154,14 +154,14 @@ class _Well:
                 return result
             last_N, last_digits, N = N, reached, int(min(max(needed, 1.15 * N), 2 * N, _MAX_N))
 
-    def _box(self, survey: Survey, energy: float, exponent: float) -> tuple[int, mpmath.mpf, mpmath.mpf]:
+    def _box(self, survey: RealSurvey, energy: float, exponent: float) -> tuple[int, mpmath.mpf, mpmath.mpf]:
         """A first N, and the L and center at which a state of this energy has decayed by exp(-exponent)."""
         low, high = survey.window(energy, exponent)
         momentum = math.sqrt((energy - survey.U.min()) / float(self.stiffness))
         N = min(max((high - low) * momentum / math.pi + 1.5 * exponent, self.count + 8), _MAX_N / 2)
         return int(N), _number("L", (high - low) / 2), _number("center", (high + low) / 2, positive=False)
 
-    def _top_level(self, survey: Survey) -> float:
+    def _top_level(self, survey: RealSurvey) -> float:
         """Roughly the highest wanted level. Near a continuum WKB is too rough, and boxes grow until it shows."""
         energy = survey.energy(self.count)
         if survey.threshold == np.inf:

@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from lsfjax import _native
 from lsfjax._assemble.galerkin import weak_form
 from lsfjax._axes.elements.gauss import GAUSS
-from lsfjax._eigen import Floor, chain
+from lsfjax._eigen import Shift, chain
 from lsfjax._problem.coefficients import Coefficients
 from lsfjax._problem.geometry import Geometry
 
@@ -49,8 +49,8 @@ def made(kind, ends, size, rng, scale=1.0):
     wrap, conditions, k = ENDS[ends]
     conditions = np.array(conditions) * [scale, 1]
     geometry = Geometry(0.0, edges[-1], edges[[0, -1]], conditions, (True, True), wrap, bloch_k=k)
-    floor = Floor(rng.uniform(-20, 20), rng.uniform(5, 50))
-    return weak_form(edges, Coefficients(scale * p, scale * q, scale * w), geometry, floor, rule=GAUSS).chain
+    shift = Shift(rng.uniform(-20, 20), rng.uniform(5, 50))
+    return weak_form(edges, Coefficients(scale * p, scale * q, scale * w), geometry, shift, rule=GAUSS).chain
 
 
 def by_route(job, name):

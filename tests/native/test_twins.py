@@ -136,5 +136,5 @@ def test_the_look_beyond_the_walls(name, seed):
     potential[1, rng.integers(100, 193) :] = np.inf
     with np.errstate(all="ignore"):
         assert_array_equal(
-            walls.outlook_natively(potential, -1.0, instruction_set=name), walls.outlook(potential, -1.0)
+            walls.look_outside_natively(potential, -1.0, instruction_set=name), walls.look_outside(potential, -1.0)
         )

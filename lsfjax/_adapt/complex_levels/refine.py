@@ -11,42 +11,42 @@ from lsfjax._axes.elements.polynomials import DEGREE
 from lsfjax._base.arrays import eps
 from lsfjax._mesh import Grid, Solution
 from lsfjax._mesh.tolerance import default_rtol
-from lsfjax._survey.complex_wkb import Outlook
+from lsfjax._survey.complex_wkb import ComplexWKB
 
-from .contour import Demand, splitter_for
+from .contour import Resolution, splitter_for
 
 _RADIANS = 8.0
 _MOST_BOXES = 3
 
 
-def demand_for(criterion: Criterion) -> Demand:
+def resolution_for(criterion: Criterion) -> Resolution:
     misfit = 100 * float(np.clip(criterion.tolerance.rtol, eps(), default_rtol()))
-    return Demand(criterion.efolds() - 1, _RADIANS, misfit, most_elements=max(criterion.max_N // DEGREE, 2))
+    return Resolution(criterion.efolds() - 1, _RADIANS, misfit, most_elements=max(criterion.max_N // DEGREE, 2))
 
 
 def refined(
     criterion: Criterion,
-    outlook: Outlook,
-    lay_out: Callable[[Demand], Grid],
-    demand: Demand,
+    wkb: ComplexWKB,
+    lay_out: Callable[[Resolution], Grid],
+    resolution: Resolution,
     solve: Callable[[Grid], Solution],
 ) -> Solution:
     def needs_wider_box(solution: Solution) -> bool:
         return criterion.from_walls(solution) > max(criterion.from_mesh(solution), WALL_SHARE)
 
-    def in_box(demand: Demand) -> Solution:
-        grid = lay_out(demand)
-        return split_until_met(
-            criterion, grid, solve, splitter_for(outlook, np.array(grid.elements.box)), needs_wider_box
-        )
+    def in_box(resolution: Resolution) -> Solution:
+        grid = lay_out(resolution)
+        return split_until_met(criterion, grid, solve, splitter_for(wkb, np.array(grid.elements.box)), needs_wider_box)
 
-    def wider(demand: Demand, solution: Solution) -> Demand | None:
+    def wider(resolution: Resolution, solution: Solution) -> Resolution | None:
         return (
-            demand._replace(efolds=WALL_GROWTH * demand.efolds) if criterion.from_walls(solution) > WALL_SHARE else None
+            resolution._replace(efolds=WALL_GROWTH * resolution.efolds)
+            if criterion.from_walls(solution) > WALL_SHARE
+            else None
         )
 
     return (
-        adapt(demand, in_box, wider, rounds=_MOST_BOXES, criterion=criterion)
+        adapt(resolution, in_box, wider, rounds=_MOST_BOXES, criterion=criterion)
         if criterion.levels
-        else solve(lay_out(demand))
+        else solve(lay_out(resolution))
     )

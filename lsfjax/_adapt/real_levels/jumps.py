@@ -10,12 +10,12 @@ from lsfjax._problem.operator import Operator
 from lsfjax._problem.variations import Differentiated, Variations
 
 _NAMED = 8
-_LOCATED = 1e4  # roundings of x: a jump lies this close to where the search found it
+_LOCATED = 1e4  # A jump lies within this many roundings of x of where the search found it.
 
 
 def warn_of_moving_jumps(operator: Operator, differentiated: Differentiated, jumps: np.ndarray) -> None:
     """The formula shows most jumps to stay in place. Any other is reported."""
-    if not len(jumps) or not any(jax.tree.leaves(differentiated.marks(operator).functions)):
+    if not len(jumps) or not any(jax.tree.leaves(differentiated.mask(operator).functions)):
         return
     stays = np.zeros(len(jumps), bool)
     if operator.switching:

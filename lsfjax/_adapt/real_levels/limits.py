@@ -11,7 +11,7 @@ _LEAST_POINTS_A_LEVEL = 6
 
 
 def default_max_N(levels: range, elements: float, channels: int) -> int:
-    """For a first layout of so many elements."""
+    """The limit on N for a problem whose first layout has so many elements."""
     least = max(_DEFAULT // channels**2 // 2, _LEAST_DEFAULT) if channels else _DEFAULT
     for_layout = _ROOM_TO_REFINE * DEGREE * int(elements)
     return min(max(least, DEGREE * levels.stop, for_layout), largest_N(channels))

@@ -22,13 +22,13 @@ from lsfjax._mesh.grid import largest_N
 from lsfjax._mesh.wanted import Window
 from lsfjax._problem.variations import how_differentiated, variations_of
 from lsfjax._survey import far_field
-from lsfjax._survey.real_survey import Survey
+from lsfjax._survey.real_survey import RealSurvey
 from lsfjax._survey.sampled import Formula
 from lsfjax._survey.singular_ends import singular_ends
 
 from . import limits
 from .jumps import warn_of_moving_jumps
-from .meshes import Goal, first_elements, largest_uniform, refine_elements, refine_uniform
+from .meshes import RealCriterion, first_elements, largest_uniform, refine_elements, refine_uniform
 from .region import Region
 
 _BANDS = (
@@ -38,31 +38,31 @@ _BANDS = (
 _MOST_REGIONS = 5
 _MOST_BOUND = 4096
 _OF_WALLS = "The state does not die out within reach. Check the potential far out, or set `domain`."
-_OVERSHOOT = 0.1  # a new region aims this much further than the last one fell short
+_OVERSHOOT = 0.1  # A new region aims this much further than the last one fell short.
 _MANY_ELEMENTS = 64
-_FEW_ELEMENTS = 16  # where max_N allows no more, a uniform mesh may do better
+_FEW_ELEMENTS = 16  # Where max_N allows no more, a uniform mesh may do better.
 
 
 class _Outcome(NamedTuple):
-    goal: Goal
+    criterion: RealCriterion
     solution: Solution
     region: Region
 
 
 def find(request: Request) -> Found:
-    (goal, solution, region), operator, levels = _find(request), request.operator, request.levels
-    wanted = levels if isinstance(levels, range) else levels.inside(solution, goal.levels)
-    grid, remedy = dataclasses.replace(solution.grid, searched=True), advice(goal, solution, _OF_WALLS)
-    if goal.band_bottom < np.inf and not (goal.bound(solution).all() or request.mesh_only):
-        warn(_BANDS.format(goal.band_bottom))
-    if goal.differentiated is None or request.mesh_only:
+    (criterion, solution, region), operator, levels = _find(request), request.operator, request.levels
+    wanted = levels if isinstance(levels, range) else levels.inside(solution, criterion.levels)
+    grid, remedy = dataclasses.replace(solution.grid, searched=True), advice(criterion, solution, _OF_WALLS)
+    if criterion.band_bottom < np.inf and not (criterion.bound(solution).all() or request.mesh_only):
+        warn(_BANDS.format(criterion.band_bottom))
+    if criterion.differentiated is None or request.mesh_only:
         return Found(dataclasses.replace(solution, grid=grid), wanted, remedy)
 
     # The levels are solved for once more on a standard mesh, for which the derivative's code may be compiled already.
-    warn_of_moving_jumps(goal.operator, goal.differentiated, region.roughness.jumps)
+    warn_of_moving_jumps(criterion.operator, criterion.differentiated, region.roughness.jumps)
     grid, operator = grid if request.max_N else grid.standardized(), grid.continued(operator)
-    needed = range(goal.levels.start, max(wanted.stop, goal.levels.start + 1))
-    live = goal.with_bands(solve_on(grid.carried(operator), operator, needed, surveyed=True))
+    needed = range(criterion.levels.start, max(wanted.stop, criterion.levels.start + 1))
+    live = criterion.with_bands(solve_on(grid.carried(operator), operator, needed, surveyed=True))
     errors = jax.tree.map(lambda part: part[..., : len(live.energies)], solution.derivative_errors)
     return Found(dataclasses.replace(live, derivative_errors=errors), wanted, remedy)
 
@@ -71,7 +71,7 @@ def _find(request: Request) -> _Outcome:
     operator, criterion, levels, hint, max_N, thrifty, mesh_only = request
     known, differentiated = criterion.operator, criterion.differentiated
     limit = None if max_N is None else checks.integer("max_N", max_N, 2, largest_N(known.channels))
-    limits.refuse_too_large(len(known.geometry.knots), "This problem", "It has too many breakpoints and deltas.")
+    limits.refuse_too_large(len(known.geometry.breakpoints), "This problem", "It has too many breakpoints and deltas.")
     if isinstance(levels, range):
         limits.refuse_too_high(levels)
 
@@ -82,7 +82,7 @@ def _find(request: Request) -> _Outcome:
         ladders = far_field.ladders(known, hint)
         differentiated = how_differentiated(operator.with_tails(tails), of_states=not mesh_only)
     confined = [int(tail.outwards > 0) for tail in tails if tail.is_wall]
-    survey = Survey(
+    survey = RealSurvey(
         known.curve,
         known.geometry,
         varying=known.varying,
@@ -100,26 +100,28 @@ def _find(request: Request) -> _Outcome:
         ),
     )
     found = singular_ends(known, survey, survey.state_size), survey.band_bottom
-    goal = Goal(known, criterion.tolerance, differentiated, range(1), largest_N(known.channels), *found, thrifty)
+    criterion = RealCriterion(
+        known, criterion.tolerance, differentiated, range(1), largest_N(known.channels), *found, thrifty
+    )
     try:
         if isinstance(levels, range):
-            return _solve_in_growing_regions(dataclasses.replace(goal, levels=levels), survey, limit)
-        return _solve_window(goal, levels, survey, limit)
+            return _solve_in_growing_regions(dataclasses.replace(criterion, levels=levels), survey, limit)
+        return _solve_window(criterion, levels, survey, limit)
     except SolveError as error:
         raise survey.explained(error) from None
 
 
-def _solve_window(goal: Goal, window: Window, survey: Survey, limit: int | None) -> _Outcome:
+def _solve_window(criterion: RealCriterion, window: Window, survey: RealSurvey, limit: int | None) -> _Outcome:
     """Ask for more levels until there is one on each side of the window."""
     if window.low >= min(survey.threshold, survey.ceiling):  # all of it lies in the continuum
-        return _solve_in_growing_regions(goal, survey, limit)
+        return _solve_in_growing_regions(criterion, survey, limit)
     to_threshold = window.high >= min(survey.threshold, survey.ceiling)
     stop = _more_than_are_bound(survey, window) if to_threshold else 1
     counted = Window(window.low, -np.inf if to_threshold else window.high)
     start, highest = 0, max(counted)
     if highest > survey.bottom:
-        region = _region(goal, survey, highest, _first_exponent(goal), limit)
-        found = counted.counted_on(first_elements(goal, region), goal.operator)
+        region = _region(criterion, survey, highest, _first_exponent(criterion), limit)
+        found = counted.counted_on(first_elements(criterion, region), criterion.operator)
         start, stop = found.start, max(stop, found.stop)
 
     outcomes = []
@@ -127,7 +129,7 @@ def _solve_window(goal: Goal, window: Window, survey: Survey, limit: int | None)
     def solve(levels: range) -> Solution:
         limits.refuse_too_high(levels)
         outcomes.append(
-            _solve_in_growing_regions(dataclasses.replace(goal, levels=levels), survey, limit, to_threshold)
+            _solve_in_growing_regions(dataclasses.replace(criterion, levels=levels), survey, limit, to_threshold)
         )
         return outcomes[-1].solution
 
@@ -135,7 +137,7 @@ def _solve_window(goal: Goal, window: Window, survey: Survey, limit: int | None)
     return outcomes[-1]
 
 
-def _more_than_are_bound(survey: Survey, window: Window) -> int:
+def _more_than_are_bound(survey: RealSurvey, window: Window) -> int:
     if survey.infinitely_many:
         raise window.infinitely_many(has_continuum=survey.threshold < np.inf)
     if np.ptp(survey.U) == 0 and not survey.surface_states.samples.size and not len(survey.geometry.deltas.places):
@@ -149,69 +151,73 @@ def _more_than_are_bound(survey: Survey, window: Window) -> int:
     return count
 
 
-def _first_exponent(goal: Goal) -> float:
+def _first_exponent(criterion: RealCriterion) -> float:
     """A thrifty mesh gives no wavefunctions, and keeps half of their e-folds as room for its neighbors."""
-    return goal.efolds(0.5 if goal.thrifty else 1.0)
+    return criterion.efolds(0.5 if criterion.thrifty else 1.0)
 
 
-def _region(goal: Goal, survey: Survey, energy: float, exponent: float, limit: int | None) -> Region:
+def _region(criterion: RealCriterion, survey: RealSurvey, energy: float, exponent: float, limit: int | None) -> Region:
     def max_N(elements: float) -> int:
         if energy >= survey.ceiling or not survey.has_well:  # the box is then far longer than the states need
-            elements = len(survey.geometry.knots) + len(survey.joints)
+            elements = len(survey.geometry.breakpoints) + len(survey.joints)
         limits.refuse_too_large(elements, "This problem", "Ask for lower levels, or shorten the domain.")
-        return limit or limits.default_max_N(goal.levels, elements, goal.operator.channels)
+        return limit or limits.default_max_N(criterion.levels, elements, criterion.operator.channels)
 
-    variations = goal.differentiated and variations_of(goal.operator, goal.differentiated)
+    variations = criterion.differentiated and variations_of(criterion.operator, criterion.differentiated)
     return Region(survey, energy, exponent, max_N, variations)
 
 
-def _solve_in_growing_regions(goal: Goal, survey: Survey, limit: int | None, to_threshold: bool = False) -> _Outcome:
+def _solve_in_growing_regions(
+    criterion: RealCriterion, survey: RealSurvey, limit: int | None, to_threshold: bool = False
+) -> _Outcome:
     """Raise the energy, or move the walls out, until the region holds the wanted levels."""
-    if goal.levels.stop >= (limit or goal.max_N):
-        raise ValueError(f"levels must be below max_N = {limit or goal.max_N}, got {goal.levels.stop}.")
+    if criterion.levels.stop >= (limit or criterion.max_N):
+        raise ValueError(f"levels must be below max_N = {limit or criterion.max_N}, got {criterion.levels.stop}.")
     outcomes = []
 
     def solve(plan: tuple[float, float]) -> Solution:
-        region = _region(goal, survey, *plan, limit)
-        limited = dataclasses.replace(goal, max_N=region.max_N)
+        region = _region(criterion, survey, *plan, limit)
+        limited = dataclasses.replace(criterion, max_N=region.max_N)
         outcomes.append(_Outcome(limited, _solve_in(limited, region), region))
         return outcomes[-1].solution
 
     def larger(plan: tuple[float, float], solution: Solution) -> tuple[float, float] | None:
         (energy, exponent), region = plan, outcomes[-1].region
-        top = min(solution.energies[solution.rows(goal.levels)][-1], survey.ceiling)
+        top = min(solution.energies[solution.rows(criterion.levels)][-1], survey.ceiling)
         if region.max_N <= solution.grid.N and not to_threshold:
             return None
-        if top > energy and survey.has_well and not _serves_anyway(goal, solution, region, top, exponent):
+        if top > energy and survey.has_well and not _serves_anyway(criterion, solution, region, top, exponent):
             return min(top + _OVERSHOOT * (top - energy), (top + survey.ceiling) / 2), exponent
-        walls_are_close = goal.misses(solution).max() > 1 and goal.from_walls(solution) > WALL_SHARE
+        walls_are_close = criterion.misses(solution).max() > 1 and criterion.from_walls(solution) > WALL_SHARE
         return (energy, WALL_GROWTH * exponent) if walls_are_close else None
 
-    energy = survey.energy(goal.levels.stop)
-    first = survey.ceiling if to_threshold and survey.has_well else energy, _first_exponent(goal)
+    energy = survey.energy(criterion.levels.stop)
+    first = survey.ceiling if to_threshold and survey.has_well else energy, _first_exponent(criterion)
     adapt(first, solve, larger, rounds=_MOST_REGIONS)
     return outcomes[-1]
 
 
-def _serves_anyway(goal: Goal, solution: Solution, region: Region, energy: float, exponent: float) -> bool:
+def _serves_anyway(
+    criterion: RealCriterion, solution: Solution, region: Region, energy: float, exponent: float
+) -> bool:
     """Whether a large mesh that was made for a lower energy will do. Its own points are then a close enough look."""
-    if solution.grid.N < DEGREE * _MANY_ELEMENTS or not goal.met(solution):
+    if solution.grid.N < DEGREE * _MANY_ELEMENTS or not criterion.met(solution):
         return False
     low, high = region.survey.window(energy, exponent)
     return bool(region.walls[0] <= low and high <= region.walls[1])
 
 
-def _solve_in(goal: Goal, region: Region) -> Solution:
-    uniform, most = not goal.operator.beyond_uniform, goal.max_N // DEGREE
+def _solve_in(criterion: RealCriterion, region: Region) -> Solution:
+    uniform, most = not criterion.operator.beyond_uniform, criterion.max_N // DEGREE
     # Between the domain's own walls the uniform mesh converges quickly only if the potential is even about them.
     # Its derivative need not be.
-    suits_uniform = uniform and region.smooth and not (goal.differentiated and region.touches_an_end)
-    if suits_uniform and (solution := refine_uniform(goal, region)):
+    suits_uniform = uniform and region.smooth and not (criterion.differentiated and region.touches_an_end)
+    if suits_uniform and (solution := refine_uniform(criterion, region)):
         return solution
-    elements_fit = most >= len(region.stops) and DEGREE * most > goal.levels.stop + 2 * DEGREE
+    elements_fit = most >= len(region.fixed_edges) and DEGREE * most > criterion.levels.stop + 2 * DEGREE
     if not (elements_fit or uniform):
-        raise ValueError(f"max_N = {goal.max_N} is too small for this problem's elements: raise it.")
-    solutions = [refine_elements(goal, region)] if elements_fit else []
-    if uniform and most <= _FEW_ELEMENTS and not (solutions and goal.met(solutions[0])):
-        solutions.append(largest_uniform(goal))
-    return min(solutions, key=goal.rank)
+        raise ValueError(f"max_N = {criterion.max_N} is too small for this problem's elements: raise it.")
+    solutions = [refine_elements(criterion, region)] if elements_fit else []
+    if uniform and most <= _FEW_ELEMENTS and not (solutions and criterion.met(solutions[0])):
+        solutions.append(largest_uniform(criterion))
+    return min(solutions, key=criterion.rank)

@@ -8,7 +8,7 @@ from lsfjax._axes.lattice import lattice
 from lsfjax._mesh.several_axes import STALLED, Diagnosis
 from lsfjax._mesh.solution import Solution
 
-_AT_THE_SEAM = 1e-5  # of a spacing
+_AT_THE_SEAM = 1e-5  # The two sides of a cell are compared at this share of a spacing from its ends.
 
 
 def advice(criterion: Criterion, solution: Solution, diagnosis: Diagnosis, left_out: bool) -> str:

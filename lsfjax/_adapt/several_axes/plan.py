@@ -10,11 +10,11 @@ from lsfjax._problem.operator import Operator
 from lsfjax._wells.trial import Gaussian, inside
 
 _LEAST_N = 7
-_NEAR_AN_END = 0.04  # of the box: a wall this close to the end of the domain goes there
-_PROFILE = {2: 97, 3: 33, 4: 17}  # samples on each axis
-_MOST_PUSH, _PUSH_STEPS, _LEAST_PUSH = 0.35, 64, 3  # of the box, in one round; and steps of that
+_NEAR_AN_END = 0.04  # A wall within this share of the box of the domain's end goes there.
+_PROFILE = {2: 97, 3: 33, 4: 17}  # A profile has this many samples on each axis.
+_MOST_PUSH, _PUSH_STEPS, _LEAST_PUSH = 0.35, 64, 3  # A wall moves by at most 0.35 boxes a round, in 3 to 64 steps.
 _STEEPEST = 2.5
-_OCTAVES = 12  # of ever wider boxes
+_OCTAVES = 12  # Weyl's law is applied in this many ever wider boxes.
 _BEYOND_TURNING = np.geomspace(1 + 1e-4, 1e3, 400)
 _DECAY = (_BEYOND_TURNING * np.sqrt(_BEYOND_TURNING**2 - 1) - np.arccosh(_BEYOND_TURNING)) / 4
 """An oscillator's WKB exponent at those multiples of its turning point t, in units of t^2 over its variance."""
@@ -44,7 +44,7 @@ class Plan(NamedTuple):
         )
 
     def fitted(self, operator: Operator, energy: float, exponent: float, *, refined: bool = False) -> "Plan":
-        """With the walls brought in to where a state of this energy has surely fallen by exp(-exponent).
+        """The plan with its walls brought in to where a state of this energy has surely fallen by exp(-exponent).
 
         That is WKB along each axis, in the lowest potential over the other coordinates (Agmon's bound). If `refined`,
         the wavenumbers allow for walls that are steeper than an oscillator's.
@@ -99,12 +99,12 @@ class Plan(NamedTuple):
             wavenumbers,
         )
 
-    def laid_out(self, operator: Operator, anchor: np.ndarray, most: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Walls and N. Where both walls are free, `anchor` lies halfway between two points, in case it is a pole."""
+    def laid_out(self, operator: Operator, minimum: np.ndarray, most: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Walls and N. Where both walls are free, `minimum` lies halfway between two points, in case it is a pole."""
         sizes = np.minimum(np.ceil(self.sizes - 0.25) // 2 * 2 + 1, most).astype(int)
         spacing = self.widths / np.minimum(self.sizes, most)
-        cells = np.round((self.edges - anchor[:, None]) / spacing[:, None] * np.array([-1, 1]) - 0.4)
-        edges = anchor[:, None] + (cells + 0.5) * spacing[:, None] * np.array([-1, 1])
+        cells = np.round((self.edges - minimum[:, None]) / spacing[:, None] * np.array([-1, 1]) - 0.4)
+        edges = minimum[:, None] + (cells + 0.5) * spacing[:, None] * np.array([-1, 1])
         count = cells.sum(axis=1).astype(int) + 1
         free = np.all((edges - operator.ends) * np.array([-1, 1]) < 0, axis=1) & np.all(
             self.edges != operator.ends, axis=1
@@ -114,7 +114,7 @@ class Plan(NamedTuple):
 
 
 def weyl_count(operator: Operator, edges: np.ndarray, energy: float) -> int:
-    """About how many levels lie below an energy: the volume of phase space, in this box or in any wider one."""
+    """The number of levels below an energy by Weyl's law, from the phase space of this box or of any wider one."""
     dims, counts = operator.dims, []
     ball = np.pi ** (dims / 2) / math.gamma(1 + dims / 2) / np.prod(2 * np.pi * operator.stiffness**0.5)
     for octave in range(_OCTAVES):
@@ -141,14 +141,14 @@ class Oscillator(NamedTuple):
         return cls(state.center, np.sqrt(2 * operator.stiffness), state.frequencies, modes)
 
     def excitation(self, levels: int) -> float:
-        """That of the highest of so many."""
+        """The excitation energy of the highest of so many levels."""
         found = np.zeros(1)
         for frequency in self.frequencies:
             found = np.sort((found[:, None] + frequency * np.arange(levels)).ravel())[:levels]
         return float(found[-1])
 
     def plan(self, excitation: float, exponent: float) -> Plan:
-        """On which states up to that energy fall by exp(-exponent), in position and in momentum alike."""
+        """A plan on which states up to that energy fall by exp(-exponent), in position and in momentum alike."""
         omega, shares = self.frequencies, self.modes**2
         excited = 2 * max(excitation, 0.0) * (omega <= 1.001 * excitation)
 

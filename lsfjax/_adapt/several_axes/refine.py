@@ -4,7 +4,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from lsfjax._adapt.criterion import Criterion
+from lsfjax._adapt.criterion import MESH_SHARE, WALL_SHARE, Criterion
 from lsfjax._assemble.columns import summed
 from lsfjax._axes.lattice import along, others
 from lsfjax._base.arrays import adjoint, squared
@@ -14,21 +14,21 @@ from lsfjax._states.product import ProductStates
 
 from .plan import Plan
 
-_MESH_SHARE, _WALL_SHARE = 0.7, 0.25  # of the tolerance, for all axes together
-_AIM = 0.2  # of its share, for a part that is refined
-_TYPICAL_POWER = 0.75  # the wavenumber grows as this power of the digits: 1/2 for an oscillator, and 1 beside a pole
+_AIM = 0.2  # A part that is refined aims at this fraction of its share.
+_TYPICAL_POWER = 0.75  # The wavenumber grows as this power of the digits: 1/2 for an oscillator, and 1 beside a pole.
 _LEAST_EFOLDS = 4.0
-_ALGEBRAIC = 0.6  # of the e-folds reached: an error that falls as a lower power of N does not fall exponentially
-_MEASURABLE = 1.2  # a smaller growth of the wavenumber says nothing about the rate of convergence
+_ALGEBRAIC = 0.6  # An error is algebraic in N if its power is below this share of the e-folds reached.
+_MEASURABLE = 1.2  # A smaller growth of the wavenumber says nothing about the rate of convergence.
 _LEAST_GROWTH = 1.06
-_MOST_GROWTH = {2: 2.0, 3: 1.6, 4: 1.5}  # of a wavenumber, in one round
-_RINGING = 3e-4  # a wall's error below this times the mesh's may be only the interpolant's ringing
-_FROM_WALLS = 0.3  # of a wall's error: the kink that it makes in a state shows as this much error of the mesh
-_AMPLE, _WORTH_COARSENING = 1e-3, 0.85  # of the tolerance, and of a wavenumber
+_MOST_GROWTH = {2: 2.0, 3: 1.6, 4: 1.5}  # A wavenumber grows by at most this factor in one round.
+_RINGING = 3e-4  # A wall's error below this times the mesh's may be only the interpolant's ringing.
+_FROM_WALLS = 0.3  # The kink that a wall makes in a state shows this share of its error as the mesh's.
+# An axis with this share of the tolerance is coarsened, if by that factor or more.
+_AMPLE, _WORTH_COARSENING = 1e-3, 0.85
 
 
 class Errors(NamedTuple):
-    """Those of one round, in what they may be, for the worst level."""
+    """The errors of one round for the worst level, each divided by its tolerance."""
 
     plan: Plan  # as it was laid out
     mesh: np.ndarray  # for each axis
@@ -49,8 +49,8 @@ class Errors(NamedTuple):
 
 
 def needed_growth(now: Errors, before: Errors | None) -> tuple[np.ndarray, np.ndarray]:
-    """By which each wavenumber must grow, and whether its error falls only as a power of it."""
-    share = _MESH_SHARE / len(now.mesh)
+    """The factor by which each wavenumber must grow, and whether its error falls only as a power of it."""
+    share = MESH_SHARE / len(now.mesh)
     missing = np.log(np.clip(now.mesh / (_AIM * share), 1, 1e30))
     efolds = np.maximum(now.efolds, _LEAST_EFOLDS)
     growth, algebraic = (1 + missing / efolds) ** _TYPICAL_POWER, np.zeros(len(missing), bool)
@@ -72,23 +72,21 @@ def pushed_walls(
     criterion: Criterion, solution: Solution, diagnosis: Diagnosis, now: Errors, slack: float
 ) -> np.ndarray:
     """`slack` is the error that the mesh will keep anyway, in what it may be."""
-    share, decay = (
-        max(_WALL_SHARE, slack) / len(now.mesh) / 2,
-        diagnosis.tails.decay[..., solution.rows(criterion.levels)],
-    )
+    share = max(WALL_SHARE, slack) / len(now.mesh) / 2
+    decay = diagnosis.tails.decay[..., solution.rows(criterion.levels)]
     ringing = _RINGING * now.mesh[:, None, None] * (decay > 0)
     efolds = np.where(now.walls > np.maximum(share, ringing), np.log(now.walls / (_AIM * share)) / 2, 0.0)
     slowest = np.argmax(np.nan_to_num(efolds / decay), axis=2)[..., None]
     efolds, decay = (np.take_along_axis(part, slowest, 2)[..., 0] for part in (efolds, decay))
-    if (of_derivatives := criterion.of_derivatives(solution, "walls").max()) > _WALL_SHARE:
-        efolds = np.maximum(efolds, np.log(of_derivatives / (_AIM * _WALL_SHARE)) / 2)
+    if (of_derivatives := criterion.of_derivatives(solution, "walls").max()) > WALL_SHARE:
+        efolds = np.maximum(efolds, np.log(of_derivatives / (_AIM * WALL_SHARE)) / 2)
     return now.plan.pushed(
         criterion.operator, efolds * (now.plan.edges != criterion.operator.ends), decay / now.plan.widths[:, None]
     )
 
 
 def coarsening(criterion: Criterion, solution: Solution, now: Errors) -> np.ndarray:
-    """By which each wavenumber could fall, where the states have next to nothing at the shortest waves."""
+    """The factor by which each wavenumber could fall, if the states have next to nothing at the shortest waves."""
     states, factors = solution.states, np.ones(len(now.mesh))
     assert isinstance(states, ProductStates)
     rows, hamiltonian = solution.rows(criterion.levels), states.pencil

@@ -37,23 +37,23 @@ from .plan import Oscillator, Plan, weyl_count
 _ORDINARY = {2: 2**18, 3: 2**19, 4: 2**20}
 _HOPELESS = {2: 2**15, 3: 2**16, 4: 2**17}
 _PILOT = {2: 2**12, 3: 2**13, 4: 2**15}
-_ORDINARY_N = 1024  # on one axis, without max_N. Its matrices are dense
-_OUT_OF_REACH = 8  # times the limit
-_POINTS_A_LEVEL = 16  # at least
+_ORDINARY_N = 1024  # Without max_N, one axis has at most this N, since its matrices are dense.
+_OUT_OF_REACH = 8  # A tolerance is hopeless if it needs this many times the most points.
+_POINTS_A_LEVEL = 16  # A mesh has at least this many points for each level.
 _MOST_ROUNDS = 16
-_SPARE_EFOLDS = 2.2  # of decay, beyond half those of the tolerance: the estimate's safety, and each part's share
+_SAFETY_EFOLDS = 2.2  # These e-folds of decay pay for the estimate's safety, and for each part's share.
 _PILOT_EFOLDS, _PILOT_ACCURACY = 3.5, 1e-4
-_ACCURACY_POWER = 0.8  # the vectors are iterated to this power of the tolerance
-_HOLDING_EFOLDS = 6.0  # of a well's lowest state, on the least mesh that is taken for it
-_COARSEST = 0.85  # of that mesh's wavenumbers, on which it still holds the well
-_ROOM = 0.1  # of the model's box on each side, for a well that is softer there
-_CHEAP, _GENEROUS = 1200, 1.2  # below so many points, that much finer a mesh costs less than a second round
-_HEADROOM = 0.1  # of the span, for a highest level that is not yet exact
+_ACCURACY_POWER = 0.8  # The vectors are iterated to this power of the tolerance.
+_HOLDING_EFOLDS = 6.0  # A well's lowest state decays by this much on the least mesh that is taken for it.
+_COARSEST = 0.85  # With this share of that mesh's wavenumbers, the well is still held.
+_ROOM = 0.1  # The model's box is widened by this share on each side, for a well that is softer there.
+_CHEAP, _GENEROUS = 1200, 1.2  # Below so many points, that much finer a mesh costs less than a second round.
+_HEADROOM = 0.1  # The highest level may still rise by this share of the span.
 _HOPELESS_EFOLDS = 4
 _UNBOUND_WALL_MOVE = 0.25
-_HASTE = 0.05  # of the box, for each earlier move of a wall: the least that it moves again
-_PROGRESS = 1.03  # a plan that changes by less is the last
-_FAR_OUT = np.array([30.0, 300.0])  # widths of the box
+_HASTE = 0.05  # A wall moves by at least this share of the box for each of its earlier moves.
+_PROGRESS = 1.03  # A plan that changes by less is the last.
+_FAR_OUT = np.array([30.0, 300.0])  # A long-range tail is probed at these widths of the box.
 
 
 def find(request: Request) -> Found:
@@ -84,7 +84,7 @@ class _Search:
         self.pushes = np.zeros((known.dims, 2), int)  # of each wall, so far
 
     def _limit(self, table: dict[int, int]) -> float:
-        """On the number of points."""
+        """The most points that a mesh may have."""
         levels = self.criterion.levels.stop
         most = _most_points(levels)
         if not self.is_capped or table is _PILOT:
@@ -99,7 +99,7 @@ class _Search:
 
     @property
     def _exponent(self) -> float:
-        return _SPARE_EFOLDS - np.log(self._rtol) / 2
+        return _SAFETY_EFOLDS - np.log(self._rtol) / 2
 
     @property
     def _accuracy(self) -> float:
@@ -124,7 +124,7 @@ class _Search:
         return adapt(first, solve, finer, rounds=_MOST_ROUNDS)
 
     def _first_plan(self) -> tuple[Plan, float]:
-        """If that for the tolerance is large, a smaller one shows first whether the model can be believed."""
+        """The first plan and its accuracy. If the tolerance needs a large one, a smaller one tests the model first."""
         model, bottom = Oscillator.of(self.operator, self.lowest.state), self.lowest.state.energy
         most, excitation = self._limit(_PILOT), model.excitation(self.criterion.levels.stop)
         alike = 1 + np.flatnonzero(self.wells.upper[1:] <= self.lowest.upper + excitation / 4)
@@ -204,7 +204,7 @@ class _Search:
     def _next_plan(
         self, solution: Solution, now: refine.Errors, before: refine.Errors | None
     ) -> tuple[Plan | None, float]:
-        """None if nothing is to be gained. And the accuracy to solve it to."""
+        """The next plan, or None if nothing is to be gained, and the accuracy to solve it to."""
         criterion, plan = self.criterion, now.plan
         if (wider := self._with_more_wells(solution, plan)) is not None:
             return wider, self._accuracy
@@ -246,7 +246,7 @@ class _Search:
         return (None if is_limited and changes.max() < _PROGRESS else allowed), accuracy
 
     def _within_limits(self, start: Plan, wanted: Plan, most: float) -> Plan:
-        """As far from `start` towards `wanted` as the limits allow: first on each axis, and then on all."""
+        """The plan as far from `start` towards `wanted` as the limits allow: first on each axis, and then on all."""
         zero, one = np.zeros(len(start.sizes)), np.ones(len(start.sizes))
         if np.any(over := wanted.sizes > self.max_N):
             share = bisect(lambda share: start.towards(wanted, share).sizes > self.max_N, zero, one, 8)

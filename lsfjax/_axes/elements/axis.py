@@ -7,7 +7,7 @@ import numpy as np
 
 from lsfjax._axes.interface import Axis
 from lsfjax._base.arrays import Array, record, staged, static
-from lsfjax._eigen import Floor
+from lsfjax._eigen import Shift
 from lsfjax._problem.frobenius import SingularEnd
 from lsfjax._problem.geometry import Geometry
 from lsfjax._problem.operator import Operator
@@ -24,7 +24,7 @@ _COUNTS = [*range(2, 8), *(count * 2**power for power in range(1, 15) for count 
 @record
 class Elements(Axis):
     rule: ElementRule = static()
-    floor: Floor  # where the eigensolver starts to look for levels
+    shift: Shift  # where the eigensolver starts to look for levels
     singular_ends: tuple[SingularEnd, ...] = ()  # the ends at which the solutions' power is factored out
     path: Path | None = None  # None if all elements lie on the real axis
     switches: Switches = NO_SWITCHES  # of the formula, which edges follow from one problem to the next

@@ -11,9 +11,9 @@ from lsfjax._base.ordered import among
 from lsfjax._problem.functions import switches
 from lsfjax._problem.operator import Operator
 
-_NEAR = 1e-4  # of the shorter neighboring element: the search puts an edge closer than this to its switch
+_NEAR = 1e-4  # The search puts an edge within this share of the shorter element of its switch.
 _NEAR_ROUNDINGS = 1e3
-_MOST_PLACES = 8  # of one switch. Those of a table lie too close together to be told apart once they have moved
+_MOST_PLACES = 8  # A switch with more places is a table's, whose joints cannot be told apart once they have moved.
 
 
 class Switches(NamedTuple):
@@ -30,7 +30,9 @@ def unlisted_switches(operator: Operator, edges: np.ndarray) -> Switches:
     if not operator.switching:
         return NO_SWITCHES
     crossing = np.array(switches_at(operator, edges))
-    crossing &= (crossing.sum(axis=0) <= _MOST_PLACES)[None, :] & ~among(edges[1:-1], operator.geometry.knots)[:, None]
+    crossing &= (crossing.sum(axis=0) <= _MOST_PLACES)[None, :] & ~among(edges[1:-1], operator.geometry.breakpoints)[
+        :, None
+    ]
     inner = np.flatnonzero(crossing.any(axis=1))
     return Switches(1 + inner, crossing[inner].argmax(axis=1))
 
@@ -44,7 +46,7 @@ def on_switches(operator: Operator, edges: Array) -> Array:
 
 
 def followed_edges(operator: Operator, edges: Array, found: Switches) -> Array:
-    """Those of another problem's mesh, moved onto this one's switches, and with all their derivatives."""
+    """The edges of another problem's mesh, moved onto this one's switches, with all their derivatives."""
     return following_conditions(operator, following_switches(operator, onto_switches(operator, edges, found)))
 
 
@@ -52,17 +54,17 @@ def onto_switches(operator: Operator, edges: Array, found: Switches) -> Array:
     """The edges of another problem's mesh, stretched onto this one's switches unless those have changed their order."""
     if not (len(found.edges) and operator.switching):
         return edges
-    known, knots = freeze((edges, operator.geometry.knots))
+    known, breakpoints = freeze((edges, operator.geometry.breakpoints))
     places, widths = jnp.asarray(known)[found.edges], jnp.diff(known)[found.edges]
     located = switches.located(operator.without_derivatives().indicators, places, found.indicators, widths)
-    old, new = jnp.concatenate([knots, places]), jnp.concatenate([knots, located])
+    old, new = jnp.concatenate([breakpoints, places]), jnp.concatenate([breakpoints, located])
     order = jnp.argsort(old)
     sound = jnp.all(jnp.diff(new[order]) > 0) & jnp.all(jnp.isfinite(new))
     return edges + freeze(jnp.where(sound, stretched(known, old[order], new[order]) - known, 0.0))
 
 
 def switches_at(operator: Operator, edges: Array) -> Array:
-    """For each inner edge, which of the equation's indicators change sign there."""
+    """For each inner edge, which of the operator's indicators change sign there."""
     xp, widths = namespace(edges), edges[1:] - edges[:-1]
     near = _NEAR * xp.minimum(widths[1:], widths[:-1]) + _NEAR_ROUNDINGS * eps() * xp.abs(edges[1:-1])
     before, after = operator.without_derivatives().indicators(xp.stack([edges[1:-1] - near, edges[1:-1] + near]))
@@ -73,9 +75,9 @@ def following_switches(operator: Operator, edges: Array) -> Array:
     """The same edges, with the derivatives of that movement."""
     if not (operator.switching and traced(operator.switching, operator.geometry)):
         return edges
-    known, knots = freeze((edges, operator.geometry.knots))
+    known, breakpoints = freeze((edges, operator.geometry.breakpoints))
     crossing = freeze(switches_at(operator, known))
-    listed = among(known, knots)
+    listed = among(known, breakpoints)
     on_switch = namespace(crossing).pad(crossing.any(axis=1), 1) & ~listed
     if not traced(on_switch) and not on_switch.any():
         return edges
@@ -100,9 +102,10 @@ def following_conditions(operator: Operator, edges: Array) -> Array:
         p = operator.frozen(jnp.asarray(end)).p
         hard &= jnp.isfinite(p) & (p > 0)
         change, place = jnp.where(hard, b, 0.0) / jnp.where(hard, a, 1.0), jnp.where(hard, edges[-side], known.mean())
-        moves.append(change * operator.curve(place + change * jnp.where(hard, p, 0.0) / 2).p)
+        halfway: Array = place + change * jnp.where(hard, p, 0.0) / 2
+        moves.append(change * operator.curve(halfway).p)
     is_wall = np.isin(np.arange(len(known)), [0, len(known) - 1])
-    listed = among(known, freeze(geometry.knots))
+    listed = among(known, freeze(geometry.breakpoints))
     return edges + _spread(known, jnp.zeros(len(known)).at[np.array([0, -1])].set(jnp.stack(moves)), listed | is_wall)
 
 

@@ -105,7 +105,10 @@ def _joined(real: Coefficients, scaled: Coefficients, weight: Array, jacobian: A
 
 
 def as_rows(samples: Coefficients, shape: tuple[int, ...]) -> Array:
-    """All the functions in samples at points of this shape, along a first axis. The samples may have one in front."""
+    """The functions in `samples`, along a first axis.
+
+    Their points have this shape, and they may have one more axis in front.
+    """
     xp, lead = namespace(samples), samples.p.ndim - len(shape)
     rows = [xp.moveaxis(f.reshape(*f.shape[:lead], *shape, -1), -1, lead).reshape(-1, *shape) for f in samples]
     return xp.concatenate([rows[1], rows[0], rows[2]])

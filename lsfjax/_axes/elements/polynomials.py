@@ -48,8 +48,3 @@ NODES = -np.cos(np.pi * np.arange(DEGREE) / DEGREE)
 """One point for each unknown of an element, from its left end on."""
 NODE_VALUES = shapes(1 + NODES, 1 - NODES)[0]
 INNER_PARITY = (-1.0) ** np.arange(INNER)
-
-
-def legendre_at_ends(t: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """From samples at a Gauss rule's points to the values at -1 and at 1."""
-    return np.stack(legendre(np.array([-1.0, 1.0]), len(t))[0]).T @ legendre_projection(1 + t, 1 - t, weights, len(t))

@@ -14,7 +14,7 @@ from lsfjax._problem.coefficients import Coefficients
 from . import polynomials as poly
 
 NARROWEST = 1e-3
-"""Of an element: no feature this wide slips through the close look."""
+"""Oversampling sees every feature that has this share of an element's width."""
 
 NOISE = 1e3
 """Roundings of the samples: a smaller departure from them is none."""
@@ -63,7 +63,7 @@ class ElementRule(abc.ABC):
         return points_on(edges, self.from_left, self.from_right)
 
     def for_batches(self, edges: np.ndarray) -> Self:
-        """The same rule, with a look that is no closer than a thousandth of the box needs, if that saves time."""
+        """The rule with only as much oversampling as a thousandth of the box needs, if that saves time."""
         return self
 
     @abc.abstractmethod
@@ -71,12 +71,12 @@ class ElementRule(abc.ABC):
         """Factors for p, q and w at the points x, and the length at each end that the rule does not account for."""
 
     @abc.abstractmethod
-    def close_points(self, edges: Array, *, surveyed: bool = False) -> Array | None:
-        """Where to look between the points, if at all. Fewer will do where the caller has `surveyed` the problem."""
+    def oversampling_points(self, edges: Array, *, surveyed: bool = False) -> Array | None:
+        """The points at which to oversample, or None. Fewer will do where the caller has `surveyed` the problem."""
 
     @abc.abstractmethod
-    def unseen(self, edges: Array, samples: Array, close: Array, hard_walls: Array | None = None) -> Unseen:
-        """`close` is the function at `close_points`. If it multiplies y^2, it may have a pole at the `hard_walls`."""
+    def unseen(self, edges: Array, samples: Array, oversampled: Array, hard_walls: Array | None = None) -> Unseen:
+        """What the `samples` miss. A function that multiplies y^2 may have a pole at the `hard_walls`."""
 
     @abc.abstractmethod
     def interpolated(self, samples: Array, element: Array, from_left: Array, from_right: Array) -> Array:

@@ -1,7 +1,7 @@
 """The rule for elements whose coefficients are singular at their ends. It takes seven times the points of Gauss's.
 
 The points are evenly spaced in a variable u, in which even a singular end is smooth. So a polynomial in u through
-the nearest samples predicts the function between them, and a closer look shows what they have missed.
+the nearest samples predicts the function between them, and oversampling shows what they have missed.
 """
 
 import dataclasses
@@ -16,18 +16,19 @@ from lsfjax._problem.coefficients import Coefficients
 
 from .rules import NARROWEST, NOISE, ElementRule, Unseen
 
-_STENCIL = np.arange(-5, 7)  # the samples that predict the cell from sample 0 to sample 1
-_CELLS = np.flatnonzero(np.diff(FROM_LEFT) / 2 > NARROWEST)  # those that need it
+_STENCIL = np.arange(-5, 7)  # These samples predict the cell from sample 0 to sample 1.
+_CELLS = np.flatnonzero(np.diff(FROM_LEFT) / 2 > NARROWEST)  # These cells are wide enough to need oversampling.
 _PARTS = math.ceil(np.diff(FROM_LEFT).max() / 2 / NARROWEST)
 _WITHIN = (np.arange(_PARTS) + 0.5) / _PARTS
 # The highest difference of a stencil, scaled to a hundred times the error of its prediction.
 _UNCERTAINTY = np.array([(-1) ** k * math.comb(len(_STENCIL) - 1, k) for k in range(len(_STENCIL))]) / 32
 
-_MOST_LOOKED_AT = 2**13  # elements. The points of more lie far closer than a thousandth of the box
+# More elements are not oversampled, as their points lie far closer than a thousandth of the box.
+_MOST_LOOKED_AT = 2**13
 _MIDDLE = len(WEIGHTS) // 2
-_POWER_PRECISION = 0.01  # two measures of a pole's power must agree this well, and keep this far from 0 and -1
-_POWER_SAFETY = 30  # times the difference between those two measures
-_UNEXPLAINED_SLIVER = 2.0  # times the distance from an end to the first point, where no power law holds
+_POWER_PRECISION = 0.01  # Two measures of a pole's power must agree this well, and keep this far from 0 and -1.
+_POWER_SAFETY = 30  # The power's error is taken as this many times the difference of those measures.
+_UNEXPLAINED_SLIVER = 2.0  # Where no power law holds, this many times the gap before the first point is unknown.
 
 
 def _lagrange(t: Array) -> Array:
@@ -47,12 +48,12 @@ class TanhSinh(ElementRule):
     def corrections(self, edges: Array, x: Array, samples: Coefficients) -> tuple[Array, Array]:
         return _follow_poles(edges, x, samples)
 
-    def close_points(self, edges: Array, *, surveyed: bool = False) -> Array | None:
+    def oversampling_points(self, edges: Array, *, surveyed: bool = False) -> Array | None:
         return None if surveyed or len(edges) > _MOST_LOOKED_AT else _close_points(edges)
 
-    def unseen(self, edges: Array, samples: Array, close: Array, hard_walls: Array | None = None) -> Unseen:
-        xp, stencils = namespace(samples, close), samples[:, _CELLS[:, None] + _STENCIL[None, :]]
-        departure = close.reshape(len(close), len(_CELLS), _PARTS) - stencils @ _PREDICTION
+    def unseen(self, edges: Array, samples: Array, oversampled: Array, hard_walls: Array | None = None) -> Unseen:
+        xp, stencils = namespace(samples, oversampled), samples[:, _CELLS[:, None] + _STENCIL[None, :]]
+        departure = oversampled.reshape(len(oversampled), len(_CELLS), _PARTS) - stencils @ _PREDICTION
         # Whatever the samples themselves show is left to the rule's own check.
         uncertainty = xp.abs(stencils @ _UNCERTAINTY) + NOISE * eps() * xp.abs(stencils).max(axis=-1)
         departure = xp.where(xp.abs(departure) <= uncertainty[..., None], 0.0, departure)
@@ -77,7 +78,7 @@ def _close_points(edges: Array) -> Array:
 
 
 def _on_samples(by_cell: Array) -> Array:
-    """Half on each side, as a state may have a node at one."""
+    """Share each cell's value between its two samples, as a state may have a node at one."""
     padded = namespace(by_cell).pad(by_cell, ((0, 0), (_CELLS[0] + 1, len(WEIGHTS) - 1 - _CELLS[-1])))
     return (padded[:, 1:] + padded[:, :-1]) / 2
 

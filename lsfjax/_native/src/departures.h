@@ -1,6 +1,6 @@
 // How far a function departs from the polynomial through its samples on an element. The lanes hold nearby places.
 //
-// It is the twin of `departures` in _discrete/elements/gauss.py, which explains the method and hands over its tables.
+// It is the twin of `departures` in _axes/elements/gauss.py, which explains the method and hands over its tables.
 #pragma once
 
 #include "job.h"

@@ -1,6 +1,6 @@
 // The three steps of the fitted box, with one member in each lane.
 //
-// They are twins of those in _choose/fitted_box/steps.py, which explains the method and hands over its constants.
+// They are twins of those in _pms/fitted_box/steps.py, which explains the method and hands over its constants.
 #pragma once
 
 #include "members.h"

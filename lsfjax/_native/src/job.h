@@ -61,7 +61,7 @@ enum Kernel {
   kChainSolve,
   kShares,
   kDepartures,
-  kOutlook,
+  kOutside,
   kKernelCount
 };
 

@@ -1,6 +1,6 @@
 // What the samples beyond a wall show. The lanes hold neighboring samples.
 //
-// It is the twin of `outlook` in _discrete/walls.py, which explains the measure of a dip.
+// It is the twin of `look_outside` in _estimate/walls.py, which explains the measure of a dip.
 #pragma once
 
 #include "job.h"
@@ -8,7 +8,7 @@
 
 namespace lsfjax::LSFJAX_TARGET::outside {
 
-enum OutsideArray { kPotential, kZero, kResult };  // a member is one side. The result has the fields of `Outlook`
+enum OutsideArray { kPotential, kZero, kResult };  // a member is one side. The result has the fields of `Outside`
 enum OutsideSetting { kNearSamples };              // those that are evenly spaced in the logarithm
 
 inline Lanes bend(const double* V, double zero) {

@@ -1,6 +1,6 @@
 // Each element's share of the levels' energies and errors, with one element in each lane.
 //
-// It is the twin of `shares` in _discrete/elements/estimate.py, which explains the terms and hands over its constants.
+// It is the twin of `shares` in _estimate/shares.py, which explains the terms and hands over its constants.
 #pragma once
 
 #include "members.h"

@@ -1,6 +1,6 @@
 // The error that the spacing of a uniform mesh gives each level, with one member in each lane.
 //
-// It is the twin of `spacing_errors` in _discrete/uniform/estimate.py, which explains the method and hands over its
+// It is the twin of `spacing_errors` in _estimate/collocation.py, which explains the method and hands over its
 // constants and tables. The tables are the same for all members.
 #pragma once
 
