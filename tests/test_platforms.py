@@ -48,6 +48,21 @@ def test_export_for_cuda(name):
     )
 
 
+def test_resonances_export_but_a_complex_potential_does_not():
+    """The README says so, and must change once JAX can export `eig`."""
+
+    def barrier(height):
+        return lsf.Schrodinger(lambda x: height / jax.numpy.cosh(x) ** 2, mass=0.5)
+
+    def exported(function):
+        return jax.export.export(jax.jit(function), platforms=["cuda"])(10.0).mlir_module()
+
+    mesh = lsf.resonances(barrier(10.0), (5, 12), max_width=8).mesh
+    assert "custom_call" not in exported(lambda height: lsf.resonances(barrier(height), None, mesh=mesh).energies)
+    with pytest.raises(ValueError, match="eig"):
+        exported(lambda g: lsf.solve(oscillator(1j * g), 3, N=20, L=4.0).energies)
+
+
 @pytest.mark.slow
 def test_a_high_level_exports_with_no_dense_matrix():
     def level(g, mesh=None):

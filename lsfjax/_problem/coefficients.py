@@ -5,13 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from lsfjax._base.arrays import Array, eps, namespace, real_dtype
-from lsfjax._base.shapes import Samples
 
 
 class Coefficients(NamedTuple):
-    p: Samples
-    q: Samples
-    w: Samples
+    p: Array
+    q: Array  # Where there are channels, it may be their matrix at each point.
+    w: Array
 
 
 def at_each_entry(values: Array, like: Array) -> Array:

@@ -7,8 +7,12 @@ A level E and its state psi satisfy, for every trial function phi that obeys the
 Here phi' is the adjoint of phi for a Hermitian operator, and its transpose for a complex symmetric one. On one axis
 this is -(p y')' + q y = E w y. Schrödinger's equation has p = hbar^2 / 2 mass, q = V and w = 1.
 
-A new term takes three edits. `_inputs` lists what the user gave for it, `_coefficients` turns that into a field of
-`Coefficients`, and the weak form in `_assemble` integrates that field.
+A new term takes these steps:
+
+1. `_inputs` lists what the user gave for it, and `_coefficients` adds that to p, q or w. For a term of one of those
+   forms, nothing else changes, except that `_beyond_uniform` must name it if it makes p or w vary.
+2. A term of another form needs a field of `Coefficients`. Each pencil in `_assemble` must then integrate that field,
+   or refuse it, and the pencil's module in `_estimate` must add it to the residual.
 """
 
 import dataclasses

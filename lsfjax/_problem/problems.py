@@ -74,7 +74,8 @@ class Schrodinger(LineProblem):
     number; with `args` they are called as `f(x, args)`. To be differentiated, batched or fitted they must be
     written with `jax.numpy`. An ordinary call also takes NumPy, SciPy, `math` and Python's `if`.
 
-    A `potential` that returns a Hermitian matrix makes coupled channels. All else applies to each of them alike.
+    A `potential` that returns a Hermitian or a complex symmetric matrix makes coupled channels. All else applies to
+    each of them alike.
 
     Args:
         ell: Angular momentum. If it is not a plain 0, x is a radius and the default domain is (0, inf).

@@ -1,5 +1,7 @@
 """Tables as they come out of calculations: with gaps, failed points, joined scans and few digits."""
 
+import re
+
 import numpy as np
 import pytest
 from curves import HCL, OF_HCL, ROTATIONAL, UNITS, morse, morse_levels
@@ -80,6 +82,18 @@ def test_a_flaw_is_named_with_its_lines(message, tmp_path):
     with pytest.warns(lsf.ConvergenceWarning, match=message) as caught:
         molecules.read_curve(tmp_path / "curve.dat", UNITS)
     assert len(caught) == 1
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_wrong_points_that_lie_close_together_do_not_hide_each_other(seed):
+    rng = np.random.default_rng(seed)
+    row, apart, errors = rng.integers(15, 70), rng.integers(1, 8), rng.choice([-1, 1], 2) * rng.uniform(200, 3000, 2)
+    V = hcl(GRID)
+    V[[row, row + apart]] += errors
+    with pytest.warns(lsf.ConvergenceWarning, match="not smooth|curve through its neighbors") as caught:
+        molecules.Curve(GRID, V, UNITS)
+    named = [float(r) for warning in caught for r in re.findall(r"r = (\d+\.?\d*)", str(warning.message))]
+    assert GRID[row] - 0.75 < min(named) <= GRID[row + apart] and GRID[row] <= max(named) < GRID[row + apart] + 0.75
 
 
 def test_an_exact_point_beside_another_is_no_flaw():
