@@ -116,7 +116,7 @@ def _fits(r: np.ndarray, V: np.ndarray, rows: int, scale: float, noticeable: flo
         is_an_error = (log_chance < np.log(_BY_CHANCE_IF_SEVERAL)) & (explained > np.maximum(harmless, noticeable))
         is_an_error &= is_used[:, _MARGIN, 0] & is_used[:, -1 - _MARGIN, 0]
     # The scatter is read on both sides, since the errors themselves raise it.
-    noise = scatter(r, V).take(first[:, None] + [-2 * RUN, rows + 2 * RUN], mode="clip").max(axis=1)
+    noise = scatter(r, V)[np.clip(first[:, None] + [-2 * RUN, rows + 2 * RUN], 0, len(r) - 1)].max(axis=1)
     chosen = np.flatnonzero(is_an_error & (explained > _ABOVE_NOISE * noise) & (left < TOO_COARSE * scale))
     return [_Fit(log_chance[i], first[i] - (not rows), first[i] + max(rows - 1, 0), offsets[i, 0, 0]) for i in chosen]
 
