@@ -79,6 +79,7 @@ class ComplexSurvey:
     ) -> None:
         """The `window` holds any poles that are wanted. Without one, states decay along the real axis."""
         self.operator, self.differentiated, self.physical_sheet = known, differentiated, window is None
+        self._window = window
         self.geometry = geometry = known.geometry
         formula = Formula(known.joints if known.has_tables else None, complaint=lambda: known.complaint)
         self._ladders, self.horizons = far_field.ladders(known, hint), np.array([-np.inf, np.inf])
@@ -102,9 +103,7 @@ class ComplexSurvey:
         self._singular_ends: tuple[SingularEnd, ...] | None = None
         self._sample()
         self.ends = [None if geometry.finite[side] else self._end(side) for side in (0, 1)]
-        self.felt = [self._last_felt(side, window) if window else (2 * side - 1) * np.inf for side in (0, 1)]
-        """Beyond these places the potential's structure has no effect on the window's poles."""
-        self.extrema = self._extrema().clip(min(self.felt), max(self.felt))
+        self.extrema = self.felt(0, self.felt(1, self._extrema()))
         structure = np.concatenate([self.fixed_edges, self.joints, self.extrema])
         self.structure: Any = (structure.min(), structure.max()) if len(structure) else (0.0, 0.0)
         if self.structure[0] < self.structure[1]:
@@ -149,25 +148,31 @@ class ComplexSurvey:
             long_range,
         )
 
-    def _last_felt(self, side: int, window: PoleWindow) -> float:
-        """A potential that falls stops reflecting the waves, and one that rises leaves their energies behind."""
-        end, outwards, U = self.ends[side], 2 * side - 1, self.U[:, 0].real
-        if end is None or end.levels_off.any():
-            return outwards * np.inf
-        if not end.falls:
+    def felt(self, side: int, places: np.ndarray) -> np.ndarray:
+        """The places, brought in to the last one on this side that has any effect on the window's poles.
+
+        A potential that falls stops reflecting the waves, and one that rises leaves their energies behind.
+        """
+        end, window, outwards, U = self.ends[side], self._window, 2 * side - 1, self.U[:, 0].real
+        if window is None or end is None or end.levels_off.any():
+            return places
+        if end.falls:
+            top = 0.0 if len(self.thresholds) else self.x[U.argmax()]
+            obstacles = np.concatenate([self.fixed_edges, self.joints, self.x[window.low < U], [top]])
+            x = self.x[outwards * self.x >= (outwards * obstacles).max()][::outwards]
+            if len(x) < 2 or np.all(outwards * places <= outwards * x[1]):
+                return places
+            last = last_reflection(x, self._lowest_wavenumbers, self.rows)
+        else:
             allowed = np.flatnonzero(max(window.high, U[np.abs(self.x).argmin()]) >= U)
-            return float(self.x[np.clip(allowed[-side] + outwards, 0, len(U) - 1)])
+            last = self.x[np.clip(allowed[-side] + outwards, 0, len(U) - 1)]
+        return outwards * np.minimum(outwards * places, outwards * last)
 
-        def wavenumbers(x: np.ndarray) -> np.ndarray:
-            p, _, w = samples = self.operator.coefficients(x)
-            return np.sqrt((window.low - 0.5j * window.max_width - np.moveaxis(curves(samples), -1, 0)) * w / p)
-
-        has_a_top = not len(self.thresholds)
-        obstacles = [self.fixed_edges, self.joints, self.x[window.low < U], [self.x[U.argmax()] if has_a_top else 0.0]]
-        beyond = outwards * self.x >= (outwards * np.concatenate(obstacles)).max()
-        if beyond.sum() < 2:
-            return outwards * np.inf
-        return last_reflection(self.x[beyond][::outwards], wavenumbers, self.rows)
+    def _lowest_wavenumbers(self, x: np.ndarray) -> np.ndarray:
+        """The wavenumbers at the window's lowest and deepest corner, with the channel as a first axis."""
+        assert self._window is not None
+        p, _, w = samples = self.operator.coefficients(x)
+        return np.sqrt((self._window.low - 0.5j * self._window.max_width - np.moveaxis(curves(samples), -1, 0)) * w / p)
 
     def _extrema(self) -> np.ndarray:
         found, lowest = [], self.U[:, 0].real

@@ -63,7 +63,7 @@ def outermost_feature(wkb: ComplexWKB, side: int) -> float:
         errors, places = misfits(wkb, edges, lambda s: s) if len(edges) > 1 else (edges[:0], edges[:0])
         # Right beside a mark, a singularity shows in Cauchy's test.
         far = (errors > eps() ** FEATURE) & (np.abs(places - start) > 4 * wkb.length)
-        within = np.minimum(outwards * places[far], outwards * survey.felt[side])
+        within = outwards * survey.felt(side, places[far])
         survey.features[side] = float(outwards * within.max(initial=outwards * start))
     return survey.features[side]
 

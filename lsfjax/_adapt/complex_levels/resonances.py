@@ -31,7 +31,7 @@ _DEPTHS = np.array([0, 1 / 16, 1 / 4, 1 / 2, 1])  # A window is outlined at thes
 _HEADING_BELOW = np.radians(-70)  # A row of poles at this angle from a threshold may go on below it.
 # States are shown this many lengths beyond the barriers, unless they grow by more e-folds than that.
 _SHOWN_LENGTHS, _HARMLESS_GROWTH = 12, 2.5
-_NARROW = 1e5  # A width below this many times its error comes from the flux.
+_NARROW = 3e5  # A width below this many times its error comes from the flux.
 _NARROWING, _MOST_NARROWINGS = 2.5, 6
 _WIDTH_RTOL = 1e-6
 _OF_WALLS = "No one contour suits all these poles. Ask for them in narrower windows, or lower max_width."
@@ -180,7 +180,7 @@ def _solved(survey: ComplexSurvey, criterion: Criterion, poles: np.ndarray, angl
     grid, values = solution.grid, solution.energies
     is_open = survey.falls | (values.real > survey.thresholds.real.min(initial=np.inf))
     allowed = np.maximum(solution.errors, 1e-3 * criterion.tolerance.allowed(solution))
-    is_narrow = is_open & (np.abs(values.imag) < _NARROW * 10 * allowed) & (not operator.has_complex_levels)
+    is_narrow = is_open & (np.abs(values.imag) < _NARROW * allowed) & (not operator.has_complex_levels)
     narrow = np.flatnonzero(is_narrow)[: len(criterion.levels)]
     far = _far_grid(survey, criterion, values[narrow], angles) if len(narrow) else None
     kept = Poles(
