@@ -27,6 +27,20 @@ def changed_in_place(a):
     return a, plain
 
 
+def written_out(a):
+    first, second = np.zeros(a.shape), np.zeros(a.shape)
+    np.add(a, 1, out=first)
+    np.copyto(second, a)
+    return first, second
+
+
+def factor_or_zero(a):
+    try:
+        return np.linalg.cholesky(a[0, :1, :1])
+    except np.linalg.LinAlgError:
+        return np.zeros((1, 1))
+
+
 FUNCTIONS = {
     "broadcasting": lambda a: (a * ROW + a[0, 0, 0], np.where(a[0] > 0, a, ROW), np.clip(a[0, 0], -1, a), divmod(a, 2)),
     "products": lambda a: (a @ ROW, a[0, 0] @ a.mT, a[0, 0] @ ROW, ROW[:3] @ a, a[0] @ a.mT, np.ones((5, 1, 2, 3)) @ a),
@@ -46,6 +60,14 @@ FUNCTIONS = {
     "branches": lambda a: a + 1 if a[0, 0, 0] > 0 else a * int(3 * a[0, 0, 1]),
     "shapes that differ": lambda a: a[a > 0].sum(),
     "changes in place": changed_in_place,
+    "writes to a plain array": written_out,
+    "rare arguments": lambda a: (
+        np.sum(a[0, 0, 0], axis=-1),
+        np.diff(a, 1, -1, 0),
+        np.clip(a[0, 0, 0], min=np.arange(5.0), max=None),
+    ),
+    "types that differ": lambda a: np.iscomplexobj(np.linalg.eigvals(a[0, :2, :2] - a[0, :2, :2].T / 2)),
+    "an error that is caught": factor_or_zero,
 }
 
 

@@ -20,7 +20,7 @@ WALL_GROWTH = 1.5
 """Walls that take more than their share get this many times the e-folds of decay."""
 _SPARE_EFOLDS = 6  # The wavefunctions need this many more e-folds of decay before a wall than the energies do.
 _DERIVATIVE_MARGIN = 1e-3  # The search aims this far below the error at which a derivative is reported.
-ILL_CONDITIONED = 1e5  # An ill conditioned level has this many times the rounding of an ordinary one.
+ILL_CONDITIONED_FACTOR = 1e5  # An ill conditioned level has this many times the rounding of an ordinary one.
 OF_ROUNDING = "Rounding allows no better. Loosen rtol or atol."
 _NOT_TRACEABLE = (
     "The search for a mesh needs the problem's values, which are not known under jit, vmap, jax.checkpoint or a "
@@ -81,12 +81,12 @@ class Criterion:
         return self.ratios(solution, getattr(errors, part), _DERIVATIVE_MARGIN * self.tolerance.derivative_rtol)
 
     def of_levels(self, solution: Solution, errors: Array) -> Array:
-        """A part of the errors, over the room that rounding leaves, or over the rounding itself."""
+        """A part of the errors, over the room that rounding leaves, or over a quarter of the rounding."""
         room = np.maximum(self.tolerance.allowed(solution) - solution.rounding, solution.rounding / 4)
         return self.ratios(solution, errors, room)
 
     def misses(self, solution: Solution) -> np.ndarray:
-        """The worst error of the levels, and that of their derivatives."""
+        """The worst error of the levels and that of their derivatives, each over its tolerance."""
         levels = self.ratios(solution, solution.errors, self.tolerance.allowed(solution))
         return np.array([levels.max(), self.of_derivatives(solution, "total").max()])
 

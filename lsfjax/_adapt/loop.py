@@ -1,4 +1,4 @@
-"""The adaptive loop: solve, estimate, mark, refine (Dörfler, SIAM J. Numer. Anal. 33, 1106, 1996)."""
+"""The adaptive loop: solve, estimate the errors, and refine. `splitting.py` marks the elements to refine."""
 
 from collections.abc import Callable
 from typing import TypeVar
@@ -27,7 +27,8 @@ def adapt(
     """Solve on a plan, and on each next one that `refine` makes from the errors, until it gives None.
 
     A plan is a mesh, or anything from which one is made. The result is the last solution. With a `criterion` it is the
-    best one instead, and the loop also ends once the errors have stopped falling, as they do at the limit of rounding.
+    best one instead, unless a finer mesh has refuted that. The loop then also ends once a solve fails or the errors
+    have stopped falling, as they do at the limit of rounding.
     """
     best = solution = solve(plan)
     waited = 0

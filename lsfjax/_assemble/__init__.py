@@ -4,10 +4,10 @@ This is the one place that chooses among the three kinds of pencil:
 
 - `Collocation` is the paper's dense matrix, on one axis of little sinc functions.
 - `Galerkin` is the weak form on one axis of elements, which is a chain of small blocks.
-- `Tensor` is collocation on several axes, which is applied axis by axis and is never held as a matrix.
+- `Tensor` is collocation on several axes, which is applied axis by axis and is a matrix only if it is tiny.
 """
 
-from lsfjax._axes import Axis, Elements, Sines
+from lsfjax._axes import Axis, Elements, EvenAxis, Sines
 from lsfjax._problem.channels import Symmetry
 from lsfjax._problem.operator import Operator
 
@@ -34,7 +34,10 @@ def assemble(
             return galerkin.assemble(operator, axis, symmetry)
         case (Sines() as axis,):
             return collocation.assemble(operator, axis, levels, symmetry)
-    return tensor.assemble(operator, axes, levels, wall_terms=searched)  # type: ignore[arg-type]
+    even = tuple(axis for axis in axes if isinstance(axis, EvenAxis))
+    if len(even) == len(axes) > 1:
+        return tensor.assemble(operator, even, levels, wall_terms=searched)
+    raise TypeError(f"No pencil takes the axes {[type(axis).__name__ for axis in axes]}.")
 
 
 def refuse_unless_symmetric(operator: Operator, what: str) -> None:

@@ -165,7 +165,7 @@ class Collocation:
         xp, j = namespace(self, vectors), np.arange(1, self.size)
         return xp.asarray(vectors)[xp.where(j < self.N, self.N - j, j).astype(int) - 1]
 
-    def curve(self) -> tuple[Array, Array]:
+    def drawn_potential(self) -> tuple[Array, Array]:
         """The points are too few to draw with straight lines. Akima's curve does not ring at a jump."""
         points, first = np.unique(self.points, return_index=True)
         potential = (np.diagonal(self.potential, axis1=1, axis2=2) if self.channels else self.potential)[first]

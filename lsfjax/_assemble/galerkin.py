@@ -235,7 +235,7 @@ class Galerkin:
         inner = (local[:, 2:] * poly.INNER_PARITY[None, :, None]).reshape(-1, vectors.shape[1])
         return xp.concatenate([local[:, 1], local[-1:, 0] * (not self.periodic), inner])
 
-    def curve(self) -> tuple[Array, Array]:
+    def drawn_potential(self) -> tuple[Array, Array]:
         points, first = np.unique(self.points, return_index=True)
         p, q, w = self.samples
         p, q, w = (

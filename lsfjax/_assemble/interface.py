@@ -130,5 +130,5 @@ class LinePencil(Pencil, Protocol):
     def mirrored(self, vectors: Vectors) -> Vectors:
         """The vectors of the states' mirror images, on a symmetric mesh."""
 
-    def curve(self) -> tuple[Array, Array]:
+    def drawn_potential(self) -> tuple[Array, Array]:
         """Rising x, and the real or complex q / w there, dense enough to draw, with a column for any channel."""

@@ -2,10 +2,12 @@
 
 A new kind of axis takes these steps:
 
-1. Subclass `Axis`. If its points are evenly spaced, subclass `EvenAxis`, and `Tensor` will take it as one of several.
-2. Have `assemble` choose a pencil for it. A new pencil on one axis implements `LinePencil`, which is all that the
-   states need, and gets a module in `_estimate` for its residuals.
-3. Build it where meshes are chosen: in `_pms/boxes.py` for a given N, or in `_adapt` for a search.
+1. Subclass `Axis`, whose `edges` hold two finite walls. Only an `EvenAxis` can be one of several: `even_axis` chooses
+   among those, and `_pms/trace.py` and `_states/product.py` must know their points.
+2. Have `assemble` choose a pencil for it. A new pencil on one axis implements `LinePencil`, which is all that bound
+   states need. Resonances also need the parts of a `Galerkin`.
+3. Give a new pencil a module in `_estimate`, listed in `residuals_of`, and a size in `_mesh/costs.py` for scans.
+4. Build the axis where meshes are chosen: in `_pms/boxes.py` for a given N, or in `_adapt` for a search.
 """
 
 from .elements.axis import Elements

@@ -34,6 +34,8 @@ _POINT_SLOPE, _MIDDLE_SLOPE = np.array([-2.5, 4.0, -1.5]), np.array([-2.0, 3.0, 
 class EvenAxis(Axis):
     size: int = static()  # N, or the largest value of a traced N
 
+    kind = "uniform"
+
     @abc.abstractmethod
     def kinetic(self) -> Array:
         """Minus the second derivative, in units of (pi / width)^2."""

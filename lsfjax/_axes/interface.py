@@ -2,7 +2,7 @@
 
 import abc
 import dataclasses
-from typing import Self
+from typing import ClassVar, Self
 
 from lsfjax._base.arrays import Array, namespace, record, staged
 from lsfjax._base.ordered import places_in, search_sorted
@@ -17,6 +17,7 @@ class Axis(abc.ABC):
 
     edges: Edges  # the two walls and, between them, the joints of any elements
 
+    kind: ClassVar[str]  # `Mesh.kind` shows it to users.
     ring = False  # whether the functions themselves are periodic
 
     @property
@@ -27,7 +28,7 @@ class Axis(abc.ABC):
     @property
     @abc.abstractmethod
     def count(self) -> int:
-        """The number of functions that arrays have room for."""
+        """The most levels that one channel can give."""
 
     @property
     @abc.abstractmethod
@@ -36,9 +37,10 @@ class Axis(abc.ABC):
 
     @abc.abstractmethod
     def standardized(self, least: float, most: int, *, alone: bool) -> Self:
-        """The axis refined to one of a few sizes, so that compiled code is reused. N is then `least` or more.
+        """The axis refined to one of a few sizes, so that compiled code is reused.
 
-        An axis that is `alone` in its mesh is cheap, and takes larger steps.
+        N is then `least` or more, unless that passes the axis's own limit, or for elements `most`. An axis that is
+        `alone` in its mesh is cheap, and takes larger steps.
         """
 
     @property

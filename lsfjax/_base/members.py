@@ -5,9 +5,11 @@ each operation on it to this module, which has three ways to go on:
 
 1. The common operations have a rule that does all members in one call.
 2. Any other runs once for each member.
-3. Where members disagree on a branch or on a shape, the batch is split, and each part starts again.
+3. Where members disagree on a branch, a shape or a type, or an array is changed in place, the batch is split, and each
+   part starts again.
 
-So the result is always that of a loop over the members, and the rules only make it quicker.
+So the result is that of a loop over the members, to rounding, and the rules only make it quicker. There are three
+limits. An operator such as `+=` makes a new array, as in JAX. A split repeats any side effects. Batches do not nest.
 """
 
 import math
@@ -22,11 +24,18 @@ _ELEMENTWISE = {np.where, np.clip, np.nan_to_num, np.real, np.imag, np.angle, np
 _REDUCING = {np.sum, np.prod, np.mean, np.median, np.max, np.min, np.ptp, np.any, np.all, np.argmax, np.argmin}
 _ALONG_AN_AXIS = {np.cumsum: (1, None), np.sort: (1, -1), np.argsort: (1, -1), np.diff: (2, -1), np.repeat: (2, None)}
 """For each, the position of its argument `axis`, and the default of that."""
+_IN_PLACE = {np.copyto, np.fill_diagonal, np.place, np.put, np.put_along_axis, np.putmask}
+_METHODS = "all any argmax argmin argsort conj copy cumsum diagonal max mean min prod repeat round sum take trace"
 _ON_ONE_MEMBER = {np.shape, np.ndim, np.size, np.iscomplexobj, np.result_type}
 
 
 class _Disagreement(BaseException):
     """It carries one label for each member, and those with equal labels agree. No `except Exception` may stop it."""
+
+
+def _apart() -> _Disagreement:
+    """The signal to go on with each member alone."""
+    return _Disagreement([])
 
 
 class PerMember(NDArrayOperatorsMixin):
@@ -43,7 +52,7 @@ class PerMember(NDArrayOperatorsMixin):
     dtype = property(lambda self: self.values.dtype)
     real = property(lambda self: PerMember(self.values.real))
     imag = property(lambda self: PerMember(self.values.imag))
-    mT = property(lambda self: PerMember(self.values.mT))
+    mT = property(lambda self: self.transpose(*range(self.ndim - 2), self.ndim - 1, self.ndim - 2))
     T = property(lambda self: self.transpose(*range(self.ndim)[::-1]))
 
     def __len__(self) -> int:
@@ -53,11 +62,11 @@ class PerMember(NDArrayOperatorsMixin):
         return (self[row] for row in range(len(self)))
 
     def __getattr__(self, name: str) -> Any:
-        """An array's method is NumPy's function of that name."""
+        """The common methods of an array are NumPy's functions of the same name."""
         if name.startswith("_") or not hasattr(np.ndarray, name):
             raise AttributeError(name)
-        if name in ("sort", "put") or not hasattr(np, name):  # some of these change the array in place
-            raise _Disagreement(np.arange(len(self.values)))
+        if name not in _METHODS.split():
+            raise _apart()
         return lambda *arguments, **options: getattr(np, name)(self, *arguments, **options)
 
     def astype(self, dtype: Any, copy: bool = True) -> "PerMember":
@@ -90,7 +99,7 @@ class PerMember(NDArrayOperatorsMixin):
         return PerMember(np.moveaxis(np.moveaxis(self.values, 0, -1)[key], -1, 0))
 
     def __setitem__(self, key: Any, value: Any) -> None:
-        raise _Disagreement(np.arange(len(self.values)))
+        raise _apart()
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
         """The value on which all members agree."""
@@ -115,22 +124,23 @@ class PerMember(NDArrayOperatorsMixin):
         return format(np.asarray(self), style)
 
     def __array_ufunc__(self, ufunc: Any, method: str, *operands: Any, out: Any = None, **options: Any) -> Any:
-        """An operator such as `+=` makes a new array, as it does in JAX."""
-        if method == "at":
-            raise _Disagreement(np.arange(len(self.values)))
+        if method == "at" or (out is not None and out[0] is not operands[0]) or "where" in options:
+            raise _apart()
         if method == "__call__" and ufunc is np.matmul:
             return _matrix_product(*operands)
         if method == "__call__" and ufunc.signature is None:
             return jax.tree.map(PerMember, ufunc(*_aligned(operands), **options))
-        if method in ("accumulate", "reduce") and len(operands) == 1:
+        if method in ("accumulate", "reduce") and len(operands) == 1 and self.ndim:
             axis = _shifted(options.pop("axis", 0), self)
             return PerMember(getattr(ufunc, method)(self.values, axis=axis, **options))
         return each_member(getattr(ufunc, method), *operands, **options)
 
     def __array_function__(self, function: Any, types: Any, arguments: tuple, options: dict[str, Any]) -> Any:
+        if function in _IN_PLACE or "out" in options:
+            raise _apart()
         if function in _ON_ONE_MEMBER:
             return function(*(a.values[0] if isinstance(a, PerMember) else a for a in arguments), **options)
-        result = None if has_members(list(options.values())) else _by_a_rule(function, *arguments, **options)
+        result = None if any(map(_is_array, options.values())) else _by_a_rule(function, *arguments, **options)
         return each_member(function, *arguments, **options) if result is None else jax.tree.map(PerMember, result)
 
 
@@ -170,8 +180,11 @@ def each_member(function: Callable[..., Any], *arguments: Any, **options: Any) -
     for member in range(max(len(leaf.values) for leaf in leaves if isinstance(leaf, PerMember))):
         own = (leaf.values[member % len(leaf.values)] if isinstance(leaf, PerMember) else leaf for leaf in leaves)
         own_arguments, own_options = jax.tree.unflatten(structure, own)
-        results.append(function(*own_arguments, **own_options))
-    shapes = [repr(jax.tree.map(np.shape, result)) for result in results]
+        try:
+            results.append(function(*own_arguments, **own_options))
+        except Exception:  # only the member that caused it may see it
+            raise _apart() from None
+    shapes = [repr(jax.tree.map(lambda part: (np.shape(part), np.asarray(part).dtype), result)) for result in results]
     if len(set(shapes)) > 1:
         raise _Disagreement(np.unique(shapes, return_inverse=True)[1])
     return jax.tree.map(lambda *parts: PerMember(np.stack(parts)), *results)
@@ -183,13 +196,17 @@ def over_members(function: Callable[[Any], Any], members: Any) -> Any:
     try:
         result = function(jax.tree.map(PerMember if count > 1 else lambda leaf: leaf[0], members))
     except _Disagreement as disagreement:
-        labels = np.resize(disagreement.args[0], count) if len(disagreement.args[0]) > 1 else np.arange(count)
+        labels = np.ravel(disagreement.args[0]) if len(disagreement.args[0]) else np.arange(count)
     else:
         return jax.tree.map(lambda leaf: np.broadcast_to(with_member_axis(leaf), (count, *np.shape(leaf))), result)
     groups = [np.flatnonzero(labels == label) for label in np.unique(labels)]
     parts = [over_members(function, jax.tree.map(lambda leaf, rows=rows: leaf[rows], members)) for rows in groups]
     order = np.argsort(np.concatenate(groups))
     return jax.tree.map(lambda *leaves: np.concatenate(leaves)[order], *parts)
+
+
+def _is_array(option: Any) -> bool:
+    return isinstance(option, PerMember | np.ndarray | list)
 
 
 def _aligned(operands: Any) -> list[Any]:
@@ -230,6 +247,8 @@ def _by_a_rule(function: Any, first: Any, *rest: Any, **options: Any) -> Any:
     if function in _REDUCING or function in _ALONG_AN_AXIS:
         position, default = _ALONG_AN_AXIS.get(function, (1, None))
         axis = rest[position - 1] if len(rest) >= position else options.pop("axis", default)
+        if len(rest) > position or not (first.ndim or axis is None):
+            return None
         if axis is None and not options.get("keepdims"):
             first, axis = first.ravel(), 0
         return function(first.values, *rest[: position - 1], axis=_shifted(axis, first), **options)

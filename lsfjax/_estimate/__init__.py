@@ -1,8 +1,12 @@
-"""The errors of levels and of their derivatives. docs/method.md derives the formulas.
+"""The errors of levels and of their derivatives. docs/method.md states the formulas.
 
 A level's error has three parts. The mesh's part comes from the state's residual in a richer basis, the walls' part
 from the state's slope there, and the rest is rounding. The residual of a change of the operator gives the errors of
-the derivatives. Each kind of pencil has one module that measures its residuals: `collocation`, `galerkin` or `tensor`.
+the derivatives. A missed state counts with the part that would find it.
+
+Each kind of pencil has one module that measures its residuals. On one axis, `collocation` and `galerkin` each define
+`real_levels`, `complex_levels` and `derivative_errors`. `tensor` defines the last, and `_mesh/several_axes.py` calls
+the rest of it directly.
 """
 
 from typing import Any

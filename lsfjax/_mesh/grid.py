@@ -75,12 +75,12 @@ class Grid:
 
     @property
     def kind(self) -> str:
-        return "uniform" if all(isinstance(axis, EvenAxis) for axis in self.axes) else "elements"
+        return " and ".join(sorted({axis.kind for axis in self.axes}))
 
     @property
     def description(self) -> str:
-        if self.kind == "elements":
-            return "elements"
+        if self.kind != "uniform":
+            return self.kind
         return "a uniform mesh" if len(self.axes) == 1 else "a product of uniform meshes"
 
     @property

@@ -22,8 +22,8 @@ class Solution:
     span: Array  # from the problem's lowest energy, or about, to the highest one here
     threshold: Array  # where the continuum starts
     mesh_errors: ByPart  # one row for each part of the mesh that can be refined alone
-    wall_errors: Errors  # falls as the box grows
-    rounding: Errors
+    wall_errors: Errors  # from the walls, from missed states, and from levels that may have changed places
+    rounding: Errors  # and whatever else no refinement removes
     derivative_errors: DerivativeErrors | None = None  # where derivatives are held to the tolerance
     in_continuum: Array = np.False_  # which complex levels belong to the box. No threshold tells those apart
     upper_limits: Array = np.False_  # which resonances' widths are only that

@@ -73,8 +73,8 @@ def _partners(solution: Solution, slack: Array = 0.0) -> Array:
     energies, count = solution.energies, len(solution.energies)
     xp, tied = namespace(solution, slack), solution.states.pairs.tied[:count]
     blur = slack + (xp.nan_to_num(solution.errors, posinf=0) if solution.grid.searched else 0 * energies.real)
-    oversampled = abs(energies[:, None] - energies[None, :]) <= blur[:, None] + blur[None, :]
-    return (tied[:, :count] | oversampled).sum(axis=1) + tied[:, count:].sum(axis=1)
+    close = abs(energies[:, None] - energies[None, :]) <= blur[:, None] + blur[None, :]
+    return (tied[:, :count] | close).sum(axis=1) + tied[:, count:].sum(axis=1)
 
 
 def _are_tied(solution: Solution, wanted: range) -> Array:

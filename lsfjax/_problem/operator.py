@@ -2,17 +2,22 @@
 
 A level E and its state psi satisfy, for every trial function phi that obeys the boundary conditions,
 
-    integral of (sum over axes i of p_i d_i phi' d_i psi + phi' q psi)  =  E integral of phi' w psi.
+    integral of (sum over axes i of p_i d_i phi^H d_i psi + phi^H q psi)  =  E integral of phi^H w psi,
 
-Here phi' is the adjoint of phi for a Hermitian operator, and its transpose for a complex symmetric one. On one axis
-this is -(p y')' + q y = E w y. Schrödinger's equation has p = hbar^2 / 2 mass, q = V and w = 1.
+with one more term at each delta function or Robin condition. phi^H is the adjoint of phi for a Hermitian operator, and
+its transpose for a complex symmetric one. On one axis this is -(p y')' + q y = E w y. Schrödinger's equation has
+p = hbar^2 / 2 mass, q = V and w = 1.
 
-A new term takes these steps:
+A new term must keep one of those two symmetries, and takes these steps:
 
-1. `_inputs` lists what the user gave for it, and `_coefficients` adds that to p, q or w. For a term of one of those
-   forms, nothing else changes, except that `_beyond_uniform` must name it if it makes p or w vary.
-2. A term of another form needs a field of `Coefficients`. Each pencil in `_assemble` must then integrate that field,
-   or refuse it, and the pencil's module in `_estimate` must add it to the residual.
+1. The problem's constructor takes it, and `coefficients_of` in problems.py or `_inputs` lists it. `Kinds` says whether
+   it may be complex or a matrix, and `_status` checks its traced numbers.
+2. `_coefficients` adds it to p, q or w. If p or w then varies, `varying` and `_beyond_uniform` must name it. A constant
+   part of p belongs in `_stiffness`. The uniform mesh needs w = 1.
+3. A term of another form, such as a first derivative, needs a field of `Coefficients`. Each pencil in `_assemble` must
+   integrate that field, and its module in `_estimate` must add it to the residual, away from the native twins. A
+   complex `Path`, `Factored`, the survey and the tests of parity read the coefficients too. `_beyond_uniform` keeps it
+   from the paper's matrix and trace.
 """
 
 import dataclasses
@@ -98,7 +103,7 @@ class Operator:
 
     @property
     def point(self) -> tuple[int, ...]:
-        """The shape of one point x."""
+        """The shape of one point x. It is empty on one axis, so it also tells whether there are several."""
         return (self.dims,) if self.dims > 1 else ()
 
     @property
@@ -169,7 +174,8 @@ class Operator:
             return _samples(x, self.numbers | values, several=self.dims > 1)
         matrices = values["potential"]
         samples = _samples(x, self.numbers | values | {"potential": 0.0}, several=self.dims > 1)
-        return samples._replace(q=matrices if self.numbers["ell"] is None else matrices + on_all(samples.q, matrices))
+        adds_nothing = not traced(samples.q) and not samples.q.any()
+        return samples._replace(q=matrices if adds_nothing else matrices + on_all(samples.q, matrices))
 
     def averaged(self) -> Self:
         """The operator with the mean of the channels as its curve, which is all that a trace needs."""

@@ -86,7 +86,10 @@ class LineStates(States):
 
     def picture(self, energies: Array, bound: Array) -> LevelDiagram:
         matrices, vectors = self.pencil.on_real_axis(self.vectors())
-        x, (points, potential) = np.linspace(*_extent(matrices, vectors, bound), _DRAWN_POINTS), matrices.curve()
+        x, (points, potential) = (
+            np.linspace(*_extent(matrices, vectors, bound), _DRAWN_POINTS),
+            matrices.drawn_potential(),
+        )
         states = _evaluate(matrices, vectors, x)[: len(energies)]
         absorption = potential.imag if self._is_complex and potential.imag.any() else None
         return LevelDiagram(

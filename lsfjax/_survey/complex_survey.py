@@ -37,8 +37,8 @@ class PoleWindow(NamedTuple):
 class End(NamedTuple):
     """What the potential does at an infinite end."""
 
-    x: float  # the farthest sample
-    diagonal: np.ndarray  # of q / w there
+    x: float  # a place near the farthest sample
+    diagonal: np.ndarray  # of q / w far out
     levels_off: np.ndarray  # for each channel
     thresholds: np.ndarray  # of the channels that do
     falls: bool
@@ -46,7 +46,7 @@ class End(NamedTuple):
 
 
 def curves(samples: Coefficients) -> np.ndarray:
-    """The adiabatic ones, with the channel as a last axis."""
+    """The eigenvalues of q / w, with the channel as a last axis."""
     _, q, w = samples
     if q.ndim == w.ndim:
         return (q / w)[..., None]
@@ -82,12 +82,12 @@ class ComplexSurvey:
         self._window = window
         self.geometry = geometry = known.geometry
         formula = Formula(known.joints if known.has_tables else None, complaint=lambda: known.complaint)
-        self._ladders, self.horizons = far_field.ladders(known, hint), np.array([-np.inf, np.inf])
-        """Beyond these an overflow has changed the formula's value, so no contour may go there."""
+        self._ladders, self.overflow_limits = far_field.ladders(known, hint), np.array([-np.inf, np.inf])
+        """Beyond the `overflow_limits` an overflow has changed the formula's value, so no contour may go there."""
         for side, ladder in self._ladders.items():
             if drop := far_field.first_drop(known, ladder):
-                self.horizons[side] = ladder.x(drop.distance)
-        sample = known.curve if np.isinf(self.horizons).all() else self._within_horizons
+                self.overflow_limits[side] = ladder.x(drop.distance)
+        sample = known.curve if np.isinf(self.overflow_limits).all() else self._short_of_overflow
         self.sampled = sampled = SampledPotential(sample, geometry, known.varying, hint, PER_DECADE, (), formula)
         real_part = sampled.samples
         if known.has_complex_levels:
@@ -110,14 +110,14 @@ class ComplexSurvey:
             sampled.add(np.linspace(structure.min(), structure.max(), _EVEN_SAMPLES))
             self._sample()
 
-    def _within_horizons(self, x: np.ndarray) -> Coefficients:
-        return self.operator.curve(np.where((x > self.horizons[0]) & (x < self.horizons[1]), x, np.nan))
+    def _short_of_overflow(self, x: np.ndarray) -> Coefficients:
+        return self.operator.curve(np.where((x > self.overflow_limits[0]) & (x < self.overflow_limits[1]), x, np.nan))
 
     def _sample(self) -> None:
         self.x, self.K, self.centrifugal = self.sampled.x, self.sampled.K, self.sampled.centrifugal
         samples = self.operator.coefficients(self.x)
         self.U = self.ranges = np.sort(curves(samples), axis=1)
-        """Re E and Im E of a level are means of those of V, so these eigenvalues of Re V and of Im V bound them."""
+        """Re E and Im E of a level are means of those of V, so `ranges`, the eigenvalues of those two, bound them."""
         if self.operator.channels and self.operator.has_complex_levels:
             self.ranges = curves(samples._replace(q=samples.q.real)) + 1j * curves(samples._replace(q=samples.q.imag))
 
@@ -250,7 +250,7 @@ class ComplexSurvey:
         for side, ladder in self._ladders.items():
             tail, last = far_field.before_overflow(self.operator, ladder), self.x[-side]
             is_cut_off = tail is None and not ladder.sound[-1] and np.abs(self.U[-side]).max() < OVERFLOWING
-            if np.isfinite(self.horizons[side]) or (is_cut_off and self.operator.overflows(1.1 * last)):
+            if np.isfinite(self.overflow_limits[side]) or (is_cut_off and self.operator.overflows(1.1 * last)):
                 reasons.append(f"The formula overflows near x = {last:.3g}, before it has died out: rewrite it.")
         return " ".join(filter(None, reasons))
 

@@ -155,7 +155,7 @@ def _ray(
     phase = 2 * np.angle(wavenumbers(np.nan_to_num(on_diagonal), np.ones(len(t)), E.real.max(keepdims=True))[..., 0])
     outgoing = np.unwrap(phase, axis=0) / 2 + abs(angle) < _LAST_PHASE
     sound = np.isfinite(on_diagonal) & np.where(end.levels_off, tame, outgoing)
-    short_of_overflow = (2 * side - 1) * (held.real - survey.horizons[side]) < 0
+    short_of_overflow = (2 * side - 1) * (held.real - survey.overflow_limits[side]) < 0
     usable = slice(np.append(sound.all(axis=1) & short_of_overflow, False).argmin())
     if usable.stop < 2:
         return None

@@ -7,7 +7,9 @@ Turning a contour turns the continuum with it, and leaves a level where it is (A
 2. Each candidate is solved for again, on a finer contour at another angle. It is a level if it stays near its place
    there and its error estimate is small.
 3. Any other candidate is judged by its error estimate on the first contour. If that blames the walls or the elements,
-   it is a state of the continuum. Otherwise nothing explains the disagreement, and the user is warned.
+   it is a state of the continuum. If it does not, or if the level is ill conditioned, the user is warned.
+
+A broad pole below all thresholds is not sought, and `resonances.py` says so where one may exist.
 """
 
 from collections.abc import Callable, Iterator
@@ -15,7 +17,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lsfjax._adapt.criterion import ILL_CONDITIONED
+from lsfjax._adapt.criterion import ILL_CONDITIONED_FACTOR
 from lsfjax._assemble import assemble
 from lsfjax._base.arrays import eps
 from lsfjax._eigen import eigenvalues_in
@@ -68,25 +70,25 @@ def _contours(
     survey: ComplexSurvey, energies: np.ndarray, angles: Angles, resolution: Resolution, offset: float = 1.0
 ) -> Iterator[_Contour]:
     """Contours that between them serve as many of the energies as can be served."""
-    left = np.arange(len(energies))
+    unserved = np.arange(len(energies))
     for _ in range(_MOST_CONTOURS):
-        if not len(left):
+        if not len(unserved):
             return
-        wkb, rays, served = ComplexWKB(survey, energies[left]), [], np.ones(len(left), bool)
+        wkb, rays, served = ComplexWKB(survey, energies[unserved]), [], np.ones(len(unserved), bool)
         for side in (0, 1):
             tried = angles(side, wkb.energies[0])
             rays.append(ray := best_ray(wkb, side, tried, resolution.efolds, offset=offset) if len(tried) else None)
             served &= ray.serves if ray else not len(tried)
         if not served.any():
             return
-        yield _Contour(grid_for(wkb, rays, resolution, served), rays, left[served], wkb.scale)
-        left = left[~served]
+        yield _Contour(grid_for(wkb, rays, resolution, served), rays, unserved[served], wkb.scale)
+        unserved = unserved[~served]
 
 
 def coarse_levels(
     survey: ComplexSurvey, samples: np.ndarray, low: complex, high: complex, angles: Angles
 ) -> CoarseLevels:
-    """`samples` are energies that outline the rectangle. Those that no contour serves are doubtful."""
+    """`samples` are energies that outline the rectangle. Those that no contour serves are uncertain."""
     found, is_served = NOTHING, np.zeros(len(samples), bool)
     earlier: list[_Contour] = []
     for contour in _contours(survey, samples, angles, _COARSE):
@@ -149,7 +151,7 @@ def _sorted_out(survey: ComplexSurvey, values: np.ndarray, first: _Contour) -> C
         return found
     own = examined(first.grid, survey.operator, candidates[rest])
     is_resolved = ~own.in_continuum & (own.errors + np.abs(own.energies - candidates[rest]) < small[rest])
-    is_ill_conditioned = own.found.rounding > min(ILL_CONDITIONED * eps(), 0.1) * wkb.scale
+    is_ill_conditioned = own.found.rounding > min(ILL_CONDITIONED_FACTOR * eps(), 0.1) * wkb.scale
     return found._replace(uncertain=candidates[rest][is_resolved | is_ill_conditioned])
 
 

@@ -29,6 +29,8 @@ class Elements(Axis):
     path: Path | None = None  # None if all elements lie on the real axis
     switches: Switches = NO_SWITCHES  # of the formula, which edges follow from one problem to the next
 
+    kind = "elements"
+
     @property
     def N(self) -> int:
         return DEGREE * (self.edges.shape[-1] - 1)
