@@ -8,7 +8,7 @@ from typing import Any, Literal, NamedTuple
 import jax
 import numpy as np
 
-from lsfjax._adapt import search
+from lsfjax._adapt import search, search_either_symmetry
 from lsfjax._base.arrays import Array, freeze, inside_jit, traced
 from lsfjax._base.errors import failing_with, first_failure, raise_if_known, warn
 from lsfjax._base.modes import standard_modes
@@ -109,8 +109,8 @@ def attempt(
     if N is None and mesh is None:
         if L is not None:
             raise ValueError(f"L needs N as well, got L={L!r} alone. To set walls, give the problem a domain.")
-        found = search(operator, levels or range(DEFAULT_LEVELS), tolerance, center, max_N, thrifty=thrifty)
-        solution, wanted, advice = found
+        asked = levels or range(DEFAULT_LEVELS), tolerance, center, max_N
+        operator, (solution, wanted, advice) = search_either_symmetry(operator, *asked, thrifty=thrifty)
     else:
         if mesh is None:
             grid, status = given_grid(operator, levels, N, L, center, max_N)

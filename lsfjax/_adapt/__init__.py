@@ -13,6 +13,7 @@ from lsfjax._base.arrays import freeze
 from lsfjax._mesh.tolerance import Tolerance
 from lsfjax._mesh.wanted import Window
 from lsfjax._pms import Placement
+from lsfjax._problem.channels import AsymmetryError
 from lsfjax._problem.operator import Operator
 
 from .complex_levels import search as complex_levels
@@ -20,7 +21,9 @@ from .criterion import Criterion, Found, Request, require_known
 from .real_levels import search as real_levels
 from .several_axes import search as several_axes
 
-__all__ = ["search"]
+__all__ = ["search", "search_either_symmetry"]
+
+_PROBES = 2**14  # The symmetry of a matrix is checked at this many points of the box.
 
 
 def search(
@@ -38,6 +41,25 @@ def search(
     request = Request(operator, criterion, levels, _hint(criterion.operator, freeze(center)), max_N, thrifty, mesh_only)
     route = several_axes if operator.point else complex_levels if operator.has_complex_levels else real_levels
     return route.find(request)
+
+
+def search_either_symmetry(operator: Operator, *arguments: Any, **options: Any) -> tuple[Operator, Found]:
+    """`search`, and the operator as it turned out to be. A matrix may absorb only in a place that the search finds."""
+    if not operator.may_hide_absorption:
+        return operator, search(operator, *arguments, **options)
+    try:
+        found = search(operator, *arguments, **options)
+    except AsymmetryError as error:
+        seen = operator.seen_at(error.places)
+        if not seen.has_complex_levels:
+            raise
+    else:
+        x = found.solution.grid.probes(_PROBES)
+        seen = operator.seen_at(x)
+        if not seen.has_complex_levels:
+            operator.symmetry_status(x, freeze(found.solution.span))
+            return operator, found
+    return seen, search(seen, *arguments, **options)
 
 
 def _hint(operator: Operator, center: Any) -> Any:

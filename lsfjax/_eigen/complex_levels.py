@@ -14,8 +14,7 @@ from .blocks import Blocks
 
 MOST_DENSE = 4096
 """Rows of a matrix whose eigenvectors are all computed."""
-# Up to this many rows, a dense solve is quicker than Arnoldi's method.
-_QUICKER_DENSE, _QUICKER_DENSE_IF_CROWDED = 500, 2000
+_QUICKER_DENSE = 500  # Up to this many rows, a dense solve is quicker than Arnoldi's method.
 _MOST_STEPS = 10
 # Levels within this share of their scale are kept orthogonal, so that they do not fall onto one vector.
 _CLUSTER = 1e-7
@@ -43,9 +42,9 @@ def all_eigenpairs(pencil: Blocks, shift: Array) -> tuple[Array, Array]:
 def eigenvalues_in(pencil: Blocks, low: complex, high: complex, *, crowded: bool) -> tuple[np.ndarray, bool]:
     """The eigenvalues of known matrices in the rectangle with these corners, and whether they are surely all.
 
-    They are `crowded` where it holds the start of a continuum.
+    They are `crowded` where it holds the start of a continuum, and Arnoldi's method then converges very slowly.
     """
-    if pencil.rows > (_QUICKER_DENSE_IF_CROWDED if crowded else _QUICKER_DENSE):
+    if pencil.rows > (MOST_DENSE if crowded else _QUICKER_DENSE):
         return _by_arnoldi(pencil, low, high, _MOST_HALVINGS)
     shift = (low + high) / 2 + 1j * (high - low).imag / np.pi + (high - low).real / np.pi**4
     return _inside(shift + 1 / np.linalg.eigvals(pencil.dense_inverse(shift)), low, high), True

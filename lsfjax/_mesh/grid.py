@@ -21,6 +21,7 @@ from lsfjax._problem.operator import Operator
 # the first of these times as many points. Each of several gets a spacing that is finer by the second.
 _SPARE_LENGTH, _SPARE_POINTS = 0.05, (1.2, 1.12)
 _JITTER = 0.003  # Moving an edge by this share of an interval changes the mesh's error entirely, but not its size.
+_MOST_PROBED = 2**22  # This many entries of matrices may be sampled to check their symmetry.
 
 
 def largest_N(channels: int) -> int:
@@ -116,6 +117,12 @@ class Grid:
     def is_batch(self) -> bool:
         """Whether it holds many meshes, as one that comes out of `vmap` does."""
         return np.ndim(self.axes[0].edges) != 1
+
+    def probes(self, count: int) -> Array:
+        """About so many points on the one axis, and no more than memory allows, evenly spaced between its edges."""
+        edges = freeze(self.axes[0].edges)
+        each = max(min(count, _MOST_PROBED // self.channels**2) // (len(edges) - 1), 1)
+        return (edges[:-1, None] + (edges[1:] - edges[:-1])[:, None] * ((np.arange(each) + 0.5) / each)[None]).ravel()
 
     def continued(self, operator: Operator) -> Operator:
         """The operator, with its tails continued as they were for the problem that this mesh was made for."""

@@ -2,8 +2,9 @@
 
 from lsfjax._assemble import assemble
 from lsfjax._base.arrays import freeze, namespace, traced
-from lsfjax._base.errors import Status, flag
+from lsfjax._base.errors import Status, first_failure, flag
 from lsfjax._estimate import residuals_of
+from lsfjax._estimate.between import OVERSAMPLES
 from lsfjax._estimate.ordering import passed_down
 from lsfjax._estimate.walls import beyond_walls
 from lsfjax._problem.operator import Operator
@@ -25,6 +26,9 @@ def lowest(grid: Grid, operator: Operator, wanted: range, *, surveyed: bool) -> 
     if not surveyed:
         errors = xp.where(levels.is_padding, 0.0, levels.mesh.sum(axis=0) + wall_errors)
         wall_errors = wall_errors + passed_down(errors, errors, levels.energies, levels.probability, threshold)
+
+    if operator.may_hide_absorption and not surveyed:
+        status = first_failure(status, frozen.symmetry_status(grid.probes(2 * OVERSAMPLES), levels.span))
 
     pencil, energies = with_derivatives(levels.pairs)
     return Solution(

@@ -33,6 +33,12 @@ class Symmetry(enum.Enum):
         return left * right if self.has_complex_levels else real_product(left, right)
 
 
+class AsymmetryError(ValueError):
+    """Its `places` are those of the samples that lack the symmetry."""
+
+    places: np.ndarray
+
+
 def hermitian_part(matrices: Array) -> Array:
     return Symmetry.HERMITIAN.part_of(matrices)
 
@@ -52,11 +58,18 @@ def symmetry_status(symmetry: Symmetry, matrices: Array, x: Array, energy: Array
         *point, row, column = np.unravel_index(np.where(wrong, asymmetry, 0).argmax(), wrong.shape)
         matrix, place = matrices[tuple(point)], np.array2string(np.asarray(x[tuple(point)]), precision=6)
         mirror = "" if row == column else f" and entry [{column}, {row}] is {matrix[column, row]:.6g}"
-        raise ValueError(
+        unlike = abs(matrix - matrix.T)
+        i, j = np.unravel_index(unlike.argmax(), unlike.shape)
+        nor_symmetric = (
+            f", but entries [{i}, {j}] and [{j}, {i}] differ" if unlike.any() else ", if it is so at every x"
+        )
+        error = AsymmetryError(
             f"potential must return a Hermitian matrix, but at x = {place} "
             f"entry [{row}, {column}] is {matrix[row, column]:.6g}{mirror}. On one axis it may instead be complex "
-            "symmetric, if it is so at every x."
+            f"symmetric{nor_symmetric}."
         )
+        error.places = x[wrong.any(axis=(-2, -1))]
+        raise error
     return flag(~wrong.any(), Status.INVALID_INPUT)
 
 

@@ -1,8 +1,9 @@
 """Tell a complex symmetric matrix of channels from a Hermitian one.
 
 The answer fixes the type of the levels, so it is needed even under `jit`, where the parameters are unknown. The formula
-is therefore tried at places of every scale, with random numbers in place of its traced parameters. Each mesh later
-checks its own samples, so a wrong answer gives an error and never a wrong level.
+is therefore tried at places of every scale, with random numbers in place of its traced parameters. A narrow
+absorber may lie between those places. So a search looks again where it has found the states, and each mesh checks the
+matrix between its points.
 """
 
 import dataclasses
@@ -21,9 +22,9 @@ _BETWEEN_BREAKPOINTS = (np.arange(64) + 0.5) / 64
 _ROUNDINGS = 16  # An imaginary part within this many roundings may be left over from terms that cancel.
 
 
-def symmetry_of(potential: Pointwise, geometry: Geometry, otherwise: Symmetry) -> Symmetry:
-    """A matrix that is real in spite of its complex type has both symmetries, and gets `otherwise`."""
-    x, trials = _places(freeze(geometry)), [potential.without_derivatives()]
+def symmetry_of(potential: Pointwise, geometry: Geometry, otherwise: Symmetry, x: np.ndarray | None = None) -> Symmetry:
+    """A matrix that is real at the points x has both symmetries, in spite of its complex type, and gets `otherwise`."""
+    x, trials = _places(freeze(geometry)) if x is None else x, [potential.without_derivatives()]
     if isinstance(potential, Traced) and traced(potential):
         dice = np.random.default_rng(0)
         generic = dataclasses.replace(trials[0], parameters=[_stand_in(one, dice) for one in potential.parameters])  # type: ignore[type-var]

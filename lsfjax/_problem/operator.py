@@ -35,7 +35,7 @@ from lsfjax._base.members import PerMember
 from lsfjax._base.shapes import Points, Samples
 
 from .boundaries import Bloch, Robin
-from .channels import Symmetry, lowest_curve, mean_curve, on_all
+from .channels import Symmetry, lowest_curve, mean_curve, on_all, symmetry_status
 from .coefficients import Coefficients
 from .continuation import Continuation, continued
 from .detection import symmetry_of
@@ -131,6 +131,21 @@ class Operator:
     @property
     def has_complex_levels(self) -> bool:
         return self.symmetry.has_complex_levels
+
+    @property
+    def may_hide_absorption(self) -> bool:
+        """Whether it is taken for Hermitian, though its matrix on one axis has a complex type."""
+        is_matrix = self.channels > 0 and not self.point
+        return is_matrix and self.functions["potential"].is_complex and not self.has_complex_levels
+
+    def seen_at(self, x: np.ndarray) -> Self:
+        """The operator with the symmetry that its matrix shows at these points."""
+        found = symmetry_of(self.functions["potential"], self.geometry, self.symmetry, x)
+        return dataclasses.replace(self, symmetry=found)
+
+    def symmetry_status(self, x: Points, energy: Array) -> Array:
+        """Whether the matrix has the operator's symmetry at these points. `energy` is a scale of the problem."""
+        return symmetry_status(self.symmetry, self.without_derivatives().coefficients(x).q, x, energy)
 
     def coefficients(self, x: Points) -> Coefficients:
         """The coefficients at x.

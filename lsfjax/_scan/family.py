@@ -117,6 +117,8 @@ class Family:
         """One member, solved alone, or why it failed."""
         try:
             result = attempt(self.problem(index), levels, tolerance, **options)
+            if np.iscomplexobj(result.spectrum.energies) and not self.outline.is_complex:
+                return Status.INVALID_INPUT  # only this member's search has found a narrow absorber
             return result._replace(spectrum=freeze(result.spectrum))
         except SolveError as error:
             return error.status

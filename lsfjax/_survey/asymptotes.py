@@ -149,6 +149,10 @@ def refuse_collapse(x: np.ndarray, samples: Coefficients, singular_points: np.nd
     ):
         near = np.stack([nearest, nearest + side * (_POLE_SAMPLES - 1)])
         sampled = np.all((near >= 0) & (near < len(x)), axis=0)
+        # A suspect point beyond the last sample lies where the formula has overflowed.
+        sampled &= np.isin(singular_points, geometry.breakpoints) | (
+            singular_points.clip(*x[[0, -1]]) == singular_points
+        )
         near, places = near[:, sampled], singular_points[sampled]
         distance, p = np.abs(x[near] - places), samples.p[near]
         inner, outer = -samples.q[near] * distance**2 / p

@@ -16,12 +16,12 @@ from lsfjax._problem.variations import Differentiated, Variations, in_a_still_do
 from . import far_field
 from .asymptotes import HARDY, OVERFLOWING, refuse_collapse
 from .reflection import last_reflection
-from .sampled import PER_DECADE, Formula, SampledPotential
+from .sampled import PER_DECADE, UNRESOLVED, Formula, SampledPotential
 from .singular_ends import singular_ends
 
 _SETTLED = 1e-5  # A tail that changes by less than this share over its last octave has levelled off.
 _POLE = 1e6  # A pole is this many times as deep as a state can follow it.
-_EVEN_SAMPLES = 600
+_EVEN_SAMPLES, _MOST_ZOOMS = 600, 4
 _ROUGHLY = 1e-3  # A power or an area that is read from samples has about this error.
 _TAIL = 0.7  # A long-range tail still shows at the farthest distance times this power of the precision.
 
@@ -102,10 +102,11 @@ class ComplexSurvey:
         self.features: dict[int, float] = {}  # the outermost on each side, once it has been sought
         self._singular_ends: tuple[SingularEnd, ...] | None = None
         self._sample()
+        focus = self._zoom_on_focus()
         self.ends = [None if geometry.finite[side] else self._end(side) for side in (0, 1)]
         self.extrema = self.felt(0, self.felt(1, self._extrema()))
         structure = np.concatenate([self.fixed_edges, self.joints, self.extrema])
-        self.structure: Any = (structure.min(), structure.max()) if len(structure) else (0.0, 0.0)
+        self.structure: Any = (structure.min(), structure.max()) if len(structure) else (focus, focus)
         if self.structure[0] < self.structure[1]:
             sampled.add(np.linspace(structure.min(), structure.max(), _EVEN_SAMPLES))
             self._sample()
@@ -121,9 +122,32 @@ class ComplexSurvey:
         if self.operator.channels and self.operator.has_complex_levels:
             self.ranges = curves(samples._replace(q=samples.q.real)) + 1j * curves(samples._replace(q=samples.q.imag))
 
+    def _zoom_on_focus(self) -> float:
+        """The place at which states live if the potential has no extremum. It is sampled down to their wavelength.
+
+        That is the turning point of a window's lowest energy, or else the place where a complex potential is flattest.
+        """
+        for _ in range(_MOST_ZOOMS):
+            U, x = self.U[:, 0], self.x
+            steps = np.abs(np.diff(U))
+            if self._window is None:
+                rank = np.where(steps > 1e3 * eps() * np.abs(U[1:]), steps / np.diff(x), np.inf)
+            else:
+                rank = np.where(np.diff(U.real > self._window.low), np.abs(x[1:]), np.inf)
+            at = int(rank.argmin())
+            if np.isinf(rank[at]):
+                return 0.0
+            if steps[at] * (x[at + 1] - x[at]) ** 2 < UNRESOLVED * self.K[at]:
+                break
+            self.sampled.add(np.linspace(x[max(at - 2, 0)], x[min(at + 3, len(x) - 1)], _EVEN_SAMPLES))
+            self.sampled.zoom_on_minima()
+            self._sample()
+        return float(x[at])
+
     def _end(self, side: int) -> End:
-        last, middle = self.x[-side], np.clip(0.0, self.x[0], self.x[-1])
-        farthest, ladder = middle + 0.9 * (last - middle), self._ladders[side]
+        last, ladder = self.x[-side], self._ladders[side]
+        middle = np.clip(ladder.origin, self.x[0], self.x[-1])
+        farthest = middle + 0.9 * (last - middle)
         tails = tuple(filter(None, [far_field.before_overflow(self.operator, ladder)]))
         last = ladder.x(ladder.distance[-1]) if tails else last
         x = middle + (last - middle) * np.array([0.9, 0.45, eps() ** _TAIL])
@@ -157,8 +181,9 @@ class ComplexSurvey:
         if window is None or end is None or end.levels_off.any():
             return places
         if end.falls:
-            top = 0.0 if len(self.thresholds) else self.x[U.argmax()]
-            obstacles = np.concatenate([self.fixed_edges, self.joints, self.x[window.low < U], [top]])
+            obstacles = np.concatenate([self.fixed_edges, self.joints, self.x[window.low < U]])
+            if not len(obstacles):
+                obstacles = np.array([0.0 if len(self.thresholds) else self.x[U.argmax()]])
             x = self.x[outwards * self.x >= (outwards * obstacles).max()][::outwards]
             if len(x) < 2 or np.all(outwards * places <= outwards * x[1]):
                 return places

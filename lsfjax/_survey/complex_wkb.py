@@ -49,7 +49,8 @@ class ComplexWKB:
             x := x[survey.sampled.distance_to_singular(x) >= distance[kept].min() * self.length]
         )
         U = curves(samples)
-        self.x, self.U, self.K = (f[np.isfinite(U).all(axis=1)] for f in (x, U, samples.p / samples.w))
+        K = samples.p / samples.w
+        self.x, self.U, self.K = (f[np.abs(U).max(axis=1) < K * np.finfo(float).max ** 0.5] for f in (x, U, K))
         self.centrifugal = self.K / survey.sampled.distance_to_singular(self.x) ** 2
 
     @functools.cached_property
@@ -58,7 +59,7 @@ class ComplexWKB:
 
     @functools.cached_property
     def sources(self) -> np.ndarray:
-        """Whether a state of each energy may live at each sample.
+        """Whether a state of each energy may live at each sample, in any channel.
 
         In a tail that levels off, it must still feel the potential.
         """
@@ -69,12 +70,11 @@ class ComplexWKB:
         for end, beyond in zip(survey.ends, (index < low - 1, index > high), strict=True):
             if end and len(end.thresholds):
                 permitted &= ~beyond | (np.abs(U - end.thresholds[0]) >= np.abs(E - end.thresholds[0]) / 2)
-        nearest = np.where(permitted, np.abs(E - U), np.inf).argmin(axis=0)
-        kinetic = E - U
-        allowed = (
-            permitted
-            & (np.abs(kinetic.imag) <= np.maximum(kinetic.real, np.abs((E - U[nearest, 0]).imag)))
-            & (kinetic.real >= 0)
+        kinetic, each = E - self.U[:, :, None], np.arange(len(E))
+        nearest = np.where(permitted, np.abs(kinetic).min(axis=1), np.inf).argmin(axis=0)
+        least = np.abs(kinetic[nearest, :, each].imag).min(axis=1)
+        allowed = permitted & ((np.abs(kinetic.imag) <= np.maximum(kinetic.real, least)) & (kinetic.real >= 0)).any(
+            axis=1
         )
         on_surfaces = np.searchsorted(self.x, survey.x[survey.sampled.surface_states.samples]).clip(max=len(self.x) - 1)
         return allowed | (index == nearest) | np.isin(index, on_surfaces)

@@ -92,9 +92,15 @@ def ladders(operator: Operator, hint: float | None) -> dict[int, Ladder]:
     if len(found) == 2 and not all(one.sound.any() for one in found.values()):  # a well far to one side
         sound = np.concatenate([one.x(one.distance[one.sound]) for one in found.values()])
         if hint is not None or len(sound):
-            origin = float(np.median(sound)) if hint is None else hint
+            origin = _foot_of_the_wall(operator, sound) if hint is None else hint
             return _climb(operator, origin, [0, 1])
     return found
+
+
+def _foot_of_the_wall(operator: Operator, x: np.ndarray) -> float:
+    """Of points that lead away from an overflow, the first at which the potential has an ordinary size."""
+    _, q, w = operator.curve(x)
+    return float(x[np.argmax(np.abs(q / w) <= 2 * np.median(np.abs(q / w)))])
 
 
 def refuse_swamped_channel(operator: Operator) -> None:

@@ -22,7 +22,7 @@ _DENSE_RUN = 1.15  # Over a run of dense samples the distance changes by less th
 _MOST_WELLS = 64  # This many of the deepest wells are sampled more closely.
 _ON_EACH_PIECE = np.array([0.01, 0.5, 0.99])
 _ZOOM, _MOST_ZOOMS = np.linspace(0, 1, 65)[1:-1], 10
-_UNRESOLVED = 0.01  # A dip between three samples of this share of their kinetic energy may hide a deeper one.
+UNRESOLVED = 0.01  # A dip between three samples of this share of their kinetic energy may hide a deeper one.
 _FEW_POINTS, _NOISE_LOOKS = 8, 2  # Beside so few singular points, the noise is measured twice a decade.
 _SWAMPED, _HARMLESS_NOISE = 1e-6, 1e-12  # These are shares of q, and of the kinetic energy there.
 
@@ -213,7 +213,7 @@ class SampledPotential:
         if len(dips) < 2:
             return len(dips)
         barriers = np.maximum.reduceat(self.U, dips)[:-1] - self.U[dips[:-1]]
-        return 1 + int(np.sum(barriers * np.diff(self.x[dips]) ** 2 > _UNRESOLVED * self.K[dips[:-1]]))
+        return 1 + int(np.sum(barriers * np.diff(self.x[dips]) ** 2 > UNRESOLVED * self.K[dips[:-1]]))
 
     def _dips(self) -> np.ndarray:
         if self._minima is None:
@@ -234,7 +234,7 @@ class SampledPotential:
             i = self.minima()
             x, U = self.x, self.U
             width = x[i + 1] - x[i - 1]
-            sharp = (U[i - 1] + U[i + 1] - 2 * U[i]) * width**2 > _UNRESOLVED * self.K[i]
+            sharp = (U[i - 1] + U[i + 1] - 2 * U[i]) * width**2 > UNRESOLVED * self.K[i]
             chosen = (sharp | (attempt == 0)) & (width > 1e3 * eps() * np.abs(x[i])) & (x[i - 1] * x[i + 1] > 0)
             if not chosen.any():
                 return

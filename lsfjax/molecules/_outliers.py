@@ -7,6 +7,7 @@ The method is intervention analysis (Tsay, J. Forecasting 7, 1, 1988):
 3. Each pattern is fitted at each place, by least squares. If it shrinks the differences there by a factor g, and leaves
    n degrees of freedom, then noise alone would do as well with a probability of about g^-n.
 4. Improbable fits that are large enough to matter are reported. Of those that overlap, the simplest is.
+5. Wrong points are left out and all is done again, since one error can hide another.
 
 Three faults leave no such pattern, and are tested directly: two points at nearly one r, a last point beyond a gap, and
 two curves in one table.
@@ -16,14 +17,15 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
+from scipy import ndimage
 
 from ._gaps import gaps
-from ._roughness import RUN, TOO_COARSE, difference_weights, differences, scatter
+from ._roughness import MEDIAN_SIZE, RUN, TOO_COARSE, difference_weights, differences
 from ._splines import spline_through
 
 _BY_CHANCE, _BY_CHANCE_IF_SEVERAL = 1e-7, 1e-9  # More patterns of several points are tried than of one.
 _LEAST_FREEDOM = 4  # A point at the table's end has fewer degrees of freedom than this, and could never be named.
-_ABOVE_NOISE = 5  # An error stands out from the table's scatter by this many standard deviations.
+_ABOVE_NOISE, _NOISE_FROM = 5, 51  # An error passes 5 standard deviations of the noise in the 51 runs around it.
 _MARGIN = 2  # A fit includes this many runs on each side that its pattern does not touch.
 _PATTERNS = (1, 0, 2, 3, 5, 8)  # The numbers of wrong points in a row, the simplest first. A step has 0.
 _ROUNDINGS = 2  # An error of this much in the last printed place is none.
@@ -63,12 +65,16 @@ def outliers(r: np.ndarray, V: np.ndarray, scale: float, last_place: float, unit
     if _falls_back_across_a_gap(r, V, scale):
         text = f"the last point, at {{}}, lies far out and {side(V[-1] - V[-2])} the one before. {_CHECK}"
         found.append(Outlier((len(r) - 1,), text))
-    for fit in _best_fits(r[kept], V[kept], scale, max(_NOTICEABLE * scale, _ROUNDINGS * last_place)):
-        if fit.first == fit.last:
+    while True:
+        fits = _best_fits(r[kept], V[kept], scale, max(_NOTICEABLE * scale, _ROUNDINGS * last_place))
+        if not (points := [fit for fit in fits if fit.first == fit.last]):
+            break
+        for fit in points:
             text = f"the point at {{}} lies {side(fit.offset)} the curve through its neighbors. {_CHECK}"
             found.append(Outlier((kept[fit.first],), text))
-        else:
-            found.append(Outlier((kept[max(fit.first - 1, 0)], kept[min(fit.last + 1, len(kept) - 1)]), _BREAK))
+        kept = np.delete(kept, [fit.first for fit in points])
+    for fit in fits:
+        found.append(Outlier((kept[max(fit.first - 1, 0)], kept[min(fit.last + 1, len(kept) - 1)]), _BREAK))
     return sorted(found) or [Outlier((), _NO_CURVE)] * _zigzags(V, scale)
 
 
@@ -115,8 +121,7 @@ def _fits(r: np.ndarray, V: np.ndarray, rows: int, scale: float, noticeable: flo
         harmless = scale * np.where(first < V.argmin(), _HARMLESS_ON_THE_WALL, _HARMLESS_BREAK)
         is_an_error = (log_chance < np.log(_BY_CHANCE_IF_SEVERAL)) & (explained > np.maximum(harmless, noticeable))
         is_an_error &= is_used[:, _MARGIN, 0] & is_used[:, -1 - _MARGIN, 0]
-    # The scatter is read on both sides, since the errors themselves raise it.
-    noise = scatter(r, V)[np.clip(first[:, None] + [-2 * RUN, rows + 2 * RUN], 0, len(r) - 1)].max(axis=1)
+    noise = ndimage.median_filter(np.abs(observed), _NOISE_FROM)[runs[:, RUN]] / MEDIAN_SIZE
     chosen = np.flatnonzero(is_an_error & (explained > _ABOVE_NOISE * noise) & (left < TOO_COARSE * scale))
     return [_Fit(log_chance[i], first[i] - (not rows), first[i] + max(rows - 1, 0), offsets[i, 0, 0]) for i in chosen]
 

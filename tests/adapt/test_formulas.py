@@ -358,3 +358,10 @@ def test_disorder_by_cell():
         lsf.solve(lsf.Schrodinger(V, domain=(-6, 6)), 4) for V in (lambda x: height(jnp.floor(x).astype(int)), table)
     )
     assert_allclose(found.energies, listed.energies, rtol=1e-9)
+
+
+@pytest.mark.parametrize(("center", "scale"), [(400.0, 1.0), (400.0, 1e-6), (900.0, -30.0)])
+def test_a_well_whose_wall_overflows_at_the_origin(center, scale):
+    morse = lsf.Schrodinger(lambda x: 50 * (1 - jnp.exp(center - x / scale)) ** 2, mass=scale**-2)
+    quanta = np.arange(10) + 0.5
+    assert_honest(lsf.solve(morse, "bound"), 10 * quanta - quanta**2 / 2)

@@ -59,6 +59,46 @@ def test_all_bound_levels_below_two_thresholds():
     assert_honest(spectrum, np.sort_complex(exact))
 
 
+@pytest.mark.parametrize("loss", [8.0, pytest.param(500.0, marks=slow)])
+def test_the_levels_of_a_channel_that_absorbs_strongly(loss):
+    M = np.array([[0, 0.5], [0.5, -0.3 - 1j * loss]])
+    spectrum = lsf.solve(Schrodinger(lambda x: x * x / 2 * jnp.eye(2) + M), 4)
+    assert_honest(spectrum, np.sort_complex((np.linalg.eigvals(M) + np.array([[0.5], [1.5]])).ravel()))
+
+
+def narrow_absorber(strength, coupling=0.0):
+    """It is real but for a spike, which acts as a delta function in the second channel."""
+
+    def potential(x):
+        spike = strength * jnp.exp(-(((x - 2.2) / 1e-3) ** 2))
+        return jnp.array([[x * x / 2 + 0.4, coupling], [np.conj(coupling), x * x / 2 - 1j * spike]])
+
+    return Schrodinger(potential)
+
+
+def test_a_narrow_absorber_is_found_or_refused():
+    first_order = 1e-3 * np.exp(-(2.2**2))
+    assert_allclose(lsf.solve(narrow_absorber(1.0), 1).widths, 2 * first_order, rtol=1e-4)
+    with pytest.raises(ValueError, match=r"entries \[0, 1\] and \[1, 0\] differ"):
+        lsf.solve(narrow_absorber(1.0, 0.3j), 1)
+    with pytest.raises(ValueError, match="complex symmetric"):
+        lsf.solve(narrow_absorber(1.0), 1, mesh=lsf.solve(narrow_absorber(0.0), 1).mesh)
+
+
+@slow
+def test_the_derivative_in_a_narrow_absorber_that_is_switched_off():
+    found = jax.jacfwd(lambda strength: lsf.solve(narrow_absorber(strength), 1).energies[0])(0.0)
+    assert_allclose(found, -1e-3j * np.exp(-(2.2**2)), rtol=1e-4)
+
+
+def test_a_matrix_that_absorbs_only_far_from_the_origin():
+    def well(center):
+        inside = np.array([[-10 - 2j, 1.5], [1.5, -6]])
+        return Schrodinger(lambda x: jnp.where(abs(x - center) < 1, inside, np.diag([0, 1.0])))
+
+    assert_honest(lsf.solve(well(70.0), 2), lsf.solve(well(0.0), 2).energies, 11)
+
+
 def test_resonances_of_absorbing_barriers():
     heights = np.array([10 - 0.4j, 7 + 0j])
     problem = Schrodinger(mixed(0.4 + 0.1j, *(lambda x, h=h: h / jnp.cosh(x) ** 2 for h in heights)), mass=0.5)

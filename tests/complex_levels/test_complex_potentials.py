@@ -242,3 +242,10 @@ def test_a_weak_well_whose_formula_overflows(s, shift):
 def test_a_complex_sigmoid():
     shifted, real = (Schrodinger(lambda x, c=c: (x + c) ** 2 + jax.nn.sigmoid(x + c)) for c in (0.3j, 0.0))
     assert_honest(lsf.solve(shifted, 3), lsf.solve(real, 3).energies, 10)
+
+
+@pytest.mark.parametrize("center", [10.0, -300.0])
+def test_a_potential_with_no_extremum_far_from_the_origin(center):
+    spectrum = lsf.solve(Schrodinger(lambda x: 1j * (x - center) ** 3, mass=0.5), 3)
+    assert spectrum.converged.all()
+    assert_allclose(spectrum.energies, [1.156267072, 4.109228753, 7.562273855], rtol=1e-9)  # Bender and Boettcher

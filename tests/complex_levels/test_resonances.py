@@ -403,3 +403,17 @@ def test_a_bent_waveguide_whose_potential_falls_exponentially(radius, core):
     with mpmath.workdps(30):
         pole = complex(spectrum.energies[0])
         assert_honest(spectrum, [complex(mpmath.findroot(mismatch, (pole, pole + 1e-6)))])
+
+
+@pytest.mark.parametrize("seed", [0, 1, 2, *(pytest.param(seed, marks=slow) for seed in range(3, 24))])
+def test_an_exponential_fall_at_any_place_and_scale(seed):
+    rng = np.random.default_rng(seed)
+    center, scale = rng.uniform(-1000, 1000), rng.choice([-1, 1]) * 10 ** rng.uniform(-6, 4)
+
+    def potential(x):
+        return -8 * jnp.exp(-((x / scale - center) ** 2)) - jnp.exp(x / scale - center)
+
+    spectrum = resonances(Schrodinger(potential, mass=scale**-2), (-8, -1), max_width=1)
+    assert spectrum.converged.all()
+    # These come from a separate spectral-element code on a complex contour.
+    assert_allclose(spectrum.energies, [-7.3472138035 - 0.0036185653j, -4.5955005288 - 0.2934038643j], atol=1e-9)

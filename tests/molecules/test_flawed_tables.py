@@ -96,6 +96,15 @@ def test_wrong_points_that_lie_close_together_do_not_hide_each_other(seed):
     assert GRID[row] - 0.75 < min(named) <= GRID[row + apart] and GRID[row] <= max(named) < GRID[row + apart] + 0.75
 
 
+def test_each_of_three_wrong_points_in_a_short_table_is_named():
+    r = np.r_[np.arange(0.8, 2, 0.05), np.arange(2, 4, 0.2), 4, 4.5, 5, 6, 8, 10]
+    V = hcl(r)
+    V[[5, 15, 22]] += [80, -60, 150]
+    with pytest.warns(lsf.ConvergenceWarning, match=r"r = (1.05|1.55|1.9) lies") as caught:
+        molecules.Curve(r, V, UNITS)
+    assert len(caught) == 3
+
+
 def test_an_exact_point_beside_another_is_no_flaw():
     r = np.append(GRID, 1.3001)
     assert_array_equal(molecules.Curve(r, hcl(r), UNITS).r, np.sort(r))  # and a warning is an error

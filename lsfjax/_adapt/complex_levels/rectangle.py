@@ -20,6 +20,7 @@ _SLANT = 1.2  # Im E may stray from the potential's own values by this many span
 _NEAR_ITS_EDGE = 0.3  # That margin is doubled if a level comes within this share of it.
 _AROUND_A_THRESHOLD = np.exp(1j * np.radians([180, 90, -90, 1, -1]))
 _SLIVER = 1e-3  # This share of the span is the least margin.
+_CLEAR = 0.02  # A rectangle below the continuum stays this share of the well's depth away from it.
 _SPARE = 2  # The first rectangle has room for this many more levels.
 _TAIL_WAVES = 100  # A tail's absorption counts over this many radians beyond the structure.
 _CROWDED = (
@@ -44,7 +45,8 @@ class Rectangle(NamedTuple):
         """A level's imaginary part is a mean of the potential's."""
         U, confined = survey.ranges, _grows_at_an_end(survey)
         at_a_pole = (np.abs(U.imag) > self.span) & (np.abs(U.imag) <= survey.centrifugal[:, None] / 4)
-        felt = (U.real[:, :1] <= self.top + self.span) & ~at_a_pole & (survey.core | (not confined))[:, None]
+        near = survey.core | ((survey.x - survey.x.clip(*survey.structure)) ** 2 < survey.K / self.span)
+        felt = (U.real[:, :1] <= self.top + self.span) & ~at_a_pole & (near | (not confined))[:, None]
         values, margin = U.imag[felt if felt.any() else survey.core], (self.slant if confined else _SLIVER) * self.span
         return complex(self.bottom, values.min() - margin), complex(self.top, values.max() + margin)
 
@@ -79,7 +81,11 @@ def rough_levels(survey: ComplexSurvey, levels: range | Window) -> tuple[np.ndar
         raise levels.infinitely_many(has_continuum=len(survey.thresholds) > 0)
     bottom, top = _bottom_and_guess(survey, wanted + _SPARE)
     top = min(top if isinstance(levels, range) else max(levels.high, top), ceiling)
-    top = ceiling if np.any(survey.thresholds.real <= top) else top
+    threshold = survey.thresholds.real.min(initial=np.inf)
+    if top >= threshold:  # The continuum is costly, so the levels below it come first, if WKB has enough of them there.
+        below = threshold - _CLEAR * (threshold - bottom)
+        wavenumbers = np.sqrt(np.maximum(below - survey.U.real, 0) / survey.K[:, None]).sum(axis=1)
+        top = below if 0 < wanted <= np.trapezoid(wavenumbers, survey.x) / np.pi else ceiling
     box = Rectangle(bottom, top, _SLANT, 1 if len(crowded) else 3)
 
     for _ in range(_MOST_RECTANGLES):
@@ -97,7 +103,8 @@ def rough_levels(survey: ComplexSurvey, levels: range | Window) -> tuple[np.ndar
         elif box.top == ceiling:
             box = box._replace(closeness=box.closeness + 1)
         else:
-            box = box._replace(top=min(bottom + _GROWTH * box.span, ceiling))
+            top = bottom + _GROWTH * box.span
+            box = box._replace(top=min(top, ceiling) if top < threshold else ceiling)
     if len(crowded) and len(energies) < wanted:
         raise ValueError(_CROWDED.format(len(energies)))
     highest = energies[wanted - 1].real if 0 < wanted <= len(energies) else box.top
