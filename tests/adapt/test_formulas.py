@@ -364,4 +364,4 @@ def test_disorder_by_cell():
 def test_a_well_whose_wall_overflows_at_the_origin(center, scale):
     morse = lsf.Schrodinger(lambda x: 50 * (1 - jnp.exp(center - x / scale)) ** 2, mass=scale**-2)
     quanta = np.arange(10) + 0.5
-    assert_honest(lsf.solve(morse, "bound"), 10 * quanta - quanta**2 / 2)
+    assert_allclose(lsf.solve(morse, "bound").energies, 10 * quanta - quanta**2 / 2, rtol=1e-10)
