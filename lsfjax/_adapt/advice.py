@@ -7,10 +7,11 @@ from lsfjax._estimate.walls import tail_errors
 from lsfjax._mesh import Solution
 from lsfjax._mesh.grid import largest_N
 
-from .criterion import ILL_CONDITIONED_FACTOR, OF_ROUNDING, Criterion
+from .criterion import OF_ROUNDING, Criterion
 
 _NEARLY_FULL = 0.7  # Above this share of max_N, one more round of splitting would pass it.
 _GRADED = 1e-11  # An element with this share of the box has been closing in on a singular point.
+_ILL_CONDITIONED = 1e5  # An ill conditioned level has this many times the rounding of an ordinary one.
 
 
 def advice(criterion: Criterion, solution: Solution, of_walls: str) -> str:
@@ -22,7 +23,7 @@ def advice(criterion: Criterion, solution: Solution, of_walls: str) -> str:
     # A complex level that is lost takes those above it along, so the first to miss shows the cause.
     worst = criterion.levels[(ratios > 1 if is_complex else ratios).argmax()] - solution.first
     size = solution.span + abs(solution.energies[worst])
-    if is_complex and ratios.max() > 1 and solution.rounding[worst] > ILL_CONDITIONED_FACTOR * eps() * size:
+    if is_complex and ratios.max() > 1 and solution.rounding[worst] > _ILL_CONDITIONED * eps() * size:
         return (
             "That level is ill conditioned, as one is near an exceptional point, high in a complex spectrum or far "
             "below the real axis, so rounding allows no better. Loosen rtol."

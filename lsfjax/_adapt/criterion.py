@@ -20,7 +20,6 @@ WALL_GROWTH = 1.5
 """Walls that take more than their share get this many times the e-folds of decay."""
 _SPARE_EFOLDS = 6  # The wavefunctions need this many more e-folds of decay before a wall than the energies do.
 _DERIVATIVE_MARGIN = 1e-3  # The search aims this far below the error at which a derivative is reported.
-ILL_CONDITIONED_FACTOR = 1e6  # An ill conditioned level has this many times the rounding of an ordinary one.
 OF_ROUNDING = "Rounding allows no better. Loosen rtol or atol."
 _NOT_TRACEABLE = (
     "The search for a mesh needs the problem's values, which are not known under jit, vmap, jax.checkpoint or a "

@@ -189,7 +189,7 @@ class ComplexSurvey:
                 return places
             last = last_reflection(x, self._lowest_wavenumbers, self.rows)
         else:
-            allowed = np.flatnonzero(max(window.high, U[np.abs(self.x).argmin()]) >= U)
+            allowed = np.flatnonzero(max(window.high, U.min()) >= U)
             last = self.x[np.clip(allowed[-side] + outwards, 0, len(U) - 1)]
         return outwards * np.minimum(outwards * places, outwards * last)
 

@@ -17,7 +17,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lsfjax._adapt.criterion import ILL_CONDITIONED_FACTOR
 from lsfjax._assemble import assemble
 from lsfjax._base.arrays import eps
 from lsfjax._eigen import eigenvalues_in
@@ -39,6 +38,7 @@ _COARSE, _CHECKING = Resolution(7.0, 11.0, 1e-6), Resolution(11.0, 9.0, 1e-8)
 _MOST_CONTOURS = 4
 _CANDIDATE = 1.5  # A candidate decays by this many e-folds. The continuum does not decay at all.
 NEAR_A_THRESHOLD = np.array([1e-2, 1e-4, 1e-6, 1e-8])  # An outline closes in by these shares of its rectangle.
+_UNRELIABLE = 1e6  # With this many roundings of error, an eigenvalue's own state no longer shows what it is.
 _OTHER_ANGLES, _OTHER_RADIUS = np.array([0.9, 1.1, 0.66]), 1.7
 _RESOLVED, _NEAR = 1e-3, 0.05  # A level's error and its move stay below these shares of its distance to a threshold.
 _MARGIN = 1e-3  # The rectangle is widened by this share.
@@ -151,7 +151,7 @@ def _sorted_out(survey: ComplexSurvey, values: np.ndarray, first: _Contour) -> C
         return found
     own = examined(first.grid, survey.operator, candidates[rest])
     is_resolved = ~own.in_continuum & (own.errors + np.abs(own.energies - candidates[rest]) < small[rest])
-    is_ill_conditioned = own.found.rounding > min(ILL_CONDITIONED_FACTOR * eps(), 0.1) * wkb.scale
+    is_ill_conditioned = own.found.rounding > min(_UNRELIABLE * eps(), 0.1) * wkb.scale
     return found._replace(uncertain=candidates[rest][is_resolved | is_ill_conditioned])
 
 
