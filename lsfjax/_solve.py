@@ -12,7 +12,7 @@ from lsfjax._adapt import search, search_either_symmetry
 from lsfjax._base.arrays import Array, freeze, inside_jit, traced
 from lsfjax._base.errors import failing_with, first_failure, raise_if_known, warn
 from lsfjax._base.modes import standard_modes
-from lsfjax._estimate import moving_edges as product_undefined
+from lsfjax._estimate import moving_edges
 from lsfjax._estimate.derivatives import WHY_UNDEFINED, DerivativeErrors
 from lsfjax._mesh import Grid, Solution, derivative_errors, solve_on, ties
 from lsfjax._mesh.public import Mesh, grid_of, tolerance_on
@@ -161,7 +161,7 @@ def concluded(
     spectrum = spectrum_of(solution, wanted, tolerance, status, split.of_states)
     errors = solution.derivative_errors
     if errors is not None and not traced(errors) and errors.undefined[rows].any():
-        advice = product_undefined.WHY_UNDEFINED if operator.dims > 1 else WHY_UNDEFINED
+        advice = moving_edges.WHY_UNDEFINED if operator.dims > 1 else WHY_UNDEFINED
     shares, resolved = solution.errors / tolerance.allowed(solution), tolerance.resolves_derivatives(solution)
     settled, only_tied = tolerance.settled(solution, wanted), split.of_states & (shares <= 1) & resolved
     return Attempt(spectrum, settled, advice, resolved[rows], shares[rows].max(initial=0), only_tied[rows])

@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from lsfjax._base import checks
 from lsfjax._base.arrays import freeze
 from lsfjax._mesh.tolerance import Tolerance
 from lsfjax._mesh.wanted import Window
@@ -66,7 +65,5 @@ def _hint(operator: Operator, center: Any) -> Any:
     require_known(center)
     if center is None:
         return None
-    if not operator.point:
-        return float(Placement.of(operator.geometry, center).anchor)
-    centers = zip(operator.geometries, checks.per_axis("center", center, operator.dims), strict=True)
-    return np.array([Placement.of(axis, None if axis.wrap else one).anchor for axis, one in centers])
+    places = [place.anchor for place in Placement.of_axes(operator, center)]
+    return np.array(places) if operator.point else float(places[0])

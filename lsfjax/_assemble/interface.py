@@ -3,12 +3,16 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
+import jax
+
 from lsfjax._axes.elements.path import Path
 from lsfjax._base.arrays import Array, squared
 from lsfjax._base.shapes import Edges, Flags, Levels, Points, Vectors, Wavefunctions
 from lsfjax._eigen import Blocks, Eigenpairs, Pencil
 from lsfjax._problem.channels import Symmetry
 from lsfjax._problem.coefficients import Coefficients
+
+from .columns import less
 
 
 class Assembled(NamedTuple):
@@ -24,6 +28,10 @@ class Scale(NamedTuple):
 
     floor: Array
     unit: Array
+
+    def of_potential(self, samples: Any, channels: int) -> Any:
+        """A pytree of the potential's samples, in the units of the pencil."""
+        return jax.tree.map(lambda V: less(V, self.floor, channels) / self.unit, samples)
 
 
 class Rule(NamedTuple):

@@ -30,7 +30,7 @@ _ON_ONE_MEMBER = {np.shape, np.ndim, np.size, np.iscomplexobj, np.result_type}
 
 
 class _Disagreement(BaseException):
-    """It carries one label for each member, and those with equal labels agree. No `except Exception` may stop it."""
+    """The signal to split a batch, which no `except Exception` may stop. Members with equal labels stay together."""
 
 
 def _apart() -> _Disagreement:

@@ -12,8 +12,7 @@ import jax
 import numpy as np
 
 from lsfjax._assemble.collocation import Collocation, can_be_cut, potential_of
-from lsfjax._assemble.columns import cut, cutting, less, magnitude, summed
-from lsfjax._assemble.interface import Scale
+from lsfjax._assemble.columns import cut, cutting, magnitude, summed
 from lsfjax._axes import Axis, sines
 from lsfjax._axes.points import uniform_points
 from lsfjax._base.arrays import Array, eps, namespace, over_rows, real_product, squared, staged
@@ -112,10 +111,6 @@ def _highest_felt(matrices: Collocation, values: Array) -> Array:
     return heights + (FELT * matrices.N**2 if can_be_cut(matrices.channels, matrices.symmetry) else np.inf)
 
 
-def _in_matrix_units(potential: Sampled, scale: Scale) -> Sampled:
-    return jax.tree.map(lambda V: less(V, scale.floor, potential.channels) / scale.unit, potential)
-
-
 def spacing_errors_natively(
     matrices: Collocation, values: Array, vectors: Array, potential: Sampled, **options: Any
 ) -> tuple[Array, Array]:
@@ -140,7 +135,7 @@ def _tables(N: int) -> tuple[np.ndarray, ...]:
 
 def spacing_errors(matrices: Collocation, values: Array, vectors: Array, potential: Sampled) -> tuple[Array, Array]:
     """The errors in the units of the matrix, and the vectors' slopes at the two walls."""
-    xp, N, V = namespace(matrices), matrices.N, _in_matrix_units(potential, matrices.scale)
+    xp, N, V = namespace(matrices), matrices.N, matrices.scale.of_potential(potential, potential.channels)
     columns, highest_felt = matrices.columns(vectors), _highest_felt(matrices, values)
     felt = jax.tree.map(lambda samples: cut(samples, highest_felt.max(), V.channels), V)
     at_middles = felt.middles if V.channels else cut(V.middles[:, None], highest_felt[None, :], 0)
@@ -156,7 +151,11 @@ def _derivative_errors(
 ) -> DerivativeErrors:
     """`changes` holds derivatives of the potential, with the direction as a first axis."""
     xp, N, scale = namespace(matrices), matrices.N, matrices.scale
-    columns, channels, V = matrices.columns(vectors), matrices.channels, _in_matrix_units(potential, scale)
+    columns, channels, V = (
+        matrices.columns(vectors),
+        matrices.channels,
+        scale.of_potential(potential, potential.channels),
+    )
     highest_felt = _highest_felt(matrices, values).max()
     felt = [None if samples is None else cutting(samples, highest_felt, channels) for samples in V]
     fringe = matrices.fringe(vectors, matrices.points)

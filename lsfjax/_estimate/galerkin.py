@@ -31,7 +31,7 @@ _DIED_OUT = 25  # A state has died out once it has fallen by this many e-folds f
 def real_levels(
     operator: Operator, axis: Elements, matrices: Galerkin, first: int, values: Array, vectors: Array, surveyed: bool
 ) -> RealLevels:
-    """The look between the points is less close where the caller has `surveyed` the problem itself."""
+    """The elements are oversampled less densely where the caller has `surveyed` the problem itself."""
     oversampled = _oversampled(operator, axis, matrices, surveyed)
     return _real_levels(matrices, operator.tails, oversampled, values, vectors, from_the_bottom=first == 0)
 

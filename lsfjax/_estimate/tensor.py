@@ -12,8 +12,7 @@ import jax
 import numpy as np
 from jax import lax
 
-from lsfjax._assemble.columns import acting, cut, cutting, less, magnitude, summed
-from lsfjax._assemble.interface import Scale
+from lsfjax._assemble.columns import acting, cut, cutting, magnitude, summed
 from lsfjax._assemble.tensor import Tensor, with_wall_terms
 from lsfjax._axes import Axis, EvenAxis
 from lsfjax._axes.lattice import along, along_each, lattice, others, outer_sum
@@ -137,10 +136,6 @@ def _roughness(at_points: Array, at_middles: Array, index: int, ring: bool, chan
     return xp.moveaxis(rough[1::2] + (rough[:-1:2] + rough[2::2]) / 2, 0, index)
 
 
-def _in_matrix_units(potential: Sampled, scale: Scale, channels: int) -> Sampled:
-    return jax.tree.map(lambda V: less(V, scale.floor, channels) / scale.unit, potential)
-
-
 def _highest_felt(hamiltonian: Tensor, values: Array) -> Array:
     return abs(values[-1]) + FELT * hamiltonian.norm
 
@@ -149,7 +144,7 @@ def _highest_felt(hamiltonian: Tensor, values: Array) -> Array:
 def spacing_residuals(hamiltonian: Tensor, values: Array, vectors: Array, potential: Sampled) -> Residuals:
     """The residuals that the spacing causes, in the units of the Hamiltonian."""
     channels, ceiling = hamiltonian.channels, _highest_felt(hamiltonian, values)
-    uncut = _in_matrix_units(potential, hamiltonian.scale, channels)
+    uncut = hamiltonian.scale.of_potential(potential, channels)
     felt = jax.tree.map(lambda V: cut(V, ceiling, channels), uncut)
     return _residuals(felt, uncut, hamiltonian.potential, hamiltonian, hamiltonian.columns(vectors))
 
@@ -200,7 +195,7 @@ def _derivative_errors(
     """`changes` holds derivatives of the potential, with the direction as a first axis."""
     xp, channels, columns = namespace(hamiltonian, changes), hamiltonian.channels, hamiltonian.columns(vectors)
     axes, scale = hamiltonian.axes, hamiltonian.scale
-    V, ceiling = _in_matrix_units(potential, scale, channels), _highest_felt(hamiltonian, values)
+    V, ceiling = scale.of_potential(potential, channels), _highest_felt(hamiltonian, values)
     flat = columns.reshape(-1, columns.shape[-1])
     kinetic = values - summed(
         real_product(flat, hamiltonian.times_potential(columns).reshape(flat.shape)), channels

@@ -33,7 +33,7 @@ class Boxes(NamedTuple):
         if not operator.point:
             size, traced_N = checks.mesh_size(N, max_N)
             operator.require_uniform(remedy)
-            return cls(operator, [size], traced_N, [Placement.of(operator.geometry, center)])
+            return cls(operator, [size], traced_N, Placement.of_axes(operator, center))
         if traced(N):
             raise ValueError(
                 "A traced N takes one coordinate only. For several axes, N must be made of Python integers."
@@ -41,8 +41,7 @@ class Boxes(NamedTuple):
         sizes = [checks.integer("N", one, 2, MOST_N) for one in checks.per_axis("N", N, operator.dims)]
         if max_N is not None and np.any(np.array(sizes) > checks.per_axis("max_N", max_N, operator.dims)):
             raise ValueError(f"N must be at most max_N = {max_N}, got {N}.")
-        centers = zip(operator.geometries, checks.per_axis("center", center, operator.dims), strict=True)
-        boxes = cls(operator, sizes, None, [Placement.of(axis, None if axis.wrap else one) for axis, one in centers])
+        boxes = cls(operator, sizes, None, Placement.of_axes(operator, center))
         refuse_too_large(sizes, boxes.unknowns, 1)
         return boxes
 

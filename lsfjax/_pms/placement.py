@@ -8,6 +8,7 @@ from lsfjax._base import checks
 from lsfjax._base.arrays import Array, eps, freeze, namespace, record, staged, static, traced
 from lsfjax._base.errors import Status, flag
 from lsfjax._problem.geometry import Geometry
+from lsfjax._problem.operator import Operator
 
 
 @record
@@ -39,6 +40,14 @@ class Placement:
             case (False, True):
                 return cls(high, low, high, -1)
         return cls(0.0, low, high, 0)
+
+    @classmethod
+    def of_axes(cls, operator: Operator, center: Any) -> list["Placement"]:
+        """One placement for each axis. Among several, a ring ignores its center."""
+        if not operator.point:
+            return [cls.of(operator.geometry, center)]
+        centers = zip(operator.geometries, checks.per_axis("center", center, operator.dims), strict=True)
+        return [cls.of(axis, None if axis.wrap else one) for axis, one in centers]
 
     @property
     def longest(self) -> Array:

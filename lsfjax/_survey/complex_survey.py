@@ -250,9 +250,13 @@ class ComplexSurvey:
         like_a_delta = -(area**2) / self.K[deepest]
         return like_a_delta if has_an_area and like_a_delta < -_POLE * abs(held_out) else min(held_out, 2 * held_out)
 
+    def functions(self, z: np.ndarray) -> np.ndarray:
+        """The user's functions at z, along a first axis."""
+        return as_rows(self.operator.off_axis(np.ones(z.shape), z), z.shape)
+
     def rows(self, z: np.ndarray) -> np.ndarray:
-        """The user's functions along a first axis, then their changes with any parameters that are differentiated."""
-        rows = [as_rows(self.operator.off_axis(np.ones(z.shape), z), z.shape)]
+        """The `functions`, and then their changes with any parameters that are differentiated."""
+        rows = [self.functions(z)]
         off_axis = (
             self.differentiated and np.iscomplexobj(z) and off_axis_variations(self.operator, self.differentiated)
         )

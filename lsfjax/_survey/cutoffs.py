@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lsfjax._axes.elements.path import as_rows
 from lsfjax._base.arrays import eps
 from lsfjax._mesh.solution import Solution
 from lsfjax._problem.coefficients import Coefficients
@@ -66,8 +65,8 @@ def _cutoff(survey: ComplexSurvey, side: int) -> Cutoff | None:
 
     last_pieces = abs(place - joints[-_LAST_PIECES - 1]) if is_a_joint else near
     step = max(_STRETCH * abs(place - survey.structure[1 - side]), last_pieces) / _SAMPLES
-    rows = _functions(survey, place + outwards * step * (np.arange(-_SAMPLES, 5) + 0.5))
-    ranges = np.abs(np.hstack([_functions(survey, survey.x[survey.core]), rows]) - rows[:, -1:]).max(axis=1)
+    rows = survey.functions(place + outwards * step * (np.arange(-_SAMPLES, 5) + 0.5))
+    ranges = np.abs(np.hstack([survey.functions(survey.x[survey.core]), rows]) - rows[:, -1:]).max(axis=1)
     # A fifth difference compares the last sample before the place with a polynomial through the five beyond it.
     departures = np.maximum(2 * np.abs(np.diff(rows[:, -6:], 5)[:, 0]) - 200 * eps() * np.abs(rows[:, -1]), 0)
     worst = np.argmax(departures / np.where(ranges > 0, ranges, 1))
@@ -86,17 +85,13 @@ def _is_cut_short(values: np.ndarray, whole_range: float, is_a_table: bool) -> b
     return bool(is_faint and bends.sum() >= _LAST_PIECES)
 
 
-def _functions(survey: ComplexSurvey, x: np.ndarray) -> np.ndarray:
-    return as_rows(survey.operator.off_axis(np.ones(x.shape), x), x.shape)
-
-
 def _last_change(survey: ComplexSurvey, side: int) -> float | None:
     """The place beyond which the user's functions are constant."""
     x = survey.x[:: 2 * side - 1]
-    last = _functions(survey, x[-1:])
+    last = survey.functions(x[-1:])
 
     def is_held(at: np.ndarray) -> np.ndarray:
-        return (_functions(survey, at) == last).all(axis=0)
+        return (survey.functions(at) == last).all(axis=0)
 
     changing = np.flatnonzero(~is_held(x))
     if not len(changing) or changing[-1] == len(x) - 2:

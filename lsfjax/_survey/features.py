@@ -4,8 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from lsfjax._axes.elements import polynomials as poly
-from lsfjax._axes.elements.gauss import GAUSS
+from lsfjax._axes.elements.gauss import GAUSS, TO_LEGENDRE
 from lsfjax._base.arrays import eps
 from lsfjax._base.ordered import places_in
 
@@ -32,7 +31,7 @@ def misfits(
         return np.nan_to_num(rows * wkb.damping(s), nan=0.0, posinf=0.0, neginf=0.0) / sizes
 
     own = functions(edges[:-1, None] + half[:, None] * rule.from_left)
-    coefficients = own @ poly.legendre_projection(rule.from_left, rule.from_right, rule.weights, len(rule.weights)).T
+    coefficients = own @ TO_LEGENDRE.T
     noise = _ROUNDINGS * eps() * np.abs(own).max(axis=2) * (1 + np.abs(edges[1:]) / half)
     known = survey.x[(survey.x > edges[0]) & (survey.x < edges[-1])]
     known = known[survey.sampled.distance_to_singular(known) > 1e-5 * wkb.length]
@@ -61,7 +60,7 @@ def outermost_feature(wkb: ComplexWKB, side: int) -> float:
         distances = np.append(0.0, wkb.length * 2.0 ** np.arange(-2, 24))
         edges = np.sort(start + outwards * distances[distances < abs(end.x - start)])
         errors, places = misfits(wkb, edges, lambda s: s) if len(edges) > 1 else (edges[:0], edges[:0])
-        # Right beside a mark, a singularity shows in Cauchy's test.
+        # Right beside the structure, a singularity shows in Cauchy's test.
         far = (errors > eps() ** FEATURE) & (np.abs(places - start) > 4 * wkb.length)
         within = outwards * survey.felt(side, places[far])
         survey.features[side] = float(outwards * within.max(initial=outwards * start))

@@ -10,8 +10,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from lsfjax._axes.elements import polynomials as poly
-from lsfjax._axes.elements.gauss import GAUSS
+from lsfjax._axes.elements.gauss import GAUSS, TO_LEGENDRE
 from lsfjax._base.arrays import eps
 
 from .wkb import accumulated
@@ -38,7 +37,6 @@ def last_reflection(
     points = places[:, None] + np.interp(centers, distance, half)[:, None] * (GAUSS.from_left - 1)
 
     values = np.concatenate([1 / np.abs(wavenumbers(points)), functions(points)])
-    projection = poly.legendre_projection(GAUSS.from_left, GAUSS.from_right, GAUSS.weights, len(GAUSS.weights))
     sizes = np.fmax.accumulate(np.abs(values).max(axis=2), axis=1)
-    reflects = (np.abs(values @ projection[HIGH_DEGREES].T).max(axis=2) > eps() ** FEATURE * sizes).any(axis=0)
+    reflects = (np.abs(values @ TO_LEGENDRE[HIGH_DEGREES].T).max(axis=2) > eps() ** FEATURE * sizes).any(axis=0)
     return float(places[reflects][-1] if reflects.any() else x[0])

@@ -21,7 +21,8 @@ from .rules import NARROWEST, NOISE, ElementRule, Unseen
 
 _POINTS = 2 * poly.DEGREE
 _T, _WEIGHTS = gauss(_POINTS)
-_TO_LEGENDRE = poly.legendre_projection(1 + _T, 1 - _T, _WEIGHTS, _POINTS)
+TO_LEGENDRE = poly.legendre_projection(1 + _T, 1 - _T, _WEIGHTS, _POINTS)
+"""The matrix from the samples on an element to the Legendre series through them."""
 
 # The points cut an element into cells, and each cell is looked at in this many places.
 _FEW_LOOKS = 8  # The native kernel needs a multiple of this.
@@ -49,7 +50,7 @@ def _look(places: int) -> _Look:
     from_left = np.vstack([graded[:-1], inner, 2 - graded[-2::-1]])
     weights = np.vstack([np.diff(graded), np.repeat(np.diff(cuts)[:, None] / places, places, 1), np.diff(graded)[::-1]])
     legendre = np.polynomial.legendre.legvander(from_left - 1, _POINTS - 1)
-    return _Look(from_left, weights, np.ascontiguousarray(np.moveaxis(legendre @ _TO_LEGENDRE, -1, 0)))
+    return _Look(from_left, weights, np.ascontiguousarray(np.moveaxis(legendre @ TO_LEGENDRE, -1, 0)))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -82,7 +83,7 @@ class Gauss(ElementRule):
     def interpolated(self, samples: Array, element: Array, from_left: Array, from_right: Array) -> Array:
         xp = namespace(samples, from_left)
         legendre = xp.stack(poly.legendre((from_left - from_right) / 2, _POINTS)[0], axis=1)
-        return (xp.asarray(samples @ _TO_LEGENDRE.T)[element] * legendre).sum(axis=1)
+        return (xp.asarray(samples @ TO_LEGENDRE.T)[element] * legendre).sum(axis=1)
 
 
 def _outer_ends(count: int) -> np.ndarray:
