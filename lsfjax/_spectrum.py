@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from lsfjax._base import checks
-from lsfjax._base.arrays import Array, freeze, namespace, record, staged, static, to_jax, traced
+from lsfjax._base.arrays import Array, freeze, namespace, record, static, to_jax, traced
 from lsfjax._base.errors import Status, nan_unless_ok, raise_if_known, warn
 from lsfjax._base.modes import standard_modes
 from lsfjax._mesh import ties
@@ -15,6 +15,7 @@ from lsfjax._mesh.public import Mesh, grid_of
 from lsfjax._mesh.solution import Solution, States
 from lsfjax._mesh.tolerance import Tolerance
 from lsfjax._plot import Picture
+from lsfjax._programs import part_of, staged
 
 
 @record
@@ -46,12 +47,12 @@ class Spectrum:
     @property
     def widths(self) -> jax.Array:
         """-2 Im E: a resonance's full width, which is hbar over its lifetime. It is zero for a real level."""
-        return 0.0 - 2 * self.energies.imag
+        return to_jax(_widths(self.energies))
 
     @property
     def weights(self) -> jax.Array:
         """Each channel's share of each state, with shape `(levels, channels)`."""
-        return _each(lambda one: one._states.weights()[: one._count], self)
+        return _each(lambda one: part_of(one._states.weights(), slice(one._count)), self)
 
     def wavefunctions(self, x: Array, *others: Array) -> jax.Array:
         """The states at `x`, with shape `(levels, *x.shape)`, or `(levels, channels, *x.shape)` for a matrix potential.
@@ -65,7 +66,7 @@ class Spectrum:
         resonance grows without limit far out, and is NaN beyond the mesh's `center` +- `L`.
         """
         coordinates = [checks.points(one) for one in (x, *others)]
-        return _each(lambda one: one._states.at(*coordinates)[: one._count], self)
+        return _each(lambda one: part_of(one._states.at(*coordinates), slice(one._count)), self)
 
     def matrix_elements(self, f: Callable[..., Array]) -> jax.Array:
         """The integrals of psi_i* f psi_j w. f takes one number an axis, and gives a number or a matrix of channels.
@@ -82,8 +83,7 @@ class Spectrum:
             raise TypeError(f"other must be a Spectrum, got {type(other).__name__}.")
 
         def integrate(one: Spectrum, two: Spectrum) -> Array:
-            both = one._states.overlaps(two._states)
-            return both[: one._count, : two._count]
+            return part_of(one._states.overlaps(two._states), slice(one._count), slice(two._count))
 
         return _each(integrate, self, other)
 
@@ -157,13 +157,18 @@ def spectrum_of(solution: Solution, wanted: range, tolerance: Tolerance, status:
     rows = solution.rows(wanted)
     sure = tolerance.resolves_derivatives(solution) & ~solution.upper_limits & ~split
     known = freeze((solution.errors, tolerance.allowed(solution), solution.bound, sure))
-    energies = nan_unless_ok(status, solution.energies[rows])
+    energies = nan_unless_ok(status, part_of(solution.energies, rows))
     verdicts = (verdict[rows] for verdict in _verdicts(status, *known))
     kept = solution.states.unless_failed(status).only(wanted or range(solution.first, solution.first + 1))
     # What the user does not see stays on the host until it is needed, since each transfer takes its time.
     energies, errors, converged, bound, status = to_jax((energies, *verdicts, status))
     mesh = Mesh(solution.grid, tolerance.for_reuse(solution.span) if solution.grid.searched else None)
     return Spectrum(energies, errors, converged, bound, status, mesh, kept, wanted, split[rows])
+
+
+@staged
+def _widths(energies: Array) -> Array:
+    return 0.0 - 2 * energies.imag
 
 
 @staged

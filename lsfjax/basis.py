@@ -13,7 +13,8 @@ import numpy as np
 
 from lsfjax._axes import sincs, sines
 from lsfjax._base import checks
-from lsfjax._base.arrays import Array, namespace, staged, to_jax
+from lsfjax._base.arrays import Array, namespace, to_jax
+from lsfjax._programs import staged
 
 __all__ = [
     "conformal_grid",

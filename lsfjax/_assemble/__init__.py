@@ -7,9 +7,15 @@ This is the one place that chooses among the three kinds of pencil:
 - `Tensor` is collocation on several axes, which is applied axis by axis and is a matrix only if it is tiny.
 """
 
+from typing import Any
+
 from lsfjax._axes import Axis, Elements, EvenAxis, Sines
+from lsfjax._base.arrays import freeze, under_grad_alone
+from lsfjax._base.shapes import Levels
+from lsfjax._eigen import Eigenpairs
 from lsfjax._problem.channels import Symmetry
 from lsfjax._problem.operator import Operator
+from lsfjax._programs import differentiated_on_host
 
 from . import collocation, galerkin, tensor
 from .collocation import Collocation
@@ -29,6 +35,31 @@ def assemble(
     """
     if symmetry.has_complex_levels:
         refuse_unless_symmetric(operator, "A complex potential")
+    if not under_grad_alone(operator, axes):
+        return _assembled(operator, axes, levels, symmetry, searched)
+    known, settings = (
+        _assembled(freeze(operator), freeze(axes), levels, symmetry, searched),
+        (levels, symmetry, searched),
+    )
+
+    def with_derivatives(pairs: Eigenpairs) -> tuple[Any, Levels]:
+        found = known.with_derivatives(pairs)
+        return differentiated_on_host(
+            _with_derivatives, operator, axes, pairs, values=lambda *_, **__: found, settings=settings
+        )
+
+    return known._replace(with_derivatives=with_derivatives)
+
+
+def _with_derivatives(
+    operator: Operator, axes: tuple[Axis, ...], pairs: Eigenpairs, *, settings: tuple
+) -> tuple[Any, Levels]:
+    return _assembled(operator, axes, *settings).with_derivatives(pairs)
+
+
+def _assembled(
+    operator: Operator, axes: tuple[Axis, ...], levels: int, symmetry: Symmetry, searched: bool
+) -> Assembled:
     match axes:
         case (Elements() as axis,):
             return galerkin.assemble(operator, axis, symmetry)

@@ -13,7 +13,7 @@ from scipy.interpolate import Akima1DInterpolator
 from lsfjax._axes import Sines, sines
 from lsfjax._axes.points import uniform_points
 from lsfjax._axes.quadrature import composite_gauss, gauss
-from lsfjax._base.arrays import Array, eps, freeze, in_blocks, namespace, real_dtype, record, staged, static
+from lsfjax._base.arrays import Array, eps, freeze, in_blocks, namespace, real_dtype, record, static
 from lsfjax._base.checks import MAX_N
 from lsfjax._base.errors import Status, first_failure, flag, raise_if_known
 from lsfjax._base.hermitian import diagonal as diagonal_of
@@ -21,6 +21,7 @@ from lsfjax._eigen import Blocks, Eigenpairs, dense_resolvent, differentiable_va
 from lsfjax._problem.channels import Symmetry, on_all, symmetry_status
 from lsfjax._problem.coefficients import Coefficients, at_each_entry
 from lsfjax._problem.operator import Operator
+from lsfjax._programs import staged
 
 from .columns import acting, by_channel, cut, less, magnitude, summed
 from .interface import Assembled, Rule, Scale

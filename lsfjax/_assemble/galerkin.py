@@ -17,7 +17,7 @@ from lsfjax._axes import Elements
 from lsfjax._axes.elements import polynomials as poly
 from lsfjax._axes.elements.path import OUTWARDS, Path
 from lsfjax._axes.elements.rules import WEIGHTED_TERMS, ElementRule
-from lsfjax._base.arrays import Array, added_up, eps, freeze, in_blocks, namespace, record, staged, static
+from lsfjax._base.arrays import Array, added_up, eps, freeze, in_blocks, namespace, record, static
 from lsfjax._base.errors import raise_if_known
 from lsfjax._base.ordered import places_in, search_sorted
 from lsfjax._eigen import Blocks, Chain, Eigenpairs, Shift, differentiable_values
@@ -26,6 +26,7 @@ from lsfjax._problem.coefficients import Coefficients
 from lsfjax._problem.frobenius import NO_FACTOR, Factor, Factored
 from lsfjax._problem.geometry import Deltas, Geometry
 from lsfjax._problem.operator import Operator
+from lsfjax._programs import staged
 
 from .columns import by_channel, summed
 from .interface import Assembled, Rule, Scale

@@ -7,11 +7,12 @@ import numpy as np
 from lsfjax._axes import Elements
 from lsfjax._axes.elements.rules import ElementRule
 from lsfjax._axes.quadrature import negligible_points
-from lsfjax._base.arrays import Array, freeze, namespace, staged, traced
+from lsfjax._base.arrays import Array, freeze, namespace, traced
 from lsfjax._base.errors import Status, first_failure, flag
 from lsfjax._problem.channels import Symmetry, symmetry_status
 from lsfjax._problem.coefficients import Coefficients, at_each_entry
 from lsfjax._problem.frobenius import Factored
+from lsfjax._programs import staged
 
 
 def sampler(factored: Factored, axis: Elements) -> Callable[[Array], Coefficients]:

@@ -13,13 +13,14 @@ import numpy as np
 
 from lsfjax._axes import EvenAxis
 from lsfjax._axes.lattice import along, along_each, lattice, others, outer_sum
-from lsfjax._base.arrays import Array, adjoint, eps, freeze, namespace, record, scrambled, staged, static
+from lsfjax._base.arrays import Array, adjoint, eps, freeze, namespace, record, scrambled, static
 from lsfjax._base.errors import Status, first_failure, flag, raise_if_known
 from lsfjax._base.hermitian import diagonal, eigh
 from lsfjax._eigen import Block, Eigenpairs, differentiable_values, iterative_resolvent, lowest, lowest_iteratively
 from lsfjax._eigen.subspace import rayleigh_ritz
 from lsfjax._problem.channels import Symmetry, hermitian_part, symmetry_status
 from lsfjax._problem.operator import Operator
+from lsfjax._programs import staged
 
 from .collocation import CUT, kinetic_unit
 from .columns import acting, by_channel, cut, less

@@ -4,11 +4,12 @@ import abc
 import dataclasses
 from typing import ClassVar, Self
 
-from lsfjax._base.arrays import Array, namespace, record, staged
+from lsfjax._base.arrays import Array, namespace, record
 from lsfjax._base.ordered import places_in, search_sorted
 from lsfjax._base.shapes import Edges, Points
 from lsfjax._problem.geometry import Geometry
 from lsfjax._problem.operator import Operator
+from lsfjax._programs import staged
 
 
 @record

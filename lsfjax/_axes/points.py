@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from lsfjax._base.arrays import Array, namespace, staged
+from lsfjax._base.arrays import Array, namespace
 from lsfjax._base.errors import Status, flag
+from lsfjax._programs import staged
 
 
 def fractions(traced_N: Array | None, size: int, *, middles: bool = False) -> Array:

@@ -5,7 +5,8 @@ import functools
 import numpy as np
 import scipy.special
 
-from lsfjax._base.arrays import Array, eps, namespace, staged
+from lsfjax._base.arrays import Array, eps, namespace
+from lsfjax._programs import staged
 
 # The tanh-sinh rule takes singular ends in its stride. This step integrates polynomials of degree 40 to
 # rounding with every other point alone, so the two halves of the rule check each other.

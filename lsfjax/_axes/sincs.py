@@ -5,7 +5,8 @@ import math
 import numpy as np
 
 from lsfjax._base import checks
-from lsfjax._base.arrays import Array, namespace, staged
+from lsfjax._base.arrays import Array, namespace
+from lsfjax._programs import staged
 
 
 @staged

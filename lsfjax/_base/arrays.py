@@ -6,11 +6,10 @@ array module from `namespace`: an ordinary call compiles nothing of ours, whatev
 """
 
 import dataclasses
-import functools
 import math
 import os
 from collections.abc import Callable
-from typing import Any, TypeVar, cast, dataclass_transform
+from typing import Any, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
@@ -18,8 +17,7 @@ import numpy as np
 from jax import lax
 from jax.extend.core import get_opaque_trace_state
 
-from .members import NUMPY, PerMember, known_array
-from .modes import standard_modes
+from .members import NUMPY, PerMember, known_array, turn_of
 
 if "JAX_ENABLE_X64" not in os.environ:
     jax.config.update("jax_enable_x64", True)
@@ -32,7 +30,6 @@ Array = Any
 """A number, a NumPy array, a JAX array or a tracer."""
 
 T = TypeVar("T")
-F = TypeVar("F", bound=Callable[..., Any])
 
 
 def real_dtype() -> np.dtype:
@@ -78,14 +75,14 @@ def namespace(*trees: Any) -> Any:
     return xp
 
 
-def _is_plain(leaf: Array) -> bool:
+def is_plain(leaf: Array) -> bool:
     """Whether NumPy can take it as it is."""
     kind = type(leaf)
     return kind is np.float64 or ((kind is np.ndarray or kind is PerMember) and leaf.dtype.char not in "efFgG")
 
 
 def _known(leaf: Array) -> Array:
-    if _is_plain(leaf) or isinstance(leaf, _Tracer):
+    if is_plain(leaf) or isinstance(leaf, _Tracer):
         return leaf
     value = known_array(leaf)
     return value.astype(_WIDEST.get(value.dtype.kind, value.dtype), copy=False)
@@ -94,11 +91,16 @@ def _known(leaf: Array) -> Array:
 def freeze(tree: Any) -> Any:
     """Drop derivatives. Under `grad` alone that leaves known values, which become NumPy arrays."""
     leaves, structure = jax.tree.flatten(tree)
-    if all(map(_is_plain, leaves)):
+    if all(map(is_plain, leaves)):
         return tree
     return jax.tree.unflatten(
         structure, [_known(lax.stop_gradient(a) if isinstance(a, _Tracer) else a) for a in leaves]
     )
+
+
+def under_grad_alone(*trees: Any) -> bool:
+    """Whether the trees are being differentiated at known values."""
+    return traced(trees) and not inside_jit() and not traced(freeze(trees))
 
 
 def to_jax(tree: Any) -> Any:
@@ -110,28 +112,11 @@ def to_jax(tree: Any) -> Any:
             return value.astype(jax.dtypes.canonicalize_dtype(value.dtype))
 
     leaves, structure = jax.tree.flatten(tree)
-    moved = iter(jax.device_put([narrowed(leaf) for leaf in leaves if not isinstance(leaf, jax.Array)]))
-    return jax.tree.unflatten(structure, [leaf if isinstance(leaf, jax.Array) else next(moved) for leaf in leaves])
-
-
-def staged(function: F) -> F:
-    """Like `jax.jit` for traced arguments, and plain NumPy otherwise. Keyword-only arguments are static."""
-    code = function.__code__
-    static = code.co_varnames[code.co_argcount : code.co_argcount + code.co_kwonlyargcount]
-    compiled = jax.jit(function, static_argnames=static)
-
-    @functools.wraps(function)
-    def call(*args: Any, **options: Any) -> Any:
-        leaves, structure = jax.tree.flatten(args)
-        if not all(map(_is_plain, leaves)):
-            if traced(leaves):
-                with standard_modes():
-                    return compiled(*args, **options)
-            args = jax.tree.unflatten(structure, map(_known, leaves))
-        with np.errstate(all="ignore"):
-            return function(*args, **options)
-
-    return cast(F, call)
+    stays = [isinstance(leaf, jax.Array | PerMember) for leaf in leaves]
+    moved = iter(jax.device_put([narrowed(leaf) for leaf, same in zip(leaves, stays, strict=True) if not same]))
+    return jax.tree.unflatten(
+        structure, [leaf if same else next(moved) for leaf, same in zip(leaves, stays, strict=True)]
+    )
 
 
 def per_device(tree: T) -> T:
@@ -151,9 +136,10 @@ def while_loop(condition: Callable[[T], Array], body: Callable[[T], T], state: T
     """A Python loop for as long as the state is known, and `lax.while_loop` from there on."""
     compiling = inside_jit()
     while not (compiling or traced(state)):
-        if not condition(state):
+        active = condition(state)
+        if not (active.values.any() if type(active) is PerMember else active):
             return state
-        state = body(state)
+        state = turn_of(active, body, state) if type(active) is PerMember else body(state)
     return lax.while_loop(condition, lambda state: per_device(body(state)), per_device(state))
 
 

@@ -120,8 +120,14 @@ def _failing_with_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     return failing_with(*primals), change + jnp.where(status == 0, 0.0, jnp.nan) * moving
 
 
+muted = jax.make_user_context(False)
+"""Inside `with muted(True)`, this thread issues no warnings."""
+
+
 def warn(message: str) -> None:
     """Issue a `ConvergenceWarning` that points at the first caller outside this package."""
+    if muted.value:
+        return
     package, frame, level = os.path.dirname(os.path.dirname(__file__)) + os.sep, sys._getframe(), 1
     while frame.f_back and frame.f_code.co_filename.startswith((package, contextlib.__file__)):
         frame, level = frame.f_back, level + 1

@@ -190,6 +190,13 @@ def each_member(function: Callable[..., Any], *arguments: Any, **options: Any) -
     return jax.tree.map(lambda *parts: PerMember(np.stack(parts)), *results)
 
 
+def turn_of(active: PerMember, body: Callable[[Any], Any], state: Any) -> Any:
+    """One turn of a loop, which leaves the state of the members that are no longer `active` as it is."""
+    if active.values.all():
+        return body(state)
+    return jax.tree.map(lambda new, old: np.where(active, new, old), body(state), state)
+
+
 def over_members(function: Callable[[Any], Any], members: Any) -> Any:
     """`jax.vmap(function)(members)` for a pytree of NumPy arrays. The function may branch on their values."""
     count = len(jax.tree.leaves(members)[0])

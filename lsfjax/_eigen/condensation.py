@@ -24,10 +24,10 @@ from lsfjax._base.arrays import (
     real_dtype,
     real_product,
     scrambled,
-    staged,
     while_loop,
 )
 from lsfjax._base.hermitian import diagonal
+from lsfjax._programs import staged
 
 from .generalized import Shift, diagonalize_pair
 from .reduction import Reduction

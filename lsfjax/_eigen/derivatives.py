@@ -21,6 +21,7 @@ from jax import lax
 from lsfjax._base.arrays import Array, traced
 from lsfjax._base.modes import standard_modes
 from lsfjax._base.shapes import Levels, Vectors
+from lsfjax._programs import staged
 
 from .resolvent import TIE
 
@@ -64,9 +65,10 @@ def differentiable_values(pencil: Pencil, pairs: Eigenpairs) -> Array:
     return _tied_values(pencil, pairs) if traced(pencil) else pairs.values
 
 
+@staged
 def differentiable_vectors(pencil: Pencil, pairs: Eigenpairs) -> Array:
     """The vectors, as a function of `pencil`. A complex one keeps its phase, to first order."""
-    return _compiled_vectors(pencil, pairs) if traced(pencil) else pairs.vectors
+    return _vectors(pencil, pairs) if traced(pencil) else pairs.vectors
 
 
 @jax.custom_jvp
@@ -83,9 +85,6 @@ def _vectors(pencil: Pencil, pairs: Eigenpairs) -> Array:
 def _couplings(pencil: Pencil, pairs: Eigenpairs) -> Array:
     """The part of V^H A V that lies off its diagonal."""
     return jnp.zeros(pairs.tied.shape, pairs.vectors.dtype)
-
-
-_compiled_vectors = jax.jit(_vectors)
 
 
 @jax.jit

@@ -15,11 +15,12 @@ from lsfjax._assemble.collocation import Collocation, can_be_cut, potential_of
 from lsfjax._assemble.columns import cut, cutting, magnitude, summed
 from lsfjax._axes import Axis, sines
 from lsfjax._axes.points import uniform_points
-from lsfjax._base.arrays import Array, eps, namespace, over_rows, real_product, squared, staged
+from lsfjax._base.arrays import Array, eps, namespace, over_rows, real_product, squared
 from lsfjax._eigen import Eigenpairs
 from lsfjax._native import Kernel, call, native_or
 from lsfjax._problem.operator import Operator
 from lsfjax._problem.variations import Differentiated, variations_of
+from lsfjax._programs import staged
 
 from .between import OVERSAMPLES, UNRESOLVED_DIP, Sampled, lowest_hidden_level, residuals, unseen, windows
 from .derivatives import DerivativeErrors, Sizes, cut_off, worst

@@ -5,9 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from lsfjax._assemble import LinePencil
-from lsfjax._base.arrays import Array, freeze, namespace, real_dtype, squared, staged
+from lsfjax._base.arrays import Array, freeze, namespace, real_dtype, squared
 from lsfjax._base.hermitian import lowest_eigenvalue
 from lsfjax._problem.operator import Operator
+from lsfjax._programs import staged
 
 _OF_THE_BOX = 0.3  # A state of the box has a share of one at each wall, and a level next to none.
 # Samples lie at these distances from a wall, in lengths of the box.

@@ -6,7 +6,7 @@ from lsfjax._assemble.columns import summed
 from lsfjax._assemble.galerkin import Galerkin
 from lsfjax._assemble.sampling import sampler
 from lsfjax._axes import Elements
-from lsfjax._base.arrays import Array, eps, namespace, running_max, squared, staged
+from lsfjax._base.arrays import Array, eps, namespace, running_max, squared
 from lsfjax._eigen import Eigenpairs
 from lsfjax._native import native_or
 from lsfjax._problem.coefficients import Coefficients
@@ -14,6 +14,7 @@ from lsfjax._problem.continuation import Continuation, uncertainty
 from lsfjax._problem.frobenius import Factored
 from lsfjax._problem.operator import Operator
 from lsfjax._problem.variations import Differentiated
+from lsfjax._programs import staged
 
 from . import galerkin_derivatives, shares
 from .derivatives import DerivativeErrors

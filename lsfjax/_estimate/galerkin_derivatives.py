@@ -10,12 +10,13 @@ from lsfjax._assemble.columns import acting, magnitude, summed
 from lsfjax._assemble.galerkin import Galerkin
 from lsfjax._assemble.sampling import integrable
 from lsfjax._axes import Elements
-from lsfjax._base.arrays import Array, namespace, over_rows, staged
+from lsfjax._base.arrays import Array, namespace, over_rows
 from lsfjax._base.ordered import search_sorted
 from lsfjax._eigen import Eigenpairs
 from lsfjax._problem.coefficients import Coefficients, at_each_entry
 from lsfjax._problem.operator import Operator
 from lsfjax._problem.variations import Differentiated, off_axis_variations, variations_of
+from lsfjax._programs import staged
 
 from . import shares as estimate
 from .derivatives import DerivativeErrors, Sizes, cut_off, worst

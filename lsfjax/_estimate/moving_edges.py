@@ -30,10 +30,14 @@ def across_a_moving_edge(
     if not isinstance(potential, Traced):
         return 0.0 * probability.sum(axis=tuple(range(len(axes))))
     if potential.has_switches:
-        moves = Variations.of(lambda tree, x: tree.indicators(tree.carried(x)), operator, differentiated)
+        moves = Variations.of(_carried_indicators, operator, differentiated)
     is_varied = any(jax.tree.leaves(differentiated.mask(operator).functions))
     found = reaching_a_step(potential, moves, axes, probability, span, differentiated.order > 1, hidden=is_varied)
     return namespace(found).where(found, np.inf, 0.0)
+
+
+def _carried_indicators(operator: Operator, x: Array) -> Array:
+    return operator.indicators(operator.carried(x))
 
 
 def reaching_a_step(

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from lsfjax._base.arrays import Array, namespace, running_max, staged
+from lsfjax._base.arrays import Array, namespace, running_max
+from lsfjax._programs import staged
 
 _NEIGHBORS = 4  # This many levels above a level may overtake it.
 _APART = 0.3  # States whose amplitudes overlap by less live in different wells.

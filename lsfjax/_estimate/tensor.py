@@ -16,10 +16,11 @@ from lsfjax._assemble.columns import acting, cut, cutting, magnitude, summed
 from lsfjax._assemble.tensor import Tensor, with_wall_terms
 from lsfjax._axes import Axis, EvenAxis
 from lsfjax._axes.lattice import along, along_each, lattice, others, outer_sum
-from lsfjax._base.arrays import Array, eps, inside_jit, namespace, over_rows, real_product, squared, staged
+from lsfjax._base.arrays import Array, eps, inside_jit, namespace, over_rows, real_product, squared
 from lsfjax._eigen import Eigenpairs
 from lsfjax._problem.operator import Operator
 from lsfjax._problem.variations import Differentiated, variations_of
+from lsfjax._programs import staged
 
 from .collocation import FELT
 from .derivatives import DerivativeErrors, Sizes, cut_off, worst

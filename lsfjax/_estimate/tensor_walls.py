@@ -10,9 +10,10 @@ from lsfjax._assemble.columns import acting, summed
 from lsfjax._assemble.tensor import Tensor, kinetic_units
 from lsfjax._axes import EvenAxis, sines
 from lsfjax._axes.lattice import along, along_each, lattice, others
-from lsfjax._base.arrays import Array, namespace, over_rows, real_product, single_precision, squared, staged, traced
+from lsfjax._base.arrays import Array, namespace, over_rows, real_product, single_precision, squared, traced
 from lsfjax._base.hermitian import eigh
 from lsfjax._problem.operator import Operator
+from lsfjax._programs import staged
 
 _FARTHEST = 30  # A formula that breaks down at "infinity" is read at this many widths of the box.
 _ESCAPING = 0.1  # A state spreads along an axis if that has this share of its level's fall.

@@ -5,13 +5,14 @@ import numpy as np
 
 from lsfjax._assemble.columns import magnitude
 from lsfjax._axes.elements.following import on_switches
-from lsfjax._base.arrays import Array, eps, namespace, staged
+from lsfjax._base.arrays import Array, eps, namespace
 from lsfjax._base.ordered import among
 from lsfjax._eigen import Eigenpairs
 from lsfjax._problem.functions import switches
 from lsfjax._problem.operator import Operator
 from lsfjax._problem.steps import is_a_step
 from lsfjax._problem.variations import Differentiated, Variations, variations_of
+from lsfjax._programs import staged
 
 _ON_THE_EDGE = 1e-10  # A switch within this share of the box of an edge has none of its own.
 _BESIDE_AN_EDGE = 1e-6  # The two sides of an edge are sampled at this share of the shorter element.

@@ -5,12 +5,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lsfjax._assemble import LinePencil
-from lsfjax._base.arrays import Array, freeze, namespace, single_precision, staged
+from lsfjax._base.arrays import Array, freeze, namespace, single_precision
 from lsfjax._native import Kernel, call, native_or
 from lsfjax._problem.coefficients import Coefficients, liouville_barrier, underflowing, with_some_weight
 from lsfjax._problem.continuation import uncertainty
 from lsfjax._problem.geometry import Deltas, Geometry
 from lsfjax._problem.operator import Operator
+from lsfjax._programs import staged
 
 _RATIO = 1.03
 _NEAR = _RATIO ** np.arange(176) - 1

@@ -7,7 +7,8 @@ is the flux through the scaling radii over the probability between them. Beyond 
 import numpy as np
 
 from lsfjax._assemble import Galerkin
-from lsfjax._base.arrays import Array, eps, namespace, real_dtype, staged
+from lsfjax._base.arrays import Array, eps, namespace, real_dtype
+from lsfjax._programs import staged
 
 from .complex_walls import AtWalls
 from .inside import ComplexLevels
@@ -45,6 +46,7 @@ def errors_of(matrices: Galerkin, values: Array, vectors: Array, levels: Complex
     return xp.where(on_rays, errors, shares * passing), through_walls, rounding + underflow
 
 
+@staged
 def with_sure_widths(
     values: Array, known: Array, half_errors: Array, errors: Array, threshold: Array
 ) -> tuple[Array, Array]:

@@ -1,6 +1,5 @@
 """The residuals of a fit as a function of one vector, on meshes that follow the parameters."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -9,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from lsfjax._base import checks
-from lsfjax._base.arrays import Array, freeze, real_dtype, to_jax
+from lsfjax._base.arrays import Array, freeze, to_jax
 from lsfjax._mesh.public import Mesh, grid_of
 from lsfjax._mesh.tolerance import Tolerance
-from lsfjax._problem.keyed import Keyed
+from lsfjax._problem.family import Operators
 from lsfjax._problem.operator import Operator
 from lsfjax._problem.problems import Problem
 from lsfjax._solve import attempt, mesh_for_levels
@@ -32,27 +31,27 @@ class _Levels(NamedTuple):
     derivatives_resolved: Array
 
 
-def _levels(problem: Problem, count: int, tolerance: Tolerance, mesh: Mesh) -> _Levels:
+def _levels(problem: Problem | Operator, count: int, tolerance: Tolerance, mesh: Mesh) -> _Levels:
     result = attempt(problem, range(count), tolerance, mesh=mesh, of_states=False)
     spectrum, resolved = result.spectrum, result.derivatives_resolved.all()
     settled = result.settled & (spectrum.status == 0)
     return _Levels(spectrum.energies, spectrum.errors.max(), settled, spectrum.converged.all(), resolved)
 
 
-def _with_slopes(
-    make: Callable[..., Problem],
-    count: int,
-    forward: bool,
-    vector: Array,
-    numbers: Any,
-    tolerance: Tolerance,
-    mesh: Mesh,
-) -> tuple[Array, _Levels]:
-    def energies(vector: Array) -> tuple[Array, _Levels]:
-        levels = _levels(make(vector, numbers), count, tolerance, mesh)
-        return levels.energies, levels
+def _with_slopes(function: Callable[[Array], _Levels], vector: np.ndarray, *, forward: bool) -> tuple[Array, _Levels]:
+    """The Jacobian of the energies, and the levels. Unlike `jax.jacfwd` and `jax.jacrev`, this compiles nothing."""
 
-    return (jax.jacfwd if forward else jax.jacrev)(energies, has_aux=True)(vector)
+    def energies(vector: Array) -> tuple[Array, _Levels]:
+        levels = function(vector)
+        return levels.energies, freeze(levels)
+
+    at = to_jax(vector)
+    if forward:
+        push = jax.vmap(lambda direction: jax.jvp(energies, (at,), (direction,), has_aux=True)[1:], out_axes=(0, None))
+        columns, levels = freeze(push(to_jax(np.eye(len(vector)))))
+        return columns.T, levels
+    values, pull_back, levels = jax.vjp(energies, at, has_aux=True)
+    return freeze((jax.vmap(pull_back)(to_jax(np.eye(len(values))))[0], levels))
 
 
 class Model:
@@ -76,13 +75,9 @@ class Model:
         self.observations = Observations(structure, **observations, is_complex=self._is_complex)
         self.meshes: list[Any] = [None] * len(problems)
         self.effective = np.zeros(len(start), bool)  # the parameters that are known to move a level
-        # A problem's own numbers go in as arguments, so that all J values or isotopes share compiled code.
-        self._numbers = to_jax(
-            [[leaf if isinstance(leaf, float) else None for leaf in jax.tree.leaves(problem)] for problem in problems]
-        )
-        self._makers = [
-            Keyed(functools.partial(self._remade, i), start.astype(real_dtype()), numbers, differentiated=[0])
-            for i, numbers in enumerate(self._numbers)
+        self._operators = [
+            Operators(lambda vector, index=index: self._problems(vector)[0][index], start)
+            for index in range(len(problems))
         ]
 
     def _problems(self, vector: Array) -> tuple[list[Problem], Any]:
@@ -90,18 +85,10 @@ class Model:
             self.family(self.parameters.tree(vector)), is_leaf=lambda node: isinstance(node, Problem)
         )
 
-    def _remade(self, index: int, vector: Array, numbers: list[Array]) -> Problem:
-        leaves, structure = jax.tree.flatten(self._problems(vector)[0][index])
-        return jax.tree.unflatten(
-            structure, [new if isinstance(old, float) else old for old, new in zip(leaves, numbers, strict=True)]
-        )
-
     def _solve(self, index: int, vector: np.ndarray, mesh: Mesh) -> tuple[np.ndarray, _Levels]:
-        maker, count = self._makers[index], self.observations.levels[index]
-        forward = (len(vector) <= 2 * count and not maker.reverse_only) or self._is_complex
-        return freeze(
-            maker.compiled(_with_slopes, (count, forward), vector, self._numbers[index], self.tolerance, mesh)
-        )
+        operators, count = self._operators[index], self.observations.levels[index]
+        forward = (len(vector) <= 2 * count and not operators.reverse_only) or self._is_complex
+        return _with_slopes(lambda at: _levels(operators(at), count, self.tolerance, mesh), vector, forward=forward)
 
     def _search(self, index: int, vector: np.ndarray) -> tuple[np.ndarray, _Levels]:
         """If the mesh for the levels does not resolve the Jacobian, the search runs again under differentiation."""

@@ -12,7 +12,7 @@ from lsfjax._axes.elements import polynomials as poly
 from lsfjax._axes.elements.tanh_sinh import TANH_SINH
 from lsfjax._axes.quadrature import WEIGHTS, negligible_points
 from lsfjax._base import checks
-from lsfjax._base.arrays import Array, eps, freeze, namespace, staged, to_jax, traced
+from lsfjax._base.arrays import Array, eps, freeze, namespace, to_jax, traced
 from lsfjax._base.errors import Status, first_failure, flag, raise_if_known, warn
 from lsfjax._base.modes import standard_modes
 from lsfjax._eigen import Shift
@@ -20,6 +20,7 @@ from lsfjax._mesh.tolerance import default_rtol
 from lsfjax._problem.coefficients import Coefficients
 from lsfjax._problem.functions import pointwise
 from lsfjax._problem.geometry import Geometry
+from lsfjax._programs import staged
 
 from .expansion import Cardinals, Expansion, as_vector, line, unless_failed
 

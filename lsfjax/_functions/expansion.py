@@ -12,10 +12,11 @@ from lsfjax import basis as _basis
 from lsfjax._assemble.galerkin import Galerkin
 from lsfjax._axes import sincs, sines
 from lsfjax._base import checks
-from lsfjax._base.arrays import Array, eps, freeze, in_blocks, namespace, record, staged, static, to_jax
+from lsfjax._base.arrays import Array, eps, freeze, in_blocks, namespace, record, static, to_jax
 from lsfjax._base.errors import Status, flag, nan_unless_ok
 from lsfjax._base.modes import standard_modes
 from lsfjax._problem.functions import pointwise
+from lsfjax._programs import staged
 
 
 @record

@@ -16,6 +16,7 @@ from lsfjax._eigen import most_elements
 from lsfjax._problem.channels import Symmetry
 from lsfjax._problem.continuation import Continuation
 from lsfjax._problem.operator import Operator
+from lsfjax._programs import differentiated_on_host
 
 # A mesh for nearby problems has its walls further out by this share of the outermost interval. One axis alone gets
 # the first of these times as many points. Each of several gets a spacing that is finer by the second.
@@ -130,6 +131,9 @@ class Grid:
 
     def carried(self, operator: Operator) -> Self:
         """The mesh stretched onto another problem, so that its edges stay on the domain's ends and breakpoints."""
+        return differentiated_on_host(Grid._carried, self, operator)
+
+    def _carried(self, operator: Operator) -> Self:
         like = self.of(operator, *self.axes)
         rings = operator.point and [axis.ring for axis in self.axes] != operator.rings.tolist()
         if (

@@ -6,9 +6,10 @@ import numpy as np
 
 from lsfjax._assemble import Galerkin
 from lsfjax._base.arrays import Array, freeze, namespace, put
-from lsfjax._eigen import differentiable_vectors
+from lsfjax._eigen import Eigenpairs, differentiable_vectors
 from lsfjax._estimate import widths
 from lsfjax._problem.operator import Operator
+from lsfjax._programs import staged
 
 from .complex_levels import Examined, examined
 from .grid import Grid
@@ -24,9 +25,14 @@ def half_widths(grid: Grid, operator: Operator, guesses: Array) -> Solution:
     levels = examined(grid, operator, guesses, iterations=_CLEANING)
     solution = levels.solution(absorbs=False)
     pencil, pairs = solution.states.pencil, solution.states.pairs
-    half = widths.half_widths(pencil, solution.energies, differentiable_vectors(pencil, pairs)).sum(axis=0)
+    half = _from_flux(pencil, solution.energies, pairs)
     mesh, walls, rounding = widths.errors_of(freeze(pencil), pairs.values, pairs.vectors, levels.inside, levels.walls)
     return dataclasses.replace(solution, energies=half, mesh_errors=mesh, wall_errors=walls, rounding=rounding)
+
+
+@staged
+def _from_flux(pencil: Galerkin, energies: Array, pairs: Eigenpairs) -> Array:
+    return widths.half_widths(pencil, energies, differentiable_vectors(pencil, pairs)).sum(axis=0)
 
 
 def followed(grid: Grid, operator: Operator, *, surveyed: bool) -> Solution:
@@ -52,16 +58,23 @@ def with_widths(solution: Solution, operator: Operator, *, surveyed: bool) -> So
     half_errors, rows = errors + 0, np.array(poles.narrow, int)
     if poles.far is not None:
         found = half_widths(poles.far, operator, freeze(values)[rows])
-        xp, direct = namespace(found.energies, found.errors, values), freeze(values)[rows]
+        direct = freeze(values)[rows]
         sound = abs(found.states.pairs.values - direct) < 10 * errors[rows] + 1e-6 * solution.span
         better = (
             sound & (surveyed or _is_analytic(freeze(found.states.pencil), operator)) & (found.errors < errors[rows])
         )
-        values = put(values + 0, rows, xp.where(better, values[rows].real - 1j * found.energies, values[rows]))
+        values = _with_half_widths(values, rows, better, found.energies)
         half_errors = put(half_errors, rows, namespace(better).where(better, found.errors, errors[rows]))
     threshold = _threshold(solution.grid, operator, _has_rays(solution.grid))
     values, unsure = widths.with_sure_widths(values, freeze(values), half_errors, errors, threshold)
     return dataclasses.replace(solution, energies=values, upper_limits=unsure)
+
+
+@staged
+def _with_half_widths(values: Array, rows: Array, better: Array, half: Array) -> Array:
+    xp = namespace(values, rows, better, half)
+    old = xp.asarray(values)[rows]
+    return put(values + 0, rows, xp.where(better, old.real - 1j * half, old))
 
 
 def _still_serves(levels: Examined, operator: Operator, old: Array) -> Array:

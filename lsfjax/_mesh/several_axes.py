@@ -8,7 +8,7 @@ import numpy as np
 from lsfjax._assemble import Tensor, assemble
 from lsfjax._assemble.columns import summed
 from lsfjax._assemble.tensor import MOST_ENTRIES, block_size, kinetic_units, lowest_block
-from lsfjax._base.arrays import Array, eps, freeze, namespace, squared, staged, traced
+from lsfjax._base.arrays import Array, eps, freeze, namespace, squared, traced
 from lsfjax._base.errors import warn
 from lsfjax._eigen import Block, Eigenpairs
 from lsfjax._estimate import tensor as estimate
@@ -17,6 +17,7 @@ from lsfjax._estimate.inside import SAFETY
 from lsfjax._estimate.ordering import passed_down, passed_up
 from lsfjax._problem.channels import lowest_curve
 from lsfjax._problem.operator import Operator
+from lsfjax._programs import part_of, staged
 from lsfjax._states import states_on
 from lsfjax._wells import missed as wells
 from lsfjax._wells.trial import Well
@@ -111,7 +112,7 @@ def examined(
     solution = Solution(
         grid,
         states_on(pencil, pairs),
-        energies[:count],
+        part_of(energies, slice(count)),
         status,
         first=0,
         span=found.span,

@@ -18,6 +18,7 @@ from lsfjax._estimate import residuals_of
 from lsfjax._estimate.derivatives import DerivativeErrors
 from lsfjax._problem.operator import Operator
 from lsfjax._problem.variations import Differentiated
+from lsfjax._programs import part_of
 from lsfjax._states import States
 
 from . import complex_levels, poles, real_levels, several_axes
@@ -38,10 +39,11 @@ def solve_on(grid: Grid, operator: Operator, wanted: range, *, surveyed: bool = 
 
 def with_derivatives(known: Solution, operator: Operator) -> Solution:
     """A solution that was found for the operator's values alone, as a function of the operator."""
+    operator = known.grid.continued(operator)
     grid, pairs, count = known.grid.carried(operator), known.states.pairs, len(known.energies)
     pencil, energies = _assembled(grid, operator, count).with_derivatives(pairs)
     states = dataclasses.replace(known.states, pencil=pencil)
-    return dataclasses.replace(known, grid=grid, states=states, energies=energies[:count])
+    return dataclasses.replace(known, grid=grid, states=states, energies=part_of(energies, slice(count)))
 
 
 def derivative_errors(

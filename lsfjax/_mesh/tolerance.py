@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 
 from lsfjax._base import checks
-from lsfjax._base.arrays import Array, eps, freeze, namespace, record, staged, traced
+from lsfjax._base.arrays import Array, eps, freeze, namespace, record, traced
+from lsfjax._programs import staged
 
 from .solution import Solution
 

@@ -24,6 +24,10 @@ surely_on_cpu = jax.make_user_context(False)
 """Inside `with surely_on_cpu(True)`, the portable route is not traced, which saves its time."""
 
 
+one_core = jax.make_user_context(False)
+"""Inside `with one_core(True)`, a kernel on known arrays starts no threads, since its caller has done so."""
+
+
 class Kernel(enum.IntEnum):
     """Numbered as in job.h."""
 
@@ -99,6 +103,6 @@ def _on_host(kernel: Kernel, level: int, arrays: list[np.ndarray], shapes: Shape
         for a, shape in zip((*arrays, *results), lengths, strict=True)
     ]
     arguments = (_Array * len(described))(*described), len(arrays), len(results), ctypes.c_void_p(settings.ctypes.data)
-    if loaded.lsfjax_run(int(kernel), level, *arguments, cores()):
+    if loaded.lsfjax_run(int(kernel), level, *arguments, 1 if one_core.value else cores()):
         raise MemoryError("A kernel of lsfjax ran out of memory.")
     return results

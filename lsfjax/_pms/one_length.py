@@ -7,8 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from lsfjax._base.arrays import Array, eps, freeze, namespace, single_precision, staged, traced, while_loop
+from lsfjax._base.arrays import Array, eps, freeze, namespace, single_precision, traced, while_loop
 from lsfjax._base.errors import Status, flag
+from lsfjax._programs import staged
 
 from .trace import Trace, masked_sum
 

@@ -5,10 +5,11 @@ from typing import Any
 import numpy as np
 
 from lsfjax._base import checks
-from lsfjax._base.arrays import Array, eps, freeze, namespace, record, staged, static, traced
+from lsfjax._base.arrays import Array, eps, freeze, namespace, record, static, traced
 from lsfjax._base.errors import Status, flag
 from lsfjax._problem.geometry import Geometry
 from lsfjax._problem.operator import Operator
+from lsfjax._programs import staged
 
 
 @record

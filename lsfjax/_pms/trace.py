@@ -15,8 +15,9 @@ from jax import lax
 from lsfjax._axes import Waves
 from lsfjax._axes.lattice import lattice
 from lsfjax._axes.points import fractions
-from lsfjax._base.arrays import Array, freeze, namespace, per_device, staged, traced
+from lsfjax._base.arrays import Array, freeze, namespace, per_device, traced
 from lsfjax._problem.geometry import as_row
+from lsfjax._programs import staged
 
 from .boxes import Boxes
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lsfjax._base.arrays import Array, freeze, namespace, record, static
+from lsfjax._programs import differentiated_on_host
 
 from .boundaries import Bloch, Robin
 from .problems import LineProblem, finite_ends, inner_breakpoints, unlisted_deltas
@@ -53,11 +54,9 @@ def geometry_of(problem: LineProblem) -> Geometry:
     (low, high), boundary = finite_ends(problem), problem.boundary
     ends = boundary if isinstance(boundary, tuple) else ("neumann", "neumann")
     conditions = [(end.a, end.b) if isinstance(end, Robin) else _CONDITIONS[end] for end in ends]
-    inner = as_row(inner_breakpoints(problem))
-    outer = [as_row([] if end is None else [end]) for end in (low, high)]
     return Geometry(
         *problem.domain,
-        breakpoints=namespace(outer, inner).concatenate([outer[0], namespace(inner).sort(inner), outer[1]]),
+        breakpoints=differentiated_on_host(_in_order, low, inner_breakpoints(problem), high),
         conditions=as_row(conditions),
         finite=(low is not None, high is not None),
         wrap=0 if isinstance(boundary, tuple) else -1 if boundary == "antiperiodic" else 1,
@@ -70,5 +69,18 @@ def geometry_of(problem: LineProblem) -> Geometry:
     )
 
 
+def _in_order(low: Array | None, inner: tuple[Array, ...], high: Array | None) -> Array:
+    parts = (
+        as_row([] if low is None else [low]),
+        namespace(inner).sort(as_row(inner)),
+        as_row([] if high is None else [high]),
+    )
+    return namespace(parts).concatenate(parts)
+
+
 def as_row(numbers: Array) -> Array:
+    return differentiated_on_host(_as_row, numbers)
+
+
+def _as_row(numbers: Array) -> Array:
     return namespace(numbers).asarray(numbers, dtype=float)

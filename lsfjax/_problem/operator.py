@@ -29,10 +29,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lsfjax._base.arrays import Array, freeze, inside_jit, namespace, record, staged, static, traced
+from lsfjax._base.arrays import Array, freeze, inside_jit, namespace, record, static, traced
 from lsfjax._base.errors import Status, flag
 from lsfjax._base.members import PerMember
 from lsfjax._base.shapes import Points, Samples
+from lsfjax._programs import staged
 
 from .boundaries import Bloch, Robin
 from .channels import Symmetry, lowest_curve, mean_curve, on_all, symmetry_status
@@ -66,8 +67,10 @@ class Operator:
     curve_of: Callable[[Array], Array] = dataclasses.field(default=lowest_curve, metadata={"static": True})
 
     @classmethod
-    def of(cls, problem: Problem, if_real: Symmetry = Symmetry.HERMITIAN) -> Self:
+    def of(cls, problem: Any, if_real: Symmetry = Symmetry.HERMITIAN) -> Self:
         """`if_real` is the symmetry of a matrix of channels whose type is complex, but whose values are not."""
+        if isinstance(problem, cls):
+            return problem
         inputs, axes = _inputs(problem)
         geometries = tuple(map(geometry_of, axes))
         inner, several = [axis.inner_point for axis in geometries], len(axes) > 1
@@ -215,11 +218,14 @@ class Operator:
         numbers, geometries, tails = freeze((self.numbers, self.geometries, self.tails))
         return type(self)(functions, numbers, geometries, tails, self.symmetry, self.beyond_uniform, self.curve_of)
 
+    @property
+    def formulas(self) -> dict[str, Traced]:
+        """The functions that JAX can trace."""
+        return {name: f for name, f in self.functions.items() if isinstance(f, Traced)}
+
     def unguarded(self) -> Self:
         """The operator with its formulas as they are written, which are much quicker to trace."""
-        functions = {
-            name: dataclasses.replace(f, guarded=False) for name, f in self.functions.items() if isinstance(f, Traced)
-        }
+        functions = {name: dataclasses.replace(f, guarded=False) for name, f in self.formulas.items()}
         return dataclasses.replace(self, functions=self.functions | functions)
 
     def with_tails(self, tails: tuple[Continuation, ...]) -> Self:
@@ -256,11 +262,6 @@ class Operator:
     @functools.cached_property
     def _gradient(self) -> Traced:
         return Traced.of((jax.grad if self.reverse_only else jax.jacfwd)(lambda x: self.curve(x).q), point=self.point)
-
-    @functools.cached_property
-    def cache(self) -> dict[Any, Any]:
-        """A store for what is traced from this operator and needed again in the same call."""
-        return {}
 
     def misrounded(self, x: np.ndarray, dice: np.random.Generator) -> Coefficients:
         """The coefficients at known points, with other rounding errors than they have by themselves."""
@@ -333,7 +334,7 @@ class Operator:
             raise ValueError(f"The uniform mesh cannot take {self.beyond_uniform}. {remedy}")
 
 
-def _inputs(problem: Problem) -> tuple[dict[str, Any], tuple[LineProblem, ...]]:
+def _inputs(problem: Any) -> tuple[dict[str, Any], tuple[LineProblem, ...]]:
     """The functions and numbers that the user gave, by name, and the problem's axes."""
     if isinstance(problem, SchrodingerND):
         inputs = {"potential": problem.potential, "mass": as_row(problem.mass), "hbar": problem.hbar, "ell": None}
@@ -405,7 +406,7 @@ def _status(numbers: dict[str, Any], geometries: tuple[Geometry, ...]) -> Array:
     return flag(ok, Status.INVALID_INPUT)
 
 
-def _beyond_uniform(problem: Problem) -> str:
+def _beyond_uniform(problem: Any) -> str:
     """The feature, if any, that little sinc functions on a uniform mesh would have to ignore."""
     if isinstance(problem, SchrodingerND):
         return ""

@@ -1,16 +1,18 @@
 """A table of values as a function that JAX can trace and differentiate."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 from jax import lax
 
 from lsfjax._base import checks
-from lsfjax._base.arrays import Array, freeze, namespace, record, staged, to_jax, traced
+from lsfjax._base.arrays import Array, freeze, namespace, real_dtype, record, to_jax, traced
 from lsfjax._base.modes import standard_modes
+from lsfjax._programs import staged
 
 HIGHEST_DEGREE = 9
 
@@ -66,11 +68,11 @@ def tabulated(x: Any, y: Any, degree: int = 5) -> Table:
     if not traced(known) and not np.all(np.diff(known) > 0):
         at = int(np.argmin(np.diff(known) > 0))
         raise ValueError(f"x must rise, got x[{at}] = {known[at]} and x[{at + 1}] = {known[at + 1]}. Sort the table.")
-    return Table(*_pieces(x, y, degree=min(degree, len(x) - 1)))
+    return Table(*_pieces(x, _basis(x, degree=min(degree, len(x) - 1)) if degree else None, y))
 
 
 def _checked_row(name: str, values: Any) -> Array:
-    row = namespace(values).asarray(values)
+    row = values if isinstance(values, jax.core.Tracer) else namespace(values).asarray(values)
     if row.dtype.kind not in "iuf":
         raise TypeError(f"{name} must hold real numbers, got dtype {row.dtype}.")
     if row.ndim != 1:
@@ -79,35 +81,53 @@ def _checked_row(name: str, values: Any) -> Array:
     if not traced(known) and not np.isfinite(known).all():
         at = int(np.argmin(np.isfinite(known)))
         raise ValueError(f"{name} must be finite, got {name}[{at}] = {known[at]}.")
-    return row.astype(float)
+    return row if row.dtype == real_dtype() and traced(row) else row.astype(float)
+
+
+class _Basis(NamedTuple):
+    """What the "not-a-knot" spline needs of its points alone, by way of B-splines (de Boor, 1978)."""
+
+    joints: Array
+    at_points: Array  # the B-splines that do not vanish there
+    at_joints: list[Array]  # the same for each derivative, whose degree is lower
+    widths: list[Array]  # of the B-splines of each derivative
 
 
 @staged
-def _pieces(x: Array, y: Array, *, degree: int) -> tuple[Array, Array]:
+def _basis(x: Array, *, degree: int) -> _Basis:
+    xp, skipped = namespace(x), (degree + 1) // 2
+    candidates = x if degree % 2 else (x[1:] + x[:-1]) / 2
+    joints = xp.concatenate([x[:1], candidates[skipped : len(candidates) - skipped], x[-1:]])
+    knots = {rest: xp.pad(joints, rest, mode="edge") for rest in range(degree, -1, -1)}
+    return _Basis(
+        joints,
+        _b_splines(knots[degree], degree, _piece_of_each_point(len(x), degree), x),
+        [_b_splines(row, rest, np.arange(len(joints) - 1), joints[:-1]) for rest, row in knots.items()],
+        [(knots[rest - 1][rest:] - knots[rest - 1][:-rest]) / rest for rest in range(degree, 0, -1)],
+    )
+
+
+def _piece_of_each_point(count: int, degree: int) -> np.ndarray:
+    return np.clip(np.arange(count) - degree // 2, 0, count - degree - 1)
+
+
+@staged
+def _pieces(x: Array, basis: _Basis | None, y: Array) -> tuple[Array, Array]:
+    """The joints and the coefficients. With no `basis`, the pieces are layers."""
     xp = namespace(x, y)
-    joints, inner = (x, y[: len(x) - 1, None]) if degree == 0 else _spline(x, y, degree)
-    first, last = (xp.pad(end[None, None], ((0, 0), (0, degree))) for end in (y[0], y[-1]))
+    joints, inner = (x, y[: len(x) - 1, None]) if basis is None else (basis.joints, _spline(basis, y))
+    first, last = (xp.pad(end[None, None], ((0, 0), (0, inner.shape[1] - 1))) for end in (y[0], y[-1]))
     return joints, xp.concatenate([first, inner, last]) * xp.where(xp.all(xp.diff(x) > 0), 1.0, np.nan)
 
 
-def _spline(x: Array, y: Array, degree: int) -> tuple[Array, Array]:
-    """The joints and the pieces of the "not-a-knot" spline, by way of B-splines (de Boor, 1978)."""
-    xp, count, skipped = namespace(x, y), len(x), (degree + 1) // 2
-    candidates = x if degree % 2 else (x[1:] + x[:-1]) / 2
-    joints = xp.concatenate([x[:1], candidates[skipped : len(candidates) - skipped], x[-1:]])
-    knots = xp.pad(joints, degree, mode="edge")
-    piece = np.clip(np.arange(count) - degree // 2, 0, len(joints) - 2)  # in which each point lies
-    weights = _solve_collocation(_b_splines(knots, degree, piece, x), piece, y)
-
-    piece, columns = np.arange(len(joints) - 1), []
-    for order in range(degree + 1):
-        rest = degree - order  # the degree of this derivative
-        basis = _b_splines(knots, rest, piece, joints[:-1])
-        columns.append((basis * weights[piece[:, None] + np.arange(rest + 1)]).sum(axis=1) / math.factorial(order))
-        if rest:
-            knots = knots[1:-1]
-            weights = rest * xp.diff(weights) / (knots[rest:] - knots[:-rest])
-    return joints, xp.stack(columns, axis=1)
+def _spline(basis: _Basis, y: Array) -> Array:
+    xp, columns = namespace(basis, y), []
+    weights = _solve_collocation(basis.at_points, _piece_of_each_point(len(y), len(basis.widths)), y)
+    for order, values in enumerate(basis.at_joints):
+        weights = xp.diff(weights) / basis.widths[order - 1] if order else weights
+        rows, terms = np.indices(values.shape, sparse=True)
+        columns.append((values * weights[rows + terms]).sum(axis=1) / math.factorial(order))
+    return xp.stack(columns, axis=1)
 
 
 def _b_splines(knots: Array, degree: int, piece: np.ndarray, x: Array) -> Array:

@@ -10,12 +10,12 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
 
-from lsfjax._base.arrays import Array, freeze, namespace, over_rows, record, static, traced
+from lsfjax._base.arrays import Array, freeze, inside_jit, namespace, over_rows, record, static, traced
 from lsfjax._base.modes import standard_modes
+from lsfjax._programs.listing import once, trace, type_of
 
 from .frobenius import Factored, SingularEnd
 from .functions import Traced, directional
@@ -94,37 +94,48 @@ class Variations:
     @classmethod
     def of(
         cls,
-        function: Callable[[Any, Array], Any],
+        function: Callable[..., Any],
         tree: Any,
         differentiated: Differentiated,
         point: tuple[int, ...] | None = None,
+        fixed: tuple = (),
     ) -> Self | None:
-        """`function(tree, x)` takes one `point`, and `tree` is a frozen equation or function.
+        """None if nothing is varied. `function(tree, x, *fixed)` takes one `point`, and must close over nothing.
 
-        None if nothing in it is varied."""
-        leaves, structure = jax.tree.flatten(tree)
+        `tree` is a frozen operator or function.
+        """
+        leaves, structure = jax.tree.flatten((tree, fixed))
         varied = [index for index, moving in enumerate(differentiated.leaves) if moving]
         if not sum(np.size(leaves[index]) for index in varied):
             return None
         directions, count = directions_of([leaves[index] for index in varied])
 
-        def value(values: list[Array], x: Array) -> Any:
-            replaced = dict(zip(varied, values, strict=True))
-            return function(jax.tree.unflatten(structure, [replaced.get(i, leaf) for i, leaf in enumerate(leaves)]), x)
+        def derivative(order: int, x: Array, *arguments: Array) -> Any:
+            """Its arguments are the leaves, and then the direction."""
 
-        def along(f: Callable[..., Any], direction: tuple[Array, ...]) -> Callable[..., Any]:
-            return lambda values, x: directional(
-                lambda v: f(v, x), values, list(direction), reverse_only=tree.reverse_only
+            def value(values: list[Array]) -> Any:
+                replaced = dict(zip(varied, values, strict=True))
+                own, others = jax.tree.unflatten(structure, [replaced.get(i, arguments[i]) for i in range(len(leaves))])
+                return function(own, x, *others)
+
+            along: Callable[..., Any] = value
+            for _ in range(order):
+                along = functools.partial(
+                    directional, along, direction=list(arguments[len(leaves) :]), reverse_only=tree.reverse_only
+                )
+            return along([arguments[index] for index in varied])
+
+        def of_order(order: int) -> Traced:
+            arguments, shape = [*leaves, *(rows[0] for rows in directions)], point or tree.point
+            key = function, tuple(varied), order, shape, inside_jit()
+            program = once(
+                lambda: trace(functools.partial(derivative, order), *map(type_of, arguments), point=shape)[0],
+                key,
+                (tree, fixed),
             )
+            return Traced(arguments, program, False)
 
-        at, example = [jnp.asarray(leaves[index]) for index in varied], [rows[0] for rows in directions]
-        first = Traced.of(lambda x, *direction: along(value, direction)(at, x), *example, point=point or tree.point)
-        if differentiated.order < 2:
-            return cls(first, None, directions, count)
-        second = Traced.of(
-            lambda x, *direction: along(along(value, direction), direction)(at, x), *example, point=point or tree.point
-        )
-        return cls(first, second, directions, count)
+        return cls(of_order(1), of_order(2) if differentiated.order > 1 else None, directions, count)
 
     def __call__(self, x: Array) -> Any:
         def towards(function: Traced, direction: list[Array]) -> Any:
@@ -144,14 +155,11 @@ def variations_of(
 
     The domain is held still. But on several axes the points move with it, as the mesh's do.
     """
+    return Variations.of(_coefficients, operator, in_a_still_domain(operator, differentiated), fixed=(ends,))
 
-    def coefficients(tree: Operator, x: Array) -> Any:
-        return Factored.of(tree, ends)(x) if tree.dims == 1 else tree.coefficients(tree.carried(x)).q
 
-    key = differentiated, tuple(map(id, ends))
-    if key not in operator.cache:
-        operator.cache[key] = ends, Variations.of(coefficients, operator, in_a_still_domain(operator, differentiated))
-    return operator.cache[key][1]
+def _coefficients(operator: Operator, x: Array, ends: tuple[SingularEnd, ...]) -> Any:
+    return Factored.of(operator, ends)(x) if operator.dims == 1 else operator.coefficients(operator.carried(x)).q
 
 
 def in_a_still_domain(operator: Operator, differentiated: Differentiated) -> Differentiated:
@@ -163,28 +171,31 @@ def in_a_still_domain(operator: Operator, differentiated: Differentiated) -> Dif
 
 def off_axis_variations(operator: Operator, differentiated: Differentiated) -> Callable[[Array, Array], Any] | None:
     """The variations of `Operator.off_axis`, as a function of its arguments."""
-
-    def coefficients(tree: Operator, parts: Array) -> Any:
-        return tree.off_axis(parts[0] + 1j * parts[1], parts[2] + 1j * parts[3])
-
-    if (key := (differentiated, "off axis")) not in operator.cache:
-        operator.cache[key] = Variations.of(coefficients, operator, in_a_still_domain(operator, differentiated), (4,))
-    if (variations := operator.cache[key]) is None:
+    variations = Variations.of(_off_axis, operator, in_a_still_domain(operator, differentiated), (4,))
+    if variations is None:
         return None
     return lambda z, held: variations(namespace(z, held).stack([z.real, z.imag, held.real, held.imag], axis=-1))
+
+
+def _off_axis(operator: Operator, parts: Array) -> Any:
+    return operator.off_axis(parts[0] + 1j * parts[1], parts[2] + 1j * parts[3])
 
 
 def directions_of(leaves: list[Array]) -> tuple[list[Array], int]:
     """The directions of `Variations`. Each parameter moves in proportion to its size, or by one if it is zero."""
     sizes = [int(np.size(leaf)) for leaf in leaves]
     total = sum(sizes)
-    mixtures = np.random.default_rng(0).uniform(0.5, 1.5, (_MIXTURES, total))
-    mixtures *= np.random.default_rng(1).choice([-1, 1], mixtures.shape)
-    rows = np.vstack([np.eye(total), mixtures[:1]]) if total <= _MOST_ALONE else mixtures
-    directions = []
+    rows, directions = _unit_directions(total), []
     for leaf, part in zip(leaves, np.split(rows, np.cumsum(sizes)[:-1], axis=1), strict=True):
         xp = namespace(leaf)
         size = xp.where(leaf == 0, 1.0, xp.abs(leaf))
         dtype = jax.dtypes.canonicalize_dtype(leaf.dtype)
         directions.append(xp.asarray(part.reshape(len(rows), *np.shape(leaf)) * size[None], dtype))
     return directions, total if total <= _MOST_ALONE else _MIXTURES
+
+
+@functools.lru_cache(maxsize=8)
+def _unit_directions(total: int) -> np.ndarray:
+    mixtures = np.random.default_rng(0).uniform(0.5, 1.5, (_MIXTURES, total))
+    mixtures *= np.random.default_rng(1).choice([-1, 1], mixtures.shape)
+    return np.vstack([np.eye(total), mixtures[:1]]) if total <= _MOST_ALONE else mixtures

@@ -10,12 +10,13 @@ import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
 
 from lsfjax._base.arrays import Array, freeze, namespace, real_dtype
-from lsfjax._base.errors import Status
+from lsfjax._base.errors import SolveError, Status
+from lsfjax._base.members import over_members
 from lsfjax._mesh import costs
 from lsfjax._mesh.public import Mesh, grid_of
 from lsfjax._mesh.tolerance import Tolerance
 from lsfjax._native import cores, has_kernels, surely_on_cpu
-from lsfjax._problem.keyed import Outline
+from lsfjax._problem.family import Outline
 from lsfjax._solve import Attempt, attempt
 
 from .family import Family
@@ -84,11 +85,14 @@ def solve_batch(
 ) -> tuple[Rows, Array]:
     """The scan's kernel: pure, and free of host callbacks. `fixed` and `shared` are options of `attempt`."""
 
-    def member(one: Any) -> tuple[Rows, Array]:
-        result = attempt(family(one), levels, **fixed, **shared)
-        return Rows.of(result), result.settled & (result.spectrum.status == 0)
+    return _mapped(lambda one: _solved(family(one), levels, fixed | shared), params, side_by_side)
 
-    return _mapped(member, params, side_by_side)
+
+def _solved(problem: Any, levels: range, options: dict[str, Any]) -> tuple[Rows, Array]:
+    """One member's row, and whether it is settled."""
+    result = attempt(problem, levels, **options)
+    result = result._replace(spectrum=freeze(result.spectrum))
+    return Rows.of(result), result.settled & (result.spectrum.status == 0)
 
 
 def _mapped(member: Callable[[Any], Any], params: Any, side_by_side: int) -> Any:
@@ -164,12 +168,16 @@ class Batches:
     @property
     def threads(self) -> int:
         """XLA spreads little of a batch over the cores, so several run at once. A callback may not bear that."""
-        alone = self.family.keyed is None or self.family.keyed.has_callbacks or self.devices.is_multi_process
+        operators = self.family.operators
+        alone = (
+            operators is None or any(one.has_callbacks for one in operators.programs) or self.devices.is_multi_process
+        )
         return 1 if alone or self._first.platform != "cpu" else max(min(cores(), _MOST_THREADS) // self.devices.size, 1)
 
     def __call__(self, index: np.ndarray, size: int, *, fixed: dict[str, Any], **shared: Any) -> tuple[Rows, Array]:
         """The rows of the members at `index`, and whether each is settled."""
-        assert self.family.keyed is not None
+        if not self.compiles:
+            return self._on_host(index, size, fixed | shared)
         size += -size % self.devices.size
         mesh = shared.get("mesh") or fixed.get("N") or fixed["max_N"]
         settings = self.devices, self.levels, tuple(fixed.items()), self._side_by_side(size, mesh)
@@ -186,6 +194,25 @@ class Batches:
         with ThreadPoolExecutor(self.threads) as pool:
             parts = list(pool.map(run, batches) if self.threads > 1 and len(batches) > 1 else map(run, batches))
         return jax.tree.map(lambda *fields: np.concatenate(fields)[: len(index)], *parts)
+
+    compiles = False
+
+    def _on_host(self, index: np.ndarray, size: int, options: dict[str, Any]) -> tuple[Rows, Array]:
+        import os
+
+        size = int(os.environ.get("SIZE", size))
+        operators, options = self.family.operators, options | {"tolerance": self.tolerance}
+        assert operators is not None
+        blank = Rows.blank((), len(self.levels), self.family.outline)
+
+        def member(one: Any) -> tuple[Rows, Array]:
+            try:
+                return _solved(operators(one), self.levels, options)
+            except SolveError as error:
+                return blank._replace(status=np.int32(error.status)), np.False_
+
+        parts = [over_members(member, self.family.members[index[at : at + size]]) for at in range(0, len(index), size)]
+        return jax.tree.map(lambda *fields: np.concatenate(fields), *parts)
 
     def _place(self, tree: Any, spec: PartitionSpec) -> Any:
         def place(leaf: np.ndarray) -> jax.Array:

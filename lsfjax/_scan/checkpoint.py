@@ -113,7 +113,7 @@ class Checkpoint:
             if stored is None:
                 changed = [probe.member for probe in probes if not probe.matches(self.family)]
             elif stored.shape == (len(members), fingerprint.WIDTH):
-                new = fingerprint.fingerprints(self.family, start, rows, self.chunk)
+                new = fingerprint.fingerprints(self.family, start, rows)
                 changed = members[fingerprint.differing(new, stored)].tolist()
             else:
                 continue
@@ -133,7 +133,7 @@ class Checkpoint:
         if self._version < FORMAT_VERSION:
             self._write_manifest()
         arrays = {**rows._asdict(), "label": self._label(start)}
-        arrays["fingerprint"] = fingerprint.fingerprints(self.family, start, rows, self.chunk)
+        arrays["fingerprint"] = fingerprint.fingerprints(self.family, start, rows)
         buffer = io.BytesIO()
         np.savez(buffer, **arrays)
         self._write(self._path(start), buffer.getvalue())

@@ -14,7 +14,8 @@ from lsfjax._base import checks
 from lsfjax._base.arrays import freeze, to_jax, traced
 from lsfjax._base.errors import SolveError, Status
 from lsfjax._mesh.tolerance import Tolerance
-from lsfjax._problem.keyed import Keyed, Outline
+from lsfjax._problem.family import Operators, Outline
+from lsfjax._problem.keyed import Keyed
 from lsfjax._problem.operator import Operator
 from lsfjax._problem.problems import Problem
 from lsfjax._solve import Attempt, attempt
@@ -87,23 +88,27 @@ class Members:
 
 
 class Family:
-    """`keyed` compiles the function. It is None for one that JAX cannot trace, whose members are solved one by one."""
+    """`operators` is None for a function that JAX cannot trace, whose members are solved one by one."""
 
     def __init__(self, function: Callable[[Any], Problem], members: Members) -> None:
         self.function, self.members = checks.function("family", function), members
-        self.keyed: Keyed | None = None
+        self.operators: Operators | None = None
         # NumPy, SciPy and plain Python fail on a tracer in many ways. A real mistake fails again on numbers.
         with contextlib.suppress(Exception):
-            self.keyed = Keyed(function, to_jax(members[0]))
+            self.operators = Operators(function, members[0])
 
     @property
     def traceable(self) -> bool:
-        return self.keyed is not None
+        return self.operators is not None
+
+    @functools.cached_property
+    def keyed(self) -> Keyed:
+        return Keyed(self.function, to_jax(self.members[0]))
 
     @functools.cached_property
     def outline(self) -> Outline:
-        if self.keyed is not None:
-            return self.keyed.outline
+        if self.operators is not None:
+            return self.operators.outline
         for index in range(len(self.members)):
             with contextlib.suppress(*BAD_NUMBERS):
                 return Outline.of(Operator.of(self.problem(index)))._replace(uniform=False)

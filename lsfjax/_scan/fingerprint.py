@@ -7,17 +7,16 @@ part of the stored format.
 
 import functools
 import hashlib
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from lsfjax._base.arrays import Array, freeze, namespace, real_dtype, single_precision, to_jax
+from lsfjax._base.arrays import Array, freeze, namespace, real_dtype, single_precision
+from lsfjax._base.members import over_members
 from lsfjax._problem.channels import entries
 from lsfjax._problem.geometry import Geometry
 from lsfjax._problem.operator import Operator
-from lsfjax._problem.problems import Problem
 
 from .batches import Rows
 from .family import BAD_NUMBERS, Family
@@ -48,8 +47,7 @@ _UNDEFINED = 2.0  # stands for a sample that is not a number
 _FAILED_LENGTH = 32.0  # of the box of a member that failed, unless its domain is finite
 _KNOT_GAIN = 100.0  # a knot is one number with one rounding, so it can be compared more closely than a sum
 _SHELL_GAIN = 1e-3  # far samples round worse, and matter less
-_SIDE_BY_SIDE = 8  # members sampled at once, so that their samples stay in the cache
-_LARGEST_BATCH = 1024
+_SAMPLES_AT_ONCE = 2**17  # over all the members that are sampled together, so that they stay in the cache
 
 
 class _Result(NamedTuple):
@@ -82,18 +80,28 @@ class _Frame(NamedTuple):
     w: Array
 
 
-def fingerprints(family: Family, start: int, rows: Rows, chunk: int) -> np.ndarray:
+def fingerprints(family: Family, start: int, rows: Rows) -> np.ndarray:
     """One row for each member from `start` on, whose results are `rows`."""
     results, count = _Result.of(rows), len(rows.status)
-    if family.keyed is None:
+    if family.operators is None:
         return np.stack([_alone(family, start + i, _Result(*(field[i] for field in results))) for i in range(count)])
-    size, parts = min(chunk, _LARGEST_BATCH), []
-    size += -size % _SIDE_BY_SIDE
+    operators, parts = family.operators, []
+
+    def of_member(given: tuple[Any, _Result]) -> Array:
+        operator = operators(given[0])
+        return _fingerprint(operator, _frame(operator, given[1]))
+
+    size = max(
+        _SAMPLES_AT_ONCE
+        // (_CUBE_POINTS if family.outline.axes else len(_EVEN))
+        // max(family.outline.channels, 1) ** 2,
+        1,
+    )
     for first in range(0, count, size):
-        batch = np.minimum(np.arange(first, first + size), count - 1)
-        params, known = to_jax((family.members[start + batch], _Result(*(field[batch] for field in results))))
-        parts.append(family.keyed.compiled(_in_batch, (), params, known))
-    return np.concatenate(parts)[:count]
+        batch = np.arange(first, min(first + size, count))
+        known = freeze(_Result(*(field[batch] for field in results)))
+        parts.append(over_members(of_member, (family.members[start + batch], known)))
+    return np.concatenate(parts)
 
 
 def differing(new: np.ndarray, stored: np.ndarray) -> np.ndarray:
@@ -110,14 +118,6 @@ def _alone(family: Family, member: int, result: _Result) -> np.ndarray:
             return _fingerprint(operator, _frame(operator, freeze(result)))
     except BAD_NUMBERS:
         return np.full(WIDTH, np.nan)
-
-
-def _in_batch(function: Callable[[Any], Problem], params: Any, results: _Result) -> Array:
-    # Inside the loop, XLA would compute a frame anew for every sample, which takes ten times as long in all.
-    frames = jax.vmap(lambda member, result: _frame(Operator.of(function(member)), result))(params, results)
-    return jax.lax.map(
-        lambda one: _fingerprint(Operator.of(function(one[0])), one[1]), (params, frames), batch_size=_SIDE_BY_SIDE
-    )
 
 
 def _box(geometry: Geometry, L: Array, center: Array) -> tuple[Array, Array]:

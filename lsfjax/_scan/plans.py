@@ -14,7 +14,7 @@ from lsfjax._adapt.real_levels.meshes import AMPLE, LARGEST_UNIFORM
 from lsfjax._axes.even import SIZES
 from lsfjax._base.errors import Status
 from lsfjax._mesh.public import Mesh, grid_of
-from lsfjax._problem.keyed import Outline
+from lsfjax._problem.family import Outline
 from lsfjax._problem.operator import Operator
 from lsfjax._solve import Attempt
 
@@ -196,7 +196,7 @@ class _Pilot:
         """For its neighbors, if it has one worth sharing."""
         if isinstance(self.searched, Status) or not self.searched.settled:
             return None
-        if self.family.keyed is None or self.family.outline != Outline.of(self.operator):
+        if not self.family.traceable or self.family.outline != Outline.of(self.operator):
             return None  # two of its deltas have met
         grid = grid_of(self.searched.spectrum.mesh)
         return Mesh(grid.for_neighbors(self.operator, finer=grid.kind == "uniform" or self.searched.share_used > AMPLE))

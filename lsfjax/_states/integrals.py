@@ -15,12 +15,13 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 
 from lsfjax._assemble.interface import LinePencil, Rule
-from lsfjax._base.arrays import Array, adjoint, eps, freeze, namespace, over_rows, real_dtype, staged, traced
+from lsfjax._base.arrays import Array, adjoint, eps, freeze, namespace, over_rows, real_dtype, traced
 from lsfjax._base.errors import failing_with, warn
 from lsfjax._estimate.derivatives import OUT_OF_REACH, cut_off
 from lsfjax._problem.functions import Kinds, Pointwise, Traced, pointwise, switches
 from lsfjax._problem.steps import is_a_step
 from lsfjax._problem.variations import Differentiated, Variations, how_differentiated
+from lsfjax._programs import staged
 
 from . import panels
 
@@ -117,7 +118,7 @@ def differentiated_in(f: Pointwise) -> Differentiated | None:
 def with_variations(f: Pointwise) -> Callable[[Array], Array]:
     """The real numbers in f and in its derivatives in its traced parameters, along a first axis, and frozen."""
     differentiated = differentiated_in(f)
-    variations = differentiated and Variations.of(lambda function, x: function(x), freeze(f), differentiated)
+    variations = differentiated and Variations.of(Traced.__call__, freeze(f), differentiated)
 
     def rows(x: Array) -> Array:
         parts = [f.frozen(x)[None], *([] if variations is None else [variations(x)])]

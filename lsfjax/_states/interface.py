@@ -13,6 +13,7 @@ from lsfjax._plot import Picture
 from lsfjax._problem.functions import Pointwise
 from lsfjax._problem.geometry import as_row
 from lsfjax._problem.operator import Operator
+from lsfjax._programs import part_of
 
 from .integrals import observable
 
@@ -77,11 +78,11 @@ class States(abc.ABC):
             takes = "one x for a problem of one coordinate" if dims == 1 else f"one array for each of the {dims} axes"
             raise TypeError(f"wavefunctions takes {takes}, got {len(x)} arguments.")
         values = self.values_at(x)
-        return values if self.pencil.channels else values[:, 0]
+        return values if self.pencil.channels else part_of(values, slice(None), 0)
 
     def matrix_elements(self, f: Callable[..., Array]) -> Array:
         """The matrix of a user's function of position."""
-        middle = freeze([edges.mean() for edges in self.edges])
+        middle = [edges.mean() for edges in freeze(self.edges)]
         dims, near = (len(middle), as_row(middle)) if len(middle) > 1 else (0, middle[0])
         return self.matrix_of(observable(f, self.pencil.channels, dims=dims, near=near))
 

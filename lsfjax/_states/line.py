@@ -10,11 +10,12 @@ import numpy as np
 
 from lsfjax._assemble.interface import LinePencil
 from lsfjax._axes.quadrature import composite_gauss
-from lsfjax._base.arrays import Array, eps, freeze, namespace, record, squared, staged
+from lsfjax._base.arrays import Array, eps, freeze, namespace, record, squared
 from lsfjax._eigen import Eigenpairs, differentiable_vectors
 from lsfjax._plot import LevelDiagram
 from lsfjax._problem.functions import Pointwise
 from lsfjax._problem.operator import Operator
+from lsfjax._programs import part_of, staged
 
 from . import exterior, signs
 from .integrals import between, matrix_of
@@ -47,13 +48,15 @@ class LineStates(States):
     def vectors(self) -> Array:
         """The eigenvectors with their signs and ties settled, and with derivatives."""
         if self._is_complex:
-            vectors = differentiable_vectors(self.pencil, self.pairs)[:, self.columns]
-            return vectors * _complex_signs(*freeze(self.pencil.on_real_axis(vectors)))
+            return _with_complex_signs(self.pencil, self._shown(self.pairs))
         if self.pencil.phase is not None or self.pencil.channels:
-            return _with_fixed_phases(self.pencil, differentiable_vectors(self.pencil, self.pairs)[:, self.columns])
+            return _with_fixed_phases(self.pencil, self._shown(self.pairs))
         vectors, parities = _settle(*freeze((self.pencil, self.pairs)), first=self.first)
         settled = self.pairs._replace(vectors=vectors, parities=self.keeps_parity * parities)
-        return differentiable_vectors(self.pencil, settled)[:, self.columns]
+        return self._shown(settled)
+
+    def _shown(self, pairs: Eigenpairs) -> Array:
+        return part_of(differentiable_vectors(self.pencil, pairs), slice(None), self.columns)
 
     def values_at(self, x: tuple[Array, ...]) -> Array:
         return exterior.nan_on_rays(self.pencil, x[0], _evaluate(*self.pencil.on_real_axis(self.vectors()), *x))
@@ -109,12 +112,13 @@ def _extent(matrices: LinePencil, vectors: np.ndarray, bound: np.ndarray) -> tup
 
 
 @staged
-def _complex_signs(matrices: LinePencil, vectors: Array) -> Array:
-    """The signs that make the first sizable lobe of the leading channel positive."""
-    xp, at_nodes = namespace(matrices, vectors), matrices.at_nodes(vectors)
+def _with_complex_signs(matrices: LinePencil, vectors: Array) -> Array:
+    """The signs make the first sizable lobe of the leading channel positive."""
+    inner, known = freeze(matrices.on_real_axis(vectors))
+    xp, at_nodes = namespace(inner, known), inner.at_nodes(known)
     sizes = squared(at_nodes).sum(axis=0)
     leads = np.arange(len(sizes))[:, None] == signs.leading_channel(sizes / (sizes.sum(axis=0) + eps() ** 2))
-    return signs.first_lobe_signs(xp.nan_to_num((_TILT * (leads * at_nodes).sum(axis=1)).real))
+    return vectors * signs.first_lobe_signs(xp.nan_to_num((_TILT * (leads * at_nodes).sum(axis=1)).real))
 
 
 @staged

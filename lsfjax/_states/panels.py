@@ -12,7 +12,8 @@ import numpy as np
 
 from lsfjax._assemble.interface import LinePencil, Rule
 from lsfjax._axes.quadrature import gauss
-from lsfjax._base.arrays import Array, eps, namespace, put, real_dtype, squared, staged, traced, while_loop
+from lsfjax._base.arrays import Array, eps, namespace, put, real_dtype, squared, traced, while_loop
+from lsfjax._programs import staged
 
 _ORDER, _PARTS = 16, 4
 _GUARD = 1e-9  # Samples this close to a panel's ends show a jump that lies outside its Gauss points.

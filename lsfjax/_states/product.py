@@ -10,11 +10,12 @@ from lsfjax._assemble.tensor import Tensor
 from lsfjax._axes import EvenAxis, Waves
 from lsfjax._axes.lattice import along, along_each, lattice, others
 from lsfjax._axes.quadrature import composite_gauss
-from lsfjax._base.arrays import Array, adjoint, in_blocks, namespace, record, squared, staged
+from lsfjax._base.arrays import Array, adjoint, in_blocks, namespace, record, squared
 from lsfjax._eigen import differentiable_vectors
 from lsfjax._plot import StateMaps
 from lsfjax._problem.channels import lowest_curve
 from lsfjax._problem.functions import Pointwise
+from lsfjax._programs import staged
 
 from . import signs
 from .interface import States

@@ -270,7 +270,7 @@ class ComplexSurvey:
     def _on_axis_variations(self) -> Variations | None:
         assert self.differentiated is not None
         varied = in_a_still_domain(self.operator, self.differentiated)
-        return Variations.of(lambda tree, x: tree.off_axis(1 + 0 * x, x), self.operator, varied)
+        return Variations.of(_functions_alone, self.operator, varied)
 
     @property
     def why_not_continued(self) -> str:
@@ -310,3 +310,8 @@ class ComplexSurvey:
         if self._singular_ends is None:
             self._singular_ends = singular_ends(self.operator, self.sampled, lambda: length)
         return self._singular_ends
+
+
+def _functions_alone(operator: Operator, x: Any) -> Any:
+    """The coefficients at x, with a centrifugal term that does not vary."""
+    return operator.off_axis(1 + 0 * x, x)

@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import interpolate
 
-from lsfjax._base.arrays import Array, namespace, staged
+from lsfjax._base.arrays import Array, namespace
+from lsfjax._programs import staged
 
 from ._gaps import Reach, bridged, gaps, is_monotone
 from ._splines import spline_through

@@ -8,7 +8,6 @@ the error estimate points. If the levels turn out to lie higher, all is done aga
 import dataclasses
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
 from lsfjax._adapt.advice import advice
@@ -17,7 +16,7 @@ from lsfjax._adapt.loop import adapt
 from lsfjax._axes.elements.polynomials import DEGREE
 from lsfjax._base import checks
 from lsfjax._base.errors import SolveError, warn
-from lsfjax._mesh import Solution, solve_on
+from lsfjax._mesh import Solution
 from lsfjax._mesh.grid import largest_N
 from lsfjax._mesh.wanted import Window
 from lsfjax._problem.variations import how_differentiated, variations_of
@@ -50,21 +49,14 @@ class _Outcome(NamedTuple):
 
 
 def find(request: Request) -> Found:
-    (criterion, solution, region), operator, levels = _find(request), request.operator, request.levels
+    (criterion, solution, region), levels = _find(request), request.levels
     wanted = levels if isinstance(levels, range) else levels.inside(solution, criterion.levels)
     grid, remedy = dataclasses.replace(solution.grid, searched=True), advice(criterion, solution, _OF_WALLS)
     if criterion.band_bottom < np.inf and not (criterion.bound(solution).all() or request.mesh_only):
         warn(_BANDS.format(criterion.band_bottom))
-    if criterion.differentiated is None or request.mesh_only:
-        return Found(dataclasses.replace(solution, grid=grid), wanted, remedy)
-
-    # The levels are solved for once more on a standard mesh, for which the derivative's code may be compiled already.
-    warn_of_moving_jumps(criterion.operator, criterion.differentiated, region.roughness.jumps)
-    grid, operator = grid if request.max_N else grid.standardized(), grid.continued(operator)
-    needed = range(criterion.levels.start, max(wanted.stop, criterion.levels.start + 1))
-    live = criterion.with_bands(solve_on(grid.carried(operator), operator, needed, surveyed=True))
-    errors = jax.tree.map(lambda part: part[..., : len(live.energies)], solution.derivative_errors)
-    return Found(dataclasses.replace(live, derivative_errors=errors), wanted, remedy)
+    if criterion.differentiated is not None and not request.mesh_only:
+        warn_of_moving_jumps(criterion.operator, criterion.differentiated, region.roughness.jumps)
+    return request.found(dataclasses.replace(solution, grid=grid), wanted, remedy)
 
 
 def _find(request: Request) -> _Outcome:

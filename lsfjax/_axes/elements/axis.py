@@ -6,11 +6,12 @@ from typing import Self
 import numpy as np
 
 from lsfjax._axes.interface import Axis
-from lsfjax._base.arrays import Array, record, staged, static
+from lsfjax._base.arrays import Array, record, static
 from lsfjax._eigen import Shift
 from lsfjax._problem.frobenius import SingularEnd
 from lsfjax._problem.geometry import Geometry
 from lsfjax._problem.operator import Operator
+from lsfjax._programs import staged
 
 from .following import NO_SWITCHES, Switches, followed_edges, on_switches, unlisted_switches
 from .path import Path

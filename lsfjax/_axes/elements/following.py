@@ -55,12 +55,15 @@ def onto_switches(operator: Operator, edges: Array, found: Switches) -> Array:
     if not (len(found.edges) and operator.switching):
         return edges
     known, breakpoints = freeze((edges, operator.geometry.breakpoints))
-    places, widths = jnp.asarray(known)[found.edges], jnp.diff(known)[found.edges]
-    located = switches.located(operator.without_derivatives().indicators, places, found.indicators, widths)
-    old, new = jnp.concatenate([breakpoints, places]), jnp.concatenate([breakpoints, located])
-    order = jnp.argsort(old)
-    sound = jnp.all(jnp.diff(new[order]) > 0) & jnp.all(jnp.isfinite(new))
-    return edges + freeze(jnp.where(sound, stretched(known, old[order], new[order]) - known, 0.0))
+    operator = operator.without_derivatives()
+    xp = namespace(known, operator, found)
+    places, widths = xp.asarray(known)[found.edges], xp.asarray(known[1:] - known[:-1])[found.edges]
+    located = switches.located(operator.indicators, places, found.indicators, widths)
+    xp = namespace(places, located)
+    old, new = xp.concatenate([breakpoints, places]), xp.concatenate([breakpoints, located])
+    order = xp.argsort(old)
+    sound = xp.all(xp.diff(new[order]) > 0) & xp.all(xp.isfinite(new))
+    return edges + freeze(xp.where(sound, stretched(known, old[order], new[order]) - known, 0.0))
 
 
 def switches_at(operator: Operator, edges: Array) -> Array:

@@ -12,8 +12,9 @@ from typing import Self
 import numpy as np
 
 from lsfjax._axes.quadrature import gauss
-from lsfjax._base.arrays import Array, eps, namespace, record, staged
+from lsfjax._base.arrays import Array, eps, namespace, record
 from lsfjax._problem.coefficients import Coefficients
+from lsfjax._programs import staged
 
 OUTWARDS = np.array([-1.0, 1.0])
 _POINTS_A_SIDE = 48

@@ -11,8 +11,9 @@ import numpy as np
 
 from lsfjax._axes import quadrature
 from lsfjax._axes.quadrature import FROM_LEFT, HALVES, WEIGHTS
-from lsfjax._base.arrays import Array, eps, namespace, staged
+from lsfjax._base.arrays import Array, eps, namespace
 from lsfjax._problem.coefficients import Coefficients
+from lsfjax._programs import staged
 
 from .rules import NARROWEST, NOISE, ElementRule, Unseen
 

@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from lsfjax._base import checks
-from lsfjax._base.arrays import Array, eps, freeze, namespace, real_dtype, single_precision, staged, to_jax, traced
+from lsfjax._base.arrays import Array, eps, freeze, namespace, real_dtype, single_precision, to_jax, traced
 from lsfjax._problem.functions import checked
+from lsfjax._programs import staged
 
 from .operands import Series
 from .propagate import Propagation

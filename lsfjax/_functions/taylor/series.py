@@ -9,7 +9,8 @@ import math
 import numpy as np
 from jax import lax
 
-from lsfjax._base.arrays import Array, namespace, staged, traced
+from lsfjax._base.arrays import Array, namespace, traced
+from lsfjax._programs import staged
 
 _NODES = 256  # of the integrals below, which are then exact to rounding in the ranges that they state
 

@@ -11,10 +11,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lsfjax._base.arrays import Array, freeze, namespace, single_precision, staged, while_loop
+from lsfjax._base.arrays import Array, freeze, namespace, single_precision, while_loop
 from lsfjax._base.errors import Status, first_failure
 from lsfjax._native import native_or
 from lsfjax._problem.operator import Operator
+from lsfjax._programs import staged
 
 from . import native, steps
 from .steps import Domain, Located, TopLevel, Zoomed

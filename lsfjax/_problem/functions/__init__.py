@@ -1,10 +1,11 @@
 """A user's function of one point, evaluated on many."""
 
+from lsfjax._programs.listing import directional
+
 from . import switches
 from .kinds import Kinds
 from .opaque import Opaque, rewrite_error
 from .pointwise import Pointwise, Traced, checked, explained, pointwise
-from .program import directional
 
 __all__ = [
     "Kinds",

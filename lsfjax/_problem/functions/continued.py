@@ -16,10 +16,10 @@ from jax import lax
 from jax.scipy.special import wofz
 
 from lsfjax._base.arrays import Array, real_dtype
+from lsfjax._programs.elementwise import ELEMENTWISE
+from lsfjax._programs.listing import Listing, Step
 
 from .guarded import guarded_values
-from .on_host import ELEMENTWISE
-from .program import Listing, Step
 
 _PIECEWISE_CONSTANT = {"sign", "floor", "ceil", "round"}
 _WITH_THE_CONJUGATE = {

@@ -14,9 +14,8 @@ import numpy as np
 from jax import lax
 
 from lsfjax._base.arrays import Array, real_dtype
-
-from .on_host import ELEMENTWISE
-from .program import Listing, Step, run
+from lsfjax._programs.elementwise import ELEMENTWISE
+from lsfjax._programs.listing import Listing, Step, run
 
 _CAN_OVERFLOW = {"exp", "exp2", "expm1", "sinh", "cosh", "pow", "div"}
 _CAN_BE_UNDEFINED = {"log", "log1p", "sqrt", "rsqrt", "cbrt", "asin", "acos", "acosh", "atanh"}

@@ -1,14 +1,13 @@
 """The places at which a formula changes its branch, or passes from one entry of a table to the next."""
 
-import copy
 from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from lsfjax._base.arrays import Array
+from lsfjax._programs.listing import Listing, Step
+from lsfjax._programs.on_host import run_on_host
 
-from .on_host import run_on_host
-from .program import Listing, Step
 from .switches import CHANGES_SIGN, switching_steps
 
 _MOST_JOINTS = 2**17
@@ -39,7 +38,7 @@ def switch_places(listing: Listing, parameters: Sequence[Array], x: np.ndarray) 
 
 
 def _places_of(listing: Listing, step: Step, parameters: Sequence[Array], x: np.ndarray) -> np.ndarray:
-    operands = _leading_to(listing, step.inputs)
+    operands = listing.leading_to(step.inputs)
 
     def signs(at: np.ndarray) -> np.ndarray:
         return np.sign(CHANGES_SIGN[step.name](*run_on_host(operands, at, parameters)))
@@ -50,8 +49,8 @@ def _places_of(listing: Listing, step: Step, parameters: Sequence[Array], x: np.
 
 
 def _joints_of(listing: Listing, step: Step, parameters: Sequence[Array], x: np.ndarray) -> np.ndarray:
-    table = run_on_host(_leading_to(listing, step.inputs[:1]), x[:1], parameters)[0][0]
-    program = _leading_to(listing, step.inputs[1:])
+    table = run_on_host(listing.leading_to(step.inputs[:1]), x[:1], parameters)[0][0]
+    program = listing.leading_to(step.inputs[1:])
     (sought,) = run_on_host(program, x, parameters)
     x, entry = x[~np.isnan(sought)], np.searchsorted(table, sought[~np.isnan(sought)], side="right")
     passed = np.abs(np.diff(entry))
@@ -77,15 +76,3 @@ def bisected(reached: Callable[[np.ndarray], np.ndarray], before: np.ndarray, af
         there = reached(middle)
         before, after = np.where(there, before, middle), np.where(there, middle, after)
     return after
-
-
-def _leading_to(listing: Listing, values: Sequence[int]) -> Listing:
-    """The program that computes only these values."""
-    needed, steps = set(values), []
-    for step in reversed(listing.steps):
-        if needed.intersection(step.outputs):
-            steps.append(step)
-            needed.update(step.inputs)
-    shortened = copy.copy(listing)
-    shortened.steps, shortened.outputs, shortened.notes = steps[::-1], list(values), {}
-    return shortened

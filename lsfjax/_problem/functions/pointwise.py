@@ -6,6 +6,7 @@ global that has changed is never read stale.
 
 import contextlib
 import dataclasses
+import functools
 from collections.abc import Callable, Iterator
 from typing import Any, Self
 
@@ -13,16 +14,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lsfjax._base.arrays import Array, freeze, inside_jit, namespace, per_device, real_dtype, record, static, traced
+from lsfjax._base.arrays import Array, freeze, namespace, per_device, real_dtype, record, static, traced
 from lsfjax._base.members import known_array
+from lsfjax._programs import differentiated_on_host
+from lsfjax._programs.listing import Listing, Program, run, trace, type_of
+from lsfjax._programs.on_host import is_analytic, run_off_axis, run_on_host
 
 from . import joints, switches
 from .continued import continued_output, without_continuation
 from .guarded import guarded_values
 from .kinds import REAL, Kinds, refuse_other_arguments, refuse_too_many_channels
-from .on_host import is_analytic, run_off_axis, run_on_host
 from .opaque import TRACING_ERRORS, Opaque, rewrite_error
-from .program import Listing, Program, run, trace
 
 
 @record
@@ -48,6 +50,9 @@ class Traced:
         if not (self.program.compiling or traced(x, self.parameters)):
             with np.errstate(all="ignore"):
                 return freeze(self.program.structure.unflatten(self._on_host(x)))
+        return differentiated_on_host(Traced._by_jax, self, x, values=Traced.__call__)
+
+    def _by_jax(self, x: Array) -> Any:
         return self.program.structure.unflatten(_mapped(self._at_one_point(self.program.with_rules), x, self.point))
 
     @property
@@ -71,7 +76,9 @@ class Traced:
         return dataclasses.replace(self, parameters=freeze(self.parameters), guarded=False)
 
     def with_arguments(self, arguments: list[Array]) -> Self:
-        return dataclasses.replace(self, parameters=[*self.parameters[: -len(arguments)], *arguments])
+        return dataclasses.replace(
+            self, parameters=[*self.parameters[: len(self.parameters) - len(arguments)], *arguments]
+        )
 
     def _on_host(self, x: Array) -> list[np.ndarray]:
         return run_on_host(self.program.plain, known_array(x), self.parameters)
@@ -97,14 +104,20 @@ class Traced:
         """The values at complex points. They are NaN where the formula has no continuation."""
         if not np.iscomplexobj(z):
             return self(z)
-        listing, key = self.program.plain, (continued_output, inside_jit())
-        if key not in listing.notes:
-            listing.notes[key] = trace(
-                lambda parts, *parameters: continued_output(listing, parts[0] + 1j * parts[1], parameters),
-                *self._typed_parameters(),
-                point=(2,),
-            )[0]
-        return type(self)(self.parameters, listing.notes[key], False)(namespace(z).stack([z.real, z.imag], axis=-1))
+        listing, parts = self.program.plain, namespace(z).stack([z.real, z.imag], axis=-1)
+        derived = self._derived("continued", lambda z, given: continued_output(listing, z[0] + 1j * z[1], given), (2,))
+        return derived(parts)
+
+    def _derived(self, name: str, function: Callable[[Array, Any], Array], point: tuple[int, ...]) -> Self:
+        """Another function of one point and of the same parameters, which is traced only once."""
+
+        def traced_anew() -> Program:
+            examples = map(type_of, self.parameters)
+            program = trace(lambda x, *parameters: function(x, parameters), *examples, point=point)[0]
+            program.compiling, program.is_shared = self.program.compiling, self.program.is_shared
+            return program
+
+        return type(self)(self.parameters, self.program.store.get(name, traced_anew), False)
 
     @property
     def why_not_continued(self) -> str:
@@ -129,7 +142,7 @@ class Traced:
     @property
     def has_slope(self) -> bool:
         """Whether autodiff is sure to give its derivative in x."""
-        return not any("callback" in name for name in self.program.operations)
+        return not self.program.has_callbacks
 
     @property
     def has_switches(self) -> bool:
@@ -147,8 +160,7 @@ class Traced:
 
     def indicators(self, x: Array) -> Array:
         """Values along a last axis, of which one changes sign wherever the formula changes its branch."""
-        listing, parameters = self.program.plain, self._typed_parameters()
-        return _mapped(lambda point: switches.indicators(listing, point, parameters), x, self.point)
+        return self._derived("indicators", functools.partial(switches.indicators, self.program.plain), self.point)(x)
 
 
 Pointwise = Traced | Opaque

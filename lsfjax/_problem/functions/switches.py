@@ -15,9 +15,9 @@ from jax import lax
 
 from lsfjax._base.arrays import Array, namespace, real_dtype, while_loop
 from lsfjax._base.ordered import places_in
+from lsfjax._programs.listing import Listing, Step
 
 from .guarded import guarded_values
-from .program import Listing, Step
 
 _NEWTON_STEPS = 3  # each makes one more derivative of the place exact
 _LONGEST_ROW = 64  # whose entries are compared with each other
@@ -109,15 +109,17 @@ def located(indicate: Callable[[Array], Array], x: Array, which: Array, scale: A
     """The zeros of the indicators numbered `which`, by the secant method from the points x."""
 
     def chosen(at: Array) -> Array:
-        return jnp.take_along_axis(indicate(at), which[:, None], axis=1, mode="clip")[:, 0]
+        rows = indicate(at)
+        xp = namespace(rows, which)
+        return xp.take_along_axis(rows, xp.minimum(which, rows.shape[1] - 1)[:, None], axis=1)[:, 0]
 
     def unfinished(state: _Secant) -> Array:
-        return (state.steps < _SECANT_STEPS) & jnp.any(state.x != state.before)
+        return (state.steps < _SECANT_STEPS) & (state.x != state.before).any()
 
     def step(state: _Secant) -> _Secant:
         x, value = state.x, chosen(state.x)
         moved = x - value * (x - state.before) / (value - state.value_before)
-        return _Secant(jnp.where(value == state.value_before, x, moved), x, value, state.steps + 1)
+        return _Secant(namespace(moved).where(value == state.value_before, x, moved), x, value, state.steps + 1)
 
     beside = x + _FIRST_STEP * scale
     return while_loop(unfinished, step, _Secant(x, beside, chosen(beside), 0)).x

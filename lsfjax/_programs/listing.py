@@ -1,11 +1,9 @@
-"""A function of one point, traced once and laid out as a flat list of JAX's primitive steps.
+"""A jaxpr, laid out as a flat list of JAX's primitive steps."""
 
-The other modules of this folder each run those steps in their own way.
-"""
-
+import copy
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -13,7 +11,10 @@ from jax.extend.core import Literal, jaxprs_in_params, subjaxprs
 
 from lsfjax._base.arrays import Array, inside_jit, per_device, real_dtype, traced
 
+from .key import KEPT, RULES, Key, any_changed
 from .unrolled import unrolled
+
+T = TypeVar("T")
 
 _CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr", "checkpoint": "jaxpr", "remat2": "jaxpr"}
 _CALLS_WITH_RULES = {"custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr", "custom_vmap_call": "call"}
@@ -22,7 +23,7 @@ _KEPT_WHOLE = {"searchsorted"}  # JAX implements it by a loop, which would hide 
 
 
 class Step(NamedTuple):
-    """Values are named by their index in one list, which starts with x."""
+    """Values are named by their index in one list, which starts with the inputs."""
 
     name: str
     equation: Any  # of the jaxpr
@@ -42,26 +43,45 @@ class Step(NamedTuple):
 
 
 class Listing:
-    """The steps of a jaxpr whose inputs are x and then the parameters, with the calls in it written out.
+    """The steps of a jaxpr, with the calls in it written out. Its inputs are x and then the parameters.
 
-    A `plain` one also drops derivative rules, and unrolls the branches and loops that hold a switch.
+    The parameters begin with the `constants` that are None. A `plain` listing also drops derivative rules. One that is
+    `pointwise` is a function of one point x, and if it is plain, it unrolls the branches and loops that hold a switch.
+    Any other has no x, and works on whole arrays.
     """
 
-    def __init__(self, jaxpr: Any, constants: Sequence[Any], *, plain: bool) -> None:
+    def __init__(self, jaxpr: Any, constants: Sequence[Any], *, plain: bool, pointwise: bool = True) -> None:
         self.steps: list[Step] = []
         self.varying = {0}
-        self.point: tuple[int, ...] = jaxpr.invars[0].aval.shape  # that of x: a number, or one for each axis
+        self.point: tuple[int, ...] = jaxpr.invars[0].aval.shape if pointwise else ()  # the shape of x
         self.notes: dict[Any, Any] = {}  # for what a way of running it works out once
-        self._plain, self._calls = plain, _CALLS | _CALLS_WITH_RULES if plain else _CALLS
-        self._parameters = sum(constant is None for constant in constants) + len(jaxpr.invars) - 1
+        self._unrolls, self._calls = plain and pointwise, _CALLS | _CALLS_WITH_RULES if plain else _CALLS
+        self._parameters = sum(constant is None for constant in constants) + len(jaxpr.invars) - pointwise
         self._values: list[Any] = [None] * (1 + self._parameters)
         parameters = iter(range(1, len(self._values)))
         closed_over = [next(parameters) if constant is None else self._new(constant) for constant in constants]
-        self.outputs = self._write_out(jaxpr, closed_over, [0, *parameters])
+        self.outputs = self._write_out(jaxpr, closed_over, [*[0] * pointwise, *parameters])
+
+    @classmethod
+    def of_arrays(cls, closed: Any) -> "Listing":
+        """The plain steps that a closed jaxpr needs for its outputs."""
+        whole = cls(getattr(closed, "jaxpr", closed), closed.consts, plain=True, pointwise=False)
+        return whole.leading_to(whole.outputs)
 
     def start(self, x: Array, parameters: Sequence[Array]) -> list[Any]:
         """The list of values before the first step."""
         return [x, *parameters, *self._values[1 + self._parameters :]]
+
+    def leading_to(self, values: Sequence[int]) -> "Listing":
+        """The program that computes only these values."""
+        needed, steps = set(values), []
+        for step in reversed(self.steps):
+            if not needed.isdisjoint(step.outputs):
+                steps.append(step)
+                needed.update(step.inputs)
+        shortened = copy.copy(self)
+        shortened.steps, shortened.outputs, shortened.notes = steps[::-1], list(values), {}
+        return shortened
 
     def _new(self, value: Any = None) -> int:
         self._values.append(value)
@@ -80,7 +100,7 @@ class Listing:
             if name == "jit" and equation.params["name"] in _KEPT_WHOLE:
                 name = equation.params["name"]
             inner = equation.params.get(self._calls.get(name))
-            if inner is None and self._plain and operations_inside(equation) & _SWITCHING:
+            if inner is None and self._unrolls and operations_inside(equation) & _SWITCHING:
                 inner = unrolled(equation)
             if inner is not None:
                 closed_over = [self._new(constant) for constant in getattr(inner, "consts", ())]
@@ -103,6 +123,47 @@ class _Body(NamedTuple):
     eqns: Any
 
 
+class Store:
+    """What has been traced for some arguments, of which it keeps the latest."""
+
+    def __init__(self, size: int = 64) -> None:
+        self._cell: Callable[[Any], list[Any]] = functools.lru_cache(size)(lambda _: [])
+
+    def get(self, key: Any, make: Callable[[], T]) -> T:
+        cell = self._cell(key)
+        if not cell:
+            cell.append(make())
+        return cell[0]
+
+
+_OF_NO_PROGRAM = Store(512)
+
+
+def once(make: Callable[[], T], key: Any, tree: Any) -> T:
+    """`make()`, or what it gave for this key and for a tree of the same structure, shapes and types.
+
+    It is stored with a program in the tree, if there is any, so that it does not outlive the user's function.
+    """
+    leaves, structure = jax.tree.flatten(tree)
+    nodes = jax.tree.leaves(tree, is_leaf=lambda node: hasattr(node, "program"))
+    programs = sorted((node.program for node in nodes if hasattr(node, "program")), key=lambda one: one.is_shared)
+    store = programs[0].store if programs else _OF_NO_PROGRAM
+    return store.get((key, structure, real_dtype(), *map(type_of, leaves)), make)
+
+
+def type_of(value: Array) -> jax.ShapeDtypeStruct:
+    array = value if hasattr(value, "shape") else np.asarray(value)
+    return _type(array.shape, jax.dtypes.canonicalize_dtype(array.dtype, allow_extended_dtype=True))
+
+
+_type = functools.lru_cache(1024)(jax.ShapeDtypeStruct)
+
+
+@functools.lru_cache(KEPT)
+def _kept_under(key: Key) -> dict[str, Any]:
+    return {}
+
+
 class Program:
     """What a function computes from x and its parameters. Those are the traced values that it closes over."""
 
@@ -114,6 +175,30 @@ class Program:
         self.point: tuple[int, ...] = jaxpr.invars[0].aval.shape
         self.results = [variable.aval for variable in jaxpr.outvars]  # their shapes and types, at one point
         self._constants = [None if traced(constant) else constant for constant in closed.consts]
+        self.store = Store()
+        self.is_shared = False  # whether it outlives its call
+
+    @property
+    def has_callbacks(self) -> bool:
+        return any("callback" in name for name in self.operations)
+
+    def shared(self) -> "Program":
+        """The program for use outside `jit`: an earlier one that computes the same, with all that is stored for it.
+
+        One with a derivative rule or a callback is never shared, since nothing shows what those will do.
+        """
+        own = copy.copy(self)
+        own.compiling, own.store = False, Store()
+        if self.operations & RULES or self.has_callbacks:
+            return own
+        key = Key()
+        key.add([self.structure, self._constants])
+        key.add_program(self._jaxpr)
+        kept = _kept_under(key)
+        if not kept or any_changed(kept["arrays"]):
+            own.is_shared = True
+            kept.update(program=own, arrays=key.arrays)
+        return kept["program"]
 
     @functools.cached_property
     def operations(self) -> set[str]:
@@ -145,7 +230,8 @@ def trace(function: Callable[..., Any], *arguments: Array, point: tuple[int, ...
     x = per_device(np.zeros(point, real_dtype()))
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(x, *arguments)
     closed_over = [constant for constant in closed.consts if traced(constant)]
-    return Program(closed, jax.tree.structure(shapes)), [*closed_over, *arguments]
+    program = Program(closed, jax.tree.structure(shapes))
+    return program.shared() if closed_over and not program.compiling else program, [*closed_over, *arguments]
 
 
 def run(listing: Listing, x: Array, parameters: Sequence[Array]) -> list[Array]:

@@ -1,6 +1,7 @@
 """Branches and short loops as straight programs, so that the comparisons inside them show."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -19,7 +20,7 @@ def unrolled(equation: Any) -> Any:
     if name == "cond":
         straight = functools.partial(_all_branches, options["branches"])
     elif name == "scan" and 0 < options["length"] <= _MOST_TURNS:
-        straight = functools.partial(_all_turns, equation)
+        straight = functools.partial(all_turns, equation, jaxpr_as_fun(options["jaxpr"]), jnp.stack)
     else:
         return None
     return None if equation.effects else jax.make_jaxpr(straight)(*(variable.aval for variable in equation.invars))
@@ -30,13 +31,13 @@ def _all_branches(branches: Any, index: Array, *operands: Array) -> list[Array]:
     return [lax.select_n(index, *options) for options in zip(*results, strict=True)]
 
 
-def _all_turns(equation: Any, *operands: Array) -> list[Array]:
-    """What a loop runs over, and what it collects, has one more axis outside it than inside."""
+def all_turns(equation: Any, run: Callable[..., Any], stack: Callable[..., Array], *operands: Array) -> list[Array]:
+    """A `scan`, whose body is `run`. What it runs over and collects has one more axis outside it than inside."""
     body, turns = equation.params["jaxpr"], range(equation.params["length"])
     whole = sum(outer.aval.ndim == inner.ndim for outer, inner in zip(equation.invars, body.in_avals, strict=True))
     carried = sum(outer.aval.ndim == inner.ndim for outer, inner in zip(equation.outvars, body.out_avals, strict=True))
     constants, carry, collected = operands[: whole - carried], operands[whole - carried : whole], {}
     for turn in turns[:: -1 if equation.params["reverse"] else 1]:
-        results = jaxpr_as_fun(body)(*constants, *carry, *(row[turn] for row in operands[whole:]))
+        results = run(*constants, *carry, *(row[turn] for row in operands[whole:]))
         carry, collected[turn] = results[:carried], results[carried:]
-    return [*carry, *map(jnp.stack, zip(*(collected[turn] for turn in turns), strict=True))]
+    return [*carry, *map(stack, zip(*(collected[turn] for turn in turns), strict=True))]

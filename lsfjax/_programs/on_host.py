@@ -1,0 +1,219 @@
+"""Run a listing on known values with NumPy, which needs no compiling and no dispatch.
+
+A value that depends on x has the points as its first axis. A step that has no rule here goes to JAX.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from lsfjax._base.arrays import Array, eps, real_dtype
+from lsfjax._base.members import each_member, has_members, known_array
+
+from .arranging import ARRANGING
+from .elementwise import ELEMENTWISE, function_of
+from .listing import Listing, Step, operations_in
+from .unrolled import all_turns
+
+# JAX compiles a step once for each shape. So points go in blocks of just two sizes: a small one for a mesh, and for a
+# survey one so large that dispatch does not dominate.
+_SMALL, _LARGE = 1024, 8192
+_MOST_TURNS = 4096  # A longer loop is compiled sooner than NumPy runs it.
+_ANALYTIC = {"add", "sub", "mul", "div", "neg", "integer_pow", "square", "sqrt", "exp", "sin", "cos", "sinh", "cosh"}
+_EXACT = {"abs", "neg", "sign", "ceil", "floor", "rem", "max", "min", "clamp", "select_n", "convert_element_type"}
+
+Rule = Callable[..., Sequence[Array]]
+"""A step as a function from its operands to its results."""
+
+
+def run_on_host(
+    listing: Listing, x: np.ndarray, parameters: Sequence[Array], dice: np.random.Generator | None = None
+) -> list[np.ndarray]:
+    """The program's outputs, with the axes of x in front. With `dice`, each step rounds up or down at random."""
+    flat = x.astype(real_dtype(), copy=False).reshape(-1, *listing.point)
+    shape, parameters = x.shape[: x.ndim - len(listing.point)], list(map(_typed, parameters))
+
+    def at(points: np.ndarray) -> list[np.ndarray]:
+        outputs = zip(listing.outputs, _run(listing, points, parameters, dice), strict=True)
+        return [a if index in listing.varying else np.broadcast_to(a, (len(points), *a.shape)) for index, a in outputs]
+
+    blocks = [at(flat[start : start + _LARGE]) for start in range(0, max(len(flat), 1), _LARGE)]
+    joined = blocks[0] if len(blocks) == 1 else map(np.concatenate, zip(*blocks, strict=True))
+    return [values.reshape(shape + values.shape[1:]) for values in joined]
+
+
+def run_on_arrays(listing: Listing, *arguments: Array) -> list[np.ndarray]:
+    """The outputs of a listing that has no x."""
+    return _run(listing, None, list(map(_typed, arguments)), None)
+
+
+def needs_jax(listing: Listing) -> bool:
+    """Whether any of its steps has no rule here."""
+    return any(task.by_jax for task in _tasks(listing))
+
+
+def is_analytic(listing: Listing) -> bool:
+    """Whether all that depends on x is done by scalar steps that NumPy continues to complex x."""
+    return all(step.name in _ANALYTIC and not step.result.ndim for step in listing.steps if any(step.varying))
+
+
+def run_off_axis(listing: Listing, z: np.ndarray, parameters: Sequence[Array]) -> list[np.ndarray]:
+    """The outputs of an analytic program at complex points."""
+    values = _start(listing, z, list(map(_typed, parameters)))
+    for step, rule, *_ in _tasks(listing):
+        operands, function = [values[index] for index in step.inputs], any(step.varying) and function_of(step)
+        for index, value in zip(step.outputs, [function(*operands)] if function else rule(*operands), strict=True):
+            values[index] = value
+    return [values[index] for index in listing.outputs]
+
+
+def _start(listing: Listing, x: Array, parameters: Sequence[Array]) -> list[Any]:
+    """As `Listing.start`, but with no JAX array among the constants: it would take each step back to JAX."""
+    if _start not in listing.notes:
+        constants = listing.start(x, parameters)[1 + len(parameters) :]
+        listing.notes[_start] = [_typed(value) if isinstance(value, jax.Array) else value for value in constants]
+    return [x, *parameters, *listing.notes[_start]]
+
+
+def _typed(value: Array) -> Array:
+    if _is_key(value):
+        return value
+    value = known_array(value)
+    return value.astype(jax.dtypes.canonicalize_dtype(value.dtype), copy=False)
+
+
+def _is_key(value: Any) -> bool:
+    """NumPy cannot hold random keys, so those stay with JAX."""
+    return hasattr(value, "dtype") and not isinstance(value.dtype, np.dtype)
+
+
+class _Task(NamedTuple):
+    """What running a step needs to know of it, worked out once."""
+
+    step: Step
+    rule: Rule
+    by_jax: bool
+    rounds: bool
+    last_used: list[int]  # the values that no later step needs. Freed at once, their memory stays in the cache
+
+
+def _tasks(listing: Listing) -> list[_Task]:
+    if _tasks not in listing.notes:
+        tasks, needed = [], set(listing.outputs)
+        for step in reversed(listing.steps):
+            if needed.isdisjoint(step.outputs) and not (any(step.varying) or step.equation.effects):
+                continue
+            rule, last_used = _rule_for(step), [index for index in step.inputs if index not in needed]
+            rounds = step.name in ELEMENTWISE and step.name not in _EXACT and step.result.dtype == real_dtype()
+            tasks.append(
+                _Task(step, rule or functools.partial(_by_jax, step), not rule, rounds and any(step.varying), last_used)
+            )
+            needed.update(step.inputs)
+        listing.notes[_tasks] = tasks[::-1]
+    return listing.notes[_tasks]
+
+
+def _run(listing: Listing, x: Array, parameters: Sequence[Array], dice: np.random.Generator | None) -> list[np.ndarray]:
+    values = _start(listing, x, parameters)
+    for step, rule, _, rounds, last_used in _tasks(listing):
+        results = rule(*[values[index] for index in step.inputs])
+        if dice is not None and rounds:
+            results = [results[0] * (1 + _misroundings(dice, results[0]))]
+        for index, value in zip(step.outputs, results, strict=True):
+            values[index] = value
+        for index in last_used:
+            values[index] = None
+    return [values[index] for index in listing.outputs]
+
+
+def _misroundings(dice: np.random.Generator, like: np.ndarray) -> np.ndarray:
+    """Minus, zero or plus the precision."""
+    choices = np.array([-eps(), 0, eps()], like.dtype)
+    return choices[dice.integers(0, 3, like.shape, np.int8)]
+
+
+def _rule_for(step: Step) -> Rule | None:
+    if not step.outputs or any(_is_key(variable.aval) for variable in (*step.equation.invars, *step.equation.outvars)):
+        return None
+    if function := function_of(step):
+        return _elementwise(step, function)
+    if step.name in ARRANGING:
+        return functools.partial(_arranged, step)
+    if step.name == "searchsorted" and not step.varying[0] and (side := _side_of(step)):
+        return lambda table, sought: [np.searchsorted(table, sought, side).astype(step.result.dtype)]
+    return None if any(step.varying) else _control_flow(step)
+
+
+def _elementwise(step: Step, function: Callable[..., Array]) -> Rule:
+    dtype, rank = step.result.dtype, 1 + step.result.ndim
+    if rank == 1 or not any(step.varying):
+        return lambda *operands: [known_array(function(*operands), dtype)]
+
+    def aligned(operand: Array, varies: bool) -> Array:
+        """An operand is one number a point, or has the result's rank."""
+        return operand.reshape(operand.shape + (1,) * (rank - operand.ndim)) if varies else operand
+
+    return lambda *operands: [known_array(function(*map(aligned, operands, step.varying)), dtype)]
+
+
+def _arranged(step: Step, *operands: Array) -> list[Array]:
+    operands = tuple(a if varies else known_array(a)[None] for a, varies in zip(operands, step.varying, strict=True))
+    results = ARRANGING[step.name](step.equation.params, *operands)
+    pairs = zip(results if step.equation.primitive.multiple_results else [results], step.equation.outvars, strict=True)
+    return [known_array(result if any(step.varying) else result[0], variable.aval.dtype) for result, variable in pairs]
+
+
+def _side_of(lookup: Step) -> Any:
+    """JAX keeps that argument of `searchsorted` only in the comparison that its bisection makes."""
+    operations, shapes = operations_in(lookup.equation.params["jaxpr"]), [a.aval.shape for a in lookup.equation.invars]
+    sides = [side for name, side in (("lt_to", "right"), ("le_to", "left")) if name in operations]
+    is_plain = len(shapes[0]) == 1 and shapes[1:] == [lookup.result.shape]
+    return sides[0] if "scan" in operations and len(sides) == 1 and is_plain else None
+
+
+def _control_flow(step: Step) -> Rule | None:
+    settings = step.equation.params
+
+    def runner(closed: Any) -> Rule:
+        listing = functools.cache(lambda: Listing.of_arrays(closed))
+        return lambda *arguments: _run(listing(), None, arguments, None)
+
+    match step.name:
+        case "searchsorted":
+            return runner(settings["jaxpr"])
+        case "cond":
+            branches = list(map(runner, settings["branches"]))
+            return lambda index, *operands: branches[int(index)](*operands)
+        case "scan" if 0 < settings["length"] <= _MOST_TURNS:
+            return functools.partial(all_turns, step.equation, runner(settings["jaxpr"]), np.stack)
+        case "while" if not settings["cond_jaxpr"].out_avals[0].ndim:
+            return functools.partial(_while, settings, runner(settings["cond_jaxpr"]), runner(settings["body_jaxpr"]))
+        case "custom_linear_solve":
+            solve, counts = runner(settings["jaxprs"].solve), settings["const_lengths"]
+            start = counts.matvec + counts.vecmat
+            return lambda *operands: solve(*operands[start : start + counts.solve], *operands[sum(counts) :])
+    return None
+
+
+def _while(settings: dict[str, Any], condition: Rule, body: Rule, *operands: Array) -> Sequence[Array]:
+    first, second = settings["cond_nconsts"], settings["cond_nconsts"] + settings["body_nconsts"]
+    state: Sequence[Array] = operands[second:]
+    while condition(*operands[:first], *state)[0]:
+        state = body(*operands[first:second], *state)
+    return state
+
+
+def _by_jax(step: Step, *operands: Array) -> list[Array]:
+    if has_members(operands):
+        return each_member(functools.partial(_by_jax, step), *operands)
+    with jax.core.eval_context():  # the values are known, even if some caller is being traced
+        if not any(step.varying):
+            return list(map(_typed, step.bind(*operands)))
+        count = len(operands[step.varying.index(True)])
+        rows = np.arange(_SMALL if count <= _SMALL else _LARGE) % max(count, 1)
+        padded = [a[rows] if varies and count else a for a, varies in zip(operands, step.varying, strict=True)]
+        results = jax.vmap(step.bind, tuple(0 if varies else None for varies in step.varying))(*padded)
+        return [result[:count] if _is_key(result) else np.asarray(result)[:count] for result in results]
