@@ -89,7 +89,7 @@ class Attempt(NamedTuple):
 
 @standard_modes()
 def attempt(
-    problem: Problem,
+    problem: Problem | Operator,
     levels: range | Window | None,
     tolerance: Tolerance,
     N: Any = None,
@@ -142,7 +142,7 @@ def again_on(mesh: Mesh, problem: Problem, levels: int, tolerance: Tolerance) ->
 
 
 def concluded(
-    problem: Problem,
+    problem: Problem | Operator,
     operator: Operator,
     solution: Solution,
     wanted: range,
@@ -182,7 +182,7 @@ def mesh_for_levels(problem: Problem, levels: int, tolerance: Tolerance) -> Mesh
     return Mesh(search(operator, range(levels), tolerance, mesh_only=True).solution.grid.for_neighbors(operator))
 
 
-def _operator_on(mesh: Mesh | None, problem: Problem) -> Operator:
+def _operator_on(mesh: Mesh | None, problem: Problem | Operator) -> Operator:
     return Operator.of(problem, Symmetry.HERMITIAN if mesh is None else grid_of(mesh).symmetry)
 
 

@@ -12,7 +12,7 @@ from reference import oscillator, run_python
 
 import lsfjax as lsf
 from lsfjax._mesh.tolerance import Tolerance
-from lsfjax._scan.batches import solve_batch
+from lsfjax._scan.compiled import solve_batch
 
 
 def hydrogen(charge):

@@ -135,8 +135,8 @@ class Galerkin:
         return np.False_
 
     def at_walls(self, vectors: Array) -> tuple[Coefficients, Array]:
-        local, ends = self.local(vectors), np.array([0, -1])
-        slopes = (poly.END_SLOPES[:, None] @ local[ends])[:, 0] / self.half[ends, None]
+        ends = np.array([0, -1])
+        slopes = (poly.END_SLOPES[:, None] @ self.chain.local(vectors, ends))[:, 0] / self.half[ends, None]
         return Coefficients(*(f[ends, ends] for f in self.samples)), by_channel(slopes, self.channels)
 
     def on_real_axis(self, vectors: Array) -> tuple["Galerkin", Array]:

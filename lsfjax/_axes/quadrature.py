@@ -5,7 +5,7 @@ import functools
 import numpy as np
 import scipy.special
 
-from lsfjax._base.arrays import Array, eps, namespace
+from lsfjax._base.arrays import Array, eps, may_hold, namespace
 from lsfjax._programs import staged
 
 # The tanh-sinh rule takes singular ends in its stride. This step integrates polynomials of degree 40 to
@@ -51,16 +51,17 @@ def end_margins(edges: Array) -> Array:
 def points_on(edges: Array, from_left: np.ndarray, from_right: np.ndarray) -> Array:
     """A rule's points on each interval between `edges`, one row an interval. Each is placed from its nearer end."""
     nearer = from_left < from_right
-    return _points_on(edges, nearer, np.where(nearer, from_left, from_right))
+    return _points_on(edges, np.stack([nearer, ~nearer, np.where(nearer, from_left, -from_right)]))
 
 
 @staged
-def _points_on(edges: Array, on_left: Array, distance: Array) -> Array:
-    xp, margin = namespace(edges), end_margins(edges)
-    offset = (edges[1:] - edges[:-1])[:, None] / 2 * distance[None, :]
-    left = edges[:-1, None] + xp.maximum(offset, margin[:, :1])
-    right = edges[1:, None] - xp.maximum(offset, margin[:, 1:])
-    return xp.where(on_left[None, :], left, right)
+def _points_on(edges: Array, shares: Array) -> Array:
+    """`shares` has those of the left end, of the right end and of half the width, with one column a point."""
+    xp, margin, half = namespace(edges), end_margins(edges), (edges[1:] - edges[:-1]) / 2
+    x = xp.stack([edges[:-1], edges[1:], half], axis=1) @ shares
+    if not may_hold(margin > half[:, None] * abs(shares[2]).min()):
+        return x
+    return xp.minimum(xp.maximum(x, edges[:-1, None] + margin[:, :1]), edges[1:, None] - margin[:, 1:])
 
 
 @functools.lru_cache(maxsize=16)

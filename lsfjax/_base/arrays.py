@@ -15,9 +15,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.custom_batching import custom_vmap
 from jax.extend.core import get_opaque_trace_state
 
-from .members import NUMPY, PerMember, known_array, turn_of
+from .members import NUMPY, PerMember, known_array, turn_of, with_member_axis
 
 if "JAX_ENABLE_X64" not in os.environ:
     jax.config.update("jax_enable_x64", True)
@@ -137,10 +138,31 @@ def while_loop(condition: Callable[[T], Array], body: Callable[[T], T], state: T
     compiling = inside_jit()
     while not (compiling or traced(state)):
         active = condition(state)
-        if not (active.values.any() if type(active) is PerMember else active):
+        if not (may_hold(active) if type(active) is PerMember else active):
             return state
         state = turn_of(active, body, state) if type(active) is PerMember else body(state)
     return lax.while_loop(condition, lambda state: per_device(body(state)), per_device(state))
+
+
+def may_hold(condition: Array) -> bool:
+    """Whether any entry is true, for any member of a batch. A traced one may be."""
+    return traced(condition) or bool(with_member_axis(condition).any())
+
+
+@custom_vmap
+def in_any_member(condition: Array) -> Array:
+    """One answer for a whole traced batch. With one a member, `vmap` would compute both branches of a `cond`."""
+    return condition
+
+
+in_any_member.def_vmap(lambda _, batched, condition: (in_any_member(condition.any()), False))
+
+
+def if_any(condition: Array, compute: Callable[[], T], otherwise: T) -> T:
+    """`compute()`, which is skipped if no member needs it. It must give `otherwise` where the `condition` fails."""
+    if not traced(condition):
+        return compute() if may_hold(condition) else otherwise
+    return lax.cond(in_any_member(condition.any()), lambda: per_device(compute()), lambda: per_device(otherwise))
 
 
 def bisect(too_high: Callable[[Array], Array], low: Array, high: Array, steps: int) -> Array:

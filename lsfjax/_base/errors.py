@@ -1,6 +1,7 @@
 """How a solve reports that it failed, or that it missed its tolerance."""
 
 import contextlib
+import contextvars
 import enum
 import functools
 import importlib
@@ -120,13 +121,13 @@ def _failing_with_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     return failing_with(*primals), change + jnp.where(status == 0, 0.0, jnp.nan) * moving
 
 
-muted = jax.make_user_context(False)
-"""Inside `with muted(True)`, this thread issues no warnings."""
+muted = contextvars.ContextVar("muted", default=False)
+"""Whether `warn` keeps quiet, for a caller that sums up by itself."""
 
 
 def warn(message: str) -> None:
     """Issue a `ConvergenceWarning` that points at the first caller outside this package."""
-    if muted.value:
+    if muted.get():
         return
     package, frame, level = os.path.dirname(os.path.dirname(__file__)) + os.sep, sys._getframe(), 1
     while frame.f_back and frame.f_code.co_filename.startswith((package, contextlib.__file__)):

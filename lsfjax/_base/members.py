@@ -24,9 +24,14 @@ _ELEMENTWISE = {np.where, np.clip, np.nan_to_num, np.real, np.imag, np.angle, np
 _REDUCING = {np.sum, np.prod, np.mean, np.median, np.max, np.min, np.ptp, np.any, np.all, np.argmax, np.argmin}
 _ALONG_AN_AXIS = {np.cumsum: (1, None), np.sort: (1, -1), np.argsort: (1, -1), np.diff: (2, -1), np.repeat: (2, None)}
 """For each, the position of its argument `axis`, and the default of that."""
+_ON_STACKS = {np.linalg.eigh, np.linalg.eigvalsh}
 _IN_PLACE = {np.copyto, np.fill_diagonal, np.place, np.put, np.put_along_axis, np.putmask}
-_METHODS = "all any argmax argmin argsort conj copy cumsum diagonal max mean min prod repeat round sum take trace"
+_METHODS = {"all", "any", "argmax", "argmin", "argsort", "conj", "copy", "cumsum", "diagonal", "max", "mean", "min"}
+_METHODS |= {"prod", "repeat", "round", "sum", "take", "trace"}
 _ON_ONE_MEMBER = {np.shape, np.ndim, np.size, np.iscomplexobj, np.result_type}
+_SHORT_ROW = 64  # A value is compared with all entries of a row this long, which is quicker than a search a member.
+_BASIC = {slice, int, type(None), type(...)}  # the types of the indices that give a view
+_WIDENED = [(slice(None), *[None] * count) for count in range(32)]  # Each adds so many axes after the member's.
 
 
 class _Disagreement(BaseException):
@@ -65,7 +70,7 @@ class PerMember(NDArrayOperatorsMixin):
         """The common methods of an array are NumPy's functions of the same name."""
         if name.startswith("_") or not hasattr(np.ndarray, name):
             raise AttributeError(name)
-        if name not in _METHODS.split():
+        if name not in _METHODS:
             raise _apart()
         return lambda *arguments, **options: getattr(np, name)(self, *arguments, **options)
 
@@ -76,8 +81,8 @@ class PerMember(NDArrayOperatorsMixin):
         return np.clip(self, min, max)
 
     def reshape(self, *shape: Any) -> "PerMember":
-        shape = np.broadcast_to(0, self.size).reshape(*shape).shape
-        return PerMember(self.values.reshape(len(self.values), *shape))
+        lengths = shape[0] if len(shape) == 1 and isinstance(shape[0], tuple | list) else shape
+        return PerMember(self.values.reshape(len(self.values), *lengths))
 
     def ravel(self) -> "PerMember":
         return self.reshape(-1)
@@ -87,13 +92,13 @@ class PerMember(NDArrayOperatorsMixin):
 
     def __getitem__(self, key: Any) -> Any:
         key = key if isinstance(key, tuple) else (key,)
+        if _BASIC.issuperset(map(type, key)):
+            return PerMember(self.values[(slice(None), *key)])
         if isinstance(key[0], PerMember) and key[0].dtype != bool and all(isinstance(k, slice) for k in key[1:]):
             members = np.arange(len(self.values)).reshape(-1, *[1] * key[0].ndim)
             return PerMember(self.values[(members, key[0].values, *key[1:])])
         if has_members(key):
             return each_member(lambda array, key: array[key], self, key)
-        if all(isinstance(k, slice | None) or k is ... or type(k) is int for k in key):
-            return PerMember(self.values[(slice(None), *key)])
         # NumPy may move the axes of index arrays to the front, but leaves a last axis where it is.
         key = (*key, slice(None)) if any(k is ... for k in key) else key
         return PerMember(np.moveaxis(np.moveaxis(self.values, 0, -1)[key], -1, 0))
@@ -109,7 +114,10 @@ class PerMember(NDArrayOperatorsMixin):
         return np.array(self.values[0], dtype)
 
     def __bool__(self) -> bool:
-        return bool(np.asarray(self != 0))
+        truths = self.values.reshape(len(self.values), -1) != 0
+        if truths.shape[1] == 1 and truths.any() and not truths.all():
+            raise _Disagreement(truths)
+        return bool(truths[0])
 
     def __int__(self) -> int:
         return int(np.asarray(self.astype(int)))
@@ -129,7 +137,7 @@ class PerMember(NDArrayOperatorsMixin):
         if method == "__call__" and ufunc is np.matmul:
             return _matrix_product(*operands)
         if method == "__call__" and ufunc.signature is None:
-            return jax.tree.map(PerMember, ufunc(*_aligned(operands), **options))
+            return _wrapped(ufunc(*_aligned(operands), **options))
         if method in ("accumulate", "reduce") and len(operands) == 1 and self.ndim:
             axis = _shifted(options.pop("axis", 0), self)
             return PerMember(getattr(ufunc, method)(self.values, axis=axis, **options))
@@ -141,14 +149,14 @@ class PerMember(NDArrayOperatorsMixin):
         if function in _ON_ONE_MEMBER:
             return function(*(a.values[0] if isinstance(a, PerMember) else a for a in arguments), **options)
         result = None if any(map(_is_array, options.values())) else _by_a_rule(function, *arguments, **options)
-        return each_member(function, *arguments, **options) if result is None else jax.tree.map(PerMember, result)
+        return each_member(function, *arguments, **options) if result is None else _wrapped(result)
 
 
 class _NumPy:
     """NumPy, but its `asarray` gives arrays that a `PerMember` can index."""
 
     def __getattr__(self, name: str) -> Any:
-        return getattr(np, name)
+        return vars(self).setdefault(name, getattr(np, name))
 
     @staticmethod
     def asarray(array: Any, dtype: Any = None) -> PerMember:
@@ -161,7 +169,7 @@ NUMPY = _NumPy()
 
 
 def has_members(tree: Any) -> bool:
-    return any(type(leaf) is PerMember for leaf in jax.tree.leaves(tree))
+    return PerMember in map(type, jax.tree_util.tree_leaves(tree))
 
 
 def with_member_axis(array: Any) -> np.ndarray:
@@ -170,7 +178,7 @@ def with_member_axis(array: Any) -> np.ndarray:
 
 def known_array(array: Any, dtype: Any = None) -> Any:
     """`np.asarray`, which leaves the members apart."""
-    return NUMPY.asarray(array, dtype) if type(array) is PerMember else np.asarray(array, dtype)
+    return PerMember(np.asarray(array.values, dtype)) if type(array) is PerMember else np.asarray(array, dtype)
 
 
 def each_member(function: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
@@ -184,10 +192,16 @@ def each_member(function: Callable[..., Any], *arguments: Any, **options: Any) -
             results.append(function(*own_arguments, **own_options))
         except Exception:  # only the member that caused it may see it
             raise _apart() from None
-    shapes = [repr(jax.tree.map(lambda part: (np.shape(part), np.asarray(part).dtype), result)) for result in results]
-    if len(set(shapes)) > 1:
-        raise _Disagreement(np.unique(shapes, return_inverse=True)[1])
+    kinds: dict[Any, int] = {}
+    labels = [kinds.setdefault(_kind_of(result), len(kinds)) for result in results]
+    if len(kinds) > 1:
+        raise _Disagreement(labels)
     return jax.tree.map(lambda *parts: PerMember(np.stack(parts)), *results)
+
+
+def _kind_of(result: Any) -> Any:
+    leaves, structure = jax.tree.flatten(result)
+    return structure, *((array.shape, array.dtype) for array in map(np.asarray, leaves))
 
 
 def turn_of(active: PerMember, body: Callable[[Any], Any], state: Any) -> Any:
@@ -218,8 +232,17 @@ def _is_array(option: Any) -> bool:
 
 def _aligned(operands: Any) -> list[Any]:
     """The operands, ready to broadcast against each other with the member as their first axis."""
-    rank = max(getattr(a, "ndim", None) or np.ndim(a) for a in operands)
-    return [a.values[(slice(None), *[None] * (rank - a.ndim))] if isinstance(a, PerMember) else a for a in operands]
+    ranks = [
+        a.values.ndim if type(a) is PerMember else 1 + (0 if type(a) in (int, float) else np.ndim(a)) for a in operands
+    ]
+    most = max(ranks)
+    return [
+        a.values[_WIDENED[most - rank]] if type(a) is PerMember else a for a, rank in zip(operands, ranks, strict=True)
+    ]
+
+
+def _wrapped(result: Any) -> Any:
+    return PerMember(result) if type(result) is np.ndarray else jax.tree.map(PerMember, result)
 
 
 def _shifted(axis: Any, array: Any = None) -> Any:
@@ -234,6 +257,9 @@ def _matrix_product(left: Any, right: Any) -> PerMember:
         return _matrix_product(left[None], right)[(..., 0, *[slice(None)] * (right.ndim > 1))]
     if right.ndim == 1:
         return _matrix_product(left, right[:, None])[..., 0]
+    if type(right) is not PerMember and right.ndim == 2:  # one large product is much quicker than many small ones
+        rows = left.values.reshape(math.prod(left.values.shape[:-1]), len(right))
+        return PerMember((rows @ right).reshape(*left.values.shape[:-1], right.shape[1]))
     return PerMember(np.matmul(*_aligned((left, right))))
 
 
@@ -248,6 +274,14 @@ def _by_a_rule(function: Any, first: Any, *rest: Any, **options: Any) -> Any:
         return function(parts, _shifted(axis), **options)
     if function is np.take_along_axis:
         return function(with_member_axis(first), with_member_axis(rest[0]), _shifted([*rest, *options.values()][1]))
+    if function is np.searchsorted and len(first) <= _SHORT_ROW and not options and np.size(rest[0]) <= _SHORT_ROW**2:
+        row, sought = NUMPY.asarray(first), NUMPY.asarray(rest[0])[..., None]
+        is_right = [*rest[1:], "left"][0] == "right"
+        return (
+            (np.isnan(sought) & (is_right | ~np.isnan(row)) | (row <= sought if is_right else row < sought))
+            .sum(axis=-1)
+            .values
+        )
     if not isinstance(first, PerMember) or has_members(rest):
         return None
 
@@ -259,6 +293,12 @@ def _by_a_rule(function: Any, first: Any, *rest: Any, **options: Any) -> Any:
         if axis is None and not options.get("keepdims"):
             first, axis = first.ravel(), 0
         return function(first.values, *rest[: position - 1], axis=_shifted(axis, first), **options)
+    if function in _ON_STACKS:
+        return function(first.values, *rest, **options)
+    if function is np.diagonal and not rest and options.keys() == {"axis1", "axis2"}:
+        return np.diagonal(first.values, **{name: _shifted(axis) for name, axis in options.items()})
+    if function is np.fft.rfft and not rest and options.keys() <= {"axis"}:
+        return np.fft.rfft(first.values, axis=_shifted(options.get("axis", -1)))
     if function is np.pad:
         return np.pad(first.values, [(0, 0), *np.broadcast_to(rest[0], (first.ndim, 2))], *rest[1:], **options)
     if function in (np.moveaxis, np.expand_dims) and not options:
@@ -266,6 +306,7 @@ def _by_a_rule(function: Any, first: Any, *rest: Any, **options: Any) -> Any:
     if function is np.split:
         return np.split(first.values, rest[0], _shifted([*rest, *options.values(), 0][1], first))
     if function is np.broadcast_to and rest:
-        values = _aligned((first, np.broadcast_to(0, rest[0])))[0]
-        return np.broadcast_to(values, (len(values), *np.broadcast_shapes(rest[0])))
+        shape = (rest[0],) if np.isscalar(rest[0]) else tuple(rest[0])
+        values = first.values[_WIDENED[len(shape) - first.ndim]]
+        return values if values.shape[1:] == shape else np.broadcast_to(values, (len(values), *shape))
     return None

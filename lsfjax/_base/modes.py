@@ -1,10 +1,14 @@
 """Run the solver's own arithmetic in JAX's standard modes, whatever the caller has switched on."""
 
 import contextlib
+import contextvars
 from collections.abc import Iterator
+from typing import TypeVar
 
 import jax
 import numpy as np
+
+T = TypeVar("T")
 
 
 @contextlib.contextmanager
@@ -24,3 +28,13 @@ def standard_modes() -> Iterator[None]:
         jax.default_matmul_precision("highest"),  # a GPU would round float32 products to 10 bits
     ):
         yield
+
+
+@contextlib.contextmanager
+def setting(switch: contextvars.ContextVar[T], value: T) -> Iterator[None]:
+    """Give one of the package's own switches this value, in this thread."""
+    earlier = switch.set(value)
+    try:
+        yield
+    finally:
+        switch.reset(earlier)

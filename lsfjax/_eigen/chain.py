@@ -68,13 +68,14 @@ class Chain:
     def is_complex(self) -> bool:
         return self.phase is not None and np.iscomplexobj(self.phase)
 
-    def local(self, vectors: Array) -> Array:
+    def local(self, vectors: Array, elements: Any = slice(None)) -> Array:
         """Coefficients with the axes (element, function, column). Each channel has columns of its own."""
         xp, last, vectors = namespace(self, vectors), self.joints - 1, vectors.reshape(self.rows, -1)
         start = self.free[0] * vectors[:1]
         end = self.free[1] * vectors[last : last + 1] if self.phase is None else self.phase * start
         joints = xp.concatenate([start, vectors[1:last], end])[:, None]
-        return xp.concatenate([joints[:-1], joints[1:], vectors[self.joints :].reshape(last, INNER, -1)], axis=1)
+        parts = joints[:-1], joints[1:], vectors[self.joints :].reshape(last, INNER, -1)
+        return xp.concatenate([part[elements] for part in parts], axis=1)
 
     def gather(self, local: Array) -> Array:
         """The adjoint of `local`."""

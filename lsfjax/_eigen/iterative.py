@@ -4,7 +4,6 @@ The method is Knyazev's LOBPCG, with an orthonormal basis as Hetmaniuk and Lehou
 starts at random, so no partner of a degenerate level is lost, as it can be from a single Krylov sequence.
 """
 
-import contextlib
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
@@ -23,7 +22,8 @@ from lsfjax._base.arrays import (
     traced,
     while_loop,
 )
-from lsfjax._base.progress import progress_bar, watched
+from lsfjax._base.progress import progress_bar
+from lsfjax._base.turns import long_work
 
 from .derivatives import Eigenpairs
 from .subspace import orthonormalizing, rayleigh_ritz, whitening
@@ -110,11 +110,11 @@ def _with_progress(given: Any, state: _State) -> _State:
     if _has_accelerator() and state.corrections.size >= _WORTH_AN_ACCELERATOR:
         step, (given, state) = _compiled_step, to_jax((given, state))
     label: Any = {"desc": f"{len(state.basis):,} unknowns", "bar_format": "{l_bar}{bar}| {elapsed}", "leave": False}
-    with progress_bar(total=1.0, **label) if watched() else contextlib.nullcontext() as bar:
+    with progress_bar(total=1.0, **label) as bar:
         while _unfinished(state):
-            state = step(*given, state)
-            if bar is not None:
-                bar.update(max(1 - np.log10(max(float(state.miss), 1)) / digits - bar.n, 0))
+            with long_work(state.corrections.size):
+                state = step(*given, state)
+            bar.update(max(1 - np.log10(max(float(state.miss), 1)) / digits - bar.n, 0))
     return freeze(state)
 
 

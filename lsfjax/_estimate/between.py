@@ -56,7 +56,8 @@ def unseen(f: Sampled, columns: Array, N: Array, symmetry: Symmetry) -> Array:
     xp, size = namespace(f, columns), len(columns) + 1
     if f.oversampled is None:
         return summed(xp.zeros(columns.shape[1]), f.channels)
-    smoothed = xp.tensordot(sines.cosines(xp, N, size), _cosine_coefficients(f.oversampled, 2 * size), 1)
+    waves = _cosine_coefficients(f.oversampled, 2 * size)
+    smoothed = (sines.cosines(xp, N, size) @ waves.reshape(len(waves), -1)).reshape(-1, *waves.shape[1:])
     state = sines.to_midpoints(xp, N, size) @ columns
     at_points = windows(N, np.arange(1, size)) @ symmetry.product(columns, acting(smoothed[1::2] - f.points, columns))
     at_middles = windows(N, np.arange(size) + 0.5) @ symmetry.product(state, acting(smoothed[::2] - f.middles, state))

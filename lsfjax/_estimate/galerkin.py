@@ -6,7 +6,7 @@ from lsfjax._assemble.columns import summed
 from lsfjax._assemble.galerkin import Galerkin
 from lsfjax._assemble.sampling import sampler
 from lsfjax._axes import Elements
-from lsfjax._base.arrays import Array, eps, namespace, running_max, squared
+from lsfjax._base.arrays import Array, eps, may_hold, namespace, running_max, squared
 from lsfjax._eigen import Eigenpairs
 from lsfjax._native import native_or
 from lsfjax._problem.coefficients import Coefficients
@@ -120,7 +120,9 @@ def _real_levels(
     energies, rounding = xp.where(pinning[0] > 1, np.nan, energies), rounding + xp.minimum(pinning, 1) ** 2 * magnitudes
     beside_walls, slopes = matrices.at_walls(vectors)
     flux = beside_walls.p[:, None] * squared(slopes).sum(axis=1) / norm
-    vectors = matrices.only_on(vectors / xp.sqrt(norm)[None, :], _alive(matrices, found))
+    vectors = vectors * (1 / xp.sqrt(norm))[None, :]
+    if may_hold(found.decay.sum(axis=0) > _DIED_OUT):
+        vectors = matrices.only_on(vectors, _alive(matrices, found))
     errors = xp.where(xp.isnan(errors), np.inf, errors)
     # Where bands touch or channels tie, the mesh's error alone would part them.
     blur = xp.nan_to_num(errors.sum(axis=0), posinf=0) if matrices.periodic or matrices.channels else 0.0

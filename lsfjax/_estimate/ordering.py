@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from lsfjax._base.arrays import Array, namespace, running_max
+from lsfjax._base.arrays import Array, if_any, namespace, running_max
 from lsfjax._programs import staged
 
 _NEIGHBORS = 4  # This many levels above a level may overtake it.
@@ -13,8 +13,13 @@ _LOST = 3e-3  # A complex level may not be one if its error passes this share of
 
 def passed_up(errors: Array, values: Array) -> Array:
     """A level that may be off by more than its distance to a higher one puts that one's index in doubt."""
-    reach = errors[None, :] - (values[:, None] - values[None, :])
-    return namespace(reach).where(np.tri(len(values), dtype=bool), reach, 0.0).max(axis=1)
+    xp = namespace(errors, values)
+
+    def with_reach() -> Array:
+        reach = errors[None, :] - (values[:, None] - values[None, :])
+        return xp.where(np.tri(len(values), dtype=bool), reach, 0.0).max(axis=1)
+
+    return if_any(~(errors[:-1] <= values[1:] - values[:-1]), with_reach, errors)
 
 
 @staged
@@ -25,13 +30,17 @@ def passed_down(parts: Array, errors: Array, energies: Array, probability: Array
     well. Levels of one well keep their order. `probability` has one row for each part of space.
     """
     xp, count = namespace(parts, errors, energies, probability, threshold), len(energies)
-    amplitude, found = xp.sqrt(abs(probability)), xp.zeros_like(parts)
-    for step in range(1, min(_NEIGHBORS + 1, count)):
-        apart = (amplitude[:, step:] * amplitude[:, :-step]).sum(axis=0) < _APART
-        share = 1 - (energies[step:] - energies[:-step]) / errors[step:]
-        added = xp.where(apart & (share > 0) & (energies[step:] < threshold), share * parts[..., step:], 0.0)
-        found = xp.maximum(found, xp.pad(added, [(0, 0)] * (parts.ndim - 1) + [(0, step)]))
-    return found
+
+    def from_other_wells() -> Array:
+        amplitude, found = xp.sqrt(abs(probability)), xp.zeros_like(parts)
+        for step in range(1, min(_NEIGHBORS + 1, count)):
+            apart = (amplitude[:, step:] * amplitude[:, :-step]).sum(axis=0) < _APART
+            share = 1 - (energies[step:] - energies[:-step]) / errors[step:]
+            added = xp.where(apart & (share > 0) & (energies[step:] < threshold), share * parts[..., step:], 0.0)
+            found = xp.maximum(found, xp.pad(added, [(0, 0)] * (parts.ndim - 1) + [(0, step)]))
+        return found
+
+    return if_any(errors[1:] > energies[1:] - energies[:-1], from_other_wells, xp.zeros_like(parts))
 
 
 def in_order(values: Array, errors: Array, in_continuum: Array, span: Array) -> Array:

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lsfjax._assemble import LinePencil
-from lsfjax._base.arrays import Array, freeze, namespace, single_precision
+from lsfjax._base.arrays import Array, freeze, namespace, single_precision, traced
 from lsfjax._native import Kernel, call, native_or
 from lsfjax._problem.coefficients import Coefficients, liouville_barrier, underflowing, with_some_weight
 from lsfjax._problem.continuation import uncertainty
@@ -36,7 +36,9 @@ def beyond_walls(
     Unless the caller has `surveyed` the problem, the likeliest sign of a narrow well on each side gets a closer look.
     """
     geometry = freeze(operator.geometry)
-    x, gaps = _places_outside(_after(flux, edges), geometry, _REACH[single_precision()][None, :])
+    x, gaps = _places_outside(
+        _after(flux, edges) if traced(flux) else edges, geometry, _REACH[single_precision()][None, :]
+    )
     samples = operator.frozen(x)
     potential = _potential(x, samples, varying=operator.varying)
     seen = _looked_outside(potential, energies)
@@ -68,10 +70,11 @@ def _missed_deltas(deltas: Deltas, samples: Coefficients, edges: Array, energies
 @staged
 def _places_outside(edges: Array, geometry: Geometry, reach: Array) -> tuple[Array, Array]:
     xp = namespace(edges)
-    walls = xp.stack([edges[0], edges[-1]])[:, None]
-    gaps = xp.stack([edges[0] - geometry.low, geometry.high - edges[-1]])
-    distance = xp.minimum((edges[-1] - edges[0]) / 2 * reach, 0.999 * gaps[:, None])
-    return xp.where(gaps[:, None] > 0, walls + np.array([[-1], [1]]) * distance, walls.mean()), gaps
+    walls, gaps = xp.stack([edges[0], edges[-1]]), xp.stack([edges[0] - geometry.low, geometry.high - edges[-1]])
+    start, units = xp.where(gaps > 0, walls, walls.mean()), (gaps > 0) * np.array([-1, 1]) * (edges[-1] - edges[0]) / 2
+    if any(geometry.finite):
+        reach = xp.minimum(reach, 0.999 * 2 * gaps[:, None] / (edges[-1] - edges[0]))
+    return start[:, None] + units[:, None] * reach, gaps
 
 
 @staged
@@ -135,14 +138,18 @@ def _errors_and_threshold(
     varying: bool,
 ) -> tuple[Array, Array]:
     xp = namespace(potential)
-    weightless = (samples.w < underflowing()) & (samples.p > underflowing())  # no continuum starts where w is zero
+    nearest_and_farthest = xp.stack([0 * seen.farthest, seen.farthest], axis=1)
+    limits = xp.take_along_axis(potential, seen.farthest[:, None], axis=1)[:, 0]
+    p, w = (
+        xp.take_along_axis(f, nearest_and_farthest, axis=1) if varying else f[:, :2] for f in (samples.p, samples.w)
+    )
+    weightless = (w < underflowing()) & (p > underflowing())  # no continuum starts where w is zero
     samples = with_some_weight(samples) if varying else samples
-    limits, no_weight = (xp.take_along_axis(f, seen.farthest[:, None], axis=1)[:, 0] for f in (potential, weightless))
-    threshold = xp.where(xp.isinf(gaps) & ~xp.isnan(limits) & ~no_weight, limits, np.inf).min()
+    threshold = xp.where(xp.isinf(gaps) & ~xp.isnan(limits) & ~weightless[:, 1], limits, np.inf).min()
 
     # Moving a wall out by d lowers a level by p y'^2 d, and a decaying state reaches 1 / (2 kappa) further.
     height, gap = seen.lowest[:, None] - energies[None, :], gaps[:, None]
-    kappa = xp.sqrt(xp.abs(height) * (samples.w / samples.p)[:, :1])
+    kappa = xp.sqrt(xp.abs(height) * samples.w[:, :1] / samples.p[:, :1])
     reach = xp.minimum(xp.minimum(gap, edges[-1] - edges[0]), xp.where(height > 0, 0.5 / kappa, np.inf))
     # Where there is room outside for a state below a level, the level may not even have the right index.
     missed = xp.where((height < 0) & (kappa * gap > 1) & ~weightless[:, :1], -height, 0.0)

@@ -1,5 +1,6 @@
 """The residuals of a fit as a function of one vector, on meshes that follow the parameters."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -75,15 +76,15 @@ class Model:
         self.observations = Observations(structure, **observations, is_complex=self._is_complex)
         self.meshes: list[Any] = [None] * len(problems)
         self.effective = np.zeros(len(start), bool)  # the parameters that are known to move a level
-        self._operators = [
-            Operators(lambda vector, index=index: self._problems(vector)[0][index], start)
-            for index in range(len(problems))
-        ]
+        self._operators = [Operators(functools.partial(self._problem, index), start) for index in range(len(problems))]
 
     def _problems(self, vector: Array) -> tuple[list[Problem], Any]:
         return jax.tree.flatten(
             self.family(self.parameters.tree(vector)), is_leaf=lambda node: isinstance(node, Problem)
         )
+
+    def _problem(self, index: int, vector: Array) -> Problem:
+        return self._problems(vector)[0][index]
 
     def _solve(self, index: int, vector: np.ndarray, mesh: Mesh) -> tuple[np.ndarray, _Levels]:
         operators, count = self._operators[index], self.observations.levels[index]
@@ -94,8 +95,9 @@ class Model:
         """If the mesh for the levels does not resolve the Jacobian, the search runs again under differentiation."""
 
         def search(vector: Array) -> None:
-            problem = self._problems(vector)[0][index]
-            self.meshes[index] = mesh_for_levels(problem, self.observations.levels[index], self.tolerance)
+            self.meshes[index] = mesh_for_levels(
+                self._problem(index, vector), self.observations.levels[index], self.tolerance
+            )
 
         search(vector)
         slopes, levels = self._solve(index, vector, self.meshes[index])

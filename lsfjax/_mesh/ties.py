@@ -51,7 +51,9 @@ def warning(what: str, levels: range, split: Array) -> str:
     )
 
 
-def splitting(problem: Problem, operator: Operator, solution: Solution, wanted: range, of_states: bool) -> Splitting:
+def splitting(
+    problem: Problem | Operator, operator: Operator, solution: Solution, wanted: range, of_states: bool
+) -> Splitting:
     """`operator` is that of `problem`. `of_states` is as in `Differentiated`."""
     nothing = Splitting(*np.zeros((2, len(solution.energies)), bool))
     if not (wanted and traced(operator)):

@@ -14,6 +14,7 @@ from jax import lax
 
 from lsfjax._base.arrays import Array, per_device, real_dtype, traced
 from lsfjax._base.members import PerMember, has_members, with_member_axis
+from lsfjax._base.turns import long_work, shares_the_cores
 
 from . import library
 
@@ -22,10 +23,6 @@ Shapes = Sequence[tuple[int, ...]]
 
 surely_on_cpu = jax.make_user_context(False)
 """Inside `with surely_on_cpu(True)`, the portable route is not traced, which saves its time."""
-
-
-one_core = jax.make_user_context(False)
-"""Inside `with one_core(True)`, a kernel on known arrays starts no threads, since its caller has done so."""
 
 
 class Kernel(enum.IntEnum):
@@ -103,6 +100,8 @@ def _on_host(kernel: Kernel, level: int, arrays: list[np.ndarray], shapes: Shape
         for a, shape in zip((*arrays, *results), lengths, strict=True)
     ]
     arguments = (_Array * len(described))(*described), len(arrays), len(results), ctypes.c_void_p(settings.ctypes.data)
-    if loaded.lsfjax_run(int(kernel), level, *arguments, 1 if one_core.value else cores()):
+    with long_work(sum(array.size for array in (*arrays, *results))):
+        failed = loaded.lsfjax_run(int(kernel), level, *arguments, 1 if shares_the_cores() else cores())
+    if failed:
         raise MemoryError("A kernel of lsfjax ran out of memory.")
     return results

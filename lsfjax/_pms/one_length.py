@@ -61,6 +61,7 @@ def first_minimum(s: Array, values: Array, limit: Array) -> tuple[Array, Array, 
     found = xp.any(rises) & (index > 0)
     status = flag(found, Status.NO_PMS_MINIMUM, flag(found | xp.all(defined[:count]), Status.NOT_FINITE))
     index = xp.where(found, index, count // 2)
+    s = xp.asarray(s)
     return s[index - 1], xp.minimum(s[index + 1], limit), status
 
 
@@ -68,7 +69,7 @@ def first_minimum(s: Array, values: Array, limit: Array) -> tuple[Array, Array, 
 def _around_least(s: Array, values: Array) -> tuple[Array, Array]:
     xp = namespace(values)
     index = xp.clip(xp.argmin(xp.where(xp.isnan(values), np.inf, values)), 1, len(s) - 2)
-    return s[index - 1], s[index + 1]
+    return xp.asarray(s)[index - 1], xp.asarray(s)[index + 1]
 
 
 class _Newton(NamedTuple):

@@ -40,20 +40,21 @@ class Operators:
         self, function: Callable[[Any], Problem], example: Any, if_real: Symmetry = Symmetry.HERMITIAN
     ) -> None:
         given, layout = jax.tree.flatten(example)
+        formulas: list[Traced] = []
 
         def leaves_of(_: Array, *parameters: Array) -> list[Array]:
             operator = Operator.of(function(jax.tree.unflatten(layout, parameters)), if_real)
             shared = {name: dataclasses.replace(f, program=f.program.shared()) for name, f in operator.formulas.items()}
             leaves, self._structure = jax.tree.flatten(dataclasses.replace(operator, functions=dict(shared)))
-            self.outline, self.programs = Outline.of(operator), [f.program for f in shared.values()]
-            self.reverse_only = operator.reverse_only
+            self.outline = Outline.of(operator)
+            formulas.extend(shared.values())
             return leaves
 
         with explained("family"):
             program = trace(leaves_of, *map(type_of, given))[0].shared()
         self._leaves = Traced(given, program, False)
-        self.programs.append(program)
-        self.reverse_only |= self._leaves.reverse_only
+        self.reverse_only = any(f.reverse_only for f in (*formulas, self._leaves))
+        self.has_callbacks = any(f.program.has_callbacks for f in (*formulas, self._leaves))
 
     def __call__(self, parameters: Any) -> Operator:
         leaves = self._leaves.with_arguments(jax.tree.leaves(parameters))(np.zeros(()))

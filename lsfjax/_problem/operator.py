@@ -42,7 +42,7 @@ from .continuation import Continuation, continued
 from .detection import symmetry_of
 from .functions import Kinds, Opaque, Pointwise, Traced, directional, pointwise, rewrite_error
 from .geometry import Geometry, as_row, geometry_of
-from .problems import LineProblem, Problem, Schrodinger, coefficients_of
+from .problems import LineProblem, Schrodinger, coefficients_of
 from .several_axes import SchrodingerND, axes_of
 
 _POTENTIALS = ("potential", "q")

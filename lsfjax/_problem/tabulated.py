@@ -158,7 +158,7 @@ def _solve_collocation(rows: Array, first_column: np.ndarray, y: Array) -> Array
 
     def eliminate(above: Array, band: Array) -> tuple[Array, Array]:
         for j in range(reach):
-            band = band.at[np.r_[j : j + reach + 1, -1]].add(-band[j] * above[j])
+            band = band - band[j] * jnp.concatenate([np.zeros(j), above[j, :-1], np.zeros(reach - j), above[j, -1:]])
         band = band[reach:] / band[reach]
         return jnp.concatenate([above[1:], band[None]]), band
 

@@ -2,6 +2,7 @@
 
 import copy
 import functools
+import itertools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeVar
 
@@ -19,6 +20,7 @@ T = TypeVar("T")
 _CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr", "checkpoint": "jaxpr", "remat2": "jaxpr"}
 _CALLS_WITH_RULES = {"custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr", "custom_vmap_call": "call"}
 _SWITCHING = {"lt", "le", "gt", "ge", "max", "min", "abs", "sign", "clamp", "floor", "ceil", "round", "rem"}
+_FEW_ENTRIES = 64
 _KEPT_WHOLE = {"searchsorted"}  # JAX implements it by a loop, which would hide what it compares
 
 
@@ -165,16 +167,18 @@ def _kept_under(key: Key) -> dict[str, Any]:
 
 
 class Program:
-    """What a function computes from x and its parameters. Those are the traced values that it closes over."""
+    """What a function computes from x and its parameters. Those begin with the `lifted` values that it closes over."""
 
-    def __init__(self, closed: Any, structure: Any) -> None:
+    def __init__(self, closed: Any, structure: Any, lifted: Sequence[bool]) -> None:
         self.structure = structure  # of the pytree that it returns
         self.compiling = inside_jit()
         jaxpr = getattr(closed, "jaxpr", closed)
         self._jaxpr = _Body(jaxpr.constvars, jaxpr.invars, jaxpr.outvars, jaxpr.eqns)
         self.point: tuple[int, ...] = jaxpr.invars[0].aval.shape
         self.results = [variable.aval for variable in jaxpr.outvars]  # their shapes and types, at one point
-        self._constants = [None if traced(constant) else constant for constant in closed.consts]
+        self._constants = [None if is_lifted else one for one, is_lifted in zip(closed.consts, lifted, strict=True)]
+        inputs = [*itertools.compress(jaxpr.constvars, lifted), *jaxpr.invars[1:]]
+        self.parameter_types = [variable.aval.dtype for variable in inputs]
         self.store = Store()
         self.is_shared = False  # whether it outlives its call
 
@@ -182,10 +186,11 @@ class Program:
     def has_callbacks(self) -> bool:
         return any("callback" in name for name in self.operations)
 
-    def shared(self) -> "Program":
+    def shared(self, *, with_arrays: bool = True) -> "Program":
         """The program for use outside `jit`: an earlier one that computes the same, with all that is stored for it.
 
-        One with a derivative rule or a callback is never shared, since nothing shows what those will do.
+        One with a derivative rule or a callback is never shared, since nothing shows what those will do. Nor is
+        one that holds arrays of the user's, unless it may be kept `with_arrays`.
         """
         own = copy.copy(self)
         own.compiling, own.store = False, Store()
@@ -194,6 +199,8 @@ class Program:
         key = Key()
         key.add([self.structure, self._constants])
         key.add_program(self._jaxpr)
+        if not with_arrays and any(array.size > _FEW_ENTRIES for array, _ in key.arrays):
+            return own
         kept = _kept_under(key)
         if not kept or any_changed(kept["arrays"]):
             own.is_shared = True
@@ -226,12 +233,18 @@ def operations_inside(step: Any) -> set[str]:
 
 
 def trace(function: Callable[..., Any], *arguments: Array, point: tuple[int, ...] = ()) -> tuple[Program, list[Array]]:
-    """The program of `function(x, *arguments)`, and its parameters, which end with the `arguments`."""
+    """The program of `function(x, *arguments)`, and its parameters, which end with the `arguments`.
+
+    A function that is being differentiated is as a rule called again, in a loop. So all arrays that it closes over
+    become parameters, and its program is shared with those later calls.
+    """
     x = per_device(np.zeros(point, real_dtype()))
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(x, *arguments)
-    closed_over = [constant for constant in closed.consts if traced(constant)]
-    program = Program(closed, jax.tree.structure(shapes))
-    return program.shared() if closed_over and not program.compiling else program, [*closed_over, *arguments]
+    recurs = traced(closed.consts) and not inside_jit()
+    lifted = [traced(one) or (recurs and isinstance(getattr(one, "dtype", None), np.dtype)) for one in closed.consts]
+    program = Program(closed, jax.tree.structure(shapes), lifted)
+    parameters = [*itertools.compress(closed.consts, lifted), *arguments]
+    return program.shared(with_arrays=False) if recurs else program, parameters
 
 
 def run(listing: Listing, x: Array, parameters: Sequence[Array]) -> list[Array]:

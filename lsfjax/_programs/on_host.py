@@ -11,7 +11,8 @@ import jax
 import numpy as np
 
 from lsfjax._base.arrays import Array, eps, real_dtype
-from lsfjax._base.members import each_member, has_members, known_array
+from lsfjax._base.members import PerMember, each_member, has_members, known_array, with_member_axis
+from lsfjax._base.turns import long_work
 
 from .arranging import ARRANGING
 from .elementwise import ELEMENTWISE, function_of
@@ -21,6 +22,7 @@ from .unrolled import all_turns
 # JAX compiles a step once for each shape. So points go in blocks of just two sizes: a small one for a mesh, and for a
 # survey one so large that dispatch does not dominate.
 _SMALL, _LARGE = 1024, 8192
+_MOST_REPEATED = 16
 _MOST_TURNS = 4096  # A longer loop is compiled sooner than NumPy runs it.
 _ANALYTIC = {"add", "sub", "mul", "div", "neg", "integer_pow", "square", "sqrt", "exp", "sin", "cos", "sinh", "cosh"}
 _EXACT = {"abs", "neg", "sign", "ceil", "floor", "rem", "max", "min", "clamp", "select_n", "convert_element_type"}
@@ -40,7 +42,8 @@ def run_on_host(
         outputs = zip(listing.outputs, _run(listing, points, parameters, dice), strict=True)
         return [a if index in listing.varying else np.broadcast_to(a, (len(points), *a.shape)) for index, a in outputs]
 
-    blocks = [at(flat[start : start + _LARGE]) for start in range(0, max(len(flat), 1), _LARGE)]
+    with long_work(len(flat) * max(len(a.values) if type(a) is PerMember else 1 for a in (flat, *parameters))):
+        blocks = [at(flat[start : start + _LARGE]) for start in range(0, max(len(flat), 1), _LARGE)]
     joined = blocks[0] if len(blocks) == 1 else map(np.concatenate, zip(*blocks, strict=True))
     return [values.reshape(shape + values.shape[1:]) for values in joined]
 
@@ -48,11 +51,6 @@ def run_on_host(
 def run_on_arrays(listing: Listing, *arguments: Array) -> list[np.ndarray]:
     """The outputs of a listing that has no x."""
     return _run(listing, None, list(map(_typed, arguments)), None)
-
-
-def needs_jax(listing: Listing) -> bool:
-    """Whether any of its steps has no rule here."""
-    return any(task.by_jax for task in _tasks(listing))
 
 
 def is_analytic(listing: Listing) -> bool:
@@ -90,12 +88,15 @@ def _is_key(value: Any) -> bool:
     return hasattr(value, "dtype") and not isinstance(value.dtype, np.dtype)
 
 
+def _has_keys(step: Step) -> bool:
+    return any(_is_key(variable.aval) for variable in (*step.equation.invars, *step.equation.outvars))
+
+
 class _Task(NamedTuple):
     """What running a step needs to know of it, worked out once."""
 
     step: Step
     rule: Rule
-    by_jax: bool
     rounds: bool
     last_used: list[int]  # the values that no later step needs. Freed at once, their memory stays in the cache
 
@@ -108,9 +109,7 @@ def _tasks(listing: Listing) -> list[_Task]:
                 continue
             rule, last_used = _rule_for(step), [index for index in step.inputs if index not in needed]
             rounds = step.name in ELEMENTWISE and step.name not in _EXACT and step.result.dtype == real_dtype()
-            tasks.append(
-                _Task(step, rule or functools.partial(_by_jax, step), not rule, rounds and any(step.varying), last_used)
-            )
+            tasks.append(_Task(step, rule or functools.partial(_by_jax, step), rounds and any(step.varying), last_used))
             needed.update(step.inputs)
         listing.notes[_tasks] = tasks[::-1]
     return listing.notes[_tasks]
@@ -118,7 +117,7 @@ def _tasks(listing: Listing) -> list[_Task]:
 
 def _run(listing: Listing, x: Array, parameters: Sequence[Array], dice: np.random.Generator | None) -> list[np.ndarray]:
     values = _start(listing, x, parameters)
-    for step, rule, _, rounds, last_used in _tasks(listing):
+    for step, rule, rounds, last_used in _tasks(listing):
         results = rule(*[values[index] for index in step.inputs])
         if dice is not None and rounds:
             results = [results[0] * (1 + _misroundings(dice, results[0]))]
@@ -136,7 +135,7 @@ def _misroundings(dice: np.random.Generator, like: np.ndarray) -> np.ndarray:
 
 
 def _rule_for(step: Step) -> Rule | None:
-    if not step.outputs or any(_is_key(variable.aval) for variable in (*step.equation.invars, *step.equation.outvars)):
+    if not step.outputs or _has_keys(step):
         return None
     if function := function_of(step):
         return _elementwise(step, function)
@@ -160,10 +159,17 @@ def _elementwise(step: Step, function: Callable[..., Array]) -> Rule:
 
 
 def _arranged(step: Step, *operands: Array) -> list[Array]:
-    operands = tuple(a if varies else known_array(a)[None] for a, varies in zip(operands, step.varying, strict=True))
-    results = ARRANGING[step.name](step.equation.params, *operands)
-    pairs = zip(results if step.equation.primitive.multiple_results else [results], step.equation.outvars, strict=True)
-    return [known_array(result if any(step.varying) else result[0], variable.aval.dtype) for result, variable in pairs]
+    """A step that does not depend on x has the rule's first axis free, and so takes any members along that."""
+    if at_points := any(step.varying):
+        given = [a if varies else known_array(a)[None] for a, varies in zip(operands, step.varying, strict=True)]
+    else:
+        given = list(map(with_member_axis, operands))
+    found = ARRANGING[step.name](step.equation.params, *given)
+    pairs = zip(found if step.equation.primitive.multiple_results else [found], step.equation.outvars, strict=True)
+    results = [known_array(result, variable.aval.dtype) for result, variable in pairs]
+    if at_points:
+        return results
+    return [PerMember(result) if PerMember in map(type, operands) else result[0, ...] for result in results]
 
 
 def _side_of(lookup: Step) -> Any:
@@ -207,13 +213,43 @@ def _while(settings: dict[str, Any], condition: Rule, body: Rule, *operands: Arr
 
 
 def _by_jax(step: Step, *operands: Array) -> list[Array]:
-    if has_members(operands):
-        return each_member(functools.partial(_by_jax, step), *operands)
     with jax.core.eval_context():  # the values are known, even if some caller is being traced
-        if not any(step.varying):
-            return list(map(_typed, step.bind(*operands)))
-        count = len(operands[step.varying.index(True)])
-        rows = np.arange(_SMALL if count <= _SMALL else _LARGE) % max(count, 1)
-        padded = [a[rows] if varies and count else a for a, varies in zip(operands, step.varying, strict=True)]
-        results = jax.vmap(step.bind, tuple(0 if varies else None for varies in step.varying))(*padded)
-        return [result[:count] if _is_key(result) else np.asarray(result)[:count] for result in results]
+        if has_members(operands):
+            return _by_jax_for_members(step, operands)
+        return _in_rows(step, operands, step.varying) if any(step.varying) else list(map(_typed, step.bind(*operands)))
+
+
+def _in_rows(step: Step, operands: Sequence[Array], by_row: Sequence[bool]) -> list[Array]:
+    """The step on each row of some of its operands."""
+    count, blocks = len(operands[by_row.index(True)]), []
+    size, mapped = (
+        _SMALL if count <= _SMALL else _LARGE,
+        jax.vmap(step.bind, tuple(0 if one else None for one in by_row)),
+    )
+    for start in range(0, max(count, 1), size):
+        rows = np.minimum(start + np.arange(size), count - 1)[: size if count else 0]
+        blocks.append(
+            list(map(_typed, mapped(*(a[rows] if one else a for a, one in zip(operands, by_row, strict=True)))))
+        )
+    return [(parts[0] if len(parts) == 1 else np.concatenate(parts))[:count] for parts in zip(*blocks, strict=True)]
+
+
+def _by_jax_for_members(step: Step, operands: Sequence[Array]) -> list[Array]:
+    """Each point of each member is a row, unless that would repeat a member's large array for every point."""
+    own = [type(operand) is PerMember for operand in operands]
+    kinds = list(zip(operands, own, step.varying, strict=True))
+    repeated = [a.size for a, is_own, varies in kinds if is_own and not varies and any(step.varying)]
+    if max(repeated, default=0) > _MOST_REPEATED or step.equation.effects or _has_keys(step):
+        return each_member(functools.partial(_by_jax, step), *operands)
+    members = max(len(a.values) for a, is_own, _ in kinds if is_own)
+    points = max((len(a) for a, _, varies in kinds if varies), default=1)
+
+    def as_rows(operand: Array, varies: bool) -> np.ndarray:
+        values = with_member_axis(operand if varies else operand[None])
+        return np.broadcast_to(values, (members, points, *values.shape[2:])).reshape(
+            members * points, *values.shape[2:]
+        )
+
+    by_row = [is_own or varies for _, is_own, varies in kinds]
+    results = _in_rows(step, [as_rows(a, varies) if is_own or varies else a for a, is_own, varies in kinds], by_row)
+    return [PerMember(a.reshape(members, *[points] * any(step.varying), *a.shape[1:])) for a in results]

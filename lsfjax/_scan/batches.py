@@ -1,138 +1,57 @@
-"""Solve batches of members in compiled code, on one device or many."""
+"""Cut members into batches, choose whether those are compiled, and share them among the cores."""
 
-import functools
-from collections.abc import Callable, Sequence
+import threading
+from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
-from jax.sharding import NamedSharding, PartitionSpec
 
-from lsfjax._base.arrays import Array, freeze, namespace, real_dtype
-from lsfjax._base.errors import SolveError, Status
-from lsfjax._base.members import over_members
+from lsfjax._base.arrays import Array, real_dtype, single_precision
+from lsfjax._base.modes import standard_modes
+from lsfjax._base.turns import taking_turns, without_threads_in_blas
 from lsfjax._mesh import costs
 from lsfjax._mesh.public import Mesh, grid_of
 from lsfjax._mesh.tolerance import Tolerance
-from lsfjax._native import cores, has_kernels, surely_on_cpu
-from lsfjax._problem.family import Outline
-from lsfjax._solve import Attempt, attempt
+from lsfjax._native import cores, has_kernels
 
+from . import compiled, on_host
 from .family import Family
+from .rows import Rows
 
+# On a CPU, compiling pays from this many solves. The first holds where NumPy takes a whole batch in each step, and the
+# second where it takes some steps member by member.
+WORTH_COMPILING = 80_000, 8_000
 _CPU_BYTES = 2**26  # for the work arrays of one batch; more only spills the cache
-_CACHE_BYTES = 2**23  # for those of the members that are solved side by side
+_HOST_BYTES = 2**27  # for those of a batch in NumPy, which must also outweigh the time that Python takes
+_CACHE_BYTES = 2**23  # for those of the members that compiled code solves side by side
 _MOST_THREADS = 32  # each may call OpenBLAS, which aborts the process if more than 64 do
+_MOST_TURNS = 8  # more threads than this only wait for their turn with Python
 _VECTOR_LANES = 8
 _BATCHES_A_CHUNK = 16  # at least, so that the work between batches is a small part of the time
 _UNTRACED_CHUNK = 32  # members that are solved one by one take about a second to fill it
-_SPLIT, _WHOLE = PartitionSpec("members"), PartitionSpec()
 
 Size = int | tuple[int, ...]
 """An N: one value, or one an axis."""
 
 
-class Rows(NamedTuple):
-    """Results, with one row a member."""
-
-    energies: Array
-    errors: Array
-    converged: Array
-    status: Array
-    L: Array
-    center: Array
-
-    @classmethod
-    def of(cls, result: Attempt | Status) -> "Rows":
-        if isinstance(result, Status):
-            return cls(np.nan, np.nan, False, int(result), np.nan, np.nan)
-        spectrum = result.spectrum
-        ok, mesh = namespace(spectrum).where(spectrum.status == 0, 1.0, np.nan), grid_of(spectrum.mesh)
-        return cls(
-            spectrum.energies, spectrum.errors, spectrum.converged, spectrum.status, ok * mesh.L, ok * mesh.center
-        )
-
-    @classmethod
-    def blank(cls, shape: tuple[int, ...], levels: int, outline: Outline) -> "Rows":
-        def nan(*extra: int) -> np.ndarray:
-            return np.full((*shape, *extra), np.nan, real_dtype())
-
-        return cls(
-            nan(levels) * np.complex64(1) if outline.is_complex else nan(levels),
-            nan(levels),
-            np.zeros((*shape, levels), bool),
-            np.zeros(shape, np.int32),
-            nan(*outline.axes),
-            nan(*outline.axes),
-        )
-
-    def take(self, index: Any) -> "Rows":
-        return Rows(*(field[index] for field in self))
-
-    def put(self, index: Any, rows: "Rows") -> None:
-        for field, new in zip(self, rows, strict=True):
-            field[index] = new
-
-
-def solve_batch(
-    family: Callable[[Any], Any],
-    levels: range,
-    fixed: dict[str, Any],
-    side_by_side: int,
-    params: Any,
-    shared: dict[str, Any],
-) -> tuple[Rows, Array]:
-    """The scan's kernel: pure, and free of host callbacks. `fixed` and `shared` are options of `attempt`."""
-
-    return _mapped(lambda one: _solved(family(one), levels, fixed | shared), params, side_by_side)
-
-
-def _solved(problem: Any, levels: range, options: dict[str, Any]) -> tuple[Rows, Array]:
-    """One member's row, and whether it is settled."""
-    result = attempt(problem, levels, **options)
-    result = result._replace(spectrum=freeze(result.spectrum))
-    return Rows.of(result), result.settled & (result.spectrum.status == 0)
-
-
-def _mapped(member: Callable[[Any], Any], params: Any, side_by_side: int) -> Any:
-    count = len(jax.tree.leaves(params)[0])
-    if side_by_side == 1:
-        return jax.lax.map(member, params)
-    if side_by_side >= count or count % side_by_side:  # a remainder would be compiled on its own
-        return jax.vmap(member)(params)
-    return jax.lax.map(member, params, batch_size=side_by_side)
-
-
-def _on_devices(
-    family: Callable[[Any], Any],
-    devices: jax.sharding.Mesh,
-    levels: range,
-    fixed: tuple,
-    side_by_side: int,
-    params: Any,
-    shared: dict[str, Any],
-) -> tuple[Rows, Array]:
-    kernel = functools.partial(solve_batch, family, levels, dict(fixed), side_by_side)
-    mapped = jax.shard_map(kernel, mesh=devices, in_specs=(_SPLIT, _WHOLE), out_specs=_SPLIT, check_vma=False)
-    with surely_on_cpu(devices.local_devices[0].platform == "cpu"):
-        return mapped(params, shared)
-
-
 class Batches:
-    """Runs `solve_batch` over any members, in batches of a fixed size so that it compiles once."""
+    """Call it to solve any members. The scan will make about `solves` solves in all."""
 
-    def __init__(self, family: Family, levels: range, tolerance: Tolerance, devices: Any) -> None:
+    def __init__(self, family: Family, levels: range, tolerance: Tolerance, devices: Any, solves: int) -> None:
         self.family, self.levels, self.tolerance = family, levels, tolerance
         self.devices = jax.sharding.Mesh(np.array(_device_list(devices)), ("members",))
-        self._first = self.devices.local_devices[0]
+        self._first, outline = self.devices.local_devices[0], family.outline
+        in_bulk = has_kernels() and not (outline.axes or outline.channels or outline.is_complex)
+        self.compiles = self._first.platform != "cpu" or self.devices.size > 1 or solves >= WORTH_COMPILING[not in_bulk]
 
     def capacity(self, mesh: Size | Mesh) -> int:
         """How many members of this mesh, or of a uniform one with this N, make a batch: a power of two a device."""
         if not self.family.traceable:
             return _UNTRACED_CHUNK
         if self._first.platform == "cpu":
-            return self.devices.size * self._fitting(_CPU_BYTES, mesh)
+            return self.devices.size * self._fitting(_CPU_BYTES if self.compiles else _HOST_BYTES, mesh)
         limit = (self._first.memory_stats() or {}).get("bytes_limit")
         return self.devices.size * self._fitting(limit // 4 if limit else _CPU_BYTES, mesh)
 
@@ -154,72 +73,55 @@ class Batches:
             )
         return 2 ** int(np.log2(max(room // (real_dtype().itemsize * numbers), 1)))
 
+    def _in_turn(self, mesh: Size | Mesh) -> bool:
+        """Whether a CPU gains nothing from solving members side by side."""
+        outline = self.family.outline
+        return bool(
+            outline.axes or outline.is_complex or (isinstance(mesh, Mesh) and not costs.batches_on_cpu(grid_of(mesh)))
+        )
+
     def _side_by_side(self, size: int, mesh: Size | Mesh) -> int:
         if self._first.platform != "cpu":
             return size
-        if (
-            self.family.outline.axes
-            or self.family.outline.is_complex
-            or (isinstance(mesh, Mesh) and not costs.batches_on_cpu(grid_of(mesh)))
-        ):
+        if self._in_turn(mesh):
             return 1
         return min(size, max(self._fitting(_CACHE_BYTES, mesh), _VECTOR_LANES)) if has_kernels() else size
 
     @property
     def threads(self) -> int:
-        """XLA spreads little of a batch over the cores, so several run at once. A callback may not bear that."""
+        """A batch keeps about one core busy, so several run at once. A callback may not bear that."""
         operators = self.family.operators
-        alone = (
-            operators is None or any(one.has_callbacks for one in operators.programs) or self.devices.is_multi_process
-        )
-        return 1 if alone or self._first.platform != "cpu" else max(min(cores(), _MOST_THREADS) // self.devices.size, 1)
+        most = _MOST_THREADS if self.compiles else _MOST_TURNS
+        alone = operators is None or operators.has_callbacks or self.devices.is_multi_process
+        return 1 if alone or self._first.platform != "cpu" else max(min(cores(), most) // self.devices.size, 1)
 
     def __call__(self, index: np.ndarray, size: int, *, fixed: dict[str, Any], **shared: Any) -> tuple[Rows, Array]:
-        """The rows of the members at `index`, and whether each is settled."""
-        if not self.compiles:
-            return self._on_host(index, size, fixed | shared)
-        size += -size % self.devices.size
+        """The rows of the members at `index`, and whether each is settled.
+
+        The rest are options of `attempt`. Code is compiled for those that are `fixed`, and for a batch of this `size`.
+        """
+        size, shared = size + -size % self.devices.size, shared | {"tolerance": self.tolerance}
         mesh = shared.get("mesh") or fixed.get("N") or fixed["max_N"]
-        settings = self.devices, self.levels, tuple(fixed.items()), self._side_by_side(size, mesh)
-        shared = self._place(freeze(shared | {"tolerance": self.tolerance}), _WHOLE)
-        starts = range(0, len(index), size)
-        batches = [self._place(self.family.members[np.resize(index[at : at + size], size)], _SPLIT) for at in starts]
-        # Every host gets every result, so that all take the same decisions.
-        gathered = NamedSharding(self.devices, _WHOLE if self.devices.is_multi_process else _SPLIT)
-        executable = self.family.keyed.executable(_on_devices, settings, batches[0], shared, out_shardings=gathered)
+        if self.compiles:
+            side_by_side = self._side_by_side(size, mesh)
+            solve = compiled.solver(self.family, self.levels, fixed, shared, self.devices, size, side_by_side)
+        else:
+            solve = on_host.solver(self.family, self.levels, fixed | shared)
+            size = 1 if self._in_turn(mesh) or not has_kernels() else size
+        batches, double = np.array_split(index, -(-len(index) // size)), not single_precision()
 
-        def run(params: Any) -> tuple[Rows, Array]:
-            return jax.tree.map(np.asarray, executable(params, shared))
+        turn = threading.Lock()
 
-        with ThreadPoolExecutor(self.threads) as pool:
-            parts = list(pool.map(run, batches) if self.threads > 1 and len(batches) > 1 else map(run, batches))
-        return jax.tree.map(lambda *fields: np.concatenate(fields)[: len(index)], *parts)
+        def in_a_thread(batch: np.ndarray) -> tuple[Rows, Array]:
+            with jax.enable_x64(double), standard_modes(), taking_turns(threading.Lock() if self.compiles else turn):
+                return solve(batch)
 
-    compiles = False
-
-    def _on_host(self, index: np.ndarray, size: int, options: dict[str, Any]) -> tuple[Rows, Array]:
-        import os
-
-        size = int(os.environ.get("SIZE", size))
-        operators, options = self.family.operators, options | {"tolerance": self.tolerance}
-        assert operators is not None
-        blank = Rows.blank((), len(self.levels), self.family.outline)
-
-        def member(one: Any) -> tuple[Rows, Array]:
-            try:
-                return _solved(operators(one), self.levels, options)
-            except SolveError as error:
-                return blank._replace(status=np.int32(error.status)), np.False_
-
-        parts = [over_members(member, self.family.members[index[at : at + size]]) for at in range(0, len(index), size)]
+        if self.threads > 1 and len(batches) > 1:
+            with without_threads_in_blas(), ThreadPoolExecutor(self.threads) as pool:
+                parts = list(pool.map(in_a_thread, batches))
+        else:
+            parts = list(map(solve, batches))
         return jax.tree.map(lambda *fields: np.concatenate(fields), *parts)
-
-    def _place(self, tree: Any, spec: PartitionSpec) -> Any:
-        def place(leaf: np.ndarray) -> jax.Array:
-            leaf = leaf.astype(jax.dtypes.canonicalize_dtype(leaf.dtype), copy=False)
-            return jax.make_array_from_callback(leaf.shape, NamedSharding(self.devices, spec), leaf.__getitem__)
-
-        return jax.tree.map(place, tree)
 
 
 def _device_list(devices: Any) -> list[Any]:

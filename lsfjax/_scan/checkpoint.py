@@ -13,9 +13,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from . import fingerprint, version1
-from .batches import Rows
 from .family import Family
 from .lock import LockedError, locked
+from .rows import Rows
 
 FORMAT_VERSION = 2
 _MANIFEST, _LOCK, _UNFINISHED = "scan.json", ".lock", ".unfinished"

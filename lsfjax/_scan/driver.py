@@ -22,11 +22,12 @@ from lsfjax._mesh.wanted import Window, wanted_levels, within
 from lsfjax._problem.problems import Problem
 
 from . import version1
-from .batches import Batches, Rows, Size
+from .batches import Batches, Size
 from .checkpoint import Checkpoint, another_potential
 from .family import Family, Members
 from .hosts import Hosts
 from .plans import GivenSizes, ToTolerance
+from .rows import Rows
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -89,7 +90,7 @@ def scan(
     levels = within(asked, min(unknowns, default=MOST_UNKNOWNS - 1), plain=not axes and channels == 1)
     if not sizes:
         refuse_too_high(levels)
-    batches, L = Batches(problems, levels, tolerance, devices), _lengths(L, axes)
+    batches, L = Batches(problems, levels, tolerance, devices, len(members) * max(len(sizes), 1)), _lengths(L, axes)
     plan = GivenSizes(batches, sizes, L) if sizes else ToTolerance(batches)
     wanted = plan.chunk if chunk is None else checks.integer("chunk", chunk, 1)
     chunk = size = min(wanted, 1 << (len(members) - 1).bit_length())

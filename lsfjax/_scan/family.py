@@ -118,10 +118,15 @@ class Family:
         member = self.members[index]
         return self.function(to_jax(member) if self.traceable else copy.deepcopy(member))
 
+    def operator(self, index: int) -> Operator:
+        """Where a traced one is invalid, the problem itself may know better, as when two of its deltas have met."""
+        traced_once = self.operators and self.operators(self.members[index])
+        return traced_once if traced_once and traced_once.status == 0 else Operator.of(self.problem(index))
+
     def attempt(self, index: int, levels: range, tolerance: Tolerance, **options: Any) -> Attempt | Status:
         """One member, solved alone, or why it failed."""
         try:
-            result = attempt(self.problem(index), levels, tolerance, **options)
+            result = attempt(self.operator(index), levels, tolerance, **options)
             if np.iscomplexobj(result.spectrum.energies) and not self.outline.is_complex:
                 return Status.INVALID_INPUT  # only this member's search has found a narrow absorber
             return result._replace(spectrum=freeze(result.spectrum))

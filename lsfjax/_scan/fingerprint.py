@@ -18,8 +18,8 @@ from lsfjax._problem.channels import entries
 from lsfjax._problem.geometry import Geometry
 from lsfjax._problem.operator import Operator
 
-from .batches import Rows
 from .family import BAD_NUMBERS, Family
+from .rows import Rows
 
 _SUMS = 3  # of the samples in the box. A change can cancel by chance in one, but not in all
 _SHELLS = 2  # sums of the samples outside it

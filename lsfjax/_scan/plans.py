@@ -15,15 +15,18 @@ from lsfjax._axes.even import SIZES
 from lsfjax._base.errors import Status
 from lsfjax._mesh.public import Mesh, grid_of
 from lsfjax._problem.family import Outline
-from lsfjax._problem.operator import Operator
 from lsfjax._solve import Attempt
 
-from .batches import Batches, Rows, Size
+from .batches import Batches, Size
 from .family import Family
+from .rows import Rows
 
-_WORTH_COMPILING = 64  # members; fewer are searched one by one sooner than a kernel compiles
+# So few members are searched one by one sooner than a batch is compiled. A whole scan of so few on one axis is
+# searched in any case, since that is soon done and looks more closely.
+_FEW = 64
+_FEW_FOR_NUMPY = 2
 _RUNGS = 3
-_STRAGGLERS = 64  # in a batch of a later rung
+_STRAGGLERS = 64  # in a compiled batch of a later rung
 _STILL_SERVING = 0.25  # of a batch: a mesh that settles fewer is not tried on members that are even less alike
 
 
@@ -47,7 +50,7 @@ class GivenSizes:
         fixed, shared = ({"L": self.L}, {}) if self.L is None or isinstance(self.L, str) else ({}, {"L": self.L})
         for column, N in enumerate(self.sizes):
             alike = [N] if self.family.outline.axes else [size for size in self.sizes if _octave(size) == _octave(N)]
-            if len(set(alike)) == 1:
+            if len(set(alike)) == 1 or not self.batches.compiles:
                 result = self.batches(index, size, fixed=fixed | {"N": N}, **shared)
             else:
                 result = self.batches(index, size, fixed=fixed | {"max_N": max(alike)}, N=N, **shared)
@@ -79,10 +82,10 @@ class ToTolerance:
 
     @functools.cached_property
     def chunk(self) -> int:
-        compiled = self._worthwhile(len(self.members), len(self.members))
-        if compiled and not self.ladder and self.central.mesh:
+        batched = self._worthwhile(len(self.members), len(self.members))
+        if batched and not self.ladder and self.central.mesh:
             return self.batches.chunk(self.central.mesh)
-        return self.batches.chunk(self.typical_N) if compiled and self.ladder else self.batches.capacity(self.typical_N)
+        return self.batches.chunk(self.typical_N) if batched and self.ladder else self.batches.capacity(self.typical_N)
 
     @functools.cached_property
     def ladder(self) -> list[int]:
@@ -117,15 +120,15 @@ class ToTolerance:
         return fitted if isinstance(fitted, Attempt) and fitted.settled else None
 
     def _worthwhile(self, pending: int, chunk: int) -> bool:
-        """Judged as if every chunk were like this one, but a lone straggler says little about the others.
+        """Whether a batch is quicker than the search. Compiled code serves all chunks, taken to be like this one.
 
         Only the search can tell that no complex level has come out of the continuum.
         """
-        return (
-            self.family.traceable
-            and not self.family.outline.is_complex
-            and (pending - 1) * len(self.members) / chunk > _WORTH_COMPILING
-        )
+        outline = self.family.outline
+        is_small = len(self.members) <= _FEW and not (outline.axes or outline.channels)
+        few = _FEW if self.batches.compiles or is_small else _FEW_FOR_NUMPY
+        share = len(self.members) / chunk if self.batches.compiles else 1
+        return self.family.traceable and not outline.is_complex and (pending - 1) * share > few
 
     def __call__(self, index: np.ndarray, chunk: int) -> Rows:
         rows, pending = Rows.blank((len(index), 1), len(self.levels), self.family.outline), np.arange(len(index))
@@ -136,9 +139,8 @@ class ToTolerance:
         for rung, N in enumerate(self.ladder if worthwhile() else []):
             if not worthwhile():
                 break
-            size = min(
-                self.batches.capacity(N), chunk if rung == 0 else max(min(chunk, 8), min(chunk // 16, _STRAGGLERS))
-            )
+            padded = rung > 0 and self.batches.compiles
+            size = min(self.batches.capacity(N), max(min(chunk, 8), min(chunk // 16, _STRAGGLERS)) if padded else chunk)
             result, settled = self.batches(index[pending], size, fixed={"N": N, "L": "auto"})
             rows.put((pending, 0), result)
             pending = pending[~settled & (result.status != Status.INVALID_INPUT)]
@@ -183,7 +185,7 @@ class _Pilot:
 
     @functools.cached_property
     def operator(self) -> Any:
-        return Operator.of(self.family.problem(self.member))
+        return self.family.operator(self.member)
 
     @property
     def reaches_an_end(self) -> bool:

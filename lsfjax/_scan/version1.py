@@ -9,9 +9,9 @@ from lsfjax._base.arrays import eps, freeze
 from lsfjax._base.errors import Status
 from lsfjax._problem.operator import Operator
 
-from .batches import Rows
 from .family import BAD_NUMBERS, Family
 from .plans import GivenSizes, ToTolerance
+from .rows import Rows
 
 _ROUNDINGS = 1000  # by which two machines may differ
 _ESTIMATES = 10  # by which two meshes may differ, in units of their estimated errors

@@ -12,10 +12,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.custom_batching import custom_vmap
 
 from lsfjax._assemble.interface import LinePencil, Rule
-from lsfjax._base.arrays import Array, adjoint, eps, freeze, namespace, over_rows, real_dtype, traced
+from lsfjax._base.arrays import Array, adjoint, eps, freeze, in_any_member, namespace, over_rows, real_dtype, traced
 from lsfjax._base.errors import failing_with, warn
 from lsfjax._estimate.derivatives import OUT_OF_REACH, cut_off
 from lsfjax._problem.functions import Kinds, Pointwise, Traced, pointwise, switches
@@ -70,7 +69,7 @@ def matrix_of(f: Pointwise, matrices: LinePencil, vectors: Array) -> Array:
         return by_own_rule()[0] + _sandwich(rule, f(rule.x)), found.errors.astype(real_dtype()), hidden
 
     if compiled and not switches_may_move:
-        matrix, errors, hides_a_step = lax.cond(_in_any_member(~resolved.all()), with_panels, by_own_rule)
+        matrix, errors, hides_a_step = lax.cond(in_any_member(~resolved.all()), with_panels, by_own_rule)
     else:
         matrix, errors, hides_a_step = with_panels() if switches_may_move or not resolved.all() else by_own_rule()
     lost = _cut_off(fixed, fixed_vectors, own, at_own, sizes)
@@ -170,15 +169,6 @@ def _resolved(own: Rule, oversampled: Array, sizes: Array, *, degree: int) -> Ar
     harmless = tail[:, :, None] * probability[None] <= panels.aim() / 100 * sizes[:, None, :]
     rounding = tail <= eps() * xp.abs(oversampled).max(axis=-1)
     return xp.all(xp.all(harmless, axis=2) | (rounding & xp.isfinite(tail)), axis=0) | xp.all(probability == 0, axis=1)
-
-
-@custom_vmap
-def _in_any_member(wanted: Array) -> Array:
-    """One answer for a whole batch. With one a member, `vmap` would compute both branches of a `cond`."""
-    return wanted
-
-
-_in_any_member.def_vmap(lambda _, batched, wanted: (_in_any_member(wanted.any()), False))
 
 
 def _following(f: Pointwise, edges: Array, ends: Array, switches_may_move: bool) -> Array:

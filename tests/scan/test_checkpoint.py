@@ -12,12 +12,12 @@ from numpy.testing import assert_allclose
 from reference import DATA
 
 import lsfjax as lsf
-from lsfjax._problem.keyed import Outline
+from lsfjax._problem.family import Outline
 from lsfjax._scan import lock
-from lsfjax._scan.batches import Rows
 from lsfjax._scan.checkpoint import Checkpoint
 from lsfjax._scan.family import Family, Members
 from lsfjax._scan.fingerprint import differing, fingerprints
+from lsfjax._scan.rows import Rows
 
 T = np.linspace(0, 1, 5)
 
@@ -43,7 +43,7 @@ def changed(first, second, failed=False):
     rows = Rows.blank((len(T), 1), 1, Outline())
     if not failed:
         rows.L[:], rows.center[:], rows.energies[:] = 5.0, 0.0, 3.0
-    prints = [fingerprints(Family(family, Members(T)), 0, rows, 8) for family in (first, second)]
+    prints = [fingerprints(Family(family, Members(T)), 0, rows) for family in (first, second)]
     return np.flatnonzero(differing(*prints)).tolist()
 
 

@@ -42,11 +42,15 @@ def reverse_rule(slope):
 
 def compiled_slope(function):
     """dV/dx at 1, from whatever code the cache has for this potential."""
-    return Keyed(lambda: lsf.Schrodinger(function)).compiled(slope_kernel, (), 1.0)
+    return compiled(slope_kernel, lsf.Schrodinger(function), 1.0)
+
+
+def compiled(kernel, problem, x):
+    return Keyed(lambda _: problem, None).executable(kernel, (), x)(x)
 
 
 def slope_kernel(make, x):
-    return jax.grad(lambda x: Operator.of(make()).curve(x[None]).q[0])(x)
+    return jax.grad(lambda x: Operator.of(make(None)).curve(x[None]).q[0])(x)
 
 
 @pytest.mark.quick
@@ -69,14 +73,14 @@ def test_a_rule_that_reads_a_changed_global(rule):
 
 
 def value_kernel(make, x):
-    return Operator.of(make()).curve(x).q
+    return Operator.of(make(None)).curve(x).q
 
 
 @pytest.mark.parametrize("callback", [lambda *a: jax.pure_callback(*a, vmap_method="expand_dims"), io_callback])
 def test_callbacks_with_other_bodies_or_other_state(callback):
     def value(body):
         problem = lsf.Schrodinger(lambda x: callback(body, jax.ShapeDtypeStruct((), x.dtype), x))
-        return Keyed(lambda: problem).compiled(value_kernel, (), np.array([3.0]))[0]
+        return compiled(value_kernel, problem, np.array([3.0]))[0]
 
     def scaled(x):
         return state["k"] * np.asarray(x)
@@ -91,7 +95,7 @@ def test_callbacks_with_other_bodies_or_other_state(callback):
 def test_the_cache_lets_go_of_closures_and_parameters():
     def use(value):
         table = np.full(100, value)
-        Keyed(lambda: lsf.Schrodinger(lambda x: jnp.sum(table * x))).compiled(value_kernel, (), np.ones(1))
+        compiled(value_kernel, lsf.Schrodinger(lambda x: jnp.sum(table * x)), np.ones(1))
         return weakref.ref(table)
 
     tables, params = [use(float(i)) for i in range(24)], np.arange(1.0, 5.0)

@@ -91,7 +91,11 @@ class Traced:
         return outputs
 
     def _typed_parameters(self) -> list[Array]:
-        return [value if traced(value) else jnp.asarray(value) for value in self.parameters]
+        """Known values may have been widened."""
+        pairs = zip(self.parameters, self.program.parameter_types, strict=True)
+        return [
+            value if traced(value) and value.dtype == dtype else jnp.asarray(value, dtype) for value, dtype in pairs
+        ]
 
     @property
     def is_analytic(self) -> bool:
