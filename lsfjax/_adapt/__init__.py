@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from lsfjax._base.arrays import freeze
+from lsfjax._base.arrays import freeze, reuse_freed_memory
 from lsfjax._mesh.tolerance import Tolerance
 from lsfjax._mesh.wanted import Window
 from lsfjax._pms import Placement
@@ -38,6 +38,8 @@ def search(
     """The levels on the mesh that it finds, with derivatives if the operator has any. See `Request` for the options."""
     criterion = Criterion.of(operator, tolerance, of_states=not mesh_only)
     request = Request(operator, criterion, levels, _hint(criterion.operator, freeze(center)), max_N, thrifty, mesh_only)
+    if operator.channels or operator.point:
+        reuse_freed_memory()
     route = several_axes if operator.point else complex_levels if operator.has_complex_levels else real_levels
     return route.find(request)
 

@@ -6,6 +6,7 @@ array module from `namespace`: an ordinary call compiles nothing of ours, whatev
 """
 
 import dataclasses
+import functools
 import math
 import os
 from collections.abc import Callable
@@ -243,6 +244,12 @@ def over_rows(function: Callable[[Any], Any], rows: Any, *, in_turn: bool = Fals
     count = len(jax.tree.leaves(rows)[0])
     results = [function(jax.tree.map(lambda leaf, row=row: leaf[row], rows)) for row in range(count)]
     return jax.tree.map(lambda *leaves: namespace(leaves).stack(leaves), *results)
+
+
+@functools.cache
+def reuse_freed_memory() -> None:
+    """Once glibc has freed an array this large, it keeps smaller ones for reuse, and so needs no fresh pages."""
+    np.empty(2**25 - 2**16, np.uint8)
 
 
 def static() -> Any:

@@ -9,6 +9,7 @@ import contextvars
 import functools
 import threading
 from collections.abc import Iterator
+from typing import Any
 
 import threadpoolctl
 
@@ -16,6 +17,10 @@ from .modes import setting
 
 _TURN: contextvars.ContextVar["threading.Lock | None"] = contextvars.ContextVar("turn", default=None)
 _AWAY = contextvars.ContextVar("away", default=False)
+_COUNTING = threading.Lock()
+_LIMITS: list[
+    Any
+] = []  # The same limit stands here once for each caller that needs it. The last one to leave lifts it.
 _LONG = 2**16  # Work on this many numbers takes longer than it does to wake another thread.
 
 
@@ -26,9 +31,18 @@ def taking_turns(turn: threading.Lock) -> Iterator[None]:
         yield
 
 
-def without_threads_in_blas() -> contextlib.AbstractContextManager:
-    """BLAS keeps its own threads spinning between calls, on cores that ours need."""
-    return _thread_pools().limit(limits=1, user_api="blas")
+@contextlib.contextmanager
+def without_threads_in_blas() -> Iterator[None]:
+    """The threads of NumPy's BLAS and of SciPy's keep spinning between calls, on cores that the other or ours need."""
+    with _COUNTING:
+        _LIMITS.append(_LIMITS[0] if _LIMITS else _thread_pools().limit(limits=1, user_api="blas"))
+    try:
+        yield
+    finally:
+        with _COUNTING:
+            limit = _LIMITS.pop()
+            if not _LIMITS:
+                limit.restore_original_limits()
 
 
 @functools.cache

@@ -1,7 +1,7 @@
 """A v = E M v for a chain of elements, each of which meets its neighbors in one unknown a channel.
 
 Time and memory grow in proportion to the length of the chain. The native kernels take one channel on a CPU, and
-`condensation.py` takes any number on any platform.
+`condensation.py` takes any number on any platform. `many_channels.py` is a quicker way to the lowest levels of many.
 """
 
 import functools
@@ -16,11 +16,13 @@ from lsfjax._native import Kernel, call, native_or
 from .blocks import Blocks
 from .condensation import counted_portably, eigenpairs_portably, solved_portably
 from .generalized import Shift
+from .many_channels import lowest_pairs
 
 INNER = 15
 """The functions of an element that vanish at both its ends. The same number is in condensation.h."""
 
 MOST_UNKNOWNS = 2**20
+_ITERATION_COST = 4  # Iteration is quicker than normal modes up to channels^2 levels over this.
 _MOST_ENTRIES = 2**28  # The vectors may have this many entries, which take two gigabytes.
 _MOST_IN_BLOCKS = 2**26  # The elements' blocks may have this many entries. A solve holds several copies.
 
@@ -68,6 +70,13 @@ class Chain:
     def is_complex(self) -> bool:
         return self.phase is not None and np.iscomplexobj(self.phase)
 
+    @property
+    def closure(self) -> Array:
+        """The matrix from the unknowns at the chain's two ends to the values there."""
+        xp, (start, end) = namespace(self), self.free
+        rows = [[start, 0.0], [0.0, end] if self.phase is None else [self.phase * start, 0.0]]
+        return xp.kron(xp.asarray(rows), np.eye(self.channels))
+
     def local(self, vectors: Array, elements: Any = slice(None)) -> Array:
         """Coefficients with the axes (element, function, column). Each channel has columns of its own."""
         xp, last, vectors = namespace(self, vectors), self.joints - 1, vectors.reshape(self.rows, -1)
@@ -95,6 +104,10 @@ class Chain:
         A = self.gather(force) + unused[:, None] * vectors.reshape(self.rows, -1)
         return A.reshape(vectors.shape), self.gather(self.mass @ local).reshape(vectors.shape)
 
+    def weighted(self, vectors: Array) -> Array:
+        """M V."""
+        return self.gather(self.mass @ self.local(vectors)).reshape(vectors.shape)
+
     def dense(self) -> tuple[Array, Array]:
         return self.apply(namespace(self).eye(self.rows * self.channels))
 
@@ -115,6 +128,9 @@ class Chain:
     def eigenpairs(self, first: int, count: int) -> tuple[Array, Array]:
         """The levels from index `first` on, and their M-orthonormal vectors. NaN if there is no lowest level."""
         refuse_too_many(self.rows * self.channels**2, count)
+        are_few = _ITERATION_COST * (first + count) <= self.channels**2
+        if are_few and namespace(self) is np and (found := lowest_pairs(self, first + count)):
+            return found[0][first:], found[1][:, first:]
         return self._by_either_route(eigenpairs_natively, eigenpairs_portably, first=first, count=count)
 
     def count_below(self, energies: Array) -> Array:

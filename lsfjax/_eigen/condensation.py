@@ -52,15 +52,15 @@ _BESIDE = 64  # A shift keeps this many roundings away from its level.
 
 @staged
 def counted_portably(chain: "Chain", energies: Array) -> Array:
-    return _Modes.of(chain).count_below(energies)
+    return Modes.of(chain).count_below(energies)
 
 
 @staged
 def solved_portably(chain: "Chain", values: Array, resolution: Array, right: Array) -> Array:
     xp, energies = namespace(chain, values), values - resolution
-    away, gaps = _safe_distance(values, chain.shift), abs(values[:, None] - values)
+    away, gaps = safe_distance(values, chain.shift), abs(values[:, None] - values)
     tied = gaps <= TIE * resolution + (chain.phase is not None) * _COINCIDENT * away
-    shifted = _Modes.of(chain).at(energies - xp.minimum(away, _GAIN * xp.where(tied, np.inf, gaps).min(axis=0)))
+    shifted = Modes.of(chain).at(energies - xp.minimum(away, _GAIN * xp.where(tied, np.inf, gaps).min(axis=0)))
 
     def corrected(state: tuple[Array, Array]) -> tuple[Array, Array]:
         A, M = chain.apply(state[0])
@@ -84,11 +84,11 @@ def _levels_in(chain: "Chain") -> int:
 
 
 def _eigenpairs(chain: "Chain", first: int, count: int) -> tuple[Array, Array]:
-    xp, modes, rows = namespace(chain), _Modes.of(chain), chain.rows * chain.channels
+    xp, modes, rows = namespace(chain), Modes.of(chain), chain.rows * chain.channels
     indices = np.clip(np.arange(first - 1, first + count + 1), 0, _levels_in(chain) - 1)
     brackets = _brackets(modes.count_below, indices, chain.shift)
     low, high, room = brackets.low[1:-1], brackets.high[1:-1], _room(brackets, indices)
-    distance = xp.maximum(xp.maximum(high - low, room), _BESIDE * _grain(low, chain.shift))
+    distance = xp.maximum(xp.maximum(high - low, room), _BESIDE * grain(low, chain.shift))
     shifted = modes.at(low - distance)
 
     sizes = xp.sqrt(abs(chain.gather(diagonal(chain.mass)[:, :, None])))
@@ -125,43 +125,41 @@ class _Ritz(NamedTuple):
     rounds: Array
 
 
-class _Pair(NamedTuple):
-    """The same part of A and of M."""
+class Pair(NamedTuple):
+    """The same part of A and of M. M is None where A is shifted already, to the one energy that is wanted."""
 
     A: Array
     M: Array
 
     def at(self, energies: Array) -> Array:
         """A - E M, with the energy as a new first axis."""
-        return self.A - energies.reshape(-1, *[1] * self.A.ndim) * self.M
+        return self.A[None] if self.M is None else self.A - energies.reshape(-1, *[1] * self.A.ndim) * self.M
 
 
-class _Modes(NamedTuple):
+class Modes(NamedTuple):
     """Arrays have the element as their first axis."""
 
     shapes: Array  # one column a mode
-    inner: _Pair  # each mode with itself
-    coupling: _Pair  # each mode with the joints
-    joints: _Pair
+    inner: Pair  # each mode with itself
+    coupling: Pair  # each mode with the joints
+    joints: Pair
     closure: Array
     shift: Shift
 
     @classmethod
-    def of(cls, chain: "Chain") -> "_Modes":
+    def of(cls, chain: "Chain") -> "Modes":
         xp, unit = namespace(chain), np.eye(chain.channels)
         A, M = (xp.kron(blocks, unit[None]) for blocks in (chain.stiffness, chain.mass))
-        blocks = _Pair(A, M) if chain.coupling is None else _Pair(A + chain.coupling, M.astype(chain.coupling.dtype))
+        blocks = Pair(A, M) if chain.coupling is None else Pair(A + chain.coupling, M.astype(chain.coupling.dtype))
         ends, inner = slice(2 * len(unit)), slice(2 * len(unit), None)
         diagonalize = functools.partial(diagonalize_pair, guess=chain.shift)
         shapes, a, m = over_rows(lambda pair: diagonalize(*pair), [f[:, inner, inner] for f in blocks], in_turn=True)
-        start, end = chain.free
-        closure = [[start, 0.0], [0.0, end] if chain.phase is None else [chain.phase * start, 0.0]]
         return cls(
             shapes,
-            _Pair(a, m),
-            _Pair(*(adjoint(shapes) @ f[:, inner, ends] for f in blocks)),
-            _Pair(*(f[:, ends, ends] for f in blocks)),
-            xp.kron(xp.asarray(closure), unit),
+            Pair(a, m),
+            Pair(*(adjoint(shapes) @ f[:, inner, ends] for f in blocks)),
+            Pair(*(f[:, ends, ends] for f in blocks)),
+            chain.closure,
             chain.shift,
         )
 
@@ -173,45 +171,51 @@ class _Modes(NamedTuple):
         coupling = self.coupling.at(energies)
         return self.joints.at(energies) - adjoint(coupling) @ (coupling / self._gaps(energies)[..., None])
 
-    def at(self, energies: Array) -> "_Shifted":
+    def at(self, energies: Array) -> "Shifted":
         links = in_blocks(
             self._links, energies, max(_WORK_ENTRIES // self.coupling.A.size, 1), namespace(self, energies)
         )
-        return _Shifted(self, energies, self._gaps(energies), Reduction.of(links, self.closure))
+        return Shifted(self, energies, self._gaps(energies), Reduction.of(links, self.closure))
 
     def count_below(self, energies: Array) -> Array:
         """An energy that all but meets a mode steps aside, since rounding would swamp the pivots there."""
-        away = _safe_distance(energies, self.shift)
+        away = safe_distance(energies, self.shift)
         meets_a_mode = (abs(self.inner.at(energies)) < _COINCIDENT * away[:, None, None] * self.inner.M).any(
             axis=(1, 2)
         )
-        shifted = self.at(energies - meets_a_mode * away)
-        return 1.0 * (shifted.reduction.negatives + (shifted.gaps < 0).sum(axis=(1, 2)))
+        return self.at(energies - meets_a_mode * away).levels_below
 
 
-class _Shifted(NamedTuple):
+class Shifted(NamedTuple):
     """A - E M for several energies."""
 
-    modes: _Modes
+    modes: Modes
     energies: Array
     gaps: Array
     reduction: Reduction
 
+    @property
+    def levels_below(self) -> Array:
+        return 1.0 * (self.reduction.negatives + (self.gaps < 0).sum(axis=(1, 2)))
+
     def solve(self, right: Array) -> Array:
-        """Solve each column with its own energy."""
+        """Solve each column with its own energy, or all with the same one."""
         xp, modes, E = namespace(self, right), self.modes, self.energies
-        elements, size, count = len(modes.shapes), len(modes.closure) // 2, len(E)
+        elements, size, count = len(modes.shapes), len(modes.closure) // 2, right.shape[1]
         at_joints = right[: (elements + 1) * size].reshape(-1, size, count)
         gaps = xp.moveaxis(self.gaps, 0, -1)
         alone = adjoint(modes.shapes) @ right[(elements + 1) * size :].reshape(elements, -1, count) / gaps
 
         loads = xp.pad(at_joints[1:-1], ((1, 0), (0, size), (0, 0)))
-        loads = loads - adjoint(modes.coupling.A) @ alone + adjoint(modes.coupling.M) @ alone * E
+        loads = loads - adjoint(modes.coupling.A) @ alone
+        loads = loads if modes.coupling.M is None else loads + adjoint(modes.coupling.M) @ alone * E
         at_ends = xp.concatenate([at_joints[0], at_joints[-1]])
-        found = self.reduction.solve(*(xp.moveaxis(part, -1, 0)[..., None] for part in (loads, at_ends)))
-        values, unknowns = (xp.moveaxis(part[..., 0], 0, -1) for part in found)
+        by_energy = (xp.moveaxis(part.reshape(*part.shape[:-1], len(E), -1), -2, 0) for part in (loads, at_ends))
+        found = (xp.moveaxis(part, 0, -2) for part in self.reduction.solve(*by_energy))
+        values, unknowns = (part.reshape(*part.shape[:-2], count) for part in found)
 
-        inner = modes.shapes @ (alone - (modes.coupling.A @ values - modes.coupling.M @ values * E) / gaps)
+        force = modes.coupling.A @ values - (0.0 if modes.coupling.M is None else modes.coupling.M @ values * E)
+        inner = modes.shapes @ (alone - force / gaps)
         parts = unknowns[:size], values[1:, :size], unknowns[size:], inner
         return xp.concatenate([part.reshape(-1, count) for part in parts])
 
@@ -222,12 +226,12 @@ class _Brackets(NamedTuple):
     sweeps: Array
 
 
-def _safe_distance(energies: Array, shift: Shift) -> Array:
+def safe_distance(energies: Array, shift: Shift) -> Array:
     """The d that is as large as the rounding errors eps / d."""
     return eps() ** 0.5 * (abs(energies - shift.energy) + shift.step)
 
 
-def _grain(energies: Array, shift: Shift) -> Array:
+def grain(energies: Array, shift: Shift) -> Array:
     return eps() * (abs(energies) + abs(energies - shift.energy) + shift.step / 8)
 
 
@@ -252,7 +256,7 @@ def _brackets(count_below: Callable[[Array], Array], indices: np.ndarray, shift:
 
     def too_wide(state: _Brackets) -> Array:
         xp = namespace(state)
-        enough = xp.maximum(xp.pad(_room(state, indices), 1, mode="edge"), 4 * _grain(state.low, shift))
+        enough = xp.maximum(xp.pad(_room(state, indices), 1, mode="edge"), 4 * grain(state.low, shift))
         return state.high - state.low > enough
 
     def unfinished(state: _Brackets) -> Array:

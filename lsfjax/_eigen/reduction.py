@@ -64,7 +64,7 @@ class Reduction(NamedTuple):
             merged, odd = values[:, : joints.shape[1]], values[:, joints.shape[1] :]
             joints = joints - merge.response @ merged
             parted = xp.concatenate([merged[near], joints, joints, merged[far]], axis=-2)
-            values = xp.concatenate([parted.reshape(len(values), -1, 2 * size, 1), odd], axis=1)
+            values = xp.concatenate([parted.reshape(len(values), -1, 2 * size, loads.shape[-1]), odd], axis=1)
         return values, unknowns
 
 

@@ -4,10 +4,13 @@ import enum
 
 import numpy as np
 
-from lsfjax._base.arrays import Array, adjoint, eps, freeze, namespace, real_product, traced
+from lsfjax._base.arrays import Array, adjoint, eps, freeze, namespace, real_product, scrambled, traced
 from lsfjax._base.errors import Status, flag
 from lsfjax._base.hermitian import diagonal, lowest_eigenvalue
+from lsfjax._native import Kernel, call, has_kernels
 
+_SIDE_BY_SIDE = 8  # From this many channels on, the native kernel finds their lowest curve.
+_FAR_ABOVE = 1e5
 _ASYMMETRY = 1e5  # Symmetry must hold to this many roundings. A formula that rotates its channels makes a few.
 
 
@@ -26,7 +29,8 @@ class Symmetry(enum.Enum):
 
     def part_of(self, matrices: Array) -> Array:
         """The part of each matrix that has this symmetry."""
-        return matrices / 2 + self.mirror(matrices) / 2
+        half = matrices * 0.5
+        return half + self.mirror(half)
 
     def product(self, left: Array, right: Array) -> Array:
         """The terms of the inner product in which states are orthogonal, as far as they add to a level."""
@@ -79,13 +83,45 @@ def mean_curve(matrices: Array) -> Array:
 
 def lowest_curve(matrices: Array) -> Array:
     """The lowest adiabatic curve. No state can go where this one does not let it."""
-    return lowest_eigenvalue(hermitian_part(matrices))
+    matrices = hermitian_part(matrices)
+    is_large = type(matrices) is np.ndarray and matrices.ndim > 2 and matrices.shape[-1] >= _SIDE_BY_SIDE
+    if not (is_large and has_kernels()) or np.iscomplexobj(matrices):
+        return lowest_eigenvalue(matrices)
+    values, is_sure = _lowest_natively(matrices)
+    values[~is_sure] = lowest_eigenvalue(matrices[~is_sure])
+    return values
+
+
+def _lowest_natively(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The lowest eigenvalues, and whether each has all its digits. The kernel is ten times as quick as LAPACK.
+
+    Its rounding is that of the largest entry. So channels far above the lowest are scaled down, which hardly changes
+    their effect on it, and the Rayleigh quotient then restores the rest.
+    """
+    own, sizes, count = diagonal(matrices), abs(matrices), matrices.shape[-1]
+    bounds = abs(own.min(axis=-1)) + abs((own + abs(own) - sizes @ np.ones(count)).min(axis=-1))
+    ceiling = _FAR_ABOVE * bounds[..., None] + np.finfo(float).tiny ** 0.5
+    scale = np.sqrt(ceiling / np.maximum(own, ceiling))
+    arrays = matrices * (scale[..., None] * scale[..., None, :]), np.zeros(own.shape), np.full(bounds.shape, count)
+    vectors = scale * call(Kernel.EIGENPAIRS, arrays, [(*bounds.shape, 1), (*own.shape, 1)])[1][..., 0]
+    vectors /= np.linalg.norm(vectors, axis=-1, keepdims=True)
+    values, terms = (
+        (v[..., None, :] @ f @ v[..., None])[..., 0, 0] for f, v in ((matrices, vectors), (sizes, abs(vectors)))
+    )
+    return values, (bounds <= _FAR_ABOVE**0.5 * terms) & np.isfinite(values)
 
 
 def on_all(values: Array, like: Array) -> Array:
     """A number at each point, as a multiple of the unit matrix that is the size of those in `like`."""
     xp = namespace(values, like)
     return xp.where(np.eye(like.shape[-1], dtype=bool), xp.asarray(values)[..., None, None], 0.0)
+
+
+def row_sums(matrices: Array) -> Array:
+    """Each row's sum, as real numbers. Its weights are irregular, so that no entry's feature cancels another's."""
+    weights = 0.75 + scrambled(np, matrices.shape[-1]) / 4
+    sums = (matrices.reshape(-1, len(weights)) @ weights).reshape(matrices.shape[:-1])
+    return np.concatenate([sums.real, sums.imag], axis=-1) if np.iscomplexobj(sums) else sums
 
 
 def entries(matrices: Array) -> Array:

@@ -23,7 +23,7 @@ A new term must keep one of those two symmetries, and takes these steps:
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -31,12 +31,13 @@ import numpy as np
 
 from lsfjax._base.arrays import Array, freeze, inside_jit, namespace, record, static, traced
 from lsfjax._base.errors import Status, flag
+from lsfjax._base.hermitian import eigh
 from lsfjax._base.members import PerMember
 from lsfjax._base.shapes import Points, Samples
 from lsfjax._programs import staged
 
 from .boundaries import Bloch, Robin
-from .channels import Symmetry, lowest_curve, mean_curve, on_all, symmetry_status
+from .channels import Symmetry, hermitian_part, lowest_curve, mean_curve, on_all, row_sums, symmetry_status
 from .coefficients import Coefficients
 from .continuation import Continuation, continued
 from .detection import symmetry_of
@@ -45,6 +46,9 @@ from .geometry import Geometry, as_row, geometry_of
 from .problems import LineProblem, Schrodinger, coefficients_of
 from .several_axes import SchrodingerND, axes_of
 
+T = TypeVar("T")
+
+_MOST_ENTRIES = 2**18
 _POTENTIALS = ("potential", "q")
 _IMAGINARY_STEP = 2.0**-40  # The imaginary step is this share of a step for differences.
 CENTRAL_DIFFERENCE = {-2: 1 / 12, -1: -8 / 12, 1: 8 / 12, 2: -1 / 12}
@@ -159,7 +163,30 @@ class Operator:
 
     def curve(self, x: Points) -> Coefficients:
         """The coefficients, with one real number a point for q."""
-        return self.on_curve(self.coefficients(x))
+        return self.in_blocks(lambda part: self.on_curve(self.coefficients(part)), x)
+
+    def in_blocks(self, function: Callable[[Array], T], x: Points) -> T:
+        """`function(x)`, which keeps little of each point's matrix of channels. Few of those are held at a time."""
+        size = _MOST_ENTRIES // max(self.channels, 1) ** 2 + 1
+        if not self.channels or np.size(x) <= size or namespace(self, x) is not np:
+            return function(x)
+        shape, points = x.shape[: x.ndim - len(self.point)], x.reshape(-1, *self.point)
+        parts = [function(points[start : start + size]) for start in range(0, len(points), size)]
+        return jax.tree.map(lambda *rows: np.concatenate(rows).reshape(shape + rows[0].shape[1:]), *parts)
+
+    def by_row(self, x: Points) -> Coefficients:
+        """The coefficients, with the `row_sums` of any matrix of channels along a last axis."""
+
+        def summed(part: Array) -> Coefficients:
+            samples = self.coefficients(part)
+            return samples._replace(q=row_sums(samples.q)) if self.channels else samples
+
+        return self.in_blocks(summed, x)
+
+    def adiabatic_gaps(self, x: np.ndarray) -> np.ndarray:
+        """How far each adiabatic curve lies above the lowest, along a last axis."""
+        curves = eigh(hermitian_part(self.coefficients(x).q))[0]
+        return curves - curves[..., :1]
 
     def on_curve(self, samples: Coefficients) -> Coefficients:
         """A complex q gives Re q + |Im q|, and a matrix of channels then gives its lowest adiabatic curve."""
@@ -168,7 +195,7 @@ class Operator:
         q = samples.q
         with np.errstate(all="ignore"):
             if self.has_complex_levels:
-                q = q.real + (_row_sums(abs(q.imag)) if self.channels else abs(q.imag))
+                q = q.real + (_gershgorin(abs(q.imag)) if self.channels else abs(q.imag))
             return samples._replace(q=self.curve_of(q) if self.channels else q)
 
     def carried(self, x: Array) -> Array:
@@ -273,8 +300,13 @@ class Operator:
 
     def rounding(self, x: np.ndarray) -> np.ndarray:
         """One draw of the size of q's rounding errors at each known point, which shows where its terms cancel."""
-        errors = np.abs(self.misrounded(x, np.random.default_rng(0)).q - self.coefficients(x).q)
-        return np.nan_to_num(errors.max(axis=(-2, -1)) if self.channels else errors, nan=0.0, posinf=0.0)
+        dice = np.random.default_rng(0)
+
+        def at(part: np.ndarray) -> np.ndarray:
+            errors = np.abs(self.misrounded(part, dice).q - self.coefficients(part).q)
+            return errors.max(axis=(-2, -1)) if self.channels else errors
+
+        return np.nan_to_num(self.in_blocks(at, x), nan=0.0, posinf=0.0)
 
     def overflows(self, x: float) -> int:
         return sum(function.overflows(x) for function in self.functions.values())
@@ -344,7 +376,7 @@ def _inputs(problem: Any) -> tuple[dict[str, Any], tuple[LineProblem, ...]]:
     return inputs, (problem,)
 
 
-def _row_sums(matrices: Array) -> Array:
+def _gershgorin(matrices: Array) -> Array:
     """The diagonal matrices that bound these, by Gershgorin's theorem."""
     return on_all(1 + 0 * matrices[..., 0, 0], matrices) * matrices.sum(axis=-1, keepdims=True)
 

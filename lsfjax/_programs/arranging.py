@@ -32,7 +32,7 @@ def _spread(*arrays: Array) -> list[Array]:
 def _broadcast_in_dim(settings: Settings, array: Array) -> Array:
     lengths = dict(zip(settings["broadcast_dimensions"], array.shape[1:], strict=True))
     array = array.reshape(len(array), *(lengths.get(axis, 1) for axis in range(len(settings["shape"]))))
-    return np.broadcast_to(array, (len(array), *settings["shape"]))
+    return array if array.shape[1:] == settings["shape"] else np.broadcast_to(array, (len(array), *settings["shape"]))
 
 
 def _reshape(settings: Settings, array: Array) -> Array:

@@ -58,8 +58,8 @@ class Listing:
         self.point: tuple[int, ...] = jaxpr.invars[0].aval.shape if pointwise else ()  # the shape of x
         self.notes: dict[Any, Any] = {}  # for what a way of running it works out once
         self._unrolls, self._calls = plain and pointwise, _CALLS | _CALLS_WITH_RULES if plain else _CALLS
-        self._parameters = sum(constant is None for constant in constants) + len(jaxpr.invars) - pointwise
-        self._values: list[Any] = [None] * (1 + self._parameters)
+        self.parameters = sum(constant is None for constant in constants) + len(jaxpr.invars) - pointwise
+        self._values: list[Any] = [None] * (1 + self.parameters)
         parameters = iter(range(1, len(self._values)))
         closed_over = [next(parameters) if constant is None else self._new(constant) for constant in constants]
         self.outputs = self._write_out(jaxpr, closed_over, [*[0] * pointwise, *parameters])
@@ -72,7 +72,7 @@ class Listing:
 
     def start(self, x: Array, parameters: Sequence[Array]) -> list[Any]:
         """The list of values before the first step."""
-        return [x, *parameters, *self._values[1 + self._parameters :]]
+        return [x, *parameters, *self._values[1 + self.parameters :]]
 
     def leading_to(self, values: Sequence[int]) -> "Listing":
         """The program that computes only these values."""

@@ -22,6 +22,7 @@ from .unrolled import all_turns
 # JAX compiles a step once for each shape. So points go in blocks of just two sizes: a small one for a mesh, and for a
 # survey one so large that dispatch does not dominate.
 _SMALL, _LARGE = 1024, 8192
+_IN_CACHE = 2**16  # numbers
 _MOST_REPEATED = 16
 _MOST_TURNS = 4096  # A longer loop is compiled sooner than NumPy runs it.
 _ANALYTIC = {"add", "sub", "mul", "div", "neg", "integer_pow", "square", "sqrt", "exp", "sin", "cos", "sinh", "cosh"}
@@ -43,9 +44,20 @@ def run_on_host(
         return [a if index in listing.varying else np.broadcast_to(a, (len(points), *a.shape)) for index, a in outputs]
 
     with long_work(len(flat) * max(len(a.values) if type(a) is PerMember else 1 for a in (flat, *parameters))):
-        blocks = [at(flat[start : start + _LARGE]) for start in range(0, max(len(flat), 1), _LARGE)]
+        size = points_at_once(listing)
+        blocks = [at(flat[start : start + size]) for start in range(0, max(len(flat), 1), size)]
     joined = blocks[0] if len(blocks) == 1 else map(np.concatenate, zip(*blocks, strict=True))
     return [values.reshape(shape + values.shape[1:]) for values in joined]
+
+
+def points_at_once(listing: Listing) -> int:
+    """A formula with large arrays at each point takes only as many points as keep those in the cache."""
+    if points_at_once not in listing.notes:
+        tasks = [task for task in _plan(listing).tasks if any(task.step.varying) and task.step.outputs]
+        largest = max((task.step.result.size for task in tasks), default=1)
+        by_jax = any(getattr(task.rule, "func", None) is _by_jax for task in tasks)
+        listing.notes[points_at_once] = min(max(_IN_CACHE // max(largest, 1), _SMALL if by_jax else 8), _LARGE)
+    return listing.notes[points_at_once]
 
 
 def run_on_arrays(listing: Listing, *arguments: Array) -> list[np.ndarray]:
@@ -60,20 +72,13 @@ def is_analytic(listing: Listing) -> bool:
 
 def run_off_axis(listing: Listing, z: np.ndarray, parameters: Sequence[Array]) -> list[np.ndarray]:
     """The outputs of an analytic program at complex points."""
-    values = _start(listing, z, list(map(_typed, parameters)))
-    for step, rule, *_ in _tasks(listing):
+    constants, tasks = _plan(listing)
+    values = [z, *map(_typed, parameters), *constants]
+    for step, rule, *_ in tasks:
         operands, function = [values[index] for index in step.inputs], any(step.varying) and function_of(step)
         for index, value in zip(step.outputs, [function(*operands)] if function else rule(*operands), strict=True):
             values[index] = value
     return [values[index] for index in listing.outputs]
-
-
-def _start(listing: Listing, x: Array, parameters: Sequence[Array]) -> list[Any]:
-    """As `Listing.start`, but with no JAX array among the constants: it would take each step back to JAX."""
-    if _start not in listing.notes:
-        constants = listing.start(x, parameters)[1 + len(parameters) :]
-        listing.notes[_start] = [_typed(value) if isinstance(value, jax.Array) else value for value in constants]
-    return [x, *parameters, *listing.notes[_start]]
 
 
 def _typed(value: Array) -> Array:
@@ -101,23 +106,50 @@ class _Task(NamedTuple):
     last_used: list[int]  # the values that no later step needs. Freed at once, their memory stays in the cache
 
 
+class _Plan(NamedTuple):
+    constants: list[Any]  # the values that follow the inputs, as far as they depend on none
+    tasks: list[_Task]
+
+
+def _plan(listing: Listing) -> _Plan:
+    if _plan not in listing.notes:
+        listing.notes[_plan] = _folded(listing, _tasks(listing))
+    return listing.notes[_plan]
+
+
 def _tasks(listing: Listing) -> list[_Task]:
-    if _tasks not in listing.notes:
-        tasks, needed = [], set(listing.outputs)
-        for step in reversed(listing.steps):
-            if needed.isdisjoint(step.outputs) and not (any(step.varying) or step.equation.effects):
-                continue
-            rule, last_used = _rule_for(step), [index for index in step.inputs if index not in needed]
+    tasks, needed = [], set(listing.outputs)
+    for step in reversed(listing.steps):
+        if any(step.varying) or step.equation.effects or not needed.isdisjoint(step.outputs):
             rounds = step.name in ELEMENTWISE and step.name not in _EXACT and step.result.dtype == real_dtype()
-            tasks.append(_Task(step, rule or functools.partial(_by_jax, step), rounds and any(step.varying), last_used))
+            rule, last_used = _rule_for(step) or functools.partial(_by_jax, step), set(step.inputs) - needed
+            tasks.append(_Task(step, rule, rounds and any(step.varying), list(last_used)))
             needed.update(step.inputs)
-        listing.notes[_tasks] = tasks[::-1]
-    return listing.notes[_tasks]
+    return tasks[::-1]
+
+
+def _folded(listing: Listing, tasks: list[_Task]) -> _Plan:
+    """Steps on small constants are done once and for all. No JAX array stays, since it would take its steps to JAX."""
+    values = [
+        _typed(value) if isinstance(value, jax.Array) else value
+        for value in listing.start(None, [None] * listing.parameters)
+    ]
+    left = []
+    for task in tasks:
+        step, operands = task.step, [values[index] for index in task.step.inputs]
+        is_simple = (step.name in ELEMENTWISE or step.name in ARRANGING) and step.result.size <= _IN_CACHE
+        if is_simple and not any(operand is None for operand in operands):
+            for index, value in zip(step.outputs, task.rule(*operands), strict=True):
+                values[index] = value
+        else:
+            left.append(task)
+    return _Plan(values[1 + listing.parameters :], left)
 
 
 def _run(listing: Listing, x: Array, parameters: Sequence[Array], dice: np.random.Generator | None) -> list[np.ndarray]:
-    values = _start(listing, x, parameters)
-    for step, rule, rounds, last_used in _tasks(listing):
+    constants, tasks = _plan(listing)
+    values = [x, *parameters, *constants]
+    for step, rule, rounds, last_used in tasks:
         results = rule(*[values[index] for index in step.inputs])
         if dice is not None and rounds:
             results = [results[0] * (1 + _misroundings(dice, results[0]))]

@@ -1,6 +1,5 @@
 """Solve batches of members with NumPy and the native kernels, so that nothing is compiled."""
 
-import contextlib
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -8,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from lsfjax._base.arrays import Array, to_jax
+from lsfjax._base.arrays import Array, reuse_freed_memory, to_jax
 from lsfjax._base.errors import SolveError, Status, muted
 from lsfjax._base.members import over_members
 from lsfjax._base.modes import setting
@@ -16,16 +15,12 @@ from lsfjax._base.modes import setting
 from .family import BAD_NUMBERS, Family
 from .rows import Rows, solved
 
-_KEPT_BY_MALLOC = 2**25 - 2**16  # bytes, and just below the most that glibc allows
-
 
 def solver(family: Family, levels: range, options: dict[str, Any]) -> Callable[[np.ndarray], tuple[Rows, Array]]:
     """The function that solves the members with given indices."""
     operators, blank = family.operators, Rows.blank((), len(levels), family.outline)
     assert operators is not None
-    # Once glibc has freed an array this large, it keeps smaller ones for reuse. Fresh memory costs a third of the time.
-    with contextlib.suppress(MemoryError):
-        np.empty(_KEPT_BY_MALLOC, np.uint8)
+    reuse_freed_memory()
 
     @functools.cache
     def require_sound() -> None:

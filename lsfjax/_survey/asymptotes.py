@@ -79,12 +79,12 @@ def read_tail(profile: Profile, gaps: np.ndarray, geometry: Geometry, side: int)
     )
 
 
-def with_turning_channels(tail: Tail, x: np.ndarray, entries: np.ndarray, geometry: Geometry, side: int) -> Tail:
+def with_turning_channels(tail: Tail, x: np.ndarray, rows: np.ndarray, geometry: Geometry, side: int) -> Tail:
     """Channels whose curves level off may still keep turning into each other, as spins do in a helical field."""
     outwards = 2 * side - 1
     distance = outwards * (x - np.clip(0, geometry.low, geometry.high))[::outwards]
-    noise = eps() * np.abs(entries).max(axis=0)[::outwards]
-    lattice = next(filter(None, (_lattice(distance, entry[::outwards], noise) for entry in entries)), None)
+    noise = eps() * np.abs(rows).max(axis=0)[::outwards]
+    lattice = next(filter(None, (_lattice(distance, row[::outwards], noise) for row in rows)), None)
     return tail if lattice is None else Tail(tail.limit, few_periods=lattice.few_periods)
 
 

@@ -77,7 +77,11 @@ def _climb(operator: Operator, origin: float, sides: list[int]) -> dict[int, Lad
     x = (origin + outwards[:, None] * distance) * jitter
     # A continued tail is sampled once a call, so its own noise shows only between calls.
     calls = np.split(x, len(x) if operator.tails else 1)
-    samples = np.concatenate([operator.on_curve(operator.misrounded(part, dice)) for part in calls], axis=1)
+
+    def on_curve(part: np.ndarray) -> Coefficients:
+        return operator.on_curve(operator.misrounded(part, dice))
+
+    samples = np.concatenate([operator.in_blocks(on_curve, part) for part in calls], axis=1)
     noise = np.abs(np.diff(samples, 3, axis=1)[:, 0]) / 4
     return {side: Ladder(origin, 2 * side - 1, distance, samples[:, 0, i], noise[:, i]) for i, side in enumerate(sides)}
 

@@ -8,9 +8,8 @@ from collections.abc import Callable, Collection, Iterable
 
 import numpy as np
 
-from lsfjax._base.arrays import eps
+from lsfjax._base.arrays import bisect, eps
 from lsfjax._base.errors import SolveError
-from lsfjax._problem.channels import entries
 from lsfjax._problem.coefficients import Coefficients, underflowing
 from lsfjax._problem.geometry import Geometry
 
@@ -23,6 +22,7 @@ _WEAKEST_BINDING = 1e-12  # A level within this share of the well's depth of the
 _NOISE_MARGIN = 100  # Nor can one that lies within this many times the noise of the tail.
 # These shares of the kinetic energy beside a pole are tried in turn. The later ones are for shallow wells.
 _POLE_SHARES = np.array([0.5, 1e-3, 1e-6, 1e-12])
+_CURVE_SAMPLES, _CURVE_BITS = 64, 16
 _ENERGY_PRECISION = 1e-3  # WKB is no better
 
 
@@ -64,9 +64,9 @@ class RealSurvey(SampledPotential):
             return asymptotes.Tail()
         profile = asymptotes.Profile(self.x, self.U, self.K, self.noise, self.samples.q / self.samples.w)
         tail = asymptotes.read_tail(profile, self.gaps, self.geometry, side)
-        if tail.limit == np.inf or tail.oscillates or self.coefficients(self.x[:1]).q.ndim == 1:
+        if tail.limit == np.inf or tail.oscillates or self.by_row(self.x[:1]).q.ndim == 1:
             return tail
-        return asymptotes.with_turning_channels(tail, self.x, entries(self.coefficients(self.x).q), self.geometry, side)
+        return asymptotes.with_turning_channels(tail, self.x, self.by_row(self.x).q.T, self.geometry, side)
 
     def _is_below_threshold(self, energy: float) -> bool:
         return energy < self.threshold - 16 * eps() * abs(energy)
@@ -120,8 +120,25 @@ class RealSurvey(SampledPotential):
 
     def _above(self, levels: int) -> float:
         """WKB lets a great many wells share a few levels, at an energy far below that of any one well."""
-        energy = self.quantized(levels + 1)
+        energy = self._with_all_channels(self.quantized(levels + 1), levels + 1)
         return energy if energy > self.bottom else min(2 * self.bottom - self.U.min(), self.ceiling)
+
+    def _with_all_channels(self, energy: float, count: int) -> float:
+        """A lower energy, if the higher adiabatic curves hold enough whole levels for that."""
+        U, weights = self._phase_terms()
+        phase = np.cumsum(np.sqrt(np.maximum(energy - U, 0)) * weights)
+        if self.formula.adiabatic_gaps is None or not 0 < phase[-1] < np.inf:
+            return energy
+        # Each of these samples stands for an equal share of the lowest curve's phase.
+        at = np.searchsorted(phase, phase[-1] * (np.arange(_CURVE_SAMPLES) + 0.5) / _CURVE_SAMPLES)
+        curves = U[at, None] + self.formula.adiabatic_gaps(self.x[at])
+        shares = phase[-1] / _CURVE_SAMPLES / np.sqrt(energy - U[at])
+
+        def enough(trial: float) -> bool:
+            return np.floor(shares @ np.sqrt(np.fmax(trial - curves, 0))).sum() >= count
+
+        lower = bisect(enough, U[at].min(), energy, _CURVE_BITS)
+        return float(lower) if enough(lower + (energy - lower) / 2) else energy
 
     def quantized(self, count: int) -> float:
         """The energy at which the phase integral holds `count` levels, or the ceiling."""

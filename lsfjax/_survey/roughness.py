@@ -9,7 +9,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from lsfjax._base.arrays import eps
-from lsfjax._problem.channels import entries
+from lsfjax._problem.channels import row_sums
 from lsfjax._problem.variations import Variations
 
 from .real_survey import RealSurvey
@@ -115,14 +115,15 @@ def stands_out(survey: RealSurvey, places: np.ndarray, walls: tuple[float, float
 
 
 def _coefficients(survey: RealSurvey, energy: float, x: np.ndarray) -> list[_Profile]:
-    """With channels, each entry of their matrix counts as one."""
-    p, q, w = survey.coefficients(x)
-    sized = [_Profile(f, np.where(w == 0, np.abs(f), (energy - survey.bottom) * w)) for f in _numbers(q, p)]
+    """With channels, each row of their matrix counts as one."""
+    p, q, w = survey.by_row(x)
+    size = (energy - survey.bottom) * w
+    sized = [_Profile(f, size if w.all() else np.where(w == 0, np.abs(f), size)) for f in _numbers(q, p)]
     return [_Profile(p, p), *sized, _Profile(w, w)]
 
 
 def _numbers(q: np.ndarray, like: np.ndarray) -> list[np.ndarray]:
-    return [q] if q.ndim == like.ndim else list(entries(q))
+    return [q] if q.ndim == like.ndim else list(np.ascontiguousarray(np.moveaxis(q, -1, 0)))
 
 
 def _of_variations(
@@ -135,7 +136,7 @@ def _of_variations(
 
     def changes(x: np.ndarray) -> list[np.ndarray]:
         p, q, w = variations(x)
-        return [p, *_numbers(q, p), w]
+        return [p, *_numbers(q if q.ndim == p.ndim else row_sums(q), p), w]
 
     means = np.nan_to_num(np.abs(np.array(changes(occupied)))).sum(axis=-1) / max(len(occupied), 1)
 
@@ -167,7 +168,7 @@ def _differences(
     Rounding may be far larger than the values suggest. Where there are many such differences, its `measure` is taken.
     """
     inner, spacing = slice(_ORDER // 2, -_ORDER // 2), x[:, 1:2] - x[:, :1]
-    result = np.zeros_like(x[:, inner])
+    result, measured = np.zeros_like(x[:, inner]), np.full(x.shape, np.nan)
     for f, size in profiles:
         if not any(f.strides) or np.ptp(f) == 0:
             continue
@@ -180,8 +181,13 @@ def _differences(
         noise = _NOISE * rounding + _HARMLESS * size
         rows = np.flatnonzero((difference > noise[:, inner]).sum(axis=1) > _MANY)
         if measure is not None and len(rows):
-            typical = np.median(_around(measure(x[rows]), 2), axis=2)
-            noise[rows] = np.maximum(noise[rows], _NOISE * _around(typical, _ORDER // 2).max(axis=2))
+            large = np.zeros(x.shape, bool)
+            large[rows, inner] = (difference > noise[:, inner])[rows]
+            if (new := _around(large, _ORDER // 2 + 2).any(axis=2) & np.isnan(measured)).any():
+                measured[new] = measure(x[new])
+                typical = np.median(_around(np.nan_to_num(measured), 2), axis=2)
+                of_the_formula = _NOISE * _around(typical, _ORDER // 2).max(axis=2)
+            noise[rows] = np.maximum(noise[rows], of_the_formula[rows])
         result = np.fmax(result, np.where(difference > noise[:, inner], difference / size[:, inner], 0))
     return result
 

@@ -32,9 +32,10 @@ class Formula(NamedTuple):
 
     joints: Callable[[np.ndarray], np.ndarray] | None = None
     switch_places: Callable[[np.ndarray], np.ndarray] | None = None
-    coefficients: Callable[[np.ndarray], Coefficients] | None = None
+    by_row: Callable[[np.ndarray], Coefficients] | None = None
     rounding: Callable[[np.ndarray], np.ndarray] | None = None
     complaint: Callable[[], str] = str
+    adiabatic_gaps: Callable[[np.ndarray], np.ndarray] | None = None
 
 
 NO_FORMULA = Formula()
@@ -76,7 +77,7 @@ class SampledPotential:
         formula: Formula,
     ) -> None:
         self.sample, self.geometry, self.per_decade = sample, geometry, per_decade
-        self.formula, self.coefficients = formula, formula.coefficients or sample
+        self.formula, self.by_row = formula, formula.by_row or sample
         self._varying, self._reach = varying, np.inf
         self._noisy = [ladder for ladder in ladders if ladder.is_noisy]
         self.singular_points = np.union1d(geometry.breakpoints, [0.0] if geometry.low < 0 < geometry.high else [])

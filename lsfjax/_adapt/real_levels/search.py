@@ -84,11 +84,12 @@ def _find(request: Request) -> _Outcome:
         formula=Formula(
             known.joints if known.has_tables else None,
             known.switch_places if known.switching else None,
-            known.coefficients,
+            known.by_row,
             known.rounding
             if any(ladder.is_noisy for ladder in ladders.values()) or any(known.geometry.finite)
             else None,
             lambda: known.complaint,
+            known.adiabatic_gaps if known.channels > 1 else None,
         ),
     )
     found = singular_ends(known, survey, survey.state_size), survey.band_bottom
