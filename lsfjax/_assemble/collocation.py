@@ -13,7 +13,7 @@ from scipy.interpolate import Akima1DInterpolator
 from lsfjax._axes import Sines, sines
 from lsfjax._axes.points import uniform_points
 from lsfjax._axes.quadrature import composite_gauss, gauss
-from lsfjax._base.arrays import Array, eps, freeze, in_blocks, namespace, real_dtype, record, static
+from lsfjax._base.arrays import Array, eps, freeze, in_blocks, namespace, real_dtype, record, static, traced
 from lsfjax._base.checks import MAX_N
 from lsfjax._base.errors import Status, first_failure, flag, raise_if_known
 from lsfjax._base.hermitian import diagonal as diagonal_of
@@ -21,7 +21,7 @@ from lsfjax._eigen import Blocks, Eigenpairs, dense_resolvent, differentiable_va
 from lsfjax._problem.channels import Symmetry, on_all, symmetry_status
 from lsfjax._problem.coefficients import Coefficients, at_each_entry
 from lsfjax._problem.operator import Operator
-from lsfjax._programs import staged
+from lsfjax._programs import deferred, staged
 
 from .columns import acting, by_channel, cut, less, magnitude, summed
 from .interface import Assembled, Rule, Scale
@@ -255,7 +255,15 @@ def _with_derivatives(
         in_use = in_use & (abs(freeze(live)) <= known.ceiling)
     diagonal = known.diagonal + namespace(q).where(at_each_entry(in_use, q), live - freeze(live), 0.0)
     matrices = dataclasses.replace(known, edges=edges, diagonal=diagonal)
-    return matrices, floor + unit * differentiable_values(matrices, pairs)
+    if not traced(matrices) or matrices.symmetry.has_complex_levels:
+        return matrices, floor + unit * differentiable_values(matrices, pairs)
+    return matrices, floor + unit * deferred(differentiable_values, matrices, pairs, leaner=_without_the_vectors)
+
+
+def _without_the_vectors(matrices: Collocation, pairs: Eigenpairs) -> Array:
+    """A derivative rule would keep the vectors alive. This one has its own, which XLA drops unless they are used."""
+    vectors = _lowest(freeze(matrices), count=len(pairs.values))[1]
+    return differentiable_values(matrices, pairs._replace(vectors=vectors))
 
 
 @staged

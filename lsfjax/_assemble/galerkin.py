@@ -39,12 +39,8 @@ _OFF_THE_LEVELS = 0.013 + 0.037j  # A shift by this share of the levels' scale l
 _FRINGE = 0.2  # This share of the last element that a state reaches holds about two e-folds of its decay.
 
 
-def _shapes(from_left: Array, from_right: Array) -> Array:
-    return poly.shapes(from_left, from_right)[0]
-
-
 def _legendre(from_left: Array, from_right: Array) -> Array:
-    return namespace(from_left).stack(poly.legendre((from_left - from_right) / 2, WEIGHTED_TERMS)[0], axis=1)
+    return poly.legendre((from_left - from_right) / 2, WEIGHTED_TERMS)
 
 
 @record
@@ -174,7 +170,7 @@ class Galerkin:
         if weighted:
             w = self.samples.w / self.factor(self.rule.points(self.edges)) ** 2
             local = self.rule.tables.projection @ (w[:, :, None] * (self.rule.tables.values @ local))
-        values = self._series(local, x, _legendre if weighted else _shapes)
+        values = self._series(local, x, _legendre if weighted else poly.shapes)
         return xp.where(outside[:, None, None], 0.0, (self.factor(x) * xp.ones_like(x))[:, None, None] * values)
 
     def _locate(self, x: Array) -> tuple[Array, Array, Array]:
@@ -206,7 +202,9 @@ class Galerkin:
         return by_channel(values.reshape(-1, values.shape[2]), self.channels)
 
     def weighted_states(self, vectors: Array, x: Array) -> tuple[Array, Array]:
-        return self.rule.interpolated(self.samples.w, *self._locate(x)), self._series(self.local(vectors), x, _shapes)
+        return self.rule.interpolated(self.samples.w, *self._locate(x)), self._series(
+            self.local(vectors), x, poly.shapes
+        )
 
     def fringe(self, vectors: Array, x: Array) -> Array:
         xp, low, high = namespace(self, vectors), self.edges[:-1, None], self.edges[1:, None]

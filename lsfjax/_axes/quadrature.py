@@ -5,7 +5,7 @@ import functools
 import numpy as np
 import scipy.special
 
-from lsfjax._base.arrays import Array, eps, may_hold, namespace
+from lsfjax._base.arrays import Array, eps, freeze, may_hold, namespace, traced
 from lsfjax._programs import staged
 
 # The tanh-sinh rule takes singular ends in its stride. This step integrates polynomials of degree 40 to
@@ -57,11 +57,13 @@ def points_on(edges: Array, from_left: np.ndarray, from_right: np.ndarray) -> Ar
 @staged
 def _points_on(edges: Array, shares: Array) -> Array:
     """`shares` has those of the left end, of the right end and of half the width, with one column a point."""
-    xp, margin, half = namespace(edges), end_margins(edges), (edges[1:] - edges[:-1]) / 2
-    x = xp.stack([edges[:-1], edges[1:], half], axis=1) @ shares
-    if not may_hold(margin > half[:, None] * abs(shares[2]).min()):
+    x = namespace(edges).stack([edges[:-1], edges[1:], (edges[1:] - edges[:-1]) / 2], axis=1) @ shares
+    known, edges = freeze((x, edges))
+    xp, margin = namespace(edges), end_margins(edges)
+    if not may_hold(margin > (edges[1:] - edges[:-1])[:, None] / 2 * abs(shares[2]).min()):
         return x
-    return xp.minimum(xp.maximum(x, edges[:-1, None] + margin[:, :1]), edges[1:, None] - margin[:, 1:])
+    inside = xp.minimum(xp.maximum(known, edges[:-1, None] + margin[:, :1]), edges[1:, None] - margin[:, 1:])
+    return inside + (x - known) if traced(x) else inside
 
 
 @functools.lru_cache(maxsize=16)

@@ -151,19 +151,19 @@ def may_hold(condition: Array) -> bool:
 
 
 @custom_vmap
-def in_any_member(condition: Array) -> Array:
+def _in_any_member(condition: Array) -> Array:
     """One answer for a whole traced batch. With one a member, `vmap` would compute both branches of a `cond`."""
     return condition
 
 
-in_any_member.def_vmap(lambda _, batched, condition: (in_any_member(condition.any()), False))
+_in_any_member.def_vmap(lambda _, batched, condition: (_in_any_member(condition.any()), False))
 
 
 def if_any(condition: Array, compute: Callable[[], T], otherwise: T) -> T:
     """`compute()`, which is skipped if no member needs it. It must give `otherwise` where the `condition` fails."""
     if not traced(condition):
         return compute() if may_hold(condition) else otherwise
-    return lax.cond(in_any_member(condition.any()), lambda: per_device(compute()), lambda: per_device(otherwise))
+    return lax.cond(_in_any_member(condition.any()), lambda: per_device(compute()), lambda: per_device(otherwise))
 
 
 def bisect(too_high: Callable[[Array], Array], low: Array, high: Array, steps: int) -> Array:

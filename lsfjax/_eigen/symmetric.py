@@ -1,12 +1,13 @@
 """The lowest eigenpairs of a Hermitian matrix: by the native kernel if it is real and on a CPU, and else by `eigh`."""
 
+import functools
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 
-from lsfjax._base.arrays import Array, traced
+from lsfjax._base.arrays import Array, namespace, traced
 from lsfjax._base.hermitian import eigh_for_stacks
 from lsfjax._native import Kernel, call, native_or, warn_once_of_the_slow_route
 
@@ -22,14 +23,18 @@ def lowest(matrix: Array, diagonal: Array, count: int, size: Array | None = None
     size = float(len(diagonal)) if size is None else size
     if np.iscomplexobj(matrix):
         return portably(matrix, diagonal, size, count=count)
-    return native_or(natively, portably, matrix, diagonal, size, count=count)
+    lean = {"leaner": functools.partial(natively, count=count, with_vectors=False), "dropped": (1,)}
+    return native_or(natively, portably, matrix, diagonal, size, lean=lean, count=count)
 
 
-def natively(matrix: Array, diagonal: Array, size: Array, *, count: int, **options: Any) -> tuple[Array, Array]:
+def natively(
+    matrix: Array, diagonal: Array, size: Array, *, count: int, with_vectors: bool = True, **options: Any
+) -> tuple[Array, Array]:
+    """The vectors take a third of the time. Without them, zeros stand in their place."""
     batch = np.broadcast_shapes(matrix.shape[:-2], diagonal.shape[:-1], np.shape(size))
     shapes = (*batch, count), (*batch, diagonal.shape[-1], count)
-    values, vectors = call(Kernel.EIGENPAIRS, (matrix, diagonal, size), shapes, **options)
-    return values, vectors
+    found = call(Kernel.EIGENPAIRS, (matrix, diagonal, size), shapes[: 1 + with_vectors], [with_vectors], **options)
+    return found[0], found[1] if with_vectors else namespace(found).zeros(shapes[1], found[0].dtype)
 
 
 def portably(matrix: Array, diagonal: Array, size: Array, *, count: int) -> tuple[Array, Array]:

@@ -9,14 +9,14 @@ of any order, and compiles nothing in an ordinary call.
 
 import dataclasses
 import functools
-from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from lsfjax._base.arrays import Array, eps, freeze, namespace, traced, while_loop
 from lsfjax._base.errors import SolveError
+from lsfjax._problem.family import Operators
 from lsfjax._problem.functions import Traced
 from lsfjax._problem.operator import Operator
 from lsfjax._problem.problems import Problem
@@ -62,12 +62,9 @@ def splitting(
     if not traced(known) and not _are_tied(known, wanted).any():
         return nothing
     # The equation may hold one of the user's numbers in several places, as it does a mass that all axes share.
-    leaves = Traced.of(lambda _: jax.tree.leaves(Operator.of(problem)))
-    rebuilt = functools.partial(
-        jax.tree.unflatten, jax.tree.structure(Operator.of(problem, operator.symmetry).without_derivatives())
-    )
-    measure = functools.partial(_measure, rebuilt, wanted, of_states)
-    return freeze(when_differentiated(measure, leaves, known, nothing))
+    operators = Operators(lambda _: problem, None, operator.symmetry)
+    measure = functools.partial(_measure, operators.structure, wanted, of_states)
+    return freeze(when_differentiated(measure, operators.leaves, known, nothing))
 
 
 def _partners(solution: Solution, slack: Array = 0.0) -> Array:
@@ -96,7 +93,7 @@ class _Walk(NamedTuple):
 
 
 def _measure(
-    rebuilt: Callable[[list[Array]], Operator],
+    structure: Any,
     wanted: range,
     of_states: bool,
     differentiated: Differentiated,
@@ -115,7 +112,7 @@ def _measure(
     def solved(parameters: list[Array]) -> Solution:
         changed = dict(zip(varied, parameters, strict=True))
         moved = dataclasses.replace(leaves, parameters=[changed.get(i, one) for i, one in enumerate(leaves.parameters)])
-        operator = solution.grid.continued(rebuilt(moved(np.zeros(()))))
+        operator = solution.grid.continued(jax.tree.unflatten(structure, moved(np.zeros(()))).unguarded())
         try:
             return freeze(solve_on(solution.grid.carried(operator), operator, levels, surveyed=True))
         except SolveError:

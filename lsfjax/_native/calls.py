@@ -10,11 +10,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from lsfjax._base.arrays import Array, per_device, real_dtype, traced
 from lsfjax._base.members import PerMember, has_members, with_member_axis
 from lsfjax._base.turns import long_work, shares_the_cores
+from lsfjax._programs import deferred
 
 from . import library
 
@@ -45,8 +45,13 @@ class _Array(ctypes.Structure):
     _fields_ = (("data", ctypes.c_void_p), ("rank", ctypes.c_int64), ("shape", ctypes.POINTER(ctypes.c_int64)))
 
 
-def native_or(native: Callable[..., Any], portable: Callable[..., Any], *arrays: Any, **settings: Any) -> Any:
-    """`native(*arrays, **settings)` on a CPU that has the kernels, and `portable` anywhere else."""
+def native_or(
+    native: Callable[..., Any], portable: Callable[..., Any], *arrays: Any, lean: Any = None, **settings: Any
+) -> Any:
+    """`native(*arrays, **settings)` on a CPU that has the kernels, and `portable` anywhere else.
+
+    `lean` holds options for `deferred`.
+    """
     native, portable = functools.partial(native, **settings), functools.partial(portable, **settings)
     if not traced(arrays):
         return (native if library.has_kernels() else portable)(*arrays)
@@ -54,8 +59,8 @@ def native_or(native: Callable[..., Any], portable: Callable[..., Any], *arrays:
         return portable(*arrays)
     if surely_on_cpu.value:
         return per_device(native(*arrays))
-    return lax.platform_dependent(
-        *arrays, cpu=lambda *a: per_device(native(*a)), default=lambda *a: per_device(portable(*a))
+    return deferred(
+        lambda *a: per_device(native(*a)), *arrays, off_the_cpu=lambda *a: per_device(portable(*a)), **lean or {}
     )
 
 

@@ -103,7 +103,7 @@ def _lowest_natively(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     ceiling = _FAR_ABOVE * bounds[..., None] + np.finfo(float).tiny ** 0.5
     scale = np.sqrt(ceiling / np.maximum(own, ceiling))
     arrays = matrices * (scale[..., None] * scale[..., None, :]), np.zeros(own.shape), np.full(bounds.shape, count)
-    vectors = scale * call(Kernel.EIGENPAIRS, arrays, [(*bounds.shape, 1), (*own.shape, 1)])[1][..., 0]
+    vectors = scale * call(Kernel.EIGENPAIRS, arrays, [(*bounds.shape, 1), (*own.shape, 1)], [True])[1][..., 0]
     vectors /= np.linalg.norm(vectors, axis=-1, keepdims=True)
     values, terms = (
         (v[..., None, :] @ f @ v[..., None])[..., 0, 0] for f, v in ((matrices, vectors), (sizes, abs(vectors)))

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple, Self
 import jax
 import numpy as np
 
-from lsfjax._base.arrays import Array
-from lsfjax._programs.listing import trace, type_of
+from lsfjax._base.arrays import Array, inside_jit
+from lsfjax._programs.listing import type_of
 
 from .channels import Symmetry
 from .functions import Traced, explained
@@ -34,28 +34,31 @@ class Outline(NamedTuple):
 
 
 class Operators:
-    """Call it on parameters like the `example` for their operator. They may be known, batched or differentiated."""
+    """Call it on parameters like the `example` for their operator. They may be known, batched or differentiated.
+
+    `leaves` gives the operator's numbers from its own parameters: what the function closes over, and then the example.
+    """
 
     def __init__(
-        self, function: Callable[[Any], Problem], example: Any, if_real: Symmetry = Symmetry.HERMITIAN
+        self, function: Callable[[Any], Problem | Operator], example: Any, if_real: Symmetry = Symmetry.HERMITIAN
     ) -> None:
-        given, layout = jax.tree.flatten(example)
-        formulas: list[Traced] = []
+        (given, layout), compiling = jax.tree.flatten(example), inside_jit()
+        formulas: dict[str, Any] = {}
+
+        def lasting(formula: Traced) -> Traced:
+            return formula if compiling else dataclasses.replace(formula, program=formula.program.shared())
 
         def leaves_of(_: Array, *parameters: Array) -> list[Array]:
             operator = Operator.of(function(jax.tree.unflatten(layout, parameters)), if_real)
-            shared = {name: dataclasses.replace(f, program=f.program.shared()) for name, f in operator.formulas.items()}
-            leaves, self._structure = jax.tree.flatten(dataclasses.replace(operator, functions=dict(shared)))
+            formulas.update({name: lasting(formula) for name, formula in operator.formulas.items()})
+            leaves, self.structure = jax.tree.flatten(dataclasses.replace(operator, functions=formulas))
             self.outline = Outline.of(operator)
-            formulas.extend(shared.values())
             return leaves
 
         with explained("family"):
-            program = trace(leaves_of, *map(type_of, given))[0].shared()
-        self._leaves = Traced(given, program, False)
-        self.reverse_only = any(f.reverse_only for f in (*formulas, self._leaves))
-        self.has_callbacks = any(f.program.has_callbacks for f in (*formulas, self._leaves))
+            self.leaves = lasting(Traced.of(leaves_of, *map(type_of, given))).with_arguments(given)
+        self.reverse_only = any(formula.reverse_only for formula in (*formulas.values(), self.leaves))
+        self.has_callbacks = any(formula.program.has_callbacks for formula in (*formulas.values(), self.leaves))
 
     def __call__(self, parameters: Any) -> Operator:
-        leaves = self._leaves.with_arguments(jax.tree.leaves(parameters))(np.zeros(()))
-        return jax.tree.unflatten(self._structure, leaves)
+        return jax.tree.unflatten(self.structure, self.leaves.with_arguments(jax.tree.leaves(parameters))(np.zeros(())))

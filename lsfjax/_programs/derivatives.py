@@ -91,7 +91,7 @@ def dependent_part(closed: Any, held: int) -> tuple[Call, list[int]]:
     return Call(dependent, list(map(type_of, closed.in_avals)), types), rows
 
 
-def _only(function: Callable[..., Any], arguments: Sequence[Array], free: Sequence[bool]) -> Callable[..., Any]:
+def only(function: Callable[..., Any], arguments: Sequence[Array], free: Sequence[bool]) -> Callable[..., Any]:
     """The function of the `free` arguments, with the others held."""
 
     def of_the_free(*values: Array) -> Any:
@@ -101,7 +101,7 @@ def _only(function: Callable[..., Any], arguments: Sequence[Array], free: Sequen
     return of_the_free
 
 
-def _chosen(items: Sequence[Any], wanted: Sequence[bool]) -> list[Any]:
+def chosen(items: Sequence[Any], wanted: Sequence[bool]) -> list[Any]:
     return [item for item, is_wanted in zip(items, wanted, strict=True) if is_wanted]
 
 
@@ -110,26 +110,26 @@ def _jvp(primals: Sequence[Array], tangents: Sequence[Array], *, bound: Bound) -
 
     def change(function: Callable[..., Any], *values: Array) -> list[Array]:
         at, direction = values[:count], list(values[count:])
-        return jax.jvp(_only(function, at, moving), _chosen(at, moving), direction)[1]
+        return jax.jvp(only(function, at, moving), chosen(at, moving), direction)[1]
 
     key = "change", moving
-    return bound(*primals), bound.of_function(key, change, bound.call.types, *primals, *_chosen(tangents, moving))
+    return bound(*primals), bound.of_function(key, change, bound.call.types, *primals, *chosen(tangents, moving))
 
 
 def _transpose(cotangents: Sequence[Array], *arguments: Array, bound: Bound) -> list[Array | None]:
     linear, used = tuple(map(ad.is_undefined_primal, arguments)), tuple(type(one) is not ad.Zero for one in cotangents)
     if not any(used):
         return [None] * len(arguments)
-    types = [argument.aval.update(weak_type=False) for argument in _chosen(arguments, linear)]
+    types = [argument.aval.update(weak_type=False) for argument in chosen(arguments, linear)]
 
     def pulled_back(function: Callable[..., Any], *values: Array) -> list[Array]:
         given = iter(values)
-        of_the_linear = _only(function, [None if is_linear else next(given) for is_linear in linear], linear)
-        return list(jax.linear_transpose(lambda *free: _chosen(of_the_linear(*free), used), *types)(list(given)))
+        of_the_linear = only(function, [None if is_linear else next(given) for is_linear in linear], linear)
+        return list(jax.linear_transpose(lambda *free: chosen(of_the_linear(*free), used), *types)(list(given)))
 
-    others = _chosen(arguments, [not is_linear for is_linear in linear])
+    others = chosen(arguments, [not is_linear for is_linear in linear])
     results = iter(
-        bound.of_function(("transpose", linear, used), pulled_back, types, *others, *_chosen(cotangents, used))
+        bound.of_function(("transpose", linear, used), pulled_back, types, *others, *chosen(cotangents, used))
     )
     return [next(results) if is_linear else None for is_linear in linear]
 

@@ -17,7 +17,7 @@ from .unrolled import unrolled
 
 T = TypeVar("T")
 
-_CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr", "checkpoint": "jaxpr", "remat2": "jaxpr"}
+_CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr", "checkpoint": "jaxpr", "remat2": "jaxpr", "deferred": "jaxpr"}
 _CALLS_WITH_RULES = {"custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr", "custom_vmap_call": "call"}
 _SWITCHING = {"lt", "le", "gt", "ge", "max", "min", "abs", "sign", "clamp", "floor", "ceil", "round", "rem"}
 _FEW_ENTRIES = 64
@@ -192,6 +192,8 @@ class Program:
         One with a derivative rule or a callback is never shared, since nothing shows what those will do. Nor is
         one that holds arrays of the user's, unless it may be kept `with_arrays`.
         """
+        if self.is_shared:
+            return self
         own = copy.copy(self)
         own.compiling, own.store = False, Store()
         if self.operations & RULES or self.has_callbacks:

@@ -3,6 +3,7 @@
 A value that depends on x has the points as its first axis. A step that has no rule here goes to JAX.
 """
 
+import contextlib
 import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -245,7 +246,8 @@ def _while(settings: dict[str, Any], condition: Rule, body: Rule, *operands: Arr
 
 
 def _by_jax(step: Step, *operands: Array) -> list[Array]:
-    with jax.core.eval_context():  # the values are known, even if some caller is being traced
+    # The values are known, even if some caller is being traced. Of the deferred ways, a listing holds that for a CPU.
+    with jax.core.eval_context(), jax.default_device("cpu") if step.name == "ffi_call" else contextlib.nullcontext():
         if has_members(operands):
             return _by_jax_for_members(step, operands)
         return _in_rows(step, operands, step.varying) if any(step.varying) else list(map(_typed, step.bind(*operands)))

@@ -11,11 +11,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from lsfjax._assemble.interface import LinePencil, Rule
-from lsfjax._base.arrays import Array, adjoint, eps, freeze, in_any_member, namespace, over_rows, real_dtype, traced
+from lsfjax._base.arrays import Array, adjoint, eps, freeze, if_any, namespace, over_rows, real_dtype, traced
 from lsfjax._base.errors import failing_with, warn
+from lsfjax._base.ordered import search_sorted
 from lsfjax._estimate.derivatives import OUT_OF_REACH, cut_off
 from lsfjax._problem.functions import Kinds, Pointwise, Traced, pointwise, switches
 from lsfjax._problem.steps import is_a_step
@@ -50,32 +50,30 @@ def matrix_of(f: Pointwise, matrices: LinePencil, vectors: Array) -> Array:
     (fixed, fixed_vectors), rows = freeze((matrices, vectors)), with_variations(f)
     own = _own_rule(fixed, fixed_vectors)
     at_own = rows(own.x)
+    sizes, rule = _sizes(own, at_own, own), _own_rule(matrices, vectors)
+    lost = _cut_off(fixed, fixed_vectors, own, at_own, sizes)
+    if f.degree <= fixed.spare_degree:
+        return reported(_sandwich(rule, f(rule.x)), np.zeros(sizes.shape), lost, f)
+
     compiled = traced(own, at_own)
     look = _OVERSAMPLES if compiled else max(_OVERSAMPLES, _OVERSAMPLES_IN_ALL // (len(fixed.edges) - 1))
     oversampled = rows(_chebyshev_points(fixed.edges, count=max(look, 2 * fixed.spare_degree)))
-    sizes = _sizes(own, at_own, own)
     switches_may_move = isinstance(f, Traced) and f.has_switches and traced(f, matrices.edges)
     resolved = _resolved(own, oversampled, sizes, degree=fixed.spare_degree) & (not switches_may_move)
-
-    def by_own_rule() -> tuple[Array, Array, Array]:
-        rule = _on_pieces(_own_rule(matrices, vectors), resolved)
-        return _sandwich(rule, f(rule.x)), np.zeros(sizes.shape, real_dtype()), np.False_
+    matrix = _sandwich(_on_pieces(rule, resolved), f(rule.x))
 
     def with_panels() -> tuple[Array, Array, Array]:
         elsewhere = _sizes(_on_pieces(own, resolved), at_own, own)
         found = panels.refined(rows, fixed, fixed_vectors, ~resolved, elsewhere, points=look)
         rule = panels.rule_on(matrices, vectors, _following(f, matrices.edges, found.ends, switches_may_move))
         hidden = _hides_a_step(f, rows, found.ends, sizes) if traced(f) else np.False_
-        return by_own_rule()[0] + _sandwich(rule, f(rule.x)), found.errors.astype(real_dtype()), hidden
+        return matrix + _sandwich(rule, f(rule.x)), found.errors.astype(real_dtype()), hidden
 
-    if compiled and not switches_may_move:
-        matrix, errors, hides_a_step = lax.cond(in_any_member(~resolved.all()), with_panels, by_own_rule)
-    else:
-        matrix, errors, hides_a_step = with_panels() if switches_may_move or not resolved.all() else by_own_rule()
-    lost = _cut_off(fixed, fixed_vectors, own, at_own, sizes)
+    without = matrix, np.zeros(sizes.shape, real_dtype()), np.False_
+    whole, errors, hides_a_step = with_panels() if switches_may_move else if_any(~resolved, with_panels, without)
     if traced(f):
-        matrix = flagged_in_derivatives(matrix, f, hides_a_step, _HIDDEN_STEP)
-    return reported(matrix, errors, lost, f)
+        whole = flagged_in_derivatives(whole, f, hides_a_step, _HIDDEN_STEP)
+    return reported(whole, errors, lost, f)
 
 
 def _hides_a_step(f: Any, rows: Callable[[Array], Array], ends: Array, sizes: Array) -> Array:
@@ -171,9 +169,18 @@ def _resolved(own: Rule, oversampled: Array, sizes: Array, *, degree: int) -> Ar
     return xp.all(xp.all(harmless, axis=2) | (rounding & xp.isfinite(tail)), axis=0) | xp.all(probability == 0, axis=1)
 
 
+@staged
+def _moved_with(edges: Array, x: Array) -> Array:
+    """The same points, with the derivatives that keep their places between the edges."""
+    xp, known = namespace(edges, x), freeze(edges)
+    piece = xp.clip(search_sorted(known, x) - 1, 0, len(known) - 2)
+    share, moves = (x - known[piece]) / (known[piece + 1] - known[piece]), edges - known
+    return x + moves[piece] + share * (moves[piece + 1] - moves[piece])
+
+
 def _following(f: Pointwise, edges: Array, ends: Array, switches_may_move: bool) -> Array:
     """The panels' ends, with derivatives: they move with the mesh, but those beside a switch of f move with that."""
-    moved = ends + jnp.interp(ends, freeze(edges), edges - freeze(edges)) if traced(edges) else ends
+    moved = _moved_with(edges, ends) if traced(edges) else ends
     if not switches_may_move:
         return moved
     assert isinstance(f, Traced)

@@ -82,7 +82,7 @@ class Gauss(ElementRule):
 
     def interpolated(self, samples: Array, element: Array, from_left: Array, from_right: Array) -> Array:
         xp = namespace(samples, from_left)
-        legendre = xp.stack(poly.legendre((from_left - from_right) / 2, _POINTS)[0], axis=1)
+        legendre = poly.legendre((from_left - from_right) / 2, _POINTS)
         return (xp.asarray(samples @ TO_LEGENDRE.T)[element] * legendre).sum(axis=1)
 
 

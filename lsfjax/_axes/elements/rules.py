@@ -85,7 +85,8 @@ class ElementRule(abc.ABC):
 
 @functools.cache
 def _tables(rule: ElementRule) -> Tables:
-    values, slopes = poly.shapes(rule.from_left, rule.from_right, poly.DEGREE + poly.SPARE)
+    degree, t = poly.DEGREE + poly.SPARE, (rule.from_left - rule.from_right) / 2
+    values, slopes = poly.shapes(rule.from_left, rule.from_right, degree), poly.slopes(t, degree)
     (values, spare_values), (slopes, spare_slopes) = (np.split(f, [poly.DEGREE + 1], axis=1) for f in (values, slopes))
     value_products, slope_products = (
         np.einsum("k,ki,kj->kij", rule.weights, f, f).reshape(len(f), -1) for f in (values, slopes)

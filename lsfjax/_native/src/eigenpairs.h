@@ -33,8 +33,10 @@ class SideBySide {
     tridiagonalize(matrix_, T_, scratch_);
     scale_tridiagonal();
     lowest_values(T_, count_, values_, scratch_, brackets_);
-    failed |= lowest_vectors(T_, values_, count_, vectors_, factors_, scratch_);
-    reflect_back(matrix_, rows, vectors_, count_);
+    if (job_.setting(kWithVectors)) {
+      failed |= lowest_vectors(T_, values_, count_, vectors_, factors_, scratch_);
+      reflect_back(matrix_, rows, vectors_, count_);
+    }
     for (int lane = 0; lane < used; lane++) {
       if (failed[lane]) {
         eigenpairs_by_lapack(job_, members + lane, 1);
@@ -124,6 +126,7 @@ class SideBySide {
     for (int level = 0; level < count_; level++)
       buffer_[level] = values_[level][lane] * norm_[lane] / matrix_scale_[lane];
     job_.write(kValues, member, buffer_);
+    if (!job_.setting(kWithVectors)) return;
     for (int i = 0; i < T_.size; i++)
       for (int level = 0; level < count_; level++) buffer_[i * count_ + level] = vectors_[level * T_.size + i][lane];
     for (int64_t i = T_.size * count_; i < int64_t(size_) * count_; i++) buffer_[i] = 0;

@@ -92,6 +92,7 @@ void solve(const Job& job, int64_t member) {
   constexpr double kNaN = std::numeric_limits<double>::quiet_NaN();
   for (double& value : values) value = solved ? std::ldexp(value, exponent) : kNaN;
   job.write(kValues, member, values.data());
+  if (!job.setting(kWithVectors)) return;
   std::vector<double> columns(size_t(size) * count, solved ? 0 : kNaN);
   for (int level = 0; solved && level < count; level++)
     for (int i = 0; i < n; i++) columns[size_t(i) * count + level] = vectors[size_t(level) * n + i];

@@ -9,6 +9,9 @@ namespace lsfjax {
 // spectrum.
 enum EigenArray { kMatrix, kDiagonal, kSize, kValues, kVectors };
 
+// If this is zero, the call has no array for the vectors.
+enum EigenSetting { kWithVectors };
+
 // The rows that a member's eigenproblem needs.
 int rows_in_use(const Job& job, int64_t member);
 

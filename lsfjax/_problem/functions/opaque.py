@@ -40,6 +40,7 @@ class Opaque:
     """
 
     reverse_only = has_slope = False
+    degree = math.inf
 
     def __init__(
         self, name: str, function: Callable[[Any], Any], point: tuple[int, ...], kinds: Kinds, near: Any

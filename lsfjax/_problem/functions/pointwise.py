@@ -22,6 +22,7 @@ from lsfjax._programs.on_host import is_analytic, run_off_axis, run_on_host
 
 from . import joints, switches
 from .continued import continued_output, without_continuation
+from .degree import degree
 from .guarded import guarded_values
 from .kinds import REAL, Kinds, refuse_other_arguments, refuse_too_many_channels
 from .opaque import TRACING_ERRORS, Opaque, rewrite_error
@@ -147,6 +148,11 @@ class Traced:
     def has_slope(self) -> bool:
         """Whether autodiff is sure to give its derivative in x."""
         return not self.program.has_callbacks
+
+    @property
+    def degree(self) -> float:
+        """A bound on its degree in x, and on that of its derivatives. It is infinite unless this is a polynomial."""
+        return degree(self.program.with_rules)
 
     @property
     def has_switches(self) -> bool:
