@@ -51,16 +51,19 @@ def end_margins(edges: Array) -> Array:
 def points_on(edges: Array, from_left: np.ndarray, from_right: np.ndarray) -> Array:
     """A rule's points on each interval between `edges`, one row an interval. Each is placed from its nearer end."""
     nearer = from_left < from_right
-    return _points_on(edges, np.stack([nearer, ~nearer, np.where(nearer, from_left, -from_right)]))
+    shares = np.stack([nearer, ~nearer, np.where(nearer, from_left, -from_right)])
+    return _points_on(edges, shares, nearest=float(from_left.min()))
 
 
 @staged
-def _points_on(edges: Array, shares: Array) -> Array:
+def _points_on(edges: Array, shares: Array, *, nearest: float) -> Array:
     """`shares` has those of the left end, of the right end and of half the width, with one column a point."""
     x = namespace(edges).stack([edges[:-1], edges[1:], (edges[1:] - edges[:-1]) / 2], axis=1) @ shares
+    if nearest > eps() ** 0.25:  # an interval that is short enough for that to round away is of no use
+        return x
     known, edges = freeze((x, edges))
     xp, margin = namespace(edges), end_margins(edges)
-    if not may_hold(margin > (edges[1:] - edges[:-1])[:, None] / 2 * abs(shares[2]).min()):
+    if not may_hold(margin > nearest * (edges[1:] - edges[:-1])[:, None] / 2):
         return x
     inside = xp.minimum(xp.maximum(known, edges[:-1, None] + margin[:, :1]), edges[1:, None] - margin[:, 1:])
     return inside + (x - known) if traced(x) else inside

@@ -32,13 +32,14 @@ def passed_down(parts: Array, errors: Array, energies: Array, probability: Array
     xp, count = namespace(parts, errors, energies, probability, threshold), len(energies)
 
     def from_other_wells() -> Array:
-        amplitude, found = xp.sqrt(abs(probability)), xp.zeros_like(parts)
-        for step in range(1, min(_NEIGHBORS + 1, count)):
-            apart = (amplitude[:, step:] * amplitude[:, :-step]).sum(axis=0) < _APART
-            share = 1 - (energies[step:] - energies[:-step]) / errors[step:]
-            added = xp.where(apart & (share > 0) & (energies[step:] < threshold), share * parts[..., step:], 0.0)
-            found = xp.maximum(found, xp.pad(added, [(0, 0)] * (parts.ndim - 1) + [(0, step)]))
-        return found
+        """Arrays have one row for each lower level, and one column for each of its neighbors above."""
+        higher = np.minimum(np.arange(count)[:, None] + np.arange(1, _NEIGHBORS + 1), count - 1)
+        amplitude, share = xp.sqrt(abs(probability)), 1 - (energies[higher] - energies[:, None]) / errors[higher]
+        overlaps = (amplitude.T @ amplitude)[np.arange(count)[:, None], higher]
+        may_pass = (
+            (overlaps < _APART) & (share > 0) & (energies[higher] < threshold) & (higher > np.arange(count)[:, None])
+        )
+        return xp.where(may_pass, share * parts[..., higher], 0.0).max(axis=-1)
 
     return if_any(errors[1:] > energies[1:] - energies[:-1], from_other_wells, xp.zeros_like(parts))
 

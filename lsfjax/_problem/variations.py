@@ -15,6 +15,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from lsfjax._base.arrays import Array, freeze, inside_jit, namespace, over_rows, record, static, traced
 from lsfjax._base.modes import standard_modes
+from lsfjax._programs import if_it_is_read
 from lsfjax._programs.listing import once, trace, type_of
 
 from .frobenius import Factored, SingularEnd
@@ -52,8 +53,12 @@ def when_differentiated(measure: Callable[..., Any], tree: Any, data: Any, other
 def _measured(measure: Callable[..., Any], seen: Differentiated, tree: Any, data: Any, otherwise: Any) -> Any:
     if not seen.order:
         return otherwise
+
+    def measured(tree: Any, data: Any, otherwise: Any) -> Any:
+        return jax.tree.map(_like, measure(seen, tree, data), otherwise)
+
     with standard_modes():
-        return jax.tree.map(_like, measure(seen, *freeze((tree, data))), otherwise)
+        return if_it_is_read(measured, *freeze((tree, data)), otherwise, like=otherwise)
 
 
 def _like(value: Array, pattern: Array) -> Array:

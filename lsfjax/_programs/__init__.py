@@ -5,7 +5,7 @@
 between that, plain NumPy and `jit`. Under `jit`, `deferred.py` traces only the code that will run.
 """
 
-from .deferred import deferred
+from .deferred import deferred, if_it_is_read
 from .staging import differentiated_on_host, part_of, staged
 
-__all__ = ["deferred", "differentiated_on_host", "part_of", "staged"]
+__all__ = ["deferred", "differentiated_on_host", "if_it_is_read", "part_of", "staged"]

@@ -15,10 +15,11 @@ from jax import lax
 from jax.extend.core import Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir, partial_eval
 
-from lsfjax._base.arrays import Array
+from lsfjax._base.arrays import Array, inside_jit
 from lsfjax._base.modes import standard_modes
 
-from .derivatives import chosen, only
+from .derivatives import Bound, Call, chosen, only
+from .listing import type_of
 
 _deferred = Primitive("deferred")
 _deferred.multiple_results = True
@@ -61,6 +62,19 @@ def deferred(
     is_dropped = tuple(place in dropped for place in range(len(closed.out_avals)))
     results = _deferred.bind(*leaves, jaxpr=closed, others=_Others(off_the_cpu, leaner, is_dropped).each(flat))
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+
+def if_it_is_read(function: Callable[..., Any], *arguments: Any, like: Any) -> Any:
+    """`function(*arguments)`, which under `jit` is not even traced unless its result, a pytree `like` this, is read."""
+    if not inside_jit() or jax.sharding.get_abstract_mesh().manual_axes:
+        return function(*arguments)
+    (leaves, structure), (results, layout) = jax.tree.flatten(arguments), jax.tree.flatten(like)
+    types = [jax.core.ShapedArray(one.shape, one.dtype) for one in map(type_of, results)]
+
+    def flat(*values: Array) -> list[Array]:
+        return jax.tree.leaves(function(*jax.tree.unflatten(structure, values)))
+
+    return jax.tree.unflatten(layout, Bound(Call(flat, list(map(type_of, leaves)), types), [])(*leaves))
 
 
 def _on_a_cpu(*arguments: Array, jaxpr: Any, others: _Others) -> Sequence[Array]:
