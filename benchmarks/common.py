@@ -20,8 +20,21 @@ def quartics(count):
     return np.random.default_rng(0).uniform([-4, -0.5, 0.2], [4, 0.5, 2], (count, 3))
 
 
+def potential(abc, x):
+    return x * x * (abc[0] + x * (abc[1] + x * abc[2]))
+
+
 def quartic(abc):
-    return lsf.Schrodinger(lambda x: x * x * (abc[0] + x * (abc[1] + x * abc[2])), mass=0.5)
+    return lsf.Schrodinger(lambda x: potential(abc, x), mass=0.5)
+
+
+def snug_box(abc, top, exponent):
+    """Walls where the top level has decayed by this WKB exponent. pyslise gets them free of charge."""
+    x = np.linspace(-10, 10, 2001)
+    excess = potential(abc, x) - top
+    action = np.cumsum(np.sqrt(np.maximum(excess, 0))) * (x[1] - x[0])
+    first, last = action[np.flatnonzero(excess < 0)[[0, -1]]]
+    return np.interp([first - exponent, last + exponent], action, x)
 
 
 def error(energies, reference):

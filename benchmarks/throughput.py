@@ -7,15 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 import pyslise
 import scipy.linalg
-from common import LEVELS, TOLERANCE, error, once, peak_megabytes, quartic, quartics, race, table
+from common import LEVELS, TOLERANCE, error, once, peak_megabytes, potential, quartic, quartics, race, snug_box, table
 
 import lsfjax as lsf
 
 WELLS = quartics(2048)
-
-
-def potential(abc, x):
-    return x * x * (abc[0] + x * (abc[1] + x * abc[2]))
 
 
 def levels(abc, N):
@@ -72,15 +68,6 @@ def scipy_loop(N):
         return scipy.linalg.eigvalsh(matrix, driver="ev", check_finite=False)[:LEVELS]
 
     return lambda: np.array([one(abc, L) for abc, L in zip(WELLS, length(WELLS.T), strict=True)])
-
-
-def snug_box(abc, top, exponent):
-    """Walls where the top level has decayed by this WKB exponent. pyslise gets them free of charge."""
-    x = np.linspace(-10, 10, 2001)
-    excess = potential(abc, x) - top
-    action = np.cumsum(np.sqrt(np.maximum(excess, 0))) * (x[1] - x[0])
-    first, last = action[np.flatnonzero(excess < 0)[[0, -1]]]
-    return np.interp([first - exponent, last + exponent], action, x)
 
 
 def matslise(setting, reference):

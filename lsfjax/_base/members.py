@@ -24,6 +24,7 @@ _ELEMENTWISE = {np.where, np.clip, np.nan_to_num, np.real, np.imag, np.angle, np
 _REDUCING = {np.sum, np.prod, np.mean, np.median, np.max, np.min, np.ptp, np.any, np.all, np.argmax, np.argmin}
 _ALONG_AN_AXIS = {np.cumsum: (1, None), np.sort: (1, -1), np.argsort: (1, -1), np.diff: (2, -1), np.repeat: (2, None)}
 """For each, the position of its argument `axis`, and the default of that."""
+_ARITHMETIC = np.add, np.subtract, np.multiply, np.divide
 _ON_STACKS = {np.linalg.eigh, np.linalg.eigvalsh}
 _IN_PLACE = {np.copyto, np.fill_diagonal, np.place, np.put, np.put_along_axis, np.putmask}
 _METHODS = {"all", "any", "argmax", "argmin", "argsort", "conj", "copy", "cumsum", "diagonal", "max", "mean", "min"}
@@ -43,6 +44,19 @@ def _apart() -> _Disagreement:
     return _Disagreement([])
 
 
+def _operator(ufunc: np.ufunc, *, reflected: bool = False) -> Callable[["PerMember", Any], "PerMember"]:
+    """A shortcut past NumPy's dispatch, for the arithmetic that makes up most steps."""
+
+    def method(self: "PerMember", other: Any) -> "PerMember":
+        if type(other) is PerMember and other.values.ndim == self.values.ndim:
+            operands = [self.values, other.values]
+        else:
+            operands = [self.values, other] if type(other) in (int, float) else _aligned((self, other))
+        return PerMember(ufunc(*operands[:: -1 if reflected else 1]))
+
+    return method
+
+
 class PerMember(NDArrayOperatorsMixin):
     """`values` has the member as its first axis. If that has length one, all members share the array."""
 
@@ -59,6 +73,9 @@ class PerMember(NDArrayOperatorsMixin):
     imag = property(lambda self: PerMember(self.values.imag))
     mT = property(lambda self: self.transpose(*range(self.ndim - 2), self.ndim - 1, self.ndim - 2))
     T = property(lambda self: self.transpose(*range(self.ndim)[::-1]))
+
+    __add__, __sub__, __mul__, __truediv__ = map(_operator, _ARITHMETIC)
+    __radd__, __rsub__, __rmul__, __rtruediv__ = (_operator(ufunc, reflected=True) for ufunc in _ARITHMETIC)
 
     def __len__(self) -> int:
         return len(self.values[0])
@@ -209,6 +226,26 @@ def turn_of(active: PerMember, body: Callable[[Any], Any], state: Any) -> Any:
     if active.values.all():
         return body(state)
     return jax.tree.map(lambda new, old: np.where(active, new, old), body(state), state)
+
+
+def in_groups(function: Callable[..., list[Any]], size: int, *arrays: Any) -> list[Any]:
+    """`function(*arrays)` for so many members at a time, which keeps its work arrays in the cache."""
+    count, results = count_of(arrays), list[Any]()
+    if count <= size:
+        return function(*arrays)
+    for start in range(0, count, size):
+        rows = slice(start, start + size)
+        found = function(*(PerMember(a.values[rows]) if count_of([a]) > 1 else a for a in arrays))
+        results = results or [PerMember(np.empty((count, *a.shape), a.dtype)) if has_members(a) else a for a in found]
+        for whole, part in zip(results, found, strict=True):
+            if type(whole) is PerMember:
+                whole.values[rows] = part.values
+    return results
+
+
+def count_of(arrays: Any) -> int:
+    """The number of members that some arrays have."""
+    return max([len(array.values) for array in arrays if type(array) is PerMember], default=1)
 
 
 def over_members(function: Callable[[Any], Any], members: Any) -> Any:

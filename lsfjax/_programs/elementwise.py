@@ -13,7 +13,7 @@ from .listing import Step
 def _multiply(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     """A complex infinity stays one. NumPy can make both its parts NaN, and then no division brings it back to 0."""
     product = a * b
-    if not np.iscomplexobj(product) or np.isfinite(product).all():
+    if product.dtype.kind != "c" or np.isfinite(product).all():
         return product
     is_infinite = (np.isinf(a) & (np.abs(b) > 0)) | (np.isinf(b) & (np.abs(a) > 0))
     return np.where(is_infinite & ~np.isinf(product), np.inf, product)
@@ -22,7 +22,7 @@ def _multiply(a: np.ndarray, b: np.ndarray) -> np.ndarray:
 def _divide(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     """A finite number over a complex infinity is 0, as in XLA."""
     ratio = np.divide(a, b)
-    if not np.iscomplexobj(ratio) or np.isfinite(ratio).all():
+    if ratio.dtype.kind != "c" or np.isfinite(ratio).all():
         return ratio
     return np.where(np.isinf(b) & np.isfinite(a), 0, ratio)
 

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 from lsfjax._base.arrays import Array, eps, real_dtype
-from lsfjax._base.members import PerMember, each_member, has_members, known_array, with_member_axis
+from lsfjax._base.members import PerMember, count_of, each_member, has_members, in_groups, known_array, with_member_axis
 from lsfjax._base.turns import long_work
 
 from .arranging import ARRANGING
@@ -23,7 +23,7 @@ from .unrolled import all_turns
 # JAX compiles a step once for each shape. So points go in blocks of just two sizes: a small one for a mesh, and for a
 # survey one so large that dispatch does not dominate.
 _SMALL, _LARGE = 1024, 8192
-_IN_CACHE = 2**16  # numbers
+_IN_CACHE, _POINTS_IN_CACHE = 2**16, 2**17  # numbers in one problem's array, and points of a batch's
 _MOST_REPEATED = 16
 _MOST_TURNS = 4096  # A longer loop is compiled sooner than NumPy runs it.
 _ANALYTIC = {"add", "sub", "mul", "div", "neg", "integer_pow", "square", "sqrt", "exp", "sin", "cos", "sinh", "cosh"}
@@ -40,13 +40,15 @@ def run_on_host(
     flat = x.astype(real_dtype(), copy=False).reshape(-1, *listing.point)
     shape, parameters = x.shape[: x.ndim - len(listing.point)], list(map(_typed, parameters))
 
-    def at(points: np.ndarray) -> list[np.ndarray]:
+    def at(points: np.ndarray, *parameters: Array) -> list[np.ndarray]:
         outputs = zip(listing.outputs, _run(listing, points, parameters, dice), strict=True)
         return [a if index in listing.varying else np.broadcast_to(a, (len(points), *a.shape)) for index, a in outputs]
 
-    with long_work(len(flat) * max(len(a.values) if type(a) is PerMember else 1 for a in (flat, *parameters))):
-        size = points_at_once(listing)
-        blocks = [at(flat[start : start + size]) for start in range(0, max(len(flat), 1), size)]
+    size = points_at_once(listing)
+    members = _POINTS_IN_CACHE // min(len(flat) + 1, size) * size // _LARGE + 1  # fewer where each point takes more
+    with long_work(len(flat) * count_of([flat, *parameters])):
+        starts = range(0, max(len(flat), 1), size)
+        blocks = [in_groups(at, members, flat[start : start + size], *parameters) for start in starts]
     joined = blocks[0] if len(blocks) == 1 else map(np.concatenate, zip(*blocks, strict=True))
     return [values.reshape(shape + values.shape[1:]) for values in joined]
 

@@ -24,7 +24,7 @@ from .rows import Rows
 # second where it takes some steps member by member.
 WORTH_COMPILING = 80_000, 8_000
 _CPU_BYTES = 2**26  # for the work arrays of one batch; more only spills the cache
-_HOST_BYTES = 2**27  # for those of a batch in NumPy, which must also outweigh the time that Python takes
+_LONG_SCAN = 8_000  # solves. In NumPy its batches are twice as large, since Python's time then outweighs fresh memory
 _CACHE_BYTES = 2**23  # for those of the members that compiled code solves side by side
 _MOST_THREADS = 32  # each may call OpenBLAS, which aborts the process if more than 64 do
 _MOST_TURNS = 8  # more threads than this only wait for their turn with Python
@@ -45,13 +45,14 @@ class Batches:
         self._first, outline = self.devices.local_devices[0], family.outline
         in_bulk = has_kernels() and not (outline.axes or outline.channels or outline.is_complex)
         self.compiles = self._first.platform != "cpu" or self.devices.size > 1 or solves >= WORTH_COMPILING[not in_bulk]
+        self._room = _CPU_BYTES * (2 if solves >= _LONG_SCAN and not self.compiles else 1)
 
     def capacity(self, mesh: Size | Mesh) -> int:
         """How many members of this mesh, or of a uniform one with this N, make a batch: a power of two a device."""
         if not self.family.traceable:
             return _UNTRACED_CHUNK
         if self._first.platform == "cpu":
-            return self.devices.size * self._fitting(_CPU_BYTES if self.compiles else _HOST_BYTES, mesh)
+            return self.devices.size * self._fitting(self._room, mesh)
         limit = (self._first.memory_stats() or {}).get("bytes_limit")
         return self.devices.size * self._fitting(limit // 4 if limit else _CPU_BYTES, mesh)
 
@@ -94,6 +95,10 @@ class Batches:
         most = _MOST_THREADS if self.compiles else _MOST_TURNS
         alone = operators is None or operators.has_callbacks or self.devices.is_multi_process
         return 1 if alone or self._first.platform != "cpu" else max(min(cores(), most) // self.devices.size, 1)
+
+    def few(self, index: np.ndarray, **options: Any) -> tuple[Rows, Array]:
+        """The same as a call, for so few members that they are never worth compiling."""
+        return on_host.solver(self.family, self.levels, options | {"tolerance": self.tolerance})(index)
 
     def __call__(self, index: np.ndarray, size: int, *, fixed: dict[str, Any], **shared: Any) -> tuple[Rows, Array]:
         """The rows of the members at `index`, and whether each is settled.

@@ -97,27 +97,28 @@ class ToTolerance:
         sizes = [size for size in SIZES if size >= self.typical_N][: _RUNGS + 2]
         if not self.family.outline.uniform or self.typical_N * max(self.family.outline.channels, 1) > LARGEST_UNIFORM:
             return []
-        central = self.central
+        central, rungs = self.central, sizes[:_RUNGS]
         on_elements = central.mesh and central.mesh.kind != "uniform"
-        if on_elements and (central.reaches_an_end or not self._fitted(central.member, sizes[:_RUNGS][-1])):
+        if on_elements and (central.is_rough or not self._fitted([central.member], rungs[-1])[1].all()):
             return []
+        searches = {member: self._attempt(member) for member in (0, len(self.members) - 1)} | {
+            central.member: central.searched
+        }
+        left = {member: Rows.of(found) for member, found in searches.items() if isinstance(found, Attempt)}
         first = len(sizes)
-        for member in (central.member, 0, len(self.members) - 1):
-            searched = central.searched if member == central.member else self._attempt(member)
-            if isinstance(searched, Status):
-                continue
-            for rung, N in enumerate(sizes[:_RUNGS]):
-                if fitted := self._fitted(member, N):
-                    a, b = fitted.spectrum, searched.spectrum
-                    if np.any(np.abs(a.energies - b.energies) > 10 * (a.errors + b.errors)):
-                        return []
-                    first = min(first, rung)
-                    break
+        for rung, N in enumerate(rungs):
+            members = list(left)
+            if not members:
+                break
+            rows, settled = self._fitted(members, N)
+            for row in np.flatnonzero(settled):
+                a, b, first = rows.take(row), left.pop(members[row]), min(first, rung)
+                if np.any(np.abs(a.energies - b.energies) > 10 * (a.errors + b.errors)):
+                    return []
         return sizes[first : first + _RUNGS]
 
-    def _fitted(self, member: int, N: int) -> Attempt | None:
-        fitted = self._attempt(member, N=N, L="auto")
-        return fitted if isinstance(fitted, Attempt) and fitted.settled else None
+    def _fitted(self, members: list[int], N: int) -> tuple[Rows, np.ndarray]:
+        return self.batches.few(np.array(members), N=N, L="auto")
 
     def _worthwhile(self, pending: int, chunk: int) -> bool:
         """Whether a batch is quicker than the search. Compiled code serves all chunks, taken to be like this one.
@@ -188,10 +189,11 @@ class _Pilot:
         return self.family.operator(self.member)
 
     @property
-    def reaches_an_end(self) -> bool:
-        """Against an end of the domain, the uniform mesh converges only as a power of N."""
+    def is_rough(self) -> bool:
+        """Against an end of the domain or across a jump, the uniform mesh converges only as a power of N."""
         assert self.mesh is not None
-        return bool(np.isin(grid_of(self.mesh).edges, self.operator.geometry.breakpoints).any())
+        axis = grid_of(self.mesh).elements
+        return bool(np.isin(axis.edges, self.operator.geometry.breakpoints).any() or len(axis.switches.edges))
 
     @functools.cached_property
     def mesh(self) -> Mesh | None:
