@@ -34,9 +34,9 @@ class _Levels(NamedTuple):
 
 def _levels(problem: Problem | Operator, count: int, tolerance: Tolerance, mesh: Mesh) -> _Levels:
     result = attempt(problem, range(count), tolerance, mesh=mesh, of_states=False)
-    spectrum, resolved = result.spectrum, result.derivatives_resolved.all()
+    spectrum, resolved = freeze(result.spectrum), result.derivatives_resolved.all()
     settled = result.settled & (spectrum.status == 0)
-    return _Levels(spectrum.energies, spectrum.errors.max(), settled, spectrum.converged.all(), resolved)
+    return _Levels(result.spectrum.energies, spectrum.errors.max(), settled, spectrum.converged.all(), resolved)
 
 
 def _with_slopes(function: Callable[[Array], _Levels], vector: np.ndarray, *, forward: bool) -> tuple[Array, _Levels]:

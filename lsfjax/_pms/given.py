@@ -2,26 +2,59 @@
 
 from typing import Any
 
+import jax.numpy as jnp
+import numpy as np
+
 from lsfjax._base import checks
-from lsfjax._base.arrays import Array, namespace
+from lsfjax._base.arrays import Array, freeze, namespace, traced
 from lsfjax._base.errors import first_failure, raise_if_known
 from lsfjax._mesh import Grid
 from lsfjax._mesh.wanted import BOUND, DEFAULT_LEVELS, Window
 from lsfjax._problem.operator import Operator
+from lsfjax._programs import differentiated_on_host, part_of
 
+from . import one_length, several_lengths
 from .boxes import Boxes
 from .fitted_box import fitted_box
-from .one_length import one_length
-from .several_lengths import several_lengths
 from .trace import Trace
 
 
 def pms_lengths(
     boxes: Boxes, modified: bool = False, basis: str = "lsf", given: list[Array | None] | None = None
 ) -> tuple[Array, Array]:
-    """The lengths at which the trace is least, and a status. On several axes, those that are `given` stay."""
-    trace = Trace(boxes, modified, basis)
-    return several_lengths(trace, given or [None] * len(boxes.sizes)) if boxes.operator.point else one_length(trace)
+    """The lengths at which the trace is least, and a status.
+
+    On several axes, those that are `given` stay, and one that would cross the domain's end stops there.
+    """
+    operator, given, held = boxes.operator, given or [None] * len(boxes.sizes), None
+    frozen = Trace(
+        boxes._replace(operator=operator.without_derivatives(), places=freeze(boxes.places)), modified, basis
+    )
+    limits = boxes.each(place.longest if L is None else L for place, L in zip(boxes.places, given, strict=True))
+    if not operator.point:
+        root, status = one_length.log_length(frozen)
+    elif (free := np.array([L is None for L in given]) & ~operator.rings).any():
+        root, held, status = several_lengths.log_lengths(frozen, freeze(limits), free)
+    else:
+        return limits, 0
+    if not traced(status) and (status != 0 or not traced(operator, boxes.places, limits)):
+        return namespace(root).exp(root), status
+    arguments, settings = (operator, boxes.traced_N, boxes.places, limits, held), (tuple(boxes.sizes), modified, basis)
+    return differentiated_on_host(_moving, root, *arguments, values=_still, settings=settings), status
+
+
+def _still(root: Array, *_: Any, **__: Any) -> Array:
+    return np.exp(root)
+
+
+def _moving(
+    root: Array, operator: Operator, traced_N: Array, places: list, limits: Array, held: Array, *, settings: tuple
+) -> Array:
+    sizes, modified, basis = settings
+    trace = Trace(Boxes(operator, list(sizes), traced_N, places), modified, basis)
+    if operator.point:
+        return jnp.exp(several_lengths.with_derivatives(trace, root, limits, held))
+    return jnp.exp(one_length.with_derivatives(trace, root))
 
 
 def given_grid(
@@ -42,7 +75,7 @@ def given_grid(
         if any(one is None for one in lengths):
             found, status = pms_lengths(boxes, rule == "modified", given=lengths)
             raise_if_known(status)
-            lengths = boxes.per_axis("L", found)
+            lengths = [part_of(found, axis) for axis in range(operator.dims)] if operator.point else [found]
         edges, failed = boxes.edges(lengths)
         status = first_failure(status, failed)
     return Grid.of(operator, *boxes.axes(edges)), status

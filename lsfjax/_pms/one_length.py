@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from lsfjax._base.arrays import Array, eps, freeze, namespace, single_precision, traced, while_loop
+from lsfjax._base.arrays import Array, eps, namespace, single_precision, while_loop
 from lsfjax._base.errors import Status, flag
 from lsfjax._programs import staged
 
@@ -31,21 +31,22 @@ def _slope(trace: Trace, s: Array) -> Array:
     return masked_sum(trace.slopes(s), trace.real)
 
 
-def one_length(trace: Trace) -> tuple[Array, Array]:
-    """L and a status. L has the derivatives that the implicit function theorem gives it."""
-    frozen = trace.without_derivatives()
+def log_length(frozen: Trace) -> tuple[Array, Array]:
+    """log L, without derivatives, and a status."""
     with np.errstate(all="ignore"):
         limit = namespace(frozen.longest).log(frozen.longest)
         s = doublings()
         low, high, status = first_minimum(s, frozen.sweep(namespace(limit).minimum(s, limit)), limit)
         # A finer look first, so that the root is the deepest one where the potential oscillates.
         s = low + (high - low) * np.linspace(0, 1, 25)
-        root, status = _newton(frozen, *_around_least(s, frozen.sweep(s)), limit, status)
-    if traced(freeze(status)) or (status == 0 and traced(trace.operator, trace.anchor)):
-        root = lax.custom_root(
-            lambda s: _slope(trace, s), root, lambda _, found: found, lambda g, y: y / g(jnp.ones_like(y))
-        )
-    return namespace(root).exp(root), status
+        return _newton(frozen, *_around_least(s, frozen.sweep(s)), limit, status)
+
+
+def with_derivatives(trace: Trace, root: Array) -> Array:
+    """log L, with the derivatives that the implicit function theorem gives it."""
+    return lax.custom_root(
+        lambda s: _slope(trace, s), root, lambda _, found: found, lambda g, y: y / g(jnp.ones_like(y))
+    )
 
 
 @staged

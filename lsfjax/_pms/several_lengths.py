@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from lsfjax._base.arrays import Array, eps, freeze, namespace, over_rows, traced, while_loop
+from lsfjax._base.arrays import Array, eps, namespace, over_rows, while_loop
 from lsfjax._base.errors import Status, first_failure, flag
 
 from .one_length import doublings, first_minimum
@@ -25,25 +25,22 @@ def _conditions(trace: Trace, s: Array) -> Array:
     return trace.slopes(s).mean(axis=0) / trace.kinetic(s)
 
 
-def several_lengths(trace: Trace, given: list[Array | None]) -> tuple[Array, Array]:
-    """The lengths and a status. Those that are `given` stay, and one that would cross the domain's end stops there."""
-    limits = [trace.longest[index] if L is None else L for index, L in enumerate(given)]
-    limit = namespace(limits).log(namespace(limits).asarray(limits, dtype=float))
-    free = np.array([L is None for L in given]) & ~trace.operator.rings
-    if not free.any():
-        return namespace(limits).asarray(limits, dtype=float), 0
-    frozen, known = trace.without_derivatives(), freeze(limit)
+def log_lengths(frozen: Trace, limits: Array, free: np.ndarray) -> tuple[Array, Array, Array]:
+    """log L without derivatives, whether each axis is held at its limit, and a status. Only a `free` one is not."""
     with np.errstate(all="ignore"):
-        start, status = _swept(frozen.thinned(_SWEEP_POINTS[len(free)]), known, free)
-        root, held, status = _newton(frozen, start, known, free, status)
-    if traced(freeze(status)) or (status == 0 and traced(trace.operator, trace.anchor, limit)):
-        bounded = jnp.where(held, limit, 0.0)
+        limit = namespace(limits).log(limits)
+        start, status = _swept(frozen.thinned(_SWEEP_POINTS[len(free)]), limit, free)
+        return _newton(frozen, start, limit, free, status)
 
-        def conditions(s: Array) -> Array:
-            return jnp.where(held, s - bounded, _conditions(trace, s))
 
-        root = lax.custom_root(conditions, root, lambda _, found: found, _solved_linear)
-    return namespace(root).exp(root), status
+def with_derivatives(trace: Trace, root: Array, limits: Array, held: Array) -> Array:
+    """log L, with the derivatives that the implicit function theorem gives it."""
+    bounded = jnp.log(jnp.where(held, limits, 1.0))
+
+    def conditions(s: Array) -> Array:
+        return jnp.where(held, s - bounded, _conditions(trace, s))
+
+    return lax.custom_root(conditions, root, lambda _, found: found, _solved_linear)
 
 
 def _swept(trace: Trace, limit: Array, free: np.ndarray) -> tuple[Array, Array]:

@@ -15,7 +15,7 @@ from jax import lax
 from lsfjax._axes import Waves
 from lsfjax._axes.lattice import lattice
 from lsfjax._axes.points import fractions
-from lsfjax._base.arrays import Array, freeze, namespace, per_device, traced
+from lsfjax._base.arrays import Array, namespace, per_device, traced
 from lsfjax._problem.geometry import as_row
 from lsfjax._programs import staged
 
@@ -58,12 +58,6 @@ class Trace:
         self._rows, shifted = rows, [row + side for row, side in zip(rows, self._sides, strict=True)]
         self._unit = lattice(shifted).reshape(-1, len(rows)) if self.operator.point else shifted[0]
         self.real = np.ones(len(self._unit), bool)  # false for the points that only pad a traced N
-
-    def without_derivatives(self) -> Self:
-        frozen = copy.copy(self)
-        frozen.operator = self.operator.without_derivatives()
-        frozen.anchor, frozen.longest, frozen._kinetic = freeze((self.anchor, self.longest, self._kinetic))
-        return frozen
 
     def thinned(self, count: int) -> Self:
         """The trace on at most `count` points an axis, with the kinetic term of the whole mesh at each."""

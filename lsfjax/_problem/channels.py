@@ -108,7 +108,7 @@ def _lowest_natively(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     values, terms = (
         (v[..., None, :] @ f @ v[..., None])[..., 0, 0] for f, v in ((matrices, vectors), (sizes, abs(vectors)))
     )
-    return values, (bounds <= _FAR_ABOVE**0.5 * terms) & np.isfinite(values)
+    return values, (bounds <= _FAR_ABOVE * terms) & np.isfinite(values)
 
 
 def on_all(values: Array, like: Array) -> Array:

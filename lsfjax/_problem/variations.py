@@ -142,6 +142,10 @@ class Variations:
 
         return cls(of_order(1), of_order(2) if differentiated.order > 1 else None, directions, count)
 
+    @property
+    def are_matrices(self) -> bool:
+        return any(result.ndim == 2 for result in self.first.program.results)
+
     def __call__(self, x: Array) -> Any:
         def towards(function: Traced, direction: list[Array]) -> Any:
             return function.with_arguments(direction)(x)

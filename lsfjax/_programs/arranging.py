@@ -192,6 +192,18 @@ def _sort(settings: Settings, *arrays: Array) -> list[Array]:
     return rows
 
 
+def _eigh(settings: Settings, matrices: Array) -> list[Array]:
+    """A matrix that is not finite gives NaN, where NumPy would raise an error."""
+    sound = np.where(np.isfinite(matrices).all(axis=(-2, -1), keepdims=True), 1.0, np.nan)
+    values, vectors = np.linalg.eigh(np.where(sound == 1, matrices, 0), UPLO="L" if settings["lower"] else "U")
+    wanted = slice(*settings["subset_by_index"] or [None])
+    return [(vectors * sound)[..., wanted], (values * sound[..., 0])[..., wanted]]
+
+
+def _platform_index(settings: Settings) -> Array:
+    return np.argmax([[names is None or "cpu" in names for names in settings["platforms"]]], axis=1)
+
+
 _REDUCING: dict[str, Any] = {"sum": np.sum, "prod": np.prod, "max": np.max, "min": np.min}
 _REDUCING |= {"and": np.bitwise_and.reduce, "or": np.bitwise_or.reduce}
 _ACCUMULATING = {"sum": np.add, "prod": np.multiply, "max": np.maximum, "min": np.minimum}
@@ -216,6 +228,8 @@ ARRANGING: dict[str, Callable[..., Any]] = {
     "scatter": _in_place(functools.partial(_scatter, None)),
     "scatter-add": _in_place(functools.partial(_scatter, np.add)),
     "sort": _sort,
+    "eigh": _eigh,
+    "platform_index": _platform_index,
     "dot_general": _dot_general,
     "argmax": lambda settings, array: np.argmax(array, axis=1 + settings["axes"][0]),
     "argmin": lambda settings, array: np.argmin(array, axis=1 + settings["axes"][0]),

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import scipy.special
+from jax import lax
 
 from .listing import Step
 
@@ -62,6 +63,11 @@ def _selected(which: np.ndarray, first: np.ndarray, *others: np.ndarray) -> np.n
     return first
 
 
+def _sorts_before(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """NaN comes last. JAX has given all zeros and all NaNs one sign beforehand."""
+    return (a < b) | (np.isnan(b) & ~np.isnan(a))
+
+
 def _whole_quotient(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     """It rounds towards zero, where NumPy rounds down."""
     return np.where(b == 0, np.invert(np.zeros_like(a)), (a - np.fmod(a, b)) // b)
@@ -87,6 +93,8 @@ ELEMENTWISE: dict[str, Callable[..., Any]] = {
     **{"erf": scipy.special.erf, "erfc": scipy.special.erfc, "logistic": _logistic},
     **{"convert_element_type": _same, "copy": _same, "stop_gradient": _same},
     **{"xor": np.bitwise_xor, "nextafter": np.nextafter, "lgamma": scipy.special.gammaln},
+    "lt_to": _sorts_before,
+    "le_to": lambda a, b: ~_sorts_before(b, a),
     "complex": _complex,
     "rsqrt": _rsqrt,
     "clamp": lambda low, x, high: np.minimum(np.maximum(x, low), high),
@@ -97,6 +105,8 @@ ELEMENTWISE: dict[str, Callable[..., Any]] = {
 
 def function_of(step: Step) -> Callable[..., Any] | None:
     """The step as a function of its operands, which broadcast. Its result has yet to be cast to the step's type."""
+    if step.name == "round":
+        return np.rint if step.equation.params["rounding_method"] == lax.RoundingMethod.TO_NEAREST_EVEN else None
     if step.name not in ELEMENTWISE or not isinstance(step.result.dtype, np.dtype):
         return None
     if step.name == "integer_pow":

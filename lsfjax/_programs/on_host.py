@@ -17,7 +17,7 @@ from lsfjax._base.turns import long_work
 
 from .arranging import ARRANGING
 from .elementwise import ELEMENTWISE, function_of
-from .listing import Listing, Step, operations_in
+from .listing import Listing, Step
 from .unrolled import all_turns
 
 # JAX compiles a step once for each shape. So points go in blocks of just two sizes: a small one for a mesh, and for a
@@ -208,11 +208,17 @@ def _arranged(step: Step, *operands: Array) -> list[Array]:
 
 
 def _side_of(lookup: Step) -> Any:
-    """JAX keeps that argument of `searchsorted` only in the comparison that its bisection makes."""
-    operations, shapes = operations_in(lookup.equation.params["jaxpr"]), [a.aval.shape for a in lookup.equation.invars]
-    sides = [side for name, side in (("lt_to", "right"), ("le_to", "left")) if name in operations]
-    is_plain = len(shapes[0]) == 1 and shapes[1:] == [lookup.result.shape]
-    return sides[0] if "scan" in operations and len(sides) == 1 and is_plain else None
+    """JAX keeps that argument of `searchsorted` only in its steps, so those are tried on a table of zeros."""
+    types = [variable.aval for variable in lookup.equation.invars]
+    if len(types) != 2 or types[0].ndim != 1 or types[1].shape != lookup.result.shape or not lookup.result.size:
+        return None
+    return _side_in(lookup.equation.params["jaxpr"])
+
+
+@functools.lru_cache(maxsize=64)
+def _side_in(closed: Any) -> Any:
+    zeros = (np.zeros(like.shape, like.dtype) for like in closed.in_avals)
+    return "right" if run_on_arrays(Listing.of_arrays(closed), *zeros)[0].any() else "left"
 
 
 def _control_flow(step: Step) -> Rule | None:

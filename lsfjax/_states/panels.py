@@ -107,7 +107,7 @@ def refined(
         state = refine(state)
     if compiled:
         state = while_loop(unfinished, refine, state)
-    else:  # a few sizes only, since derivatives are compiled for each
+    else:  # a few sizes only, since derivatives are traced for each
         state = _with_room(state, (1 << (len(state.ends) - 1).bit_length()) - len(state.ends))
     xp, (low, high) = namespace(state), state.ends.T
     return Panels(state.ends[xp.argsort(xp.where(low < high, low, np.inf))], _relative(state, elsewhere).sum(axis=0))

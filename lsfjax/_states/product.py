@@ -10,12 +10,12 @@ from lsfjax._assemble.tensor import Tensor
 from lsfjax._axes import EvenAxis, Waves
 from lsfjax._axes.lattice import along, along_each, lattice, others
 from lsfjax._axes.quadrature import composite_gauss
-from lsfjax._base.arrays import Array, adjoint, in_blocks, namespace, record, squared
+from lsfjax._base.arrays import Array, adjoint, freeze, in_blocks, namespace, record, squared
 from lsfjax._eigen import differentiable_vectors
 from lsfjax._plot import StateMaps
 from lsfjax._problem.channels import lowest_curve
 from lsfjax._problem.functions import Pointwise
-from lsfjax._programs import staged
+from lsfjax._programs import part_of, staged
 
 from . import signs
 from .interface import States
@@ -40,14 +40,14 @@ class ProductStates(States):
 
     def _values(self) -> Array:
         """The states with one axis for each of the mesh's, and then (channel, level). Their phases are fixed."""
-        vectors = differentiable_vectors(self.pencil, self.pairs)[:, self.columns]
-        return _with_fixed_phases(self.axes, by_channel(self.pencil.columns(vectors), self.pencil.channels))
+        vectors = part_of(differentiable_vectors(self.pencil, self.pairs), slice(None), self.columns)
+        return _with_fixed_phases(self.pencil, vectors)
 
     def values_at(self, x: tuple[Array, ...]) -> Array:
         return _evaluate(self.axes, self._values(), x)
 
     def matrix_of(self, f: Pointwise) -> Array:
-        return matrix_of(f, self.axes, self._values(), self.pencil.gaps > 0)
+        return matrix_of(f, self.axes, self._values(), freeze(self.pencil.gaps) > 0)
 
     def overlaps_with(self, other: Self) -> Array:
         return _overlaps(self.axes, self._values(), other.axes, other._values())
@@ -78,8 +78,9 @@ class ProductStates(States):
 
 
 @staged
-def _with_fixed_phases(axes: tuple[EvenAxis, ...], values: Array) -> Array:
+def _with_fixed_phases(pencil: Tensor, vectors: Array) -> Array:
     """With Bloch's phase a state's square is not periodic, so along such an axis its integral takes a Gauss rule."""
+    axes, values = pencil.axes, by_channel(pencil.columns(vectors), pencil.channels)
     xp, at_points, at_rule, weights = namespace(axes, values), values, values, []
     for index, axis in enumerate(axes):
         weights.append(np.ones(axis.count))

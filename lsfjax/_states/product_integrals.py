@@ -20,6 +20,7 @@ from lsfjax._estimate.derivatives import OUT_OF_REACH
 from lsfjax._estimate.moving_edges import reaching_a_step
 from lsfjax._problem.functions import Pointwise, Traced
 from lsfjax._problem.variations import Variations
+from lsfjax._programs import differentiated_on_host
 
 from . import panels
 from .integrals import between, differentiated_in, flagged_in_derivatives, lost_beyond, reported, with_variations
@@ -75,14 +76,18 @@ def matrix_of(f: Pointwise, axes: tuple[EvenAxis, ...], values: Array, open_wall
         for share in _OTHER_ORDERS:
             errors = namespace(errors).maximum(errors, _errors(sums(share * orders), fine))
 
-    def sandwich(x: Array, weights: Array, fringe: Array, states: Array) -> Array:
-        return between(states * weights[:, None, None], f(x), states)
-
-    matrix = _summed_over(_rules(axes, orders, open_walls), values, sandwich, traced(f))
+    matrix = differentiated_on_host(_matrix, f, axes, values, open_walls, orders=tuple(orders.tolist()))
     if isinstance(f, Traced) and traced(f):
         is_wrong = _has_a_moving_step(f, known[0], known[1], fine.size.max())
         matrix = flagged_in_derivatives(matrix, f, is_wrong, _MOVING_STEP)
     return reported(matrix, errors, lost_beyond(fine.in_fringe / _scale(fine), fine.fringe), f)
+
+
+def _matrix(f: Pointwise, axes: tuple[EvenAxis, ...], values: Array, open_walls: Array, *, orders: tuple) -> Array:
+    def sandwich(x: Array, weights: Array, fringe: Array, states: Array) -> Array:
+        return between(states * weights[:, None, None], f(x), states)
+
+    return _summed_over(_rules(axes, np.array(orders), open_walls), values, sandwich, traced(f))
 
 
 def _has_a_moving_step(f: Traced, axes: tuple[EvenAxis, ...], values: Array, size: Array) -> Array:

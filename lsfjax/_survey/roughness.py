@@ -28,6 +28,7 @@ _JUMP_ZOOMS, _JUMP_SHARE = 4, 0.1
 _SAME_PLACE = 1e-10  # Places that differ by this share of x are the same.
 _STANDS_OUT = 1e-6  # A smaller difference, on one spacing, cannot reach the default tolerance.
 _OCCUPIED = 2  # A state occupies a place until it has fallen by this many e-folds.
+_MATRICES_AT_ONCE = 512
 _OWN_SHARE = 0.1
 _MANY = _ORDER + 1  # One jump makes fewer differences than this.
 
@@ -135,8 +136,13 @@ def _of_variations(
     """
 
     def changes(x: np.ndarray) -> list[np.ndarray]:
-        p, q, w = variations(x)
-        return [p, *_numbers(q if q.ndim == p.ndim else row_sums(q), p), w]
+        if not variations.are_matrices:
+            return list(variations(x))
+        blocks = (variations(part) for part in np.array_split(x.ravel(), x.size // _MATRICES_AT_ONCE + 1))
+        p, q, w = (
+            np.concatenate(parts, axis=1) for parts in zip(*((p, row_sums(q), w) for p, q, w in blocks), strict=True)
+        )
+        return [f.reshape(len(f), *x.shape) for f in (p, *_numbers(q, p), w)]
 
     means = np.nan_to_num(np.abs(np.array(changes(occupied)))).sum(axis=-1) / max(len(occupied), 1)
 

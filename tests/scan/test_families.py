@@ -15,6 +15,7 @@ from numpy.testing import assert_allclose
 import lsfjax as lsf
 from lsfjax._problem.keyed import Keyed
 from lsfjax._problem.operator import Operator
+from lsfjax._scan import batches
 
 NESTINGS = {
     "plain": lambda f: f,
@@ -141,7 +142,10 @@ def test_a_mistake_is_raised_though_the_family_cannot_be_traced(error, message, 
 
 @pytest.mark.quick
 @pytest.mark.parametrize("nesting", ["plain", "jit"])
-def test_kept_code_does_not_read_an_array_that_has_changed(nesting):
+@pytest.mark.parametrize("solves", [0, np.inf], ids=["compiled", "by NumPy"])
+def test_kept_code_does_not_read_an_array_that_has_changed(nesting, solves, monkeypatch):
+    monkeypatch.setattr(batches, "WORTH_COMPILING", (solves, solves))
+
     def family(c):
         return lambda k: lsf.Schrodinger(NESTINGS[nesting](lambda x: k * x * x * jnp.mean(c + 0 * x)), mass=0.5)
 

@@ -15,6 +15,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from reference import DATA, run_python
 
 import lsfjax as lsf
+from lsfjax._scan import batches
 from lsfjax._scan.plans import GivenSizes
 
 STIFFNESS = np.linspace(1, 4, 20)
@@ -95,7 +96,8 @@ def test_unbound_levels_are_marked():
 
 
 @pytest.mark.quick
-def test_compiled_code_is_shared_by_equal_families_only(caplog):
+def test_compiled_code_is_shared_by_equal_families_only(caplog, monkeypatch):
+    monkeypatch.setattr(batches, "WORTH_COMPILING", (0, 0))
     table = np.full(5000, 2e-4)
 
     def family(k):
