@@ -13,7 +13,7 @@ limits. An operator such as `+=` makes a new array, as in JAX. A split repeats a
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from typing import Any
 
 import jax
@@ -42,6 +42,14 @@ class _Disagreement(BaseException):
 def _apart() -> _Disagreement:
     """The signal to go on with each member alone."""
     return _Disagreement([])
+
+
+def _require_agreement(marks: Iterable[Hashable]) -> None:
+    """There is one mark a member."""
+    kinds: dict[Hashable, int] = {}
+    labels = [kinds.setdefault(mark, len(kinds)) for mark in marks]
+    if len(kinds) > 1:
+        raise _Disagreement(labels)
 
 
 def _operator(ufunc: np.ufunc, *, reflected: bool = False) -> Callable[["PerMember", Any], "PerMember"]:
@@ -125,9 +133,7 @@ class PerMember(NDArrayOperatorsMixin):
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
         """The value on which all members agree."""
-        rows = np.ascontiguousarray(self.values).reshape(len(self.values), -1).view(np.uint8)
-        if (rows != rows[0]).any():
-            raise _Disagreement(np.unique(rows, axis=0, return_inverse=True)[1])
+        _require_agreement(row.tobytes() for row in self.values)
         return np.array(self.values[0], dtype)
 
     def __bool__(self) -> bool:
@@ -209,10 +215,7 @@ def each_member(function: Callable[..., Any], *arguments: Any, **options: Any) -
             results.append(function(*own_arguments, **own_options))
         except Exception:  # only the member that caused it may see it
             raise _apart() from None
-    kinds: dict[Any, int] = {}
-    labels = [kinds.setdefault(_kind_of(result), len(kinds)) for result in results]
-    if len(kinds) > 1:
-        raise _Disagreement(labels)
+    _require_agreement(map(_kind_of, results))
     return jax.tree.map(lambda *parts: PerMember(np.stack(parts)), *results)
 
 

@@ -3,7 +3,7 @@
 An element's normal modes serve every energy, but cost some fifteen times as much as its factor at one energy. So a few
 such factors are made instead, each beside the lowest levels that have yet to converge. Each factor turns residuals into
 corrections, and the levels are the Ritz values of all corrections so far. A last factor counts the levels below an
-energy just above them, by Sylvester's law of inertia, which proves that none is missing.
+energy beside the highest, by Sylvester's law of inertia, which proves that none is missing.
 """
 
 from typing import TYPE_CHECKING
@@ -36,7 +36,8 @@ _OFF_THE_LEVELS = 0.381966  # A shift lies at this share of a gap, which no symm
 
 def lowest_pairs(chain: "Chain", count: int) -> tuple[np.ndarray, np.ndarray] | None:
     """The values and their M-orthonormal vectors, or None if rounding or a lack of room prevents it."""
-    if not all(np.isfinite(part).all() for part in jax.tree.leaves(chain)):
+    has_room = 4 * (count + _WINDOW) <= chain.rows * chain.channels
+    if not (has_room and all(np.isfinite(part).all() for part in jax.tree.leaves(chain))):
         return None
     with without_threads_in_blas(), long_work(chain.rows * chain.channels**2):
         return _Search(chain, count).result()
@@ -115,18 +116,19 @@ class _Subspace:
         self._projected = adjoint(self.V) @ self.AV
         self.values, self.rotation = np.linalg.eigh(self._projected, UPLO="U")
 
-    def corrections(self, columns: slice, held: int, shifted: Shifted) -> tuple[np.ndarray, np.ndarray]:
-        """For some Ritz vectors, their corrections outside the lowest `held`, and the lengths of those."""
+    def corrections(self, columns: slice, held: int, shifted: Shifted) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """For some Ritz vectors, the corrections outside the lowest `held`, with their lengths and their energies."""
         own, lowest = self.rotation[:, columns], self.rotation[:, :held]
-        new = shifted.solve(self.AV @ own - self.MV @ (own * self.values[columns]))
+        residuals = self.AV @ own - self.MV @ (own * self.values[columns])
+        new = shifted.solve(residuals)
         new = new - self.V @ (lowest @ (adjoint(lowest) @ (adjoint(self.MV) @ new)))
-        return new, np.sqrt(abs(real_product(new, self.chain.weighted(new)).sum(axis=0)))
+        squares, gains = (abs(real_product(new, other).sum(axis=0)) for other in (self.chain.weighted(new), residuals))
+        return new, np.sqrt(squares), gains
 
 
 class _Search:
     def __init__(self, chain: "Chain", count: int) -> None:
         self.chain, self.count, self.space = chain, count, _Subspace(chain)
-        self.needed = count  # with any levels that tie with the highest
         self.accuracy = eps() ** 0.75  # of the vectors
         assert chain.coupling is not None
         self._shapes = np.empty_like(chain.coupling[:, 2 * chain.channels :, 2 * chain.channels :])
@@ -148,19 +150,18 @@ class _Search:
             return None
         missing = self.count + _SPARE
         for _ in range(_PATIENCE):
-            if 4 * (self.needed + _WINDOW) > len(self.space.V):
+            self.space.add_random(missing, self.shifted)
+            if len(self.space.values) <= self.count or not self._converge():
                 return None
-            if missing:
-                self.space.add_random(missing, self.shifted)
-            if len(self.space.values) <= self.needed or not self._converge():
-                return None
-            values = self.space.values
-            last, gap = values[self.needed - 1], values[self.needed] - values[self.needed - 1]
-            self._shift_to(last + max(_OFF_THE_LEVELS * gap, self._beside(last)))
-            below = int(self.shifted.levels_below[0])
-            if below == self.needed:
-                return values[: self.count], self.space.V @ self.space.rotation[:, : self.count]
-            missing, self.needed = max(below - self.needed, 0) + _SPARE, max(below, self.needed)
+            # The count is taken just below the highest level, since any number of others may tie with that.
+            values = self.space.values[: self.count]
+            gap, beside = values[-1] - values[-2:][0], self._beside(values[-1])
+            self._shift_to(
+                values[-1] - max(min(_OFF_THE_LEVELS * gap, safe_distance(values[-1], self.chain.shift)), 2 * beside)
+            )
+            missing = min(int(self.shifted.levels_below[0]) - int(np.sum(values < self.energy + beside)), self.count)
+            if missing <= 0:
+                return values, self.space.V @ self.space.rotation[:, : self.count]
         return None
 
     def _converged_among(self, columns: slice) -> tuple[int, np.ndarray]:
@@ -169,18 +170,18 @@ class _Search:
         A correction understates the error along a level that lies nearer to its own level than to the shift. And no
         vector is surer than the rounding of its level over the gap.
         """
-        held = min(self.needed + _SPARE, len(self.space.values))
-        corrections, lengths = self.space.corrections(columns, held, self.shifted)
+        held = min(self.count + _SPARE, len(self.space.values))
+        corrections, lengths, gains = self.space.corrections(columns, held, self.shifted)
         values, top = self.space.values[columns], self.space.values[held - 1]
         rounding = grain(values, self.chain.shift)
         gaps = np.maximum(top - values, 0) + rounding
         errors = lengths * np.clip((top - self.energy) / gaps, 1, eps() ** -0.125)
-        is_done = errors < self.accuracy + _ROUNDINGS * rounding / gaps
+        is_done = errors < self.accuracy + (gains < rounding) * _ROUNDINGS * rounding / gaps
         return int(np.cumprod(is_done).sum()), corrections[:, ~is_done]
 
     def _converge(self) -> bool:
         """Improve the vectors from the lowest up. Where rounding is larger than the accuracy, that is relaxed."""
-        waited, size, settled = 0, self.needed + _SPARE, np.zeros(0)
+        waited, size, settled = 0, self.count + _SPARE, np.zeros(0)
         for _ in range(_MOST_STEPS * size):
             values = self.space.values
             # A level that comes to light below others moves them up by one place.
@@ -188,7 +189,7 @@ class _Search:
             done = int(np.cumprod(moves < self._beside(settled)).sum())
             more, corrections = self._converged_among(slice(done, min(done + _WINDOW, size)))
             done, settled = done + more, values[: done + more]
-            if done >= self.needed:
+            if done >= self.count:
                 return True
             if len(self.space.values) > 2 * size + 4 * _WINDOW:
                 self.space.keep(size + _WINDOW)

@@ -9,6 +9,7 @@ import scipy.linalg
 
 from lsfjax._base.arrays import Array, namespace, traced
 from lsfjax._base.hermitian import eigh_for_stacks
+from lsfjax._base.members import each_member, has_members
 from lsfjax._native import Kernel, call, native_or, warn_once_of_the_slow_route
 
 _LARGE_BATCH = 256
@@ -38,6 +39,8 @@ def natively(
 
 
 def portably(matrix: Array, diagonal: Array, size: Array, *, count: int) -> tuple[Array, Array]:
+    if has_members((matrix, diagonal)):
+        return each_member(portably, matrix, diagonal, size, count=count)
     if not traced(matrix, diagonal):
         return _by_scipy(matrix + np.diag(diagonal), count)
     values, vectors = eigh_for_stacks(count, _warn_of_a_large_batch)((matrix + jnp.diag(diagonal))[None])

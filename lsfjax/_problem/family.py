@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from lsfjax._base.arrays import Array, inside_jit
-from lsfjax._programs.listing import type_of
+from lsfjax._programs.listing import Program, type_of
 
 from .channels import Symmetry
 from .functions import Traced, explained
@@ -43,22 +43,24 @@ class Operators:
         self, function: Callable[[Any], Problem | Operator], example: Any, if_real: Symmetry = Symmetry.HERMITIAN
     ) -> None:
         (given, layout), compiling = jax.tree.flatten(example), inside_jit()
-        formulas: dict[str, Any] = {}
+        programs: list[Program] = []
 
         def lasting(formula: Traced) -> Traced:
             return formula if compiling else dataclasses.replace(formula, program=formula.program.shared())
 
         def leaves_of(_: Array, *parameters: Array) -> list[Array]:
             operator = Operator.of(function(jax.tree.unflatten(layout, parameters)), if_real)
-            formulas.update({name: lasting(formula) for name, formula in operator.formulas.items()})
+            formulas: dict[str, Any] = {name: lasting(formula) for name, formula in operator.formulas.items()}
+            programs.extend(formula.program for formula in formulas.values())
             leaves, self.structure = jax.tree.flatten(dataclasses.replace(operator, functions=formulas))
             self.outline = Outline.of(operator)
             return leaves
 
         with explained("family"):
             self.leaves = lasting(Traced.of(leaves_of, *map(type_of, given))).with_arguments(given)
-        self.reverse_only = any(formula.reverse_only for formula in (*formulas.values(), self.leaves))
-        self.has_callbacks = any(formula.program.has_callbacks for formula in (*formulas.values(), self.leaves))
+        programs.append(self.leaves.program)
+        self.reverse_only = any(program.reverse_only for program in programs)
+        self.has_callbacks = any(program.has_callbacks for program in programs)
 
     def __call__(self, parameters: Any) -> Operator:
         return jax.tree.unflatten(self.structure, self.leaves.with_arguments(jax.tree.leaves(parameters))(np.zeros(())))

@@ -284,11 +284,11 @@ class Operator:
 
     @functools.cached_property
     def _slopes(self) -> Traced:
-        return Traced.of(lambda x: directional(self.curve, x, jnp.ones_like(x), reverse_only=self.reverse_only))
+        return Traced.of_tree(_slopes, self, ())
 
     @functools.cached_property
     def _gradient(self) -> Traced:
-        return Traced.of((jax.grad if self.reverse_only else jax.jacfwd)(lambda x: self.curve(x).q), point=self.point)
+        return Traced.of_tree(_gradient, self, self.point)
 
     def misrounded(self, x: np.ndarray, dice: np.random.Generator) -> Coefficients:
         """The coefficients at known points, with other rounding errors than they have by themselves."""
@@ -374,6 +374,14 @@ def _inputs(problem: Any) -> tuple[dict[str, Any], tuple[LineProblem, ...]]:
     inputs = coefficients_of(problem)
     assert isinstance(problem, LineProblem)
     return inputs, (problem,)
+
+
+def _slopes(operator: Operator, x: Array) -> Coefficients:
+    return directional(operator.curve, x, jnp.ones_like(x), reverse_only=operator.reverse_only)
+
+
+def _gradient(operator: Operator, x: Array) -> Array:
+    return (jax.grad if operator.reverse_only else jax.jacfwd)(lambda at: operator.curve(at).q)(x)
 
 
 def _gershgorin(matrices: Array) -> Array:

@@ -13,10 +13,9 @@ import jax
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
 
-from lsfjax._base.arrays import Array, freeze, inside_jit, namespace, over_rows, record, static, traced
+from lsfjax._base.arrays import Array, freeze, namespace, over_rows, record, static, traced
 from lsfjax._base.modes import standard_modes
 from lsfjax._programs import if_it_is_read
-from lsfjax._programs.listing import once, trace, type_of
 
 from .frobenius import Factored, SingularEnd
 from .functions import Traced, directional
@@ -109,36 +108,15 @@ class Variations:
 
         `tree` is a frozen operator or function.
         """
-        leaves, structure = jax.tree.flatten((tree, fixed))
-        varied = [index for index, moving in enumerate(differentiated.leaves) if moving]
+        leaves = jax.tree.leaves(tree)
+        varied = tuple(index for index, moving in enumerate(differentiated.leaves) if moving)
         if not sum(np.size(leaves[index]) for index in varied):
             return None
         directions, count = directions_of([leaves[index] for index in varied])
 
-        def derivative(order: int, x: Array, *arguments: Array) -> Any:
-            """Its arguments are the leaves, and then the direction."""
-
-            def value(values: list[Array]) -> Any:
-                replaced = dict(zip(varied, values, strict=True))
-                own, others = jax.tree.unflatten(structure, [replaced.get(i, arguments[i]) for i in range(len(leaves))])
-                return function(own, x, *others)
-
-            along: Callable[..., Any] = value
-            for _ in range(order):
-                along = functools.partial(
-                    directional, along, direction=list(arguments[len(leaves) :]), reverse_only=tree.reverse_only
-                )
-            return along([arguments[index] for index in varied])
-
         def of_order(order: int) -> Traced:
-            arguments, shape = [*leaves, *(rows[0] for rows in directions)], point or tree.point
-            key = function, tuple(varied), order, shape, inside_jit()
-            program = once(
-                lambda: trace(functools.partial(derivative, order), *map(type_of, arguments), point=shape)[0],
-                key,
-                (tree, fixed),
-            )
-            return Traced(arguments, program, False)
+            given = tree, fixed, [rows[0] for rows in directions]
+            return Traced.of_tree(_derivative, given, point or tree.point, function, varied, order)
 
         return cls(of_order(1), of_order(2) if differentiated.order > 1 else None, directions, count)
 
@@ -155,6 +133,22 @@ class Variations:
             mixed = towards(self.second, [d[-1] for d in self.directions])
             parts.append(jax.tree.map(lambda values: values[None], mixed))
         return jax.tree.map(lambda *values: namespace(values).concatenate(values), *parts)
+
+
+def _derivative(given: tuple, x: Array, function: Callable[..., Any], varied: tuple[int, ...], order: int) -> Any:
+    tree, fixed, direction = given
+    leaves, structure = jax.tree.flatten(tree)
+
+    def value(values: list[Array]) -> Any:
+        replaced = dict(zip(varied, values, strict=True))
+        return function(
+            jax.tree.unflatten(structure, [replaced.get(i, leaf) for i, leaf in enumerate(leaves)]), x, *fixed
+        )
+
+    along: Callable[..., Any] = value
+    for _ in range(order):
+        along = functools.partial(directional, along, direction=direction, reverse_only=tree.reverse_only)
+    return along([leaves[index] for index in varied])
 
 
 def variations_of(

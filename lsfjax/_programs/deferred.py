@@ -98,7 +98,9 @@ def _batch(arguments: Sequence[Array], axes: Sequence[int | None], *, jaxpr: Any
     return _deferred.bind(*arguments, jaxpr=closed, others=others.each(batched)), [0] * len(closed.out_avals)
 
 
-def _pruned(used: Sequence[bool], equation: Any) -> tuple[list[bool], Any]:
+def _pruned(used: Sequence[bool], *given: Any) -> tuple[list[bool], Any]:
+    """JAX's rule for dropping what is not read. Newer versions pass more before the equation."""
+    equation = given[-1]
     usual, others, inputs = equation.params["jaxpr"], equation.params["others"], equation.invars
     if not any(used):
         return [False] * len(inputs), None

@@ -68,6 +68,11 @@ def _sorts_before(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     return (a < b) | (np.isnan(b) & ~np.isnan(a))
 
 
+def _remainder(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    remainder = np.fmod(a, b)
+    return np.where(b == 0, a, remainder) if remainder.dtype.kind in "iu" else remainder
+
+
 def _whole_quotient(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     """It rounds towards zero, where NumPy rounds down."""
     return np.where(b == 0, np.invert(np.zeros_like(a)), (a - np.fmod(a, b)) // b)
@@ -87,7 +92,7 @@ ELEMENTWISE: dict[str, Callable[..., Any]] = {
     **{name: getattr(np, name) for name in _SAME_NAME.split()},
     **{name: getattr(np, name) for name in ("acos", "acosh", "asin", "asinh", "atan", "atan2", "atanh", "pow")},
     **{"add_any": np.add, "sub": np.subtract, "mul": _multiply, "div": _divide, "neg": np.negative},
-    **{"rem": np.fmod, "max": np.maximum, "min": np.minimum, "is_finite": np.isfinite},
+    **{"rem": _remainder, "max": np.maximum, "min": np.minimum, "is_finite": np.isfinite},
     **{"lt": np.less, "le": np.less_equal, "gt": np.greater, "ge": np.greater_equal},
     **{"eq": np.equal, "ne": np.not_equal, "and": np.bitwise_and, "or": np.bitwise_or, "not": np.invert},
     **{"erf": scipy.special.erf, "erfc": scipy.special.erfc, "logistic": _logistic},

@@ -158,6 +158,20 @@ def type_of(value: Array) -> jax.ShapeDtypeStruct:
     return _type(array.shape, jax.dtypes.canonicalize_dtype(array.dtype, allow_extended_dtype=True))
 
 
+def example_of(value: Array) -> Any:
+    """What to trace with in its place. Under `jit` that is the value itself, whose type may say more than its shape."""
+    return value if isinstance(value, jax.core.Tracer) and inside_jit() else type_of(value)
+
+
+def as_type(value: Array, dtype: Any) -> Array:
+    """A value that has been on the host may have been widened, or be the bits of a random key."""
+    if getattr(value, "dtype", None) == dtype:
+        return value
+    return (
+        jax.numpy.asarray(value, dtype) if isinstance(dtype, np.dtype) else jax.random.wrap_key_data(value, dtype=dtype)
+    )
+
+
 _type = functools.lru_cache(1024)(jax.ShapeDtypeStruct)
 
 
@@ -178,13 +192,17 @@ class Program:
         self.results = [variable.aval for variable in jaxpr.outvars]  # their shapes and types, at one point
         self._constants = [None if is_lifted else one for one, is_lifted in zip(closed.consts, lifted, strict=True)]
         inputs = [*itertools.compress(jaxpr.constvars, lifted), *jaxpr.invars[1:]]
-        self.parameter_types = [variable.aval.dtype for variable in inputs]
+        self.parameter_types = [type_of(variable.aval) for variable in inputs]
         self.store = Store()
         self.is_shared = False  # whether it outlives its call
 
     @property
     def has_callbacks(self) -> bool:
         return any("callback" in name for name in self.operations)
+
+    @property
+    def reverse_only(self) -> bool:
+        return "custom_vjp_call" in self.operations
 
     def shared(self, *, with_arrays: bool = True) -> "Program":
         """The program for use outside `jit`: an earlier one that computes the same, with all that is stored for it.

@@ -17,7 +17,7 @@ from lsfjax._base.turns import long_work
 
 from .arranging import ARRANGING
 from .elementwise import ELEMENTWISE, function_of
-from .listing import Listing, Step
+from .listing import Listing, Step, as_type
 from .unrolled import all_turns
 
 # JAX compiles a step once for each shape. So points go in blocks of just two sizes: a small one for a mesh, and for a
@@ -85,19 +85,23 @@ def run_off_axis(listing: Listing, z: np.ndarray, parameters: Sequence[Array]) -
 
 
 def _typed(value: Array) -> Array:
-    if _is_key(value):
-        return value
-    value = known_array(value)
+    """NumPy cannot hold a random key, and gets its bits instead."""
+    value = known_array(jax.random.key_data(value) if _is_key(value) else value)
     return value.astype(jax.dtypes.canonicalize_dtype(value.dtype), copy=False)
 
 
 def _is_key(value: Any) -> bool:
-    """NumPy cannot hold random keys, so those stay with JAX."""
     return hasattr(value, "dtype") and not isinstance(value.dtype, np.dtype)
 
 
 def _has_keys(step: Step) -> bool:
     return any(_is_key(variable.aval) for variable in (*step.equation.invars, *step.equation.outvars))
+
+
+def _bound(step: Step, *operands: Array) -> list[Array]:
+    """The step by JAX, with bits in place of any random keys."""
+    given = map(as_type, operands, (variable.aval.dtype for variable in step.equation.invars))
+    return [jax.random.key_data(result) if _is_key(result) else result for result in step.bind(*given)]
 
 
 class _Task(NamedTuple):
@@ -217,6 +221,9 @@ def _side_of(lookup: Step) -> Any:
 
 @functools.lru_cache(maxsize=64)
 def _side_in(closed: Any) -> Any:
+    for setting in getattr(closed, "jaxpr", closed).eqns[-1].params.values():  # newer JAX has one step that names it
+        if hasattr(setting, "side"):
+            return setting.side
     zeros = (np.zeros(like.shape, like.dtype) for like in closed.in_avals)
     return "right" if run_on_arrays(Listing.of_arrays(closed), *zeros)[0].any() else "left"
 
@@ -258,7 +265,9 @@ def _by_jax(step: Step, *operands: Array) -> list[Array]:
     with jax.core.eval_context(), jax.default_device("cpu") if step.name == "ffi_call" else contextlib.nullcontext():
         if has_members(operands):
             return _by_jax_for_members(step, operands)
-        return _in_rows(step, operands, step.varying) if any(step.varying) else list(map(_typed, step.bind(*operands)))
+        return (
+            _in_rows(step, operands, step.varying) if any(step.varying) else list(map(_typed, _bound(step, *operands)))
+        )
 
 
 def _in_rows(step: Step, operands: Sequence[Array], by_row: Sequence[bool]) -> list[Array]:
@@ -266,7 +275,7 @@ def _in_rows(step: Step, operands: Sequence[Array], by_row: Sequence[bool]) -> l
     count, blocks = len(operands[by_row.index(True)]), []
     size, mapped = (
         _SMALL if count <= _SMALL else _LARGE,
-        jax.vmap(step.bind, tuple(0 if one else None for one in by_row)),
+        jax.vmap(functools.partial(_bound, step), tuple(0 if one else None for one in by_row)),
     )
     for start in range(0, max(count, 1), size):
         rows = np.minimum(start + np.arange(size), count - 1)[: size if count else 0]
@@ -281,7 +290,7 @@ def _by_jax_for_members(step: Step, operands: Sequence[Array]) -> list[Array]:
     own = [type(operand) is PerMember for operand in operands]
     kinds = list(zip(operands, own, step.varying, strict=True))
     repeated = [a.size for a, is_own, varies in kinds if is_own and not varies and any(step.varying)]
-    if max(repeated, default=0) > _MOST_REPEATED or step.equation.effects or _has_keys(step):
+    if max(repeated, default=0) > _MOST_REPEATED or step.equation.effects:
         return each_member(functools.partial(_by_jax, step), *operands)
     members = max(len(a.values) for a, is_own, _ in kinds if is_own)
     points = max((len(a) for a, _, varies in kinds if varies), default=1)

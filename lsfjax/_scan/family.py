@@ -37,6 +37,8 @@ class Members:
         leaves, self.structure = jax.tree.flatten(
             params, is_leaf=lambda node: isinstance(node, list) and all(np.isscalar(item) for item in node)
         )
+        if any(isinstance(leaf, jax.Array) and not isinstance(leaf.dtype, np.dtype) for leaf in leaves):
+            raise TypeError("params must hold numbers, got random keys. Pass seeds, and make each key in the family.")
         self.leaves = [np.asarray(leaf) for leaf in leaves]
         shapes = [leaf.shape for leaf in self.leaves]
         if not shapes or () in shapes or len({shape[0] for shape in shapes}) > 1 or not shapes[0][0]:

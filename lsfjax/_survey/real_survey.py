@@ -123,22 +123,31 @@ class RealSurvey(SampledPotential):
         energy = self._with_all_channels(self.quantized(levels + 1), levels + 1)
         return energy if energy > self.bottom else min(2 * self.bottom - self.U.min(), self.ceiling)
 
-    def _with_all_channels(self, energy: float, count: int) -> float:
-        """A lower energy, if the higher adiabatic curves hold enough whole levels for that."""
+    def _phases(self, highest: float) -> Callable[[float], np.ndarray] | None:
+        """The phase integrals of all adiabatic curves, for energies up to the `highest`. None without channels."""
+        if self.formula.adiabatic_gaps is None:
+            return None
         U, weights = self._phase_terms()
-        phase = np.cumsum(np.sqrt(np.maximum(energy - U, 0)) * weights)
-        if self.formula.adiabatic_gaps is None or not 0 < phase[-1] < np.inf:
-            return energy
+        phase = np.cumsum(np.sqrt(np.maximum(highest - U, 0)) * weights)
+        if not 0 < phase[-1] < np.inf:
+            return None
         # Each of these samples stands for an equal share of the lowest curve's phase.
         at = np.searchsorted(phase, phase[-1] * (np.arange(_CURVE_SAMPLES) + 0.5) / _CURVE_SAMPLES)
         curves = U[at, None] + self.formula.adiabatic_gaps(self.x[at])
-        shares = phase[-1] / _CURVE_SAMPLES / np.sqrt(energy - U[at])
+        shares = phase[-1] / _CURVE_SAMPLES / np.sqrt(highest - U[at])
+        return lambda energy: shares @ np.sqrt(np.fmax(energy - curves, 0))
 
-        def enough(trial: float) -> bool:
-            return np.floor(shares @ np.sqrt(np.fmax(trial - curves, 0))).sum() >= count
+    def in_higher_channels(self, energy: float) -> int:
+        """About how many levels below this energy the curves above the lowest hold."""
+        phases = self._phases(energy)
+        return 0 if phases is None else int(np.round(phases(energy)[1:]).sum())
 
-        lower = bisect(enough, U[at].min(), energy, _CURVE_BITS)
-        return float(lower) if enough(lower + (energy - lower) / 2) else energy
+    def _with_all_channels(self, energy: float, count: int) -> float:
+        """A lower energy, if the higher adiabatic curves hold enough whole levels for that."""
+        phases = self._phases(energy)
+        if phases is None or np.floor(phases(energy)).sum() < count:
+            return energy
+        return float(bisect(lambda trial: np.floor(phases(trial)).sum() >= count, self.bottom, energy, _CURVE_BITS))
 
     def quantized(self, count: int) -> float:
         """The energy at which the phase integral holds `count` levels, or the ceiling."""

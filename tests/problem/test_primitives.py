@@ -40,7 +40,13 @@ ARRANGING = {
         lax.dynamic_update_slice(a, x * a[:2, :2], (1, 9)),
     ),
     "adding": lambda x, a: (a.at[PICKS, PICKS].add(x), a.at[:, place(x)].add(x), a.at[place(x)].add(x, mode="clip")),
-    "whole numbers": lambda x, a: (place(5 * x) // 3, place(5 * x) % -3, place(x * 1e30), lax.div(place(a), place(x))),
+    "whole numbers": lambda x, a: (
+        place(5 * x) // 3,
+        place(5 * x) % -3,
+        place(x * 1e30),
+        lax.div(place(a), place(x)),
+        lax.rem(7, place(x)),
+    ),
     "choices": lambda x, a: (lax.select_n(jnp.clip(place(x), 0, 2), *(x * a)), jnp.interp(x, jnp.sort(a[0]), a[1])),
 }
 LOOPS = {

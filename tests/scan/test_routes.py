@@ -2,6 +2,7 @@
 
 import contextlib
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -9,7 +10,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from reference import slow_unless
 
 import lsfjax as lsf
-from lsfjax._scan import batches
+from lsfjax._native import has_kernels
+from lsfjax._scan import batches, on_host
 
 VALUES = np.concatenate([np.linspace(1, 1.2, 78), [np.nan, -1.0]])
 
@@ -62,3 +64,34 @@ def test_the_routes_agree_and_share_a_checkpoint(name, tmp_path):
 def test_a_mistake_in_the_call_is_raised_and_blamed_on_no_member():
     with pytest.raises(ValueError, match="L, if not a number"):
         lsf.scan(spike, VALUES, 2, N=20, L="best")
+
+
+def test_seeds_for_disorder():
+    def family(seed):
+        key = jax.random.key(seed)
+        floor = jax.random.uniform(key)
+        return lsf.Schrodinger(lambda x: x * x / 2 + floor + jax.random.uniform(jax.random.fold_in(key, 1 + (x > 1e9))))
+
+    def exact(seed):
+        key = jax.random.key(seed)
+        return 0.5 + jax.random.uniform(key) + jax.random.uniform(jax.random.fold_in(key, 1))
+
+    assert_allclose(
+        lsf.scan(family, np.arange(6), 1, N=30, L=6.0).energies[:, 0], jax.vmap(exact)(np.arange(6)), rtol=1e-9
+    )
+    with pytest.raises(TypeError, match="Pass seeds"):
+        lsf.scan(family, jax.random.split(jax.random.key(0), 3))
+
+
+@pytest.mark.parametrize("name", ["the PMS length", "complex couplings"])
+def test_a_batch_stays_whole(name, monkeypatch):
+    families = {
+        "the PMS length": lambda g: lsf.Schrodinger(lambda x: x * x + g * jnp.tanh(x) * abs(x) ** 3),
+        "complex couplings": lambda g: lsf.Schrodinger(lambda x: jnp.array([[x * x, 1j * g], [-1j * g, 2 * x * x]])),
+    }
+    passes, solved = [], on_host.solved
+    monkeypatch.setattr(on_host, "solved", lambda *given: (passes.append(given), solved(*given))[1])
+    values = np.linspace(0.001, 0.002, 12)
+    result = lsf.scan(families[name], values, 2, N=20)
+    assert len(passes) == 1 or not has_kernels()
+    assert_allclose(result.energies[5], lsf.solve(families[name](values[5]), 2, N=20).energies, rtol=1e-10)

@@ -141,7 +141,7 @@ def _more_than_are_bound(survey: RealSurvey, window: Window) -> int:
             f"By WKB this problem has some {count:.0e} bound levels or more, which is too many to solve for. A tail "
             f"that oscillates may make that an overestimate. {window.remedy(survey.threshold < np.inf)}"
         )
-    return count
+    return count + (survey.in_higher_channels(survey.ceiling) if survey.has_well else 0)
 
 
 def _first_exponent(criterion: RealCriterion) -> float:

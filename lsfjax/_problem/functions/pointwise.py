@@ -14,10 +14,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lsfjax._base.arrays import Array, freeze, namespace, per_device, real_dtype, record, static, traced
+from lsfjax._base.arrays import Array, freeze, inside_jit, namespace, per_device, real_dtype, record, static, traced
 from lsfjax._base.members import known_array
 from lsfjax._programs import differentiated_on_host
-from lsfjax._programs.listing import Listing, Program, run, trace, type_of
+from lsfjax._programs.listing import Listing, Program, as_type, example_of, once, run, trace
 from lsfjax._programs.on_host import is_analytic, run_off_axis, run_on_host
 
 from . import joints, switches
@@ -46,6 +46,20 @@ class Traced:
         """
         program, parameters = trace(function, *arguments, point=point)
         return cls(parameters, program, guarded)
+
+    @classmethod
+    def of_tree(cls, function: Callable[..., Any], tree: Any, point: tuple[int, ...], *settings: Any) -> Self:
+        """`function(tree, x, *settings)`, with the tree's leaves as its parameters, so that it is traced only once.
+
+        The function must close over nothing, and the `settings` must be hashable.
+        """
+        leaves, structure = jax.tree.flatten(tree)
+
+        def of_leaves(x: Array, *given: Array) -> Any:
+            return function(jax.tree.unflatten(structure, given), x, *settings)
+
+        key = function, point, settings, inside_jit()
+        return cls(leaves, once(lambda: trace(of_leaves, *map(example_of, leaves), point=point)[0], key, tree), False)
 
     def __call__(self, x: Array) -> Any:
         if not (self.program.compiling or traced(x, self.parameters)):
@@ -92,11 +106,8 @@ class Traced:
         return outputs
 
     def _typed_parameters(self) -> list[Array]:
-        """Known values may have been widened."""
         pairs = zip(self.parameters, self.program.parameter_types, strict=True)
-        return [
-            value if traced(value) and value.dtype == dtype else jnp.asarray(value, dtype) for value, dtype in pairs
-        ]
+        return [jnp.asarray(as_type(value, like.dtype)) for value, like in pairs]
 
     @property
     def is_analytic(self) -> bool:
@@ -117,7 +128,8 @@ class Traced:
         """Another function of one point and of the same parameters, which is traced only once."""
 
         def traced_anew() -> Program:
-            examples = map(type_of, self.parameters)
+            pairs = zip(self.parameters, self.program.parameter_types, strict=True)
+            examples = [value if traced(value) and inside_jit() else like for value, like in pairs]
             program = trace(lambda x, *parameters: function(x, parameters), *examples, point=point)[0]
             program.compiling, program.is_shared = self.program.compiling, self.program.is_shared
             return program
@@ -142,7 +154,7 @@ class Traced:
 
     @property
     def reverse_only(self) -> bool:
-        return "custom_vjp_call" in self.program.operations
+        return self.program.reverse_only
 
     @property
     def has_slope(self) -> bool:
