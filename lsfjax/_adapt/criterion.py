@@ -20,6 +20,7 @@ WALL_GROWTH = 1.5
 """Walls that take more than their share get this many times the e-folds of decay."""
 _SPARE_EFOLDS = 6  # The wavefunctions need this many more e-folds of decay before a wall than the energies do.
 _DERIVATIVE_MARGIN = 1e-3  # The search aims this far below the error at which a derivative is reported.
+_LARGEST = np.finfo(float).max
 OF_ROUNDING = "Rounding allows no better. Loosen rtol or atol."
 _NOT_TRACEABLE = (
     "The search for a mesh needs the problem's values, which are not known under jit, vmap, jax.checkpoint or a "
@@ -73,11 +74,14 @@ class Criterion:
         return solution.bound[solution.rows(self.levels)]
 
     def ratios(self, solution: Solution, errors: Array, room: Array) -> Array:
-        return np.where(solution.bound, np.nan_to_num(errors / room, nan=np.inf), 0)[..., solution.rows(self.levels)]
+        ratios = np.minimum(errors / room, _LARGEST)
+        return np.where(solution.bound, np.where(np.isnan(ratios), np.inf, ratios), 0)[..., solution.rows(self.levels)]
 
     def of_derivatives(self, solution: Solution, part: str) -> Array:
-        errors = solution.derivative_errors or DerivativeErrors.zero(*solution.mesh_errors.shape)
-        return self.ratios(solution, getattr(errors, part), _DERIVATIVE_MARGIN * self.tolerance.derivative_rtol)
+        if solution.derivative_errors is None:
+            return getattr(DerivativeErrors.zero(*solution.mesh_errors.shape), part)[..., solution.rows(self.levels)]
+        room = _DERIVATIVE_MARGIN * self.tolerance.derivative_rtol
+        return self.ratios(solution, getattr(solution.derivative_errors, part), room)
 
     def of_levels(self, solution: Solution, errors: Array) -> Array:
         """A part of the errors, over the room that rounding leaves, or over a quarter of the rounding."""

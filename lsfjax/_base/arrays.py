@@ -68,6 +68,8 @@ def inside_jit() -> bool:
 
 
 def namespace(*trees: Any) -> Any:
+    if len(trees) == 1 and type(trees[0]) is np.ndarray:
+        return np
     xp: Any = np
     for leaf in _leaves(trees):
         if isinstance(leaf, _Tracer):
@@ -92,6 +94,8 @@ def _known(leaf: Array) -> Array:
 
 def freeze(tree: Any) -> Any:
     """Drop derivatives. Under `grad` alone that leaves known values, which become NumPy arrays."""
+    if is_plain(tree):
+        return tree
     leaves, structure = jax.tree.flatten(tree)
     if all(map(is_plain, leaves)):
         return tree

@@ -105,8 +105,11 @@ def _on_host(kernel: Kernel, level: int, arrays: list[np.ndarray], shapes: Shape
         for a, shape in zip((*arrays, *results), lengths, strict=True)
     ]
     arguments = (_Array * len(described))(*described), len(arrays), len(results), ctypes.c_void_p(settings.ctypes.data)
-    with long_work(sum(array.size for array in (*arrays, *results))):
-        failed = loaded.lsfjax_run(int(kernel), level, *arguments, 1 if shares_the_cores() else cores())
+    if shares_the_cores():
+        with long_work(sum(array.size for array in (*arrays, *results))):
+            failed = loaded.lsfjax_run(int(kernel), level, *arguments, 1)
+    else:
+        failed = loaded.lsfjax_run(int(kernel), level, *arguments, cores())
     if failed:
         raise MemoryError("A kernel of lsfjax ran out of memory.")
     return results

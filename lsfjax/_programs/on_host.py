@@ -44,23 +44,16 @@ def run_on_host(
         outputs = zip(listing.outputs, _run(listing, points, parameters, dice), strict=True)
         return [a if index in listing.varying else np.broadcast_to(a, (len(points), *a.shape)) for index, a in outputs]
 
-    size = points_at_once(listing)
-    members = _POINTS_IN_CACHE // min(len(flat) + 1, size) * size // _LARGE + 1  # fewer where each point takes more
-    with long_work(len(flat) * count_of([flat, *parameters])):
-        starts = range(0, max(len(flat), 1), size)
-        blocks = [in_groups(at, members, flat[start : start + size], *parameters) for start in starts]
+    size, members = _plan(listing).points, count_of([flat, *parameters])
+    parts = [flat[start : start + size] for start in range(0, max(len(flat), 1), size)]
+    if members == 1 and len(parts) == 1:
+        blocks = [at(flat, *parameters)]
+    else:
+        group = _POINTS_IN_CACHE // (len(parts[0]) + 1) * size // _LARGE + 1  # fewer where each point takes more
+        with long_work(members * len(flat)):
+            blocks = [in_groups(at, group, part, *parameters) for part in parts]
     joined = blocks[0] if len(blocks) == 1 else map(np.concatenate, zip(*blocks, strict=True))
     return [values.reshape(shape + values.shape[1:]) for values in joined]
-
-
-def points_at_once(listing: Listing) -> int:
-    """A formula with large arrays at each point takes only as many points as keep those in the cache."""
-    if points_at_once not in listing.notes:
-        tasks = [task for task in _plan(listing).tasks if any(task.step.varying) and task.step.outputs]
-        largest = max((task.step.result.size for task in tasks), default=1)
-        by_jax = any(getattr(task.rule, "func", None) is _by_jax for task in tasks)
-        listing.notes[points_at_once] = min(max(_IN_CACHE // max(largest, 1), _SMALL if by_jax else 8), _LARGE)
-    return listing.notes[points_at_once]
 
 
 def run_on_arrays(listing: Listing, *arguments: Array) -> list[np.ndarray]:
@@ -75,7 +68,7 @@ def is_analytic(listing: Listing) -> bool:
 
 def run_off_axis(listing: Listing, z: np.ndarray, parameters: Sequence[Array]) -> list[np.ndarray]:
     """The outputs of an analytic program at complex points."""
-    constants, tasks = _plan(listing)
+    constants, tasks, _ = _plan(listing)
     values = [z, *map(_typed, parameters), *constants]
     for step, rule, *_ in tasks:
         operands, function = [values[index] for index in step.inputs], any(step.varying) and function_of(step)
@@ -116,6 +109,7 @@ class _Task(NamedTuple):
 class _Plan(NamedTuple):
     constants: list[Any]  # the values that follow the inputs, as far as they depend on none
     tasks: list[_Task]
+    points: int  # that are taken at once
 
 
 def _plan(listing: Listing) -> _Plan:
@@ -144,17 +138,25 @@ def _folded(listing: Listing, tasks: list[_Task]) -> _Plan:
     left = []
     for task in tasks:
         step, operands = task.step, [values[index] for index in task.step.inputs]
-        is_simple = (step.name in ELEMENTWISE or step.name in ARRANGING) and step.result.size <= _IN_CACHE
-        if is_simple and not any(operand is None for operand in operands):
+        is_simple = not any(step.varying) and (step.name in ELEMENTWISE or step.name in ARRANGING)
+        if is_simple and step.result.size <= _IN_CACHE and not any(operand is None for operand in operands):
             for index, value in zip(step.outputs, task.rule(*operands), strict=True):
                 values[index] = value
         else:
             left.append(task)
-    return _Plan(values[1 + listing.parameters :], left)
+    return _Plan(values[1 + listing.parameters :], left, _points_at_once(left))
+
+
+def _points_at_once(tasks: list[_Task]) -> int:
+    """A formula with large arrays at each point takes only as many points as keep those in the cache."""
+    tasks = [task for task in tasks if any(task.step.varying) and task.step.outputs]
+    largest = max((task.step.result.size for task in tasks), default=1)
+    by_jax = any(getattr(task.rule, "func", None) is _by_jax for task in tasks)
+    return min(max(_IN_CACHE // max(largest, 1), _SMALL if by_jax else 8), _LARGE)
 
 
 def _run(listing: Listing, x: Array, parameters: Sequence[Array], dice: np.random.Generator | None) -> list[np.ndarray]:
-    constants, tasks = _plan(listing)
+    constants, tasks, _ = _plan(listing)
     values = [x, *parameters, *constants]
     for step, rule, rounds, last_used in tasks:
         results = rule(*[values[index] for index in step.inputs])

@@ -24,7 +24,7 @@ def staged(function: F) -> F:
 
     @functools.wraps(function)
     def call(*args: Any, **options: Any) -> Any:
-        leaves = jax.tree.leaves(args)
+        leaves = jax.tree_util.tree_leaves(args)
         if not all(map(is_plain, leaves)):
             if traced(leaves):
                 with standard_modes():
