@@ -48,7 +48,7 @@ def barrier(g):
 
 
 def square_well(a):
-    return lsf.Schrodinger(lambda x: jnp.where(jnp.abs(x) < a, 0.0, 100.0), mass=0.5)
+    return lsf.Schrodinger(lambda x: jnp.where(jnp.abs(x) < a, 0.0, 100.0), mass=0.5, breakpoints=(-a, a))
 
 
 def lattice(k):

@@ -9,10 +9,12 @@ from common import LEVELS, error, in_fresh_process, once, peak_megabytes, quarti
 
 import lsfjax as lsf
 
+WARM_UP = 100_000  # wells, which are enough to be compiled
+
 
 def measure(count):
     wells = quartics(count)
-    first, _ = once(lambda: lsf.scan(quartic, wells[:20_000], progress=False))
+    first, _ = once(lambda: lsf.scan(quartic, wells[:WARM_UP], progress=False))
     seconds, result = once(lambda: lsf.scan(quartic, wells, progress=False))
     held = (wells.nbytes + sum(field.nbytes for field in vars(result).values())) / 2**20
     peak, checked = peak_megabytes(), np.arange(0, count, count // 100)
@@ -24,7 +26,7 @@ def measure(count):
 
 
 def against_hand_written():
-    wells = quartics(2**15)
+    wells = quartics(2**17)
 
     @jax.jit
     @jax.vmap
@@ -37,7 +39,7 @@ def against_hand_written():
 
     contenders = {"hand": by_hand, "scan": lambda: lsf.scan(quartic, wells, N=48, L="auto", progress=False).energies}
     assert error(contenders["scan"](), by_hand()[0]) < 1e-11
-    times = race(contenders, 5)
+    times = race(contenders)
     print(f"At N = 48, scan takes {times['scan'] / times['hand']:.2f} times as long as the hand-written loop.\n")
 
 
@@ -50,7 +52,7 @@ def second_core():
 
 def timed():
     wells = quartics(100_000)
-    lsf.scan(quartic, wells[:20_000], progress=False)
+    lsf.scan(quartic, wells[:WARM_UP], progress=False)
     return once(lambda: lsf.scan(quartic, wells, progress=False))[0]
 
 
