@@ -43,7 +43,7 @@ def main():
         (f"least_squares over pyslise at {tolerance:g}", f"{times['peer']:.2f}", "1.0", f"{error(theirs, TRUTH):.0e}"),
     ]
     table(["Fit", "Seconds", "Speed against the peer", "Error in the parameters"], rows)
-    print(f"lsfjax's first fit took {first:.1f} s with compilation.\n")
+    print(f"lsfjax's first fit took {first:.1f} s.\n")
 
 
 if __name__ == "__main__":

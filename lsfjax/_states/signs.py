@@ -22,9 +22,10 @@ def parity_rotation(values: Array, resolution: Array, symmetric: Array, mirrored
     # Within a tie, even and odd take turns, as Sturm's theorem has them do. Above the lowest level it is not known
     # whose turn comes first, and the best fit to the indices is taken.
     odd, energies = split >= 0, (values - values[0]) @ rotation**2
-    turns = xp.where(
-        odd[None, :], 2 * index[None, ::-1] + np.array([[1], [-1], [3]] if first else [[1]]), 2 * index[None, :]
-    )
+    # A state whose partner was not solved has no parity, and its eigenvalue says nothing of its place. Its energy does.
+    rank = xp.argsort(xp.argsort(energies))
+    alike_below = ((odd[:, None] == odd[None, :]) & (rank[:, None] < rank[None, :])).sum(axis=0)
+    turns = 2 * alike_below[None, :] + odd[None, :] * np.array([[1], [-1], [3], [-3]] if first else [[1]])
     orders = xp.argsort(energies[None, :] + 8 * resolution * turns, axis=1)
     order = orders[xp.argmax((odd[orders] == ((first + index) % 2 == 1)[None, :]).sum(axis=1))]
     return xp.where(symmetric, rotation[:, order], xp.eye(len(values)))

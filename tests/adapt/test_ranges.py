@@ -158,7 +158,7 @@ def test_a_window_cannot_be_traced():
         jax.jit(lambda g: lsf.solve(reference.oscillator(g), N=20, window=(0, 9)).energies)(1.0)
 
 
-@pytest.mark.parametrize("start", range(40, 44))
+@pytest.mark.parametrize("start", range(30, 44))
 def test_each_of_a_symmetric_pair_has_one_state_whichever_range_asks_for_it(start):
     ring = lsf.Schrodinger(lambda x: 0.0, mass=0.5, domain=(0, 2 * np.pi), boundary="periodic")
     overlaps = lsf.solve(ring, range(start, start + 4)).overlaps(lsf.solve(ring, 48))

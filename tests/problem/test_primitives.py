@@ -94,7 +94,8 @@ def test_at_many_points_for_many_members(function):
 @pytest.mark.parametrize("name", FUNCTIONS)
 def test_derivatives_on_whole_arrays(function):
     def total(a):
-        parts = jax.tree.leaves(jax.vmap(function, (0, None))(X, a))
+        # XLA's compiler crashes on the remainder of a constant by zero, so the points are hidden from it.
+        parts = jax.tree.leaves(jax.vmap(function, (0, None))(X + 0 * lax.stop_gradient(a[0, 0]), a))
         return sum(jnp.sin(jnp.nan_to_num(part * 1.0).clip(-9, 9)).sum() for part in parts)
 
     def on_the_host(a):
