@@ -113,6 +113,7 @@ def attempt(
         operator, (solution, wanted, advice) = search_either_symmetry(operator, *asked, thrifty=thrifty)
     else:
         if mesh is None:
+            raise_if_known(operator.status)  # The PMS length would blame a bad mass on something else.
             grid, status = given_grid(operator, levels, N, L, center, max_N)
             advice = ("Raise N," if several else "Raise N, try L='auto',") + " or leave out N to search for a mesh."
         else:
