@@ -6,10 +6,10 @@ import numpy as np
 
 from lsfjax._base.arrays import Array, adjoint, eps, freeze, namespace, real_product, scrambled, traced
 from lsfjax._base.errors import Status, flag
-from lsfjax._base.hermitian import diagonal, lowest_eigenvalue
+from lsfjax._base.hermitian import diagonal, eigh, lowest_eigenvalue
 from lsfjax._native import Kernel, call, has_kernels
 
-_SIDE_BY_SIDE = 8  # From this many channels on, the native kernel finds their lowest curve.
+_SIDE_BY_SIDE = 8  # From this many channels on, their lowest curve comes from its vector.
 _FAR_ABOVE = 1e5
 _ASYMMETRY = 1e5  # Symmetry must hold to this many roundings. A formula that rotates its channels makes a few.
 
@@ -85,30 +85,38 @@ def lowest_curve(matrices: Array) -> Array:
     """The lowest adiabatic curve. No state can go where this one does not let it."""
     matrices = hermitian_part(matrices)
     is_large = type(matrices) is np.ndarray and matrices.ndim > 2 and matrices.shape[-1] >= _SIDE_BY_SIDE
-    if not (is_large and has_kernels()) or np.iscomplexobj(matrices):
+    if not is_large or np.iscomplexobj(matrices):
         return lowest_eigenvalue(matrices)
-    values, is_sure = _lowest_natively(matrices)
+    values, is_sure = _lowest_of_scaled(matrices)
     values[~is_sure] = lowest_eigenvalue(matrices[~is_sure])
     return values
 
 
-def _lowest_natively(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The lowest eigenvalues, and whether each has all its digits. The kernel is ten times as quick as LAPACK.
+def _lowest_of_scaled(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The lowest eigenvalues, and whether each has all its digits.
 
-    Its rounding is that of the largest entry. So channels far above the lowest are scaled down, which hardly changes
-    their effect on it, and the Rayleigh quotient then restores the rest.
+    An eigensolver's rounding is that of the largest entry. So channels far above the lowest are scaled down, which
+    hardly changes their effect on it, and the Rayleigh quotient then restores the rest.
     """
     own, sizes, count = diagonal(matrices), abs(matrices), matrices.shape[-1]
     bounds = abs(own.min(axis=-1)) + abs((own + abs(own) - sizes @ np.ones(count)).min(axis=-1))
     ceiling = _FAR_ABOVE * bounds[..., None] + np.finfo(float).tiny ** 0.5
     scale = np.sqrt(ceiling / np.maximum(own, ceiling))
-    arrays = matrices * (scale[..., None] * scale[..., None, :]), np.zeros(own.shape), np.full(bounds.shape, count)
-    vectors = scale * call(Kernel.EIGENPAIRS, arrays, [(*bounds.shape, 1), (*own.shape, 1)], [True])[1][..., 0]
+    vectors = scale * _lowest_vectors(matrices * (scale[..., None] * scale[..., None, :]))
     vectors /= np.linalg.norm(vectors, axis=-1, keepdims=True)
     values, terms = (
         (v[..., None, :] @ f @ v[..., None])[..., 0, 0] for f, v in ((matrices, vectors), (sizes, abs(vectors)))
     )
     return values, (bounds <= _FAR_ABOVE * terms) & np.isfinite(values)
+
+
+def _lowest_vectors(matrices: np.ndarray) -> np.ndarray:
+    """The kernel is ten times as quick as LAPACK."""
+    if not has_kernels():
+        return eigh(matrices)[1][..., 0]
+    *stack, count = rows = matrices.shape[:-1]
+    arrays = matrices, np.zeros(rows), np.full(stack, count)
+    return call(Kernel.EIGENPAIRS, arrays, [(*stack, 1), (*rows, 1)], [True])[1][..., 0]
 
 
 def on_all(values: Array, like: Array) -> Array:
