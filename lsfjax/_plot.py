@@ -78,13 +78,15 @@ class LevelDiagram(NamedTuple):
 class StateMaps(NamedTuple):
     """States over two coordinates, one map each, with the classical turning line."""
 
-    x: np.ndarray
+    x: np.ndarray  # at each point of a lattice, which may be curved
     y: np.ndarray
-    potential: np.ndarray  # with the axes (x, y), at its lowest over any other coordinates
-    maps: np.ndarray  # with the axes (level, x, y)
+    potential: np.ndarray  # at its lowest over any other coordinates
+    maps: np.ndarray  # with the level as a first axis
     signed: bool  # whether those are the states themselves. If not, they are the root of the density
     energies: np.ndarray
     bound: np.ndarray
+    labels: tuple[str, str]
+    is_curvilinear: bool  # whether shapes must be kept
 
     def draw(self, ax: Any, zero: float = 0.0) -> np.ndarray:
         count = len(self.energies)
@@ -94,22 +96,23 @@ class StateMaps(NamedTuple):
         for panel, values, energy, bound in zip(axes.flat, self.maps, self.energies, self.bound, strict=False):
             peak = np.abs(values).max()
             colors = {"cmap": "RdBu_r", "vmin": -peak} if self.signed else {"cmap": "Purples", "vmin": 0}
-            panel.pcolormesh(self.x, self.y, values.T, vmax=peak, shading="gouraud", rasterized=True, **colors)
+            panel.pcolormesh(self.x, self.y, values, vmax=peak, shading="gouraud", rasterized=True, **colors)
             if np.nanmin(self.potential) < energy < np.nanmax(self.potential):
-                panel.contour(self.x, self.y, self.potential.T, [energy], colors="0.3", linewidths=0.6, linestyles="-")
+                panel.contour(self.x, self.y, self.potential, [energy], colors="0.3", linewidths=0.6, linestyles="-")
+            if self.is_curvilinear:
+                panel.set_aspect("equal")
             panel.set_title(f"E = {energy + zero:.6g}" + ", not bound" * (not bound), fontsize="medium")
         return axes
 
-    @staticmethod
-    def _new_axes(count: int) -> np.ndarray:
+    def _new_axes(self, count: int) -> np.ndarray:
         rows = max(-(-count // _MAPS_A_ROW), 1)
         columns = max(-(-count // rows), 1)
         size = _MAP_INCHES * columns + 0.5, _MAP_INCHES * rows + 0.5
         figure, axes = import_extra("matplotlib.pyplot").subplots(
             rows, columns, figsize=size, sharex=True, sharey=True, squeeze=False, layout="constrained"
         )
-        figure.supxlabel("x", fontsize="medium")
-        figure.supylabel("y", fontsize="medium")
+        figure.supxlabel(self.labels[0], fontsize="medium")
+        figure.supylabel(self.labels[1], fontsize="medium")
         for unused in axes.flat[max(count, 1) :]:
             unused.set_visible(False)
         return axes

@@ -1,6 +1,6 @@
 """The result of `solve`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -68,14 +68,20 @@ class Spectrum:
         coordinates = [checks.points(one) for one in (x, *others)]
         return _each(lambda one: part_of(one._states.at(*coordinates), slice(one._count)), self)
 
-    def matrix_elements(self, f: Callable[..., Array]) -> jax.Array:
+    def matrix_elements(self, f: Callable[..., Array] | Array, *, derivative: int | Sequence[int] = 0) -> jax.Array:
         """The integrals of psi_i* f psi_j w. f takes one number an axis, and gives a number or a matrix of channels.
+
+        f may also be that number or matrix itself. With `derivative=1`, or on several axes one order an axis such as
+        (1, 0), the derivative of psi_j stands in its place. So the momentum is -1j * hbar * matrix_elements(1, derivative=1).
 
         In one dimension the quadrature finds the spikes, kinks, jumps and poles of f. Where it cannot resolve f, or f
         outgrows the states, it warns; under `jit` or `vmap` those entries are NaN.
         """
-        checks.function("f", f)
-        return _each(lambda one: one._states.matrix_elements(f) if one._count else np.zeros((0, 0)), self)
+        value = None if callable(f) else checks.array("f, if not a function,", f, "iufc")
+        function = f if value is None else lambda *_: value
+        return _each(
+            lambda one: one._states.matrix_elements(function, derivative) if one._count else np.zeros((0, 0)), self
+        )
 
     def overlaps(self, other: "Spectrum") -> jax.Array:
         """The integrals of psi_i* phi_j w, with psi and w from this spectrum and phi from `other`, on any mesh."""

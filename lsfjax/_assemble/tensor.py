@@ -13,10 +13,11 @@ import numpy as np
 
 from lsfjax._axes import EvenAxis
 from lsfjax._axes.lattice import along, along_each, lattice, others, outer_sum
-from lsfjax._base.arrays import Array, adjoint, eps, freeze, namespace, record, scrambled, static
+from lsfjax._base.arrays import Array, adjoint, eps, freeze, namespace, real_product, record, scrambled, static
 from lsfjax._base.errors import Status, first_failure, flag, raise_if_known
 from lsfjax._base.hermitian import diagonal, eigh
 from lsfjax._eigen import Block, Eigenpairs, differentiable_values, iterative_resolvent, lowest, lowest_iteratively
+from lsfjax._eigen.iterative import Action
 from lsfjax._eigen.subspace import rayleigh_ritz
 from lsfjax._problem.channels import Symmetry, hermitian_part, symmetry_status
 from lsfjax._problem.operator import Operator
@@ -100,6 +101,9 @@ class Tensor:
         for axis, matrix in enumerate(self.kinetic):
             product = product + along(matrix, columns, axis)
         return product.reshape(vectors.shape), vectors
+
+    def weighted(self, vectors: Array) -> Array:
+        return vectors
 
     def resolvent(self, pairs: Eigenpairs) -> Callable[[Array], Array]:
         return iterative_resolvent(self, Separable.of(self), pairs, self.wanted)
@@ -190,7 +194,8 @@ class Separable:
         damping = (1 + self.remainder / spread) ** power
         return (by_channel(columns, damping.shape[-1]) * damping[..., None]).reshape(columns.shape)
 
-    def __call__(self, residuals: Array, spread: Array) -> Array:
+    def __call__(self, residuals: Array, values: Array) -> Array:
+        spread = self.spread(values)
         columns = self._damped(residuals.reshape(*self.excitations.shape, -1), spread)
         columns = (
             along_each([adjoint(modes) for modes in self.modes], columns) * (1 / (self.excitations + spread))[..., None]
@@ -222,17 +227,15 @@ def lowest_block(
         values, rotation = rayleigh_ritz(vectors, *hamiltonian.apply(vectors), eps())
         return Block(values, vectors @ rotation, 0 * values, np.True_, 0)
     separable, accuracy = Separable.of(hamiltonian), eps() ** 0.6 if accuracy is None else accuracy
-    return lowest_iteratively(
-        hamiltonian, separable, _start(hamiltonian, separable, earlier, size), hamiltonian.wanted, accuracy, ceiling
-    )
+    start = separable.start(2 * size).astype(xp.result_type(hamiltonian.potential, *hamiltonian.kinetic))
+    start = with_earlier(hamiltonian, start, earlier)
+    return lowest_iteratively(hamiltonian, separable, start, hamiltonian.wanted, accuracy, ceiling)
 
 
-def _start(hamiltonian: Tensor, separable: Separable, earlier: Array | None, size: int) -> Array:
-    start = separable.start(2 * size).astype(
-        namespace(hamiltonian).result_type(hamiltonian.potential, *hamiltonian.kinetic)
-    )
+def with_earlier(pencil: Action, start: Array, earlier: Array | None) -> Array:
+    """The start, whose first half leans on any earlier states."""
     if earlier is not None:
-        start /= np.linalg.norm(start, axis=0)
-        count = min(earlier.shape[1], size)
+        start /= np.sqrt(real_product(start, pencil.weighted(start)).sum(axis=0))
+        count = min(earlier.shape[1], start.shape[1] // 2)
         start[:, :count] = earlier[:, :count] + _START_NOISE * start[:, :count]
     return start

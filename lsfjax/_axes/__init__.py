@@ -11,7 +11,8 @@ A new kind of axis takes these steps:
 """
 
 from .elements.axis import Elements
+from .elements.hp import HpElements
 from .even import EvenAxis, Sines, Waves, even_axis
-from .interface import Axis
+from .interface import Axis, ProductAxis
 
-__all__ = ["Axis", "Elements", "EvenAxis", "Sines", "Waves", "even_axis"]
+__all__ = ["Axis", "Elements", "EvenAxis", "HpElements", "ProductAxis", "Sines", "Waves", "even_axis"]

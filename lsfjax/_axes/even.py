@@ -16,12 +16,13 @@ from lsfjax._problem.geometry import Geometry
 from lsfjax._problem.operator import Operator
 
 from . import sines
-from .interface import Axis
+from .interface import ProductAxis, Quadrature
 from .points import uniform_points
 
 SIZES = [size * 2**power for power in range(4, 13) for size in (2, 3)][:-1]
 """32, 48, 64, 96, ..., 8192: the standard N of a single axis."""
 _SIZE_STEP = 4  # The standard N of one axis among several are this far apart.
+_SPARE_CELLS = 1.125  # The weak form has this many quadrature points for each interval.
 
 WINDOWS = 4
 """Smooth functions that weight a residual, which keeps its overlaps at two jumps of the potential from cancelling."""
@@ -31,7 +32,7 @@ _POINT_SLOPE, _MIDDLE_SLOPE = np.array([-2.5, 4.0, -1.5]), np.array([-2.0, 3.0, 
 
 
 @record
-class EvenAxis(Axis):
+class EvenAxis(ProductAxis):
     size: int = static()  # N, or the largest value of a traced N
 
     kind = "uniform"
@@ -41,8 +42,11 @@ class EvenAxis(Axis):
         """Minus the second derivative, in units of (pi / width)^2."""
 
     @abc.abstractmethod
-    def interpolation(self, fractions: Array) -> Array:
-        """The matrix from the values at the points to those at these shares of the width, with one row each."""
+    def interpolation(self, fractions: Array, *, slopes: bool = False) -> Array:
+        """The matrix from the values at the points to those at these shares of the width, with one row each.
+
+        The `slopes` are those of the state, with Bloch's wavenumber, in units of the width.
+        """
 
     @abc.abstractmethod
     def windows(self) -> np.ndarray:
@@ -65,18 +69,45 @@ class EvenAxis(Axis):
         return self.size - (not self.ring)
 
     @property
-    def width(self) -> Array:
-        return self.edges[1] - self.edges[0]
+    def cells(self) -> Array:
+        return self.width / self.size * np.ones(self.count)
+
+    @property
+    def order(self) -> int:
+        return self.size
+
+    def spacing_at(self, x: Array) -> Array:
+        return self.width / self.size * namespace(self, x).ones_like(x)
+
+    def nearest(self, x: Array) -> Array:
+        xp = namespace(self, x)
+        index = xp.round((x - self.edges[0]) / self.width * self.size)
+        return (index % self.size if self.ring else xp.clip(index - 1, 0, self.count - 1)).astype(int)
+
+    def pieces(self, oversampling: float) -> tuple[np.ndarray, np.ndarray]:
+        cells = math.ceil(oversampling * (_SPARE_CELLS * self.size + 1))
+        return np.zeros(cells, int), 2 * _middles(cells) - 1
+
+    def quadrature(self, oversampling: float = 1.0) -> Quadrature:
+        """The midpoint rule is exact for two states. It needs coefficients that are periodic, or that no state feels."""
+        x = self.middles(len(self.pieces(oversampling)[0]))
+        return Quadrature(x, self.width / len(x) * np.ones(len(x)), self.functions(x), self.functions(x, slopes=True))
+
+    def interpolation_from_rule(self, x: Array, oversampling: float = 1.0) -> Array:
+        xp, own = namespace(self, x), (1 + self.pieces(oversampling)[1]) / 2
+        orders = 2 * np.arange(1, (len(own) + 1) // 2) if self.ring else np.arange(1, len(own))
+        angles = np.pi * (x[:, None] - self.edges[0]) / self.width * orders, np.pi * own[:, None] * orders
+        kernel: Any = sum(wave(angles[0]) @ wave(angles[1]).T for wave in (xp.cos, xp.sin)[: 1 + self.ring])
+        return (1 + 2 * kernel) / len(own)
+
+    def richer(self) -> Self:
+        return dataclasses.replace(self, size=self.size + 2 * (2 + self.size // 8))
 
     def standardized(self, least: float, most: int, *, alone: bool) -> Self:
         """A ring gets an odd number of points, whose plane waves are symmetric."""
         size = math.ceil(least)
         size = next((N for N in SIZES if size <= N), SIZES[-1]) if alone else size + (self.ring - size) % _SIZE_STEP
         return dataclasses.replace(self, size=size)
-
-    def at(self, fractions: np.ndarray) -> Array:
-        """The places at these shares of the width."""
-        return (self.edges[0] + self.edges[1]) / 2 + self.width * (fractions - 0.5)
 
     def middles(self, cells: int | None = None) -> Array:
         """The middles of the intervals, or of this many equal cells."""
@@ -85,16 +116,12 @@ class EvenAxis(Axis):
     def to_middles(self, cells: int | None = None) -> Array:
         return self.interpolation(_middles(cells or self.size))
 
-    def phases(self, x: Array) -> Array:
-        """Bloch's factor between a state and the values that stand for it."""
-        return namespace(self, x).ones_like(x)
-
-    def functions(self, x: Array) -> Array:
-        """The basis functions, normalized and with Bloch's phase, with one row a place. They are zero beyond a wall."""
+    def functions(self, x: Array, *, slopes: bool = False) -> Array:
         xp, fractions = namespace(self, x), (x - self.edges[0]) / self.width
-        if not self.ring:
-            fractions = xp.where((fractions < 0) | (fractions > 1), 0.0, fractions)
-        return self.interpolation(fractions) * (xp.sqrt(self.size / self.width) * self.phases(x))[:, None]
+        inside = self.ring | ((fractions >= 0) & (fractions <= 1))
+        values = self.interpolation(xp.where(inside, fractions, 0.0), slopes=slopes)
+        factor = xp.sqrt(self.size / self.width) * self.phases(x)
+        return values * (factor * inside / self.width if slopes else factor)[:, None]
 
     def smoothing(self, looks: int) -> np.ndarray:
         """The matrix from a function at `looks` middles to the waves in it that two states can meet, at 2N middles."""
@@ -118,15 +145,17 @@ class Sines(EvenAxis):
         return uniform_points(self.edges, self.traced_N, size=self.size)
 
     def following(self, operator: Operator, geometry: Geometry) -> Self:
-        operator.require_uniform("Solve this problem once without mesh, and reuse that result's mesh.")
+        if not operator.point:
+            operator.require_uniform("Solve this problem once without mesh, and reuse that result's mesh.")
         return self
 
     def kinetic(self) -> Array:
         return sines.kinetic(namespace(self), self.size, self.size)
 
-    def interpolation(self, fractions: Array) -> Array:
+    def interpolation(self, fractions: Array, *, slopes: bool = False) -> Array:
         xp = namespace(self, fractions)
-        return math.sqrt(2 / self.size) * sines.series(xp, sines.transform(xp, self.size, self.size), np.pi * fractions)
+        series = sines.series(xp, sines.transform(xp, self.size, self.size), np.pi * fractions, slopes=slopes)
+        return math.sqrt(2 / self.size) * np.pi**slopes * series
 
     def to_middles(self, cells: int | None = None) -> Array:
         return _sines_to_middles(self.size, cells or self.size)
@@ -174,17 +203,21 @@ class Waves(EvenAxis):
         band = xp.exp(2j * np.pi / N * (np.arange(N)[:, None] * harmonics % N)) @ (2 * (harmonics + self._turns)) ** 2
         return self._real_if_periodic(band / N)[(xp.arange(N)[:, None] - xp.arange(N)) % N]
 
-    def interpolation(self, fractions: Array) -> Array:
+    def interpolation(self, fractions: Array, *, slopes: bool = False) -> Array:
         xp, harmonics = namespace(self, fractions), 2j * np.pi * self._harmonics()
-        waves = xp.exp(fractions[:, None] * harmonics) @ xp.exp(
-            -harmonics[:, None] * (np.arange(self.size) / self.size)
-        )
+        waves = xp.exp(fractions[:, None] * harmonics) * (harmonics + 2j * np.pi * self._turns if slopes else 1)
+        waves = waves @ xp.exp(-harmonics[:, None] * (np.arange(self.size) / self.size))
         return self._real_if_periodic(waves / self.size)
 
     def phases(self, x: Array) -> Array:
         if self.bloch_k is None:
             return super().phases(x)
         return namespace(self, x).exp(2j * np.pi * self._turns * (x - self.edges[0]) / self.width)
+
+    def shortest_waves(self) -> Array:
+        """The two rows that take the values at the points to the amplitudes of the outermost harmonics."""
+        harmonics = self._harmonics()[np.array([0, -1])]
+        return namespace(self).exp(-2j * np.pi * harmonics[:, None] * np.arange(self.size) / self.size) / self.size**0.5
 
     def windows(self) -> np.ndarray:
         orders = np.arange(WINDOWS + 1)[:, None]

@@ -75,6 +75,7 @@ def wall_slopes(xp: Any, N: Array, j: Array) -> Array:
     return xp.where((j < N)[None, :], xp.stack([sign / tangent, sign * tangent]), 0.0)
 
 
-def series(xp: Any, coefficients: Array, theta: Array) -> Array:
-    """The sine series with one column of `coefficients` a function, one row a point."""
-    return xp.sin(theta[:, None] * xp.arange(1, len(coefficients) + 1)[None, :]) @ coefficients
+def series(xp: Any, coefficients: Array, theta: Array, *, slopes: bool = False) -> Array:
+    """The sine series or its derivative in theta, with one column of `coefficients` a function, one row a point."""
+    orders = xp.arange(1, len(coefficients) + 1)[None, :]
+    return (orders * xp.cos(theta[:, None] * orders) if slopes else xp.sin(theta[:, None] * orders)) @ coefficients

@@ -57,6 +57,24 @@ def not_negative(name: str, value: Any) -> Array:
     return number(name, value, "a finite number, zero or more", lambda v: 0 <= v < math.inf)
 
 
+def is_array(value: Any) -> bool:
+    """Whether it holds several values."""
+    return isinstance(value, list | tuple) or getattr(value, "shape", ()) != ()
+
+
+def array(name: str, value: Any, kinds: str) -> Array:
+    """An array of floats, or of complex numbers if those are among the `kinds`."""
+    try:
+        found = jax.numpy.asarray(value) if traced(value) else np.asarray(value)
+    except (TypeError, ValueError):
+        found = np.empty((), object)
+    if found.dtype.kind not in kinds:
+        raise TypeError(
+            f"{name} must hold {'' if 'c' in kinds else 'real '}numbers in rows of one length, got {value!r}."
+        )
+    return found if found.dtype.kind in "fc" else found.astype(float)
+
+
 def integer(name: str, value: Any, least: int, most: float = math.inf) -> int:
     """A whole number that fixes a shape, so that it cannot be traced."""
     if traced(value):
@@ -129,7 +147,7 @@ def points(x: Any) -> Array:
 
 def per_axis(name: str, value: Any, dims: int) -> list[Any]:
     """One value for all axes, or one for each, as a list. The values themselves are not checked."""
-    if not (isinstance(value, list | tuple) or getattr(value, "shape", ()) != ()):
+    if not is_array(value):
         return [value] * dims
     if len(value) != dims:
         raise ValueError(f"{name} must be one value, or one for each of the {dims} axes, got {value!r}.")

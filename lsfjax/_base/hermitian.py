@@ -49,6 +49,19 @@ def eigh(matrices: Array) -> tuple[Array, Array]:
     return xp.where(finite, values.reshape(matrices.shape[:-1]), np.nan), vectors.reshape(matrices.shape)
 
 
+def inverse_and_pivots(matrices: Array) -> tuple[Array, list[Array]]:
+    """The inverses of small matrices, by Gauss and Jordan. The pivots are all positive if a matrix is.
+
+    It needs no LAPACK, so it can be batched and differentiated anywhere.
+    """
+    xp, pivots = namespace(matrices), []
+    for index, here in enumerate(np.eye(matrices.shape[-1], dtype=bool)):
+        pivots.append(matrices[..., index, index])
+        row = xp.where(here, 1.0, matrices[..., index : index + 1, :]) / pivots[-1][..., None, None]
+        matrices = xp.where(here[:, None], row, xp.where(here, 0.0, matrices) - matrices[..., index : index + 1] * row)
+    return matrices, pivots
+
+
 def diagonal(matrices: Array) -> Array:
     return namespace(matrices).diagonal(matrices, axis1=-2, axis2=-1).real
 

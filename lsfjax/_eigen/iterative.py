@@ -45,7 +45,10 @@ class Action(Protocol):
         """The norm of the part that acts where the low states are."""
 
     def apply(self, vectors: Array) -> tuple[Array, Array]:
-        """H V and V."""
+        """A V and M V."""
+
+    def weighted(self, vectors: Array) -> Array:
+        """M V."""
 
 
 class Preconditioner(Protocol):
@@ -54,8 +57,8 @@ class Preconditioner(Protocol):
     def spread(self, values: Array) -> Array:
         """A positive scale for the distances among these lowest levels."""
 
-    def __call__(self, residuals: Array, spread: Array) -> Array:
-        """Apply a positive definite approximation of (H - lowest level + spread)^-1."""
+    def __call__(self, residuals: Array, values: Array) -> Array:
+        """Apply a positive definite approximation of (A - E M)^-1, with an E somewhat below each column's level."""
 
 
 class Block(NamedTuple):
@@ -73,7 +76,7 @@ class _Aim(NamedTuple):
 
 
 class _State(NamedTuple):
-    basis: Array  # orthonormal: the Ritz vectors, and then the directions in which they last moved
+    basis: Array  # M-orthonormal: the Ritz vectors, and then the directions in which they last moved
     projected: Array  # the operator in that basis
     values: Array
     corrections: Array
@@ -124,7 +127,7 @@ def _has_accelerator() -> bool:
 
 def _first_state(action: Action, preconditioner: Preconditioner, aim: _Aim, start: Array) -> _State:
     for _ in range(2):
-        start = start @ orthonormalizing(adjoint(start) @ start, eps())
+        start = start @ orthonormalizing(adjoint(start) @ action.weighted(start), eps())
     values, rotation = rayleigh_ritz(start, *action.apply(start), eps())
     return _judged(action, preconditioner, aim, start @ rotation, namespace(values).diag(values).astype(start.dtype), 0)
 
@@ -134,10 +137,10 @@ def _judged(
 ) -> _State:
     xp = namespace(basis)
     vectors = basis[:, : len(aim.wanted)] + 0  # a copy, which NumPy reads faster
-    product = action.apply(vectors)[0]
+    product, weighted = action.apply(vectors)
     values = _dots(vectors, product)
-    residuals, spread = product - vectors * values, preconditioner.spread(values)
-    corrections = preconditioner(residuals, spread)
+    residuals, spread = product - weighted * values, preconditioner.spread(values)
+    corrections = preconditioner(residuals, values)
 
     # The error is of first order in the residual, or of second if the block reaches well above the level.
     first_order = xp.sqrt(_SAFETY * spread * abs(_dots(residuals, corrections)))
@@ -159,13 +162,13 @@ def _dots(left: Array, right: Array) -> Array:
 
 def _step(action: Action, preconditioner: Preconditioner, aim: _Aim, state: _State) -> _State:
     xp, (basis, old, _, new, *_), size = namespace(state), state, len(aim.wanted)
-    new = new - basis @ (adjoint(basis) @ new)
-    new = new @ orthonormalizing(adjoint(new) @ new, eps() ** 0.75)
-    product = action.apply(new)[0]
+    new = new - basis @ (adjoint(basis) @ action.weighted(new))
+    new = new @ orthonormalizing(adjoint(new) @ action.weighted(new), eps() ** 0.75)
+    product, weighted = action.apply(new)
 
     # A second pass of orthogonalization acts on the small matrices alone. It drops directions that are only rounding.
-    overlap, coupling = adjoint(basis) @ new, adjoint(basis) @ product
-    scale, lengths = whitening(adjoint(new) @ new - adjoint(overlap) @ overlap, eps() ** 0.25)
+    overlap, coupling = adjoint(basis) @ weighted, adjoint(basis) @ product
+    scale, lengths = whitening(adjoint(new) @ weighted - adjoint(overlap) @ overlap, eps() ** 0.25)
     kept = xp.concatenate([xp.ones(2 * size, bool), lengths > eps() ** 0.25])
     scale = scale * kept[2 * size :]
     own = adjoint(new) @ product - adjoint(overlap) @ coupling - adjoint(coupling - old @ overlap) @ overlap
@@ -202,25 +205,28 @@ def iterative_resolvent(
     The block's own part is solved exactly. What is left lies above the levels, so conjugate gradients apply.
     """
     xp, V, E, tied = namespace(action, pairs), pairs.vectors, pairs.values, pairs.tied
-    needed, spread = tied[:wanted].any(axis=0), preconditioner.spread(E)
+    needed, (AV, MV) = tied[:wanted].any(axis=0), action.apply(V)
     gains = xp.where(tied, 0.0, 1 / xp.where(tied, 1.0, E[:, None] - E[None, :]))
 
     def outside(X: Array) -> Array:
-        return X - V @ (adjoint(V) @ X)
+        return X - MV @ (adjoint(V) @ X)
 
-    rough = outside(action.apply(V)[0])  # the spare vectors have not converged
+    rough = outside(AV)  # the spare vectors have not converged
 
     def reduced(X: Array) -> Array:
-        return outside(action.apply(X)[0] - X * E) - rough @ (gains * (adjoint(rough) @ X))
+        AX, MX = action.apply(X)
+        return outside(AX - MX * E) - rough @ (gains * (adjoint(rough) @ X))
+
+    def downhill(X: Array) -> Array:
+        X = preconditioner(X, E)
+        return X - V @ (adjoint(MV) @ X)
 
     def solve(right: Array) -> Array:
         lengths = abs(right).max(axis=0)
         right = right * (needed / namespace(right).where(lengths > 0, lengths, 1.0))
         inside = gains * (adjoint(V) @ right)
-        enough = max(eps() ** 0.6, 100 * eps()) ** 2 * _dots(right, preconditioner(right, spread))
-        rest = _conjugate_gradients(
-            reduced, lambda X: outside(preconditioner(X, spread)), outside(right) - rough @ inside, enough
-        )
+        enough = max(eps() ** 0.6, 100 * eps()) ** 2 * _dots(right, preconditioner(right, E))
+        rest = _conjugate_gradients(reduced, downhill, outside(right) - rough @ inside, enough)
         return (rest + V @ (inside - gains * (adjoint(rough) @ rest))) * lengths
 
     return solve

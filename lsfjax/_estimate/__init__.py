@@ -5,19 +5,19 @@ from the state's slope there, and the rest is rounding. The residual of a change
 the derivatives. A missed state counts with the part that would find it.
 
 Each kind of pencil has one module that measures its residuals. On one axis, `collocation` and `galerkin` each define
-`real_levels`, `complex_levels` and `derivative_errors`. `tensor` defines the last, and `_mesh/several_axes.py` calls
-the rest of it directly.
+`real_levels`, `complex_levels` and `derivative_errors`. On several axes, `tensor` and `product_derivatives` define
+the last, and `_mesh/several_axes.py` calls the rest of `tensor` and of `product` directly.
 """
 
 from typing import Any
 
-from lsfjax._assemble import Collocation, Galerkin, Tensor
+from lsfjax._assemble import Collocation, Galerkin, Product, Tensor
 
-from . import collocation, galerkin, tensor
+from . import collocation, galerkin, product_derivatives, tensor
 
 __all__ = ["residuals_of"]
 
 
 def residuals_of(pencil: Any) -> Any:
     """The module for this pencil."""
-    return {Collocation: collocation, Galerkin: galerkin, Tensor: tensor}[type(pencil)]
+    return {Collocation: collocation, Galerkin: galerkin, Tensor: tensor, Product: product_derivatives}[type(pencil)]

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
-from lsfjax._axes import EvenAxis
+from lsfjax._axes import EvenAxis, ProductAxis
 from lsfjax._axes.lattice import lattice
 from lsfjax._base.arrays import Array, bisect, freeze, namespace
 from lsfjax._problem.functions import Traced, switches
@@ -14,8 +14,9 @@ from lsfjax._problem.operator import Operator
 from lsfjax._problem.variations import Differentiated, Variations
 
 WHY_UNDEFINED = (
-    "An edge of the potential may move with the parameter, and a mesh of several axes cannot follow it. Smooth it, as "
-    "with a tanh step."
+    "An edge moves with the parameter in a way that the mesh cannot follow. Write it with `where` or `abs`, and solve "
+    "without N or mesh. If it follows an axis, list it in `breakpoints`. If it tilts or parts from another edge just "
+    "there, or if a Robin condition's b is zero, differentiate a small step away."
 )
 _JUMP = 1e-4  # A jump counts from this share of the function's scale.
 _HALVINGS = 24
@@ -43,7 +44,7 @@ def _carried_indicators(operator: Operator, x: Array) -> Array:
 def reaching_a_step(
     f: Traced,
     moves: Callable[[Array], Array] | None,
-    axes: tuple[EvenAxis, ...],
+    axes: tuple[ProductAxis, ...],
     probability: Array,
     scale: Array,
     kinks: bool = False,

@@ -2,27 +2,28 @@
 
 import functools
 import itertools
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from lsfjax._assemble.columns import acting, summed
 from lsfjax._assemble.tensor import Tensor, kinetic_units
-from lsfjax._axes import EvenAxis, sines
+from lsfjax._axes import EvenAxis, ProductAxis, sines
 from lsfjax._axes.lattice import along, along_each, lattice, others
 from lsfjax._base.arrays import Array, namespace, over_rows, real_product, single_precision, squared, traced
 from lsfjax._base.hermitian import eigh
 from lsfjax._problem.operator import Operator
 from lsfjax._programs import staged
 
-_FARTHEST = 30  # A formula that breaks down at "infinity" is read at this many widths of the box.
+FARTHEST = 30  # A formula that breaks down at "infinity" is read at this many widths of the box.
 _ESCAPING = 0.1  # A state spreads along an axis if that has this share of its level's fall.
 _FREE = 1e-7  # A level this close to a free particle's, relatively, is one.
 _NEARLY_FREE = 1.5
 _CUT_CORNERS = 1.5  # A valley that meets the walls at a slant is a little shorter than it seems.
 _SQUEEZED = 1.3
 _UNRESOLVED = 0.1  # A valley is narrower than the mesh if its zero-point energy has this share of the top one.
-_CONFINING = 1e6  # A potential confines if it reaches this many times the top kinetic energy.
+CONFINING = 1e6  # A potential confines if it reaches this many times the top kinetic energy.
 _OFF_DIAGONAL = np.array([1.0, 0.83, 1.21, 0.67])
 
 
@@ -99,26 +100,30 @@ def threshold(operator: Operator, axes: tuple[EvenAxis, ...], distance: float | 
     distance = distance or (1e5 if single_precision() else 1e12)
     xp, units = namespace(operator, axes), kinetic_units(axes, operator.stiffness)
     top = (units * np.array([axis.N**2 for axis in axes])).sum()
-    exits = [[side for side in (0, 1) if not one.finite[side]] for one in operator.geometries]
-    open_axes, found = [index for index, sides in enumerate(exits) if sides], [xp.asarray(np.inf)]
+    open_axes = [index for index, one in enumerate(operator.geometries) if not all(one.finite)]
+    found = [xp.asarray(np.inf)]
     bottom = operator.curve(xp.stack([axis.at(np.array(0.5 + 1 / np.pi**3)) for axis in axes])).q
     for count in range(1, len(open_axes) + 1):
         for leaving in itertools.combinations(open_axes, count):
             staying = [index for index in range(len(axes)) if index not in leaving]
-            V = _far_slices(operator, axes, exits, leaving, distance).reshape(
-                -1, *(axes[index].count for index in staying)
-            )
-            if not traced(V, bottom, top) and V.min() - bottom > _CONFINING * top:
+            V = _far_slices(operator, axes, leaving, distance).reshape(-1, *(axes[index].count for index in staying))
+            if not traced(V, bottom, top) and V.min() - bottom > CONFINING * top:
                 continue
             kinetic = [units[index] * axes[index].kinetic() for index in staying]
             energies = over_rows(functools.partial(ground_state, kinetic, top), V, in_turn=True)
-            found.append(xp.where(energies - bottom > _CONFINING * top, np.inf, energies).min())
+            found.append(xp.where(energies - bottom > CONFINING * top, np.inf, energies).min())
     return xp.stack(found).min()
 
 
-def _far_slices(
-    operator: Operator, axes: tuple[EvenAxis, ...], exits: list[list[int]], leaving: tuple[int, ...], distance: float
-) -> Array:
+def far_coordinates(
+    operator: Operator, axes: Sequence[ProductAxis], rows: Sequence[Array], leaving: tuple[int, ...], distance: float
+) -> list[Array]:
+    """The `rows` of points, but on each `leaving` axis one place at this distance for each end that it lacks."""
+    outwards = [np.array([-1, 1])[~np.array(one.finite)] * distance for one in operator.geometries]
+    return [axis.at(outwards[i] * _OFF_DIAGONAL[i]) if i in leaving else rows[i] for i, axis in enumerate(axes)]
+
+
+def _far_slices(operator: Operator, axes: tuple[EvenAxis, ...], leaving: tuple[int, ...], distance: float) -> Array:
     """The potential far out, with the `leaving` axes first.
 
     A formula that breaks down at "infinity" is read closer in.
@@ -126,13 +131,12 @@ def _far_slices(
     xp = namespace(operator, axes)
 
     def at(distance: float) -> Array:
-        outwards = [distance * _OFF_DIAGONAL[index] * (2 * np.array(sides) - 1) for index, sides in enumerate(exits)]
-        coordinates = [axis.at(outwards[i]) if i in leaving else axis.points for i, axis in enumerate(axes)]
+        coordinates = far_coordinates(operator, axes, [axis.points for axis in axes], leaving, distance)
         return xp.moveaxis(operator.curve(lattice(coordinates)).q, leaving, range(len(leaving)))
 
     far = at(distance)
     if traced(far) or np.isnan(far).any():
-        far = xp.where(xp.isnan(far), at(_FARTHEST), far)
+        far = xp.where(xp.isnan(far), at(FARTHEST), far)
     return xp.where(xp.isnan(far), np.inf, far)
 
 
@@ -141,7 +145,7 @@ def ground_state(kinetic: list[Array], top: Array, V: Array) -> Array:
     if not kinetic:
         return V
     xp, bottom, dims = namespace(kinetic, V), V.min(), len(kinetic)
-    V = xp.minimum(xp.nan_to_num(V - bottom, posinf=np.inf) / top, _CONFINING**0.5)
+    V = xp.minimum(xp.nan_to_num(V - bottom, posinf=np.inf) / top, CONFINING**0.5)
     states = [eigh(T / top + xp.diag(V.min(axis=others(i, dims))))[1][:, 0] for i, T in enumerate(kinetic)]
     energy = along_each([squared(state)[None] for state in states], V).sum()
     energy = energy + sum(real_product(state, T @ state).sum() / top for state, T in zip(states, kinetic, strict=True))

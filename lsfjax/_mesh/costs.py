@@ -10,6 +10,7 @@ from lsfjax._native import has_kernels
 from .grid import Grid
 
 _PORTABLE_COPIES = 7  # Without the native kernels, a member of a batch holds this many copies of its matrices.
+_ON_QUADRATURE_POINTS = 4  # The weak form of several axes holds this many times what collocation does.
 _LOOKS_HELD = round(2 / NARROWEST)  # Each element is oversampled at about this many points.
 
 
@@ -26,7 +27,9 @@ def batches_on_cpu(grid: Grid) -> bool:
 def numbers_held(grid: Grid, wanted: range, native: bool) -> int:
     """An estimate of the numbers that one member of a batch holds, with the `native` kernels or without."""
     if len(grid.axes) > 1:
-        return held_by_tensor(grid.unknowns, wanted.stop, grid.least_block)
+        return (1 if grid.features is None else _ON_QUADRATURE_POINTS) * held_by_tensor(
+            grid.unknowns, wanted.stop, grid.least_block
+        )
     if grid.symmetry.has_complex_levels:
         return 2 * _PORTABLE_COPIES * grid.unknowns**2
     if grid.kind == "uniform":

@@ -7,6 +7,7 @@ from typing import Self
 
 import numpy as np
 
+from lsfjax._assemble import Assembled, Features, assemble
 from lsfjax._assemble.tensor import MOST_POINTS
 from lsfjax._axes import Axis, Elements, EvenAxis
 from lsfjax._axes.elements.polynomials import DEGREE
@@ -55,6 +56,7 @@ class Grid:
     accuracy: Array | None = None  # to which an iterative eigensolver takes the vectors
     least_block: int = dataclasses.field(default=0, metadata={"static": True})  # of those, where levels crowd
     poles: Poles | None = None
+    features: Features | None = None  # on several axes, if the mesh was made for the weak form
 
     @classmethod
     def of(cls, operator: Operator, *axes: Axis, searched: bool = False) -> Self:
@@ -82,12 +84,23 @@ class Grid:
     @property
     def description(self) -> str:
         if self.kind != "uniform":
-            return self.kind
+            return (
+                self.kind
+                if len(self.axes) == 1
+                else f"a product of {' and '.join(axis.kind for axis in self.axes)} axes"
+            )
         return "a uniform mesh" if len(self.axes) == 1 else "a product of uniform meshes"
 
     @property
     def edges(self) -> Array:
+        if len(self.axes) > 1 and self.kind != "uniform":
+            return tuple(axis.edges for axis in self.axes)
         return self._each((axis.edges for axis in self.axes), axis=-2)
+
+    @property
+    def walls(self) -> Array:
+        """The ends of the box, with one row an axis."""
+        return namespace(self.axes).array([axis.box for axis in self.axes])
 
     @property
     def N(self) -> Array:
@@ -118,6 +131,9 @@ class Grid:
     def is_batch(self) -> bool:
         """Whether it holds many meshes, as one that comes out of `vmap` does."""
         return np.ndim(self.axes[0].edges) != 1
+
+    def assembled(self, operator: Operator, levels: int) -> Assembled:
+        return assemble(operator, self.axes, levels, self.symmetry, searched=self.searched, features=self.features)
 
     def probes(self, count: int) -> Array:
         """About so many points on the one axis, and no more than memory allows, evenly spaced between its edges."""

@@ -5,14 +5,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lsfjax._assemble import Tensor, assemble
+from lsfjax._assemble import Product, Tensor, product, tensor
 from lsfjax._assemble.columns import summed
-from lsfjax._assemble.tensor import MOST_ENTRIES, block_size, kinetic_units, lowest_block
-from lsfjax._base.arrays import Array, eps, freeze, namespace, squared, traced
+from lsfjax._assemble.tensor import MOST_ENTRIES, block_size, kinetic_units
+from lsfjax._axes.lattice import lattice, outer_product
+from lsfjax._base.arrays import Array, eps, freeze, namespace, real_product, squared, traced
 from lsfjax._base.errors import warn
 from lsfjax._eigen import Block, Eigenpairs
+from lsfjax._estimate import product as weak_estimate
 from lsfjax._estimate import tensor as estimate
 from lsfjax._estimate import tensor_walls as outside
+from lsfjax._estimate.continuum import Continuum, continuum
 from lsfjax._estimate.inside import SAFETY
 from lsfjax._estimate.ordering import passed_down, passed_up
 from lsfjax._problem.channels import lowest_curve
@@ -20,7 +23,7 @@ from lsfjax._problem.operator import Operator
 from lsfjax._programs import part_of, staged
 from lsfjax._states import states_on
 from lsfjax._wells import missed as wells
-from lsfjax._wells.trial import Well
+from lsfjax._wells.trial import Well, inside
 
 from .grid import Grid
 from .solution import Solution
@@ -38,12 +41,15 @@ class Diagnosis(NamedTuple):
 
     tails: outside.Tails
     wall_errors: Array  # with the axes (axis, side, level)
-    rough: Array  # the part of the mesh's errors that jumps, kinks and poles cause
+    rough: Array  # for each part of the mesh, the share of its errors that jumps, kinks and poles cause
     roughest: Array  # for each axis, the index of the point that adds most to that
     wells: Well  # those that were known, and any others that were found where the states are not
     missed: Array  # for each of those, the energy above which a level may have the wrong index
+    held: Array  # for each, whether the mesh has room for its state
     squeezed: Array  # with the axes (axis, level): whether a longer box may bring that level below the continuum
     converged: Array  # whether the eigensolver did
+    landau_level: Array  # whether the threshold is one
+    elements: weak_estimate.Inspection | None  # of the weak form
 
 
 class Surveyed(NamedTuple):
@@ -77,21 +83,22 @@ def examined(
     grid: Grid, operator: Operator, wanted: range, earlier: Any = None, surveyed: Surveyed = _NOT_SURVEYED
 ) -> tuple[Solution, Diagnosis]:
     """`earlier` are the states of the same problem on another mesh, from which the eigensolver starts."""
-    known, status, with_derivatives = assemble(operator, grid.axes, wanted.stop, grid.symmetry, searched=grid.searched)
+    known, status, with_derivatives = grid.assembled(operator, wanted.stop)
     axes, scale, frozen = known.axes, known.scale, operator.without_derivatives()
-    threshold = outside.threshold(frozen, axes).clip(max=surveyed.valley_threshold)
+    threshold, landau_level = threshold_of(frozen, known)
+    threshold = threshold.clip(max=surveyed.valley_threshold)
     ceiling = (threshold - scale.floor) / scale.unit if grid.searched else np.inf
-    grid, block = _lowest_block(grid, known, None if earlier is None else earlier.moved_to(axes), ceiling)
-
+    grid, block = _lowest_block(grid, known, None if earlier is None else earlier.moved_to(known), ceiling)
     count = min(wanted.stop + 1, len(block.values))
     values, vectors = block.values[:count], block.vectors[:, :count]
-    potential = estimate.sampled(lambda x: frozen.coefficients(x).q, axes, known.samples)
-    residuals = estimate.spacing_residuals(known, values, vectors, potential)
-    tails = outside.tails(known, values, vectors, (surveyed.valley_threshold - scale.floor) / scale.unit)
+    valley = (surveyed.valley_threshold - scale.floor) / scale.unit
+    residuals, tails, elements, samples = _inspected(frozen, known, values, vectors, valley)
     tails = tails._replace(flux=scale.unit * tails.flux * (known.gaps > 0)[..., None])
-    probability = summed(squared(known.columns(vectors)), grid.channels)
-    occupied = wells.Occupied(axes, probability[..., : wanted.stop].sum(axis=-1))
-    nearby = wells.joined(*filter(None, [surveyed.wells]), _wells_elsewhere(frozen, occupied, potential))
+    probability = summed(real_product(known.columns(vectors), known.columns(known.weighted(vectors))), grid.channels)
+    density = summed(squared(known.columns(vectors)), grid.channels)[..., : wanted.stop].sum(axis=-1)
+    gauge = known.frame.gauge if isinstance(known, Product) else None
+    occupied = wells.Occupied(axes, density / outer_product([axis.cells for axis in axes]), gauge)
+    nearby = wells.joined(*filter(None, [surveyed.wells]), _wells_elsewhere(frozen, occupied, *samples))
     missed = wells.missed_levels(frozen, nearby, occupied)
     found = _summary(
         block,
@@ -104,7 +111,10 @@ def examined(
         threshold,
         searched=grid.searched,
     )
-    heights, free = scale.floor + scale.unit * values - threshold, kinetic_units(axes, frozen.stiffness)
+    heights, free = (
+        scale.floor + scale.unit * values - threshold,
+        kinetic_units(axes, frozen.stiffness_at(occupied.peak)),
+    )
     squeezed = outside.squeezed(tails, heights, free, surveyed.valley_kinetic)
 
     pairs = Eigenpairs(block.values, block.vectors, found.resolution, found.blur)
@@ -124,13 +134,52 @@ def examined(
     )
     rough = SAFETY * scale.unit * residuals.rough
     return solution, Diagnosis(
-        tails, found.by_wall, rough, residuals.roughest, nearby, missed, squeezed, block.converged
+        tails,
+        found.by_wall,
+        rough,
+        residuals.roughest,
+        nearby,
+        missed,
+        occupied.holds(frozen, nearby),
+        squeezed,
+        block.converged,
+        landau_level,
+        elements,
     )
 
 
-def _lowest_block(grid: Grid, hamiltonian: Tensor, start: Array | None, ceiling: Array) -> tuple[Grid, Block]:
+def threshold_of(operator: Operator, pencil: Tensor | Product, distance: float | None = None) -> Continuum:
+    """With a `distance`, the coordinates that leave are only that many widths of the box away."""
+    if isinstance(pencil, Product):
+        return continuum(operator, pencil, distance)
+    return Continuum(outside.threshold(operator, pencil.axes, distance), np.False_)
+
+
+def _inspected(operator: Operator, pencil: Tensor | Product, values: Array, vectors: Array, valley: Array) -> tuple:
+    """The residuals, the tails, what elements show besides, and the densest samples of the potential with their rows."""
+    if isinstance(pencil, Product):
+        found = weak_estimate.inspected(operator, pencil, values, vectors, valley)
+        rows = [rule.x for rule in pencil.rules]
+        return found.residuals, found.tails, found, (rows, inside(operator, lattice(rows)))
+    potential = estimate.sampled(lambda x: operator.coefficients(x).q, pencil.axes, pencil.samples)
+    V = potential.points if potential.oversampled is None else potential.oversampled
+    rows = [
+        a.points if potential.oversampled is None else a.middles(n) for a, n in zip(pencil.axes, V.shape, strict=False)
+    ]
+    residuals = estimate.spacing_residuals(pencil, values, vectors, potential)
+    return (
+        residuals,
+        outside.tails(pencil, values, vectors, valley),
+        None,
+        (rows, lowest_curve(V) if operator.channels else V),
+    )
+
+
+def _lowest_block(grid: Grid, hamiltonian: Tensor | Product, start: Array | None, ceiling: Array) -> tuple[Grid, Block]:
     """Where the values are known, the block grows until it ends above the highest wanted level's partners."""
     levels, rows = hamiltonian.wanted, grid.unknowns
+    lowest_block: Any = (product if isinstance(hamiltonian, Product) else tensor).lowest_block
+    rows = rows if isinstance(hamiltonian, Tensor) else rows // 4
     while True:
         size = min(max(block_size(levels, rows), grid.least_block), rows)
         block = lowest_block(hamiltonian, start, freeze(grid.accuracy), ceiling, size=size)
@@ -144,15 +193,11 @@ def _lowest_block(grid: Grid, hamiltonian: Tensor, start: Array | None, ceiling:
         grid, start = dataclasses.replace(grid, least_block=larger), block.vectors
 
 
-def _wells_elsewhere(operator: Operator, occupied: wells.Occupied, potential: estimate.Sampled) -> Well:
-    """The wells that the states do not occupy, around the box and on the densest samples in it."""
-    axes, V = occupied.axes, potential.points if potential.oversampled is None else potential.oversampled
-    rows = [a.points if potential.oversampled is None else a.middles(n) for a, n in zip(axes, V.shape, strict=False)]
-    widths = namespace(axes).stack([axis.width for axis in axes])
+def _wells_elsewhere(operator: Operator, occupied: wells.Occupied, rows: list[Array], V: Array) -> Well:
+    """The wells that the states do not occupy, around the box and on the samples `V` in it."""
+    widths = namespace(occupied).stack([axis.width for axis in occupied.axes])
     return wells.wells_below(
-        operator,
-        wells.dips_within(rows, lowest_curve(V) if operator.channels else V, occupied),
-        wells.dips_around(operator, occupied.peak, widths, occupied),
+        operator, wells.dips_within(rows, V, occupied), wells.dips_around(operator, occupied.peak, widths, occupied)
     )
 
 
@@ -160,7 +205,7 @@ class _Summary(NamedTuple):
     """The last two are in the units of the Hamiltonian."""
 
     span: Array
-    mesh: Array  # one row an axis, and a last one for the eigensolver
+    mesh: Array  # one row a part of the mesh, and a last one for the eigensolver
     by_wall: Array  # with the axes (axis, side, level)
     walls: Array  # their sum, and the depth of any level that is missing
     rounding: Array

@@ -10,7 +10,6 @@ import math
 
 import numpy as np
 
-from lsfjax._assemble import Assembled, assemble
 from lsfjax._axes import Sines
 from lsfjax._axes.points import size_status
 from lsfjax._base.arrays import Array
@@ -41,7 +40,7 @@ def with_derivatives(known: Solution, operator: Operator) -> Solution:
     """A solution that was found for the operator's values alone, as a function of the operator."""
     operator = known.grid.continued(operator)
     grid, pairs, count = known.grid.carried(operator), known.states.pairs, len(known.energies)
-    pencil, energies = _assembled(grid, operator, count).with_derivatives(pairs)
+    pencil, energies = grid.assembled(operator, count).with_derivatives(pairs)
     states = dataclasses.replace(known.states, pencil=pencil)
     return dataclasses.replace(known, grid=grid, states=states, energies=part_of(energies, slice(count)))
 
@@ -61,14 +60,10 @@ def count_below(grid: Grid, operator: Operator, energies: np.ndarray) -> np.ndar
         return np.zeros(len(energies))
     if operator.point:
         return several_axes.count_below(grid, operator, energies)
-    return _assembled(grid, operator, grid.unknowns).known.count_below(energies)
+    return grid.assembled(operator, grid.unknowns).known.count_below(energies)
 
 
 def status_of_size(grid: Grid, levels: int, earlier: Array) -> Array:
     """The `earlier` status, or a failure if a traced N cannot hold so many levels."""
     axis, least = grid.axes[0], math.ceil(levels / max(grid.channels, 1))
     return size_status(axis.size, axis.traced_N, least, earlier) if isinstance(axis, Sines) else earlier
-
-
-def _assembled(grid: Grid, operator: Operator, levels: int) -> Assembled:
-    return assemble(operator, grid.axes, levels, grid.symmetry, searched=grid.searched)

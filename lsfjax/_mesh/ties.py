@@ -9,14 +9,13 @@ of any order, and compiles nothing in an ordinary call.
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import numpy as np
 
 from lsfjax._base.arrays import Array, eps, freeze, namespace, traced, while_loop
 from lsfjax._base.errors import SolveError
-from lsfjax._problem.family import Operators
+from lsfjax._problem.family import Layout, Operators
 from lsfjax._problem.functions import Traced
 from lsfjax._problem.operator import Operator
 from lsfjax._problem.problems import Problem
@@ -63,7 +62,7 @@ def splitting(
         return nothing
     # The equation may hold one of the user's numbers in several places, as it does a mass that all axes share.
     operators = Operators(lambda _: problem, None, operator.symmetry)
-    measure = functools.partial(_measure, operators.structure, wanted, of_states)
+    measure = functools.partial(_measure, operators.layout, wanted, of_states)
     return freeze(when_differentiated(measure, operators.leaves, known, nothing))
 
 
@@ -93,7 +92,7 @@ class _Walk(NamedTuple):
 
 
 def _measure(
-    structure: Any,
+    layout: Layout,
     wanted: range,
     of_states: bool,
     differentiated: Differentiated,
@@ -112,7 +111,7 @@ def _measure(
     def solved(parameters: list[Array]) -> Solution:
         changed = dict(zip(varied, parameters, strict=True))
         moved = dataclasses.replace(leaves, parameters=[changed.get(i, one) for i, one in enumerate(leaves.parameters)])
-        operator = solution.grid.continued(jax.tree.unflatten(structure, moved(np.zeros(()))).unguarded())
+        operator = solution.grid.continued(layout(moved(np.zeros(()))).unguarded())
         try:
             return freeze(solve_on(solution.grid.carried(operator), operator, levels, surveyed=True))
         except SolveError:

@@ -34,6 +34,8 @@ class Boxes(NamedTuple):
             size, traced_N = checks.mesh_size(N, max_N)
             operator.require_uniform(remedy)
             return cls(operator, [size], traced_N, Placement.of_axes(operator, center))
+        if remedy:
+            operator.require_uniform(remedy)
         if traced(N):
             raise ValueError(
                 "A traced N takes one coordinate only. For several axes, N must be made of Python integers."

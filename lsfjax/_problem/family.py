@@ -33,6 +33,16 @@ class Outline(NamedTuple):
         return cls((), operator.channels, breakpoints, not operator.beyond_uniform, operator.has_complex_levels)
 
 
+class Layout(NamedTuple):
+    """Call it on the distinct numbers of an operator for that operator."""
+
+    structure: Any
+    places: tuple[int, ...]
+
+    def __call__(self, numbers: list[Array]) -> Operator:
+        return jax.tree.unflatten(self.structure, [numbers[place] for place in self.places])
+
+
 class Operators:
     """Call it on parameters like the `example` for their operator. They may be known, batched or differentiated.
 
@@ -52,9 +62,12 @@ class Operators:
             operator = Operator.of(function(jax.tree.unflatten(layout, parameters)), if_real)
             formulas: dict[str, Any] = {name: lasting(formula) for name, formula in operator.formulas.items()}
             programs.extend(formula.program for formula in formulas.values())
-            leaves, self.structure = jax.tree.flatten(dataclasses.replace(operator, functions=formulas))
+            leaves, structure = jax.tree.flatten(dataclasses.replace(operator, functions=formulas))
             self.outline = Outline.of(operator)
-            return leaves
+            # A number that stands in several places stays one, so that edges are known to move together.
+            distinct = {id(leaf): leaf for leaf in leaves}
+            self.layout = Layout(structure, tuple(list(distinct).index(id(leaf)) for leaf in leaves))
+            return list(distinct.values())
 
         with explained("family"):
             self.leaves = lasting(Traced.of(leaves_of, *map(type_of, given))).with_arguments(given)
@@ -63,4 +76,4 @@ class Operators:
         self.has_callbacks = any(program.has_callbacks for program in programs)
 
     def __call__(self, parameters: Any) -> Operator:
-        return jax.tree.unflatten(self.structure, self.leaves.with_arguments(jax.tree.leaves(parameters))(np.zeros(())))
+        return self.layout(self.leaves.with_arguments(jax.tree.leaves(parameters))(np.zeros(())))

@@ -84,8 +84,9 @@ def _p_slope(operator: Operator, x: Array, s: Array) -> Array:
 def _larger_root(operator: Operator, end: SingularEnd) -> Array:
     alpha, _, discriminant, uncertainty = indicial(operator, end)
     xp, ell = namespace(discriminant, operator), operator.numbers.get("ell")
+    offset = 0.0 if operator.coordinates == "polar" else 0.5
     # The square root would halve the digits of a discriminant near zero, so the part of it that ell gives is exact.
-    from_ell = 0.0 if ell is None else xp.where(end.place(operator.geometry) == 0, ell + 0.5, 0.0)
+    from_ell = 0.0 if ell is None else xp.where(end.place(operator.geometry) == 0, xp.min(ell) + offset, 0.0)
     rest = discriminant - from_ell**2
     rest = xp.where(abs(rest) < uncertainty, rest - freeze(rest), rest)
     critical = (rest == 0) & (from_ell < eps() ** 0.25)

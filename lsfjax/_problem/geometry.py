@@ -1,16 +1,16 @@
 """A problem's domain, what holds at its ends, and the points inside it at which a solution may kink."""
 
+import dataclasses
 from typing import NamedTuple
 
 import numpy as np
 
-from lsfjax._base.arrays import Array, freeze, namespace, record, static
+from lsfjax._base.arrays import Array, namespace, record, static
 from lsfjax._programs import differentiated_on_host
 
 from .boundaries import Bloch, Robin
-from .problems import LineProblem, finite_ends, inner_breakpoints, unlisted_deltas
+from .problems import LineProblem, finite_ends, inner_breakpoints, inner_point, unlisted_deltas
 
-_OFF_CENTER = 0.618
 _CONDITIONS = {"dirichlet": (1.0, 0.0), "neumann": (0.0, 1.0)}
 
 
@@ -33,14 +33,11 @@ class Geometry:
     wrap: int = static()  # -1 if antiperiodic, 1 on any other ring, and else 0
     deltas: Deltas = NO_DELTAS
     bloch_k: Array | None = None
+    robin: tuple[bool, ...] = dataclasses.field(default=(False, False), metadata={"static": True})
 
     @property
     def inner_point(self) -> Array:
-        """A point at which a formula is likely to be defined."""
-        low, high = freeze((self.low, self.high))
-        if all(self.finite):
-            return low + _OFF_CENTER * (high - low)
-        return low + _OFF_CENTER if self.finite[0] else high - _OFF_CENTER if self.finite[1] else _OFF_CENTER
+        return inner_point(self.low, self.high, self.finite)
 
     @property
     def phase(self) -> Array | None:
@@ -66,7 +63,25 @@ def geometry_of(problem: LineProblem) -> Geometry:
             as_row(unlisted_deltas(problem)),
         ),
         bloch_k=boundary.k if isinstance(boundary, Bloch) else None,
+        robin=tuple(isinstance(end, Robin) for end in ends),
     )
+
+
+def with_radial_weight(geometry: Geometry, power: int) -> Geometry:
+    """The geometry of a radial equation whose weight is r^power. At r = 0 the regular solution is taken."""
+    xp, deltas = namespace(geometry), geometry.deltas
+    radii = xp.stack([geometry.low, geometry.high if geometry.finite[1] else 1.0])
+    a, b = geometry.conditions.T
+    return dataclasses.replace(
+        geometry,
+        conditions=xp.stack([a * radii**power, xp.where(radii == 0, 1.0, b)], axis=1),
+        deltas=deltas._replace(strengths=deltas.strengths * deltas.places**power),
+    )
+
+
+def with_bloch_phase(geometry: Geometry) -> Geometry:
+    """The same geometry, with an antiperiodic ring written as Bloch's condition."""
+    return dataclasses.replace(geometry, wrap=1, bloch_k=np.pi / (geometry.high - geometry.low))
 
 
 def _in_order(low: Array | None, inner: tuple[Array, ...], high: Array | None) -> Array:

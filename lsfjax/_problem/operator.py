@@ -29,27 +29,31 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lsfjax._base.arrays import Array, freeze, inside_jit, namespace, record, static, traced
+from lsfjax._base.arrays import Array, eps, freeze, inside_jit, namespace, record, static, traced
 from lsfjax._base.errors import Status, flag
-from lsfjax._base.hermitian import eigh
+from lsfjax._base.hermitian import diagonal, eigh
 from lsfjax._base.members import PerMember
 from lsfjax._base.shapes import Points, Samples
-from lsfjax._programs import staged
+from lsfjax._programs import differentiated_on_host, staged
 
+from . import terms
+from .bands import band_bottom
 from .boundaries import Bloch, Robin
 from .channels import Symmetry, hermitian_part, lowest_curve, mean_curve, on_all, row_sums, symmetry_status
 from .coefficients import Coefficients
 from .continuation import Continuation, continued
+from .coordinates import RADIAL_POWERS, metric, position
 from .detection import symmetry_of
-from .functions import Kinds, Opaque, Pointwise, Traced, directional, pointwise, rewrite_error
-from .geometry import Geometry, as_row, geometry_of
-from .problems import LineProblem, Schrodinger, coefficients_of
-from .several_axes import SchrodingerND, axes_of
+from .functions import Opaque, Pointwise, Traced, directional, rewrite_error
+from .geometry import Geometry, as_row, geometry_of, with_bloch_phase, with_radial_weight
+from .inputs import Inputs, channels_of, inputs
+from .problems import LineProblem
+from .terms import COUPLING, FIELD, Form
+from .validity import is_no_mass, status_of_values
 
 T = TypeVar("T")
 
 _MOST_ENTRIES = 2**18
-_POTENTIALS = ("potential", "q")
 _IMAGINARY_STEP = 2.0**-40  # The imaginary step is this share of a step for differences.
 CENTRAL_DIFFERENCE = {-2: 1 / 12, -1: -8 / 12, 1: 8 / 12, 2: -1 / 12}
 
@@ -68,6 +72,9 @@ class Operator:
     tails: tuple[Continuation, ...]
     symmetry: Symmetry = static()
     beyond_uniform: str = static()  # the feature, if any, that the uniform mesh cannot take
+    coordinates: str = static()  # their name, or "map". It is empty for Cartesian ones
+    channels: int = static()  # the size of the potential's matrix, or 0 if all terms are plain numbers
+    has_terms: bool = static()  # whether it has any that only terms.py can turn into coefficients
     curve_of: Callable[[Array], Array] = dataclasses.field(default=lowest_curve, metadata={"static": True})
 
     @classmethod
@@ -75,34 +82,25 @@ class Operator:
         """`if_real` is the symmetry of a matrix of channels whose type is complex, but whose values are not."""
         if isinstance(problem, cls):
             return problem
-        inputs, axes = _inputs(problem)
-        geometries = tuple(map(geometry_of, axes))
-        inner, several = [axis.inner_point for axis in geometries], len(axes) > 1
-        functions = {
-            name: pointwise(
-                name,
-                f,
-                problem.args,
-                dims=len(axes) if several else 0,
-                kinds=Kinds(name == "potential", name in _POTENTIALS and not several),
-                near=as_row(inner) if several else inner[0],
-            )
-            for name, f in inputs.items()
-            if callable(f)
-        }
-        numbers = {name: part for name, part in inputs.items() if not callable(part)}
-        operator = cls(functions, numbers, geometries, (), Symmetry.HERMITIAN, _beyond_uniform(problem))
+        functions, numbers, axes, coordinates = given = inputs(problem)
+        geometries, shapes = tuple(map(geometry_of, axes)), _shapes(functions, numbers)
+        if len(axes) > 1:
+            geometries = tuple(with_bloch_phase(axis) if axis.wrap < 0 else axis for axis in geometries)
+        elif coordinates:
+            geometries = (differentiated_on_host(with_radial_weight, geometries[0], power=RADIAL_POWERS[coordinates]),)
+        term, of_axes = _named_term(given, shapes), ("mass", "coordinates") if len(axes) > 1 else ()
+        channels = channels_of({name: shape for name, shape in shapes.items() if name not in of_axes})
+        has_terms = bool(term or (len(axes) == 1 and shapes.get("ell")))
+        settings = Symmetry.HERMITIAN, term or _beyond_uniform(given), coordinates, channels, has_terms
+        operator = cls(functions, numbers, geometries, (), *settings)
         for function in functions.values():
             if isinstance(function, Opaque) and (traced(operator) or inside_jit()):
                 raise rewrite_error(function.name)
-        if several or not any(function.is_complex for function in functions.values()):
-            return operator
-        found = (
-            symmetry_of(functions["potential"], geometries[0], if_real)
-            if operator.channels
-            else Symmetry.COMPLEX_SYMMETRIC
-        )
-        return dataclasses.replace(operator, symmetry=found)
+        potential = functions.get("potential") or functions.get("q")
+        if len(axes) == 1 and potential and potential.is_complex:
+            found = symmetry_of(potential, geometries[0], if_real) if potential.shape else Symmetry.COMPLEX_SYMMETRIC
+            operator = dataclasses.replace(operator, symmetry=found)
+        return dataclasses.replace(operator, channels=max(channels, 1)) if operator.couples_slopes else operator
 
     @property
     def dims(self) -> int:
@@ -130,10 +128,24 @@ class Operator:
         return np.array([bool(axis.wrap) for axis in self.geometries])
 
     @property
-    def channels(self) -> int:
-        """The size of the potential's matrix, or 0 if the potential is a plain number."""
-        shape = self.functions["potential"].shape if "potential" in self.functions else ()
-        return shape[0] if shape else 0
+    def couples_slopes(self) -> bool:
+        """Whether, on one axis, q is a matrix over the channels' values and then their slopes.
+
+        It then holds the terms with one derivative, and the part of the masses that differs between the channels.
+        """
+        if not self.has_terms or self.point:
+            return False
+        return self.has_shifts or bool(_shapes(self.functions, self.numbers)["mass"])
+
+    @property
+    def has_shifts(self) -> bool:
+        """Whether a vector potential or a momentum coupling shifts the wavenumber."""
+        return any(name.startswith((FIELD, COUPLING)) for name in self.functions)
+
+    @property
+    def is_scalar(self) -> bool:
+        """Whether the user's states have no channels, though the solver may give them one."""
+        return not self.channels or (self.couples_slopes and not any(_shapes(self.functions, self.numbers).values()))
 
     @property
     def has_complex_levels(self) -> bool:
@@ -142,8 +154,8 @@ class Operator:
     @property
     def may_hide_absorption(self) -> bool:
         """Whether it is taken for Hermitian, though its matrix on one axis has a complex type."""
-        is_matrix = self.channels > 0 and not self.point
-        return is_matrix and self.functions["potential"].is_complex and not self.has_complex_levels
+        is_matrix = self.channels > 0 and not (self.point or self.couples_slopes) and self.functions["potential"].shape
+        return bool(is_matrix) and self.functions["potential"].is_complex and not self.has_complex_levels
 
     def seen_at(self, x: np.ndarray) -> Self:
         """The operator with the symmetry that its matrix shows at these points."""
@@ -161,8 +173,53 @@ class Operator:
         """
         return continued(self._by_formula, self.tails, x)
 
+    def form(self, x: Points) -> Form:
+        """All coefficients of a problem of several axes."""
+        return self._by_terms(x, {name: function(x) for name, function in self.functions.items()})
+
+    def status_at(self, x: Points) -> Array:
+        """Whether masses, vector potentials and a map are what they must be, on a lattice of points."""
+        checked = {name: f for name, f in self.functions.items() if name.startswith(("mass", FIELD, "coordinates"))}
+        values = {name: function.frozen(x) for name, function in checked.items()}
+        return status_of_values(freeze(x), values, np.ndim(x) - len(self.point), "m" in self.numbers)
+
+    def position(self, x: Points) -> Array:
+        """The Cartesian place of points on several axes. A revolved plane has (distance from the axis, z)."""
+        table = self.functions["coordinates"](x) if "coordinates" in self.functions else None
+        return position(self.coordinates, x, table)
+
+    def area(self, x: Points, axis: int) -> Array:
+        """The element of the surface on which one of several axes is constant."""
+        if not self.coordinates:
+            return namespace(x).ones(x.shape[:-1])
+        table = self.functions["coordinates"](x) if "coordinates" in self.functions else None
+        g = metric(self.coordinates, x, table, "m" in self.numbers)
+        return g.volume * (g.upper[..., axis] if table is None else g.upper[..., axis, axis]) ** 0.5
+
+    def mean_shifts(self, x: Points) -> Array:
+        """The shift of the wavenumber along each of several axes, as a mean over the channels."""
+        return _own_shifts(self, x).mean(axis=-2)
+
+    def field(self, x: Points) -> Array:
+        """The curl d_j s_i - d_i s_j of the shifts, along two last axes. Of the channels, the weakest one counts."""
+        if self.has_slopes:
+            slopes = self._slopes_of_shifts(x)
+        else:
+            steps = eps() ** (1 / 3) * (abs(x) + abs(x).max(axis=-1, keepdims=True))
+            right, left = (
+                _own_shifts(self, x[..., None, :] + side * steps[..., None] * np.eye(self.dims)) for side in (1, -1)
+            )
+            slopes = np.moveaxis((right - left) / (2 * steps[..., None, None]), -3, -1)
+        xp, curls = namespace(slopes), slopes - slopes.mT
+        weakest = abs(curls).sum(axis=(-2, -1)).argmin(axis=-1)[..., None, None, None]
+        return xp.take_along_axis(curls, weakest, -3)[..., 0, :, :]
+
+    @functools.cached_property
+    def _slopes_of_shifts(self) -> Traced:
+        return Traced.of_tree(_slopes_of_shifts, self, self.point)
+
     def curve(self, x: Points) -> Coefficients:
-        """The coefficients, with one real number a point for q."""
+        """The coefficients, with one real number a point for q. On several axes, p and q are divided by w."""
         return self.in_blocks(lambda part: self.on_curve(self.coefficients(part)), x)
 
     def in_blocks(self, function: Callable[[Array], T], x: Points) -> T:
@@ -185,11 +242,14 @@ class Operator:
 
     def adiabatic_gaps(self, x: np.ndarray) -> np.ndarray:
         """How far each adiabatic curve lies above the lowest, along a last axis."""
-        curves = eigh(hermitian_part(self.coefficients(x).q))[0]
+        curves = eigh(hermitian_part(self.coefficients(x).q[..., : self.channels, : self.channels]))[0]
         return curves - curves[..., :1]
 
     def on_curve(self, samples: Coefficients) -> Coefficients:
         """A complex q gives Re q + |Im q|, and a matrix of channels then gives its lowest adiabatic curve."""
+        if self.has_terms and (self.point or self.couples_slopes):
+            with np.errstate(all="ignore"):
+                return _per_volume(samples, self.curve_of) if self.point else _without_slopes(samples)
         if not (self.channels or self.has_complex_levels):
             return samples
         q = samples.q
@@ -214,7 +274,14 @@ class Operator:
     def _by_formula(self, x: Array) -> Coefficients:
         return self._from_values(x, {name: function(x) for name, function in self.functions.items()})
 
+    def _by_terms(self, x: Array, values: dict[str, Array]) -> Any:
+        numbers = {name: value for name, value in self.numbers.items() if value is not None}
+        settings = self.coordinates, self.channels, bool(self.point), self.couples_slopes
+        return _from_terms(x, values, numbers, settings=settings)
+
     def _from_values(self, x: Array, values: dict[str, Array]) -> Coefficients:
+        if self.has_terms:
+            return Coefficients(*self._by_terms(x, values)[:3])
         if not self.channels:
             return _samples(x, self.numbers | values, several=self.dims > 1)
         matrices = values["potential"]
@@ -229,12 +296,13 @@ class Operator:
     @property
     def structure(self) -> list[Any]:
         """What compiled code depends on, besides the steps that give `numbers_near`."""
-        axes = [(axis.finite, axis.wrap, axis.bloch_k is None) for axis in self.geometries]
-        return [self.beyond_uniform, axes, self.varying, self.symmetry.name]
+        axes = [(axis.finite, axis.wrap, axis.bloch_k is None, axis.robin) for axis in self.geometries]
+        return [self.beyond_uniform, self.coordinates, axes, self.varying, self.symmetry.name]
 
     def numbers_near(self, x: Array) -> Any:
         """All that makes up the problem, with its functions taken at a row of points."""
-        return self.coefficients(x[:, None] * np.arange(1, self.dims + 1) if self.point else x), self.geometries
+        x = x[:, None] * np.arange(1, self.dims + 1) if self.point else x
+        return self.form(x) if self.point and self.has_terms else self.coefficients(x), self.geometries
 
     def frozen(self, x: Array) -> Coefficients:
         """The `curve` without its derivatives."""
@@ -243,7 +311,7 @@ class Operator:
     def without_derivatives(self) -> Self:
         functions = {name: function.without_derivatives() for name, function in self.functions.items()}
         numbers, geometries, tails = freeze((self.numbers, self.geometries, self.tails))
-        return type(self)(functions, numbers, geometries, tails, self.symmetry, self.beyond_uniform, self.curve_of)
+        return dataclasses.replace(self, functions=functions, numbers=numbers, geometries=geometries, tails=tails)
 
     @property
     def formulas(self) -> dict[str, Traced]:
@@ -261,7 +329,8 @@ class Operator:
     def slopes(self, x: Array, step: Array) -> Coefficients:
         """The derivatives of the `curve` on one axis, by autodiff, or else by differences with this `step`."""
         analytic = {name: f for name, f in self.functions.items() if isinstance(f, Traced) and f.is_analytic}
-        if len(analytic) == len(self.functions) and not (self.tails or self.has_complex_levels or traced(self, x)):
+        is_plain = not (self.tails or self.has_complex_levels or self.has_terms)
+        if len(analytic) == len(self.functions) and is_plain and not traced(self, x):
             # A tiny imaginary step is forward-mode autodiff to rounding, and spares a second trace of the function.
             z = x + 1j * _IMAGINARY_STEP * step
             samples = _samples(z, self.numbers | {name: f.off_axis(z) for name, f in analytic.items()})
@@ -350,7 +419,7 @@ class Operator:
     @property
     def varying(self) -> bool:
         """Whether p or w is a function."""
-        return bool(self.functions.keys() & {"mass", "p", "w"})
+        return bool(self.functions.keys() & {"mass", "p", "w"} or self.coordinates or self.couples_slopes)
 
     @property
     def status(self) -> Array:
@@ -361,19 +430,42 @@ class Operator:
         """The constant p of a problem that the uniform mesh can take. On several axes it has one entry an axis."""
         return _stiffness(self.numbers)
 
+    def stiffness_at(self, x: Points) -> Array:
+        """The diagonal of p / w, at points on several axes."""
+        return self.curve(x).p if self.has_terms else namespace(self, x).broadcast_to(self.stiffness, x.shape)
+
     def require_uniform(self, remedy: str) -> None:
         if self.beyond_uniform:
             raise ValueError(f"The uniform mesh cannot take {self.beyond_uniform}. {remedy}")
 
 
-def _inputs(problem: Any) -> tuple[dict[str, Any], tuple[LineProblem, ...]]:
-    """The functions and numbers that the user gave, by name, and the problem's axes."""
-    if isinstance(problem, SchrodingerND):
-        inputs = {"potential": problem.potential, "mass": as_row(problem.mass), "hbar": problem.hbar, "ell": None}
-        return inputs, axes_of(problem)
-    inputs = coefficients_of(problem)
-    assert isinstance(problem, LineProblem)
-    return inputs, (problem,)
+def _shapes(functions: dict[str, Pointwise], numbers: dict[str, Any]) -> dict[str, tuple[int, ...]]:
+    """The shape of each input's value at one point."""
+    return {name: getattr(part, "shape", ()) for name, part in (numbers | functions).items()}
+
+
+@staged
+def _from_terms(x: Array, values: dict[str, Array], numbers: dict[str, Array], *, settings: tuple) -> Any:
+    (coordinates, channels, several, slopes), xp = settings, namespace(x, values, numbers)
+    x = xp.asarray(x)
+    shape = x.shape[:-1] if several else x.shape
+    parts = {name: xp.broadcast_to(number, shape + np.shape(number)) for name, number in numbers.items()} | values
+    if several:
+        return terms.on_several_axes(x, parts, coordinates=coordinates, channels=channels)
+    return terms.on_one_axis(x, parts, coordinates=coordinates, channels=channels, slopes=slopes)
+
+
+def _per_volume(samples: Coefficients, curve_of: Callable[[Array], Array]) -> Coefficients:
+    p, q, w = samples
+    p = diagonal(p) if p.ndim > w.ndim + 1 else p
+    return Coefficients(p / w[..., None], (curve_of(q) if q.ndim > w.ndim else q) / w, 1 + 0 * w)
+
+
+def _without_slopes(samples: Coefficients) -> Coefficients:
+    """The lightest channel sets how far states reach, so its p stands for all."""
+    (p, q, w), channels = samples, samples.q.shape[-1] // 2
+    lightest = abs(q[..., channels:, channels:] + p[..., None, None] * np.eye(channels)).sum(axis=-1).max(axis=-1)
+    return Coefficients(namespace(p).where(p > 0, lightest, p), band_bottom(p, hermitian_part(q)), w)
 
 
 def _slopes(operator: Operator, x: Array) -> Coefficients:
@@ -382,6 +474,16 @@ def _slopes(operator: Operator, x: Array) -> Coefficients:
 
 def _gradient(operator: Operator, x: Array) -> Array:
     return (jax.grad if operator.reverse_only else jax.jacfwd)(lambda at: operator.curve(at).q)(x)
+
+
+def _own_shifts(operator: Operator, x: Array) -> Array:
+    """Each channel's own shifts, with the axes (..., channel, axis)."""
+    shifts = [diagonal(one) if operator.channels else one.real[..., None] for one in operator.form(x).shifts]
+    return namespace(shifts).stack(shifts, axis=-1)
+
+
+def _slopes_of_shifts(operator: Operator, x: Array) -> Array:
+    return (jax.jacrev if operator.reverse_only else jax.jacfwd)(functools.partial(_own_shifts, operator))(x)
 
 
 def _gershgorin(matrices: Array) -> Array:
@@ -440,27 +542,51 @@ def _status(numbers: dict[str, Any], geometries: tuple[Geometry, ...]) -> Array:
             ok &= xp.isfinite(axis.bloch_k)
     for name in ("mass", "hbar", "p", "w"):
         if name in numbers:
-            ok &= xp.all((numbers[name] > 0) & xp.isfinite(numbers[name]))
+            value = xp.asarray(numbers[name])
+            ok &= ~is_no_mass(value, value.ndim) & xp.all(xp.isfinite(value))
     if numbers.get("ell") is not None:
-        ok &= numbers["ell"] >= -0.5
+        ok &= xp.all(numbers["ell"] >= -0.5)
     return flag(ok, Status.INVALID_INPUT)
 
 
-def _beyond_uniform(problem: Any) -> str:
-    """The feature, if any, that little sinc functions on a uniform mesh would have to ignore."""
-    if isinstance(problem, SchrodingerND):
-        return ""
-    if not isinstance(problem, Schrodinger):
-        return "a SturmLiouville problem"
-    if callable(problem.mass):
+def _named_term(given: Inputs, shapes: dict[str, tuple[int, ...]]) -> str:
+    """The first term, if any, that is beyond a potential and one mass an axis."""
+    several = len(given.axes) > 1
+    for name in (FIELD, COUPLING):
+        if any(one.startswith(name) for one in given.functions):
+            return f"a {name}"
+    if given.coordinates:
+        return "coordinates"
+    if several and "mass" in given.functions:
         return "a mass that depends on position"
-    if problem.breakpoints:
+    if len(shapes.get("mass", ())) > several:
+        return "a mass tensor" if several else "a mass that differs between channels"
+    return ""
+
+
+def _beyond_uniform(given: Inputs) -> str:
+    """The feature, if any, that little sinc functions on a uniform mesh would have to ignore."""
+    if "potential" not in given.functions:
+        return "a SturmLiouville problem"
+    if "mass" in given.functions:
+        return "a mass that depends on position"
+    return next(filter(None, (_beyond_even_axis(axis, len(given.axes) > 1) for axis in given.axes)), "")
+
+
+def _beyond_even_axis(axis: LineProblem, may_be_a_ring: bool) -> str:
+    if axis.breakpoints:
         return "breakpoints"
-    if problem.deltas:
+    if axis.deltas:
         return "deltas"
-    if isinstance(problem.boundary, Bloch):
-        return "a Bloch boundary"
-    walls = isinstance(problem.boundary, tuple) and all(
-        end == "dirichlet" or (isinstance(end, Robin) and not traced(end) and end.b == 0) for end in problem.boundary
+    if not isinstance(axis.boundary, tuple):
+        return (
+            ""
+            if may_be_a_ring
+            else "a Bloch boundary"
+            if isinstance(axis.boundary, Bloch)
+            else f"boundary={axis.boundary!r}"
+        )
+    walls = all(
+        end == "dirichlet" or (isinstance(end, Robin) and not traced(end) and end.b == 0) for end in axis.boundary
     )
-    return "" if walls else f"boundary={problem.boundary!r}"
+    return "" if walls else f"boundary={axis.boundary!r}"

@@ -12,17 +12,22 @@ from lsfjax._base import checks
 from lsfjax._base.arrays import Array, eps, freeze, traced
 
 from .boundaries import Bloch, Boundary, Condition, checked_boundary
+from .coordinates import RADIAL_POWERS, require_in_range
 from .immutable import Immutable
+from .validity import is_no_mass
 
 Function = Callable[..., Array]
 
 _SAME_PLACE = 64  # Places within this many roundings are the same.
 
-_ELLS = "For one ell a channel, add each channel's centrifugal term to the diagonal of the potential."
-_MASSES = (
-    "For one mass an axis, use lsfjax.SchrodingerND. For a mass that varies, pass a function of x. All channels "
-    "have the same mass."
-)
+_OFF_CENTER = 0.618
+
+
+class _NotGiven(int):
+    """A default of 0, which can be told from a 0 that was passed."""
+
+
+_NO_ELL = _NotGiven(0)
 
 
 class Problem(Immutable):
@@ -74,8 +79,8 @@ class Schrodinger(LineProblem):
     number; with `args` they are called as `f(x, args)`. To be differentiated, batched or fitted they must be
     written with `jax.numpy`. An ordinary call also takes NumPy, SciPy, `math` and Python's `if`.
 
-    A `potential` that returns a Hermitian or a complex symmetric matrix makes coupled channels. All else applies to
-    each of them alike.
+    A `potential` that returns a Hermitian or a complex symmetric matrix makes coupled channels. `mass` and `ell` may
+    then have one value a channel, and `mass` may be a positive Hermitian matrix. All else applies to each alike.
 
     Args:
         ell: Angular momentum. If it is not a plain 0, x is a radius and the default domain is (0, inf).
@@ -84,6 +89,11 @@ class Schrodinger(LineProblem):
         boundary: "periodic", "antiperiodic", a `Bloch`, one condition for every finite end, or a pair. A condition
             is "dirichlet", "neumann" or a `Robin`.
         deltas: Pairs (place, strength), each of which adds strength * delta(x - place) to the potential.
+        vector_potential: A function A(x), with the charge in it. The momentum becomes P = -i hbar d/dx - A. It gives
+            a real number or a Hermitian matrix of channels.
+        momentum_coupling: A function B(x), which adds (B P + P B^H) / 2. It gives a number or a matrix of channels.
+        coordinates: "polar" or "spherical", for the radial equation in a plane or in space. `ell` is then |m| or l,
+            and the states are R(r), with the weight r or r^2. This is the right equation for a mass that varies.
 
     >>> Schrodinger(lambda r: -1 / r, ell=1).domain
     (0.0, inf)
@@ -92,7 +102,11 @@ class Schrodinger(LineProblem):
     potential: Function
     mass: Array | Function
     hbar: Array
+    vector_potential: Function | None = None
+    momentum_coupling: Function | None = None
+    coordinates: str | None = None
     _ell: Array | None  # None is a plain 0, which so stays known under jit
+    _radial: str = ""  # It is not empty if `ell` was given.
 
     def __init__(
         self,
@@ -101,27 +115,40 @@ class Schrodinger(LineProblem):
         *,
         mass: Array | Function = 1.0,
         hbar: Array = 1.0,
-        ell: Array = 0,
+        ell: Array = _NO_ELL,
         domain: tuple[Array, Array] = (-math.inf, math.inf),
         breakpoints: Sequence[Array] = (),
         boundary: Boundary = "dirichlet",
         deltas: Sequence[tuple[Array, Array]] = (),
+        vector_potential: Function | None = None,
+        momentum_coupling: Function | None = None,
+        coordinates: str | None = None,
     ) -> None:
-        computed = isinstance(ell, jax.Array)  # it may be traced in one call and known in the next
-        ell = checks.number("ell", ell, "a finite number, -1/2 or more", lambda v: -0.5 <= v < math.inf, several=_ELLS)
-        low, high = checks.interval(domain, finite=False)
-        radial = computed or ell != 0
-        if radial and _infinite(low) and _infinite(high):
+        computed, given = isinstance(ell, jax.Array), ell is not _NO_ELL  # it may be traced in one call only
+        ell, (low, high) = (
+            _checked_ell(ell, 0.0 if coordinates == "polar" else -0.5),
+            checks.interval(domain, finite=False),
+        )
+        has_ell = computed or traced(ell) or bool(np.any(ell != 0))
+        if (has_ell or coordinates is not None) and _infinite(low) and _infinite(high):
             low = 0.0
-        elif not traced(ell, low, high) and ell != 0 and low < 0 < high:
+        elif not traced(ell, low, high) and np.any(ell != 0) and low < 0 < high:
             raise ValueError(f"With ell, x is a radius, so domain must not include 0, got {(low, high)}.")
         vars(self).update(
             potential=checks.function("potential", potential),
-            mass=mass if callable(mass) else checks.positive("mass", mass, several=_MASSES),
+            mass=checked_mass(mass),
             hbar=checks.positive("hbar", hbar),
-            _ell=ell if radial else None,
+            _ell=ell if has_ell or np.ndim(ell) else None,
+            **optional_functions(vector_potential=vector_potential, momentum_coupling=momentum_coupling),
         )
+        if given and callable(mass) and not _infinite(low):
+            vars(self).update(_radial="radial")
         super().__init__(args, (low, high), breakpoints, boundary, deltas)
+        if coordinates is not None:
+            vars(self).update(coordinates=checks.choice("coordinates", coordinates, list(RADIAL_POWERS)))
+            require_in_range("r", (low, high))
+            if not isinstance(self.boundary, tuple):
+                raise ValueError(f"With coordinates, x is a radius, so boundary cannot be {boundary!r}.")
 
     @property
     def ell(self) -> Array:
@@ -161,6 +188,49 @@ class SturmLiouville(LineProblem):
         super().__init__(args, domain, breakpoints, boundary, deltas)
 
 
+def optional_functions(**functions: Any) -> dict[str, Function]:
+    """Those that are given, checked."""
+    return {name: checks.function(name, f) for name, f in functions.items() if f is not None}
+
+
+def checked_mass(mass: Any) -> Any:
+    """A function, a positive number, a row of those, or a positive Hermitian matrix."""
+    if callable(mass) or not checks.is_array(mass):
+        return mass if callable(mass) else checks.positive("mass", mass)
+    mass = checks.array("mass", mass, "iufc")
+    if not mass.size or mass.shape not in (mass.shape[:1], mass.shape[:1] * 2):
+        raise ValueError(f"mass must be a number, a row or a square matrix, got shape {mass.shape}.")
+    known = freeze(mass)
+    if mass.ndim == 1 and np.iscomplexobj(mass):
+        raise TypeError(f"mass must be real, got {known!r}.")
+    if not traced(known) and (not np.isfinite(known).all() or is_no_mass(known, mass.ndim)):
+        raise ValueError(f"mass must be positive and finite, and as a matrix also Hermitian, got {known.tolist()}.")
+    return mass
+
+
+def _checked_ell(ell: Any, least: float) -> Array:
+    expected = f"a finite number, {'-1/2' if least else 'zero'} or more"
+    if not checks.is_array(ell):
+        return checks.number("ell", ell, expected, lambda v: least <= v < math.inf)
+    ell = checks.array("ell", ell, "iuf")
+    known = freeze(ell)
+    if ell.ndim != 1 or not ell.size or not (traced(known) or np.all((known >= least) & (known < math.inf))):
+        raise ValueError(f"ell must be {expected}, or one such number a channel, got {known!r}.")
+    return ell
+
+
+def is_not_the_radial_equation(problem: Schrodinger) -> bool:
+    return bool(problem._radial) and not problem.coordinates
+
+
+def inner_point(low: Array, high: Array, finite: Sequence[bool]) -> Array:
+    """A point at which a formula is likely to be defined."""
+    low, high = freeze((low, high))
+    if all(finite):
+        return low + _OFF_CENTER * (high - low)
+    return low + _OFF_CENTER if finite[0] else high - _OFF_CENTER if finite[1] else _OFF_CENTER
+
+
 def finite_ends(problem: LineProblem) -> tuple[Array | None, Array | None]:
     """The ends of the domain, with None for an infinite one."""
     return problem._ends
@@ -180,7 +250,10 @@ def unlisted_deltas(problem: LineProblem) -> list[bool]:
 def coefficients_of(problem: Any) -> dict[str, Any]:
     """The functions and numbers that make up the equation, by name. `ell` is None where it is a plain 0."""
     if isinstance(problem, Schrodinger):
-        return {"potential": problem.potential, "mass": problem.mass, "hbar": problem.hbar, "ell": problem._ell}
+        given = {"potential": problem.potential, "mass": problem.mass, "hbar": problem.hbar, "ell": problem._ell}
+        return given | optional_functions(
+            vector_potential=problem.vector_potential, momentum_coupling=problem.momentum_coupling
+        )
     if isinstance(problem, SturmLiouville):
         return {"p": problem.p, "q": problem.q, "w": problem.w}
     raise TypeError(

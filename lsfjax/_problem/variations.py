@@ -29,6 +29,7 @@ class Differentiated(NamedTuple):
 
     leaves: tuple[bool, ...]
     order: int
+    same: tuple[int, ...] = ()  # for each leaf, the first one that is the very same number of the user's
     of_states: bool = True  # false if only first derivatives of the energies are read, which need no response
 
     def mask(self, tree: Any) -> Any:
@@ -44,7 +45,11 @@ def when_differentiated(measure: Callable[..., Any], tree: Any, data: Any, other
     """
     if not traced(tree):
         return otherwise
-    nothing = Differentiated((False,) * len(jax.tree.leaves(tree)), 0)
+    first: dict[int, int] = {}
+    same = tuple(
+        first.setdefault(id(leaf), index) if traced(leaf) else index for index, leaf in enumerate(jax.tree.leaves(tree))
+    )
+    nothing = Differentiated((False,) * len(same), 0, same)
     return _measured(measure, nothing, tree, freeze(data), freeze(otherwise))
 
 
@@ -66,7 +71,7 @@ def _like(value: Array, pattern: Array) -> Array:
 
 def _measured_jvp(measure: Callable[..., Any], seen: Differentiated, primals: tuple, tangents: tuple) -> tuple:
     moving = [not isinstance(tangent, SymbolicZero) for tangent in jax.tree.leaves(tangents[0])]
-    seen = Differentiated(tuple(map(max, seen.leaves, moving)), seen.order + any(moving))
+    seen = seen._replace(leaves=tuple(map(max, seen.leaves, moving)), order=seen.order + any(moving))
     result = _measured(measure, seen, *primals)
     return result, jax.tree.map(lambda leaf: SymbolicZero(jax.typeof(leaf).to_tangent_aval()), result)
 
@@ -112,7 +117,9 @@ class Variations:
         varied = tuple(index for index, moving in enumerate(differentiated.leaves) if moving)
         if not sum(np.size(leaves[index]) for index in varied):
             return None
-        directions, count = directions_of([leaves[index] for index in varied])
+        owners = [differentiated.same[index] if differentiated.same else index for index in varied]
+        distinct, count = directions_of([leaves[index] for index in sorted(set(owners))])
+        directions = [distinct[sorted(set(owners)).index(owner)] for owner in owners]
 
         def of_order(order: int) -> Traced:
             given = tree, fixed, [rows[0] for rows in directions]

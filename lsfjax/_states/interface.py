@@ -5,6 +5,7 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, Self
 
+from lsfjax._base import checks
 from lsfjax._base.arrays import Array, freeze, record, static
 from lsfjax._base.errors import nan_unless_ok
 from lsfjax._base.shapes import Edges, Flags, Levels, Matrix, Points
@@ -21,6 +22,15 @@ from .integrals import observable
 def rows_of(wanted: range, first: int) -> slice:
     """The rows of the levels with these indices, among levels that start at the index `first`."""
     return slice(wanted.start - first, wanted.stop - first, wanted.step) if wanted else slice(0)
+
+
+def _checked_orders(derivative: Any, dims: int) -> tuple[int, ...]:
+    if dims > 1 and not checks.is_array(derivative) and checks.integer("derivative", derivative, 0, 1):
+        raise ValueError(
+            f"derivative must have one order for each of the {dims} axes, such as {(1, *[0] * (dims - 1))}, got 1."
+        )
+    orders = checks.per_axis("derivative", derivative, dims) if dims > 1 else [derivative]
+    return tuple(checks.integer("derivative", order, 0, 1) for order in orders)
 
 
 @record
@@ -43,7 +53,8 @@ class States(abc.ABC):
         """The wavefunctions, with the axes (level, channel, ...)."""
 
     @abc.abstractmethod
-    def matrix_of(self, f: Pointwise) -> Matrix: ...
+    def matrix_of(self, f: Pointwise, derivative: tuple[int, ...]) -> Matrix:
+        """`derivative` has, for each axis, the order of the derivative that acts on the right state."""
 
     @abc.abstractmethod
     def overlaps_with(self, other: Self) -> Matrix: ...
@@ -80,11 +91,12 @@ class States(abc.ABC):
         values = self.values_at(x)
         return values if self.pencil.channels else part_of(values, slice(None), 0)
 
-    def matrix_elements(self, f: Callable[..., Array]) -> Array:
+    def matrix_elements(self, f: Callable[..., Array], derivative: Any = 0) -> Array:
         """The matrix of a user's function of position."""
+        orders = _checked_orders(derivative, len(self.edges))
         middle = [edges.mean() for edges in freeze(self.edges)]
         dims, near = (len(middle), as_row(middle)) if len(middle) > 1 else (0, middle[0])
-        return self.matrix_of(observable(f, self.pencil.channels, dims=dims, near=near))
+        return self.matrix_of(observable(f, self.pencil.channels, dims=dims, near=near), orders)
 
     def overlaps(self, other: Self) -> Matrix:
         if len({(len(one.edges), max(one.pencil.channels, 1)) for one in (self, other)}) > 1:

@@ -61,7 +61,7 @@ class LineStates(States):
     def values_at(self, x: tuple[Array, ...]) -> Array:
         return exterior.nan_on_rays(self.pencil, x[0], _evaluate(*self.pencil.on_real_axis(self.vectors()), *x))
 
-    def matrix_of(self, f: Pointwise) -> Array:
+    def matrix_of(self, f: Pointwise, derivative: tuple[int, ...]) -> Array:
         whole = self.vectors()
         matrices, vectors = self.pencil.on_real_axis(whole)
         if not self._is_complex:

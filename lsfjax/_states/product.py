@@ -1,42 +1,55 @@
 """States of several coordinates: their values, their integrals and their picture."""
 
 import math
-from typing import Self
+from collections.abc import Sequence
+from typing import Any, Self
 
 import numpy as np
 
 from lsfjax._assemble.columns import by_channel
+from lsfjax._assemble.gauge import Gauge
+from lsfjax._assemble.product import Product, drawn_points
 from lsfjax._assemble.tensor import Tensor
-from lsfjax._axes import EvenAxis, Waves
-from lsfjax._axes.lattice import along, along_each, lattice, others
+from lsfjax._axes import ProductAxis, Waves
+from lsfjax._axes.lattice import along, along_each, lattice, others, outer_product
 from lsfjax._axes.quadrature import composite_gauss
-from lsfjax._base.arrays import Array, adjoint, freeze, in_blocks, namespace, record, squared
+from lsfjax._base.arrays import Array, adjoint, freeze, in_blocks, namespace, real_product, record, squared
 from lsfjax._eigen import differentiable_vectors
 from lsfjax._plot import StateMaps
 from lsfjax._problem.channels import lowest_curve
+from lsfjax._problem.coordinates import MAP, position
 from lsfjax._problem.functions import Pointwise
 from lsfjax._programs import part_of, staged
 
 from . import signs
 from .interface import States
-from .product_integrals import matrix_of
+from .product_integrals import Measure, matrix_of
 
 _WORK_ENTRIES = 2**22
 _VISIBLE = 1e-4  # A state is visible where its density passes this share of its peak.
 _DRAWN_POINTS = 120
+_WALL = 1e3  # A hard wall is drawn this many kinetic energies high.
+_FOR_OVERLAPS = 1.5  # A weighted state is known on a rule with this many times the points.
 
 
 @record
 class ProductStates(States):
-    pencil: Tensor
+    pencil: Tensor | Product
 
     @property
-    def axes(self) -> tuple[EvenAxis, ...]:
+    def axes(self) -> tuple[ProductAxis, ...]:
         return self.pencil.axes
 
     @property
     def edges(self) -> list[Array]:
         return [axis.edges for axis in self.axes]
+
+    @property
+    def measure(self) -> Measure:
+        pencil = self.pencil
+        if isinstance(pencil, Tensor):
+            return Measure(self.axes, None, None)
+        return Measure(self.axes, _volume(pencil) if pencil.coordinates else None, pencil.frame.gauge)
 
     def _values(self) -> Array:
         """The states with one axis for each of the mesh's, and then (channel, level). Their phases are fixed."""
@@ -44,56 +57,125 @@ class ProductStates(States):
         return _with_fixed_phases(self.pencil, vectors)
 
     def values_at(self, x: tuple[Array, ...]) -> Array:
-        return _evaluate(self.axes, self._values(), x)
+        return _in_the_users_gauge(self.axes, self._values(), x, self.measure.gauge)
 
-    def matrix_of(self, f: Pointwise) -> Array:
-        return matrix_of(f, self.axes, self._values(), freeze(self.pencil.gaps) > 0)
+    def matrix_of(self, f: Pointwise, derivative: tuple[int, ...]) -> Array:
+        return matrix_of(f, self.measure, self._values(), freeze(self.pencil.gaps) > 0, derivative)
 
     def overlaps_with(self, other: Self) -> Array:
-        return _overlaps(self.axes, self._values(), other.axes, other._values())
+        return _overlaps(self.measure, self._values(), other.measure, other._values())
 
     def weights(self) -> Array:
-        return squared(self._values()).sum(axis=tuple(range(len(self.axes)))).T
+        return _weights(self.pencil, self._values())
 
-    def moved_to(self, axes: tuple[EvenAxis, ...]) -> np.ndarray:
+    def moved_to(self, pencil: Tensor | Product) -> np.ndarray:
         """The whole block as vectors on another mesh of the same problem."""
-        matrices = [
-            old.functions(new.points) * (np.sqrt(new.width / new.N) / new.phases(new.points))[:, None]
-            for old, new in zip(self.axes, axes, strict=True)
-        ]
-        return along_each(matrices, self.pencil.columns(self.pairs.vectors)).reshape(-1, len(self.pairs.values))
+        matrices = [old.carried_to(new) for old, new in zip(self.axes, pencil.axes, strict=True)]
+        columns = along_each(matrices, self.pencil.columns(self.pairs.vectors))
+        if isinstance(pencil, Product):
+            x = np.ix_(*(axis.points for axis in pencil.axes))
+            columns = columns * (pencil.free * _turn(pencil.frame.gauge, self.measure.gauge, x))[..., None]
+        return columns.reshape(-1, len(self.pairs.values))
 
     def picture(self, energies: Array, bound: Array) -> StateMaps:
-        values, dims, potential = self._values(), len(self.axes), self.pencil.potential
+        values, dims, measure = self._values(), len(self.axes), self.measure
         drawn = [_extent(self.axes[index], index, values, bound) for index in range(2)]
         on_map = along_each([axis.functions(x) for axis, x in zip(self.axes, drawn, strict=False)], values)
         signed = dims == 2 and on_map.shape[2] == 1 and not np.iscomplexobj(on_map)
         maps = on_map[:, :, 0] if signed else np.sqrt(squared(on_map).sum(axis=tuple(range(2, dims + 1))))
-        potential = (lowest_curve(potential) if self.pencil.channels else potential).min(axis=tuple(range(2, dims)))
+        rows, potential = _drawn_potential(self.pencil)
+        potential = potential.min(axis=tuple(range(2, dims)))
         for index, x in enumerate(drawn):
-            potential = _resampled(self.axes[index].points, potential, x, index)
+            potential = _resampled(rows[index], potential, x, index)
         potential = self.pencil.scale.floor + self.pencil.scale.unit * potential
         maps = np.moveaxis(maps, -1, 0)[: len(energies)]
-        return StateMaps(drawn[0], drawn[1], potential, maps, signed, energies, bound)
+        places, labels = lattice(drawn), ("x", "y")
+        if measure.volume is not None:
+            places, labels = _in_cartesian_space(self.pencil, places)
+        return StateMaps(
+            places[..., 0], places[..., 1], potential, maps, signed, energies, bound, labels, measure.volume is not None
+        )
+
+
+def _drawn_potential(pencil: Tensor | Product) -> tuple[list[np.ndarray], np.ndarray]:
+    """Rows of points, and the lowest surface there in the pencil's units."""
+    if isinstance(pencil, Tensor):
+        return [axis.points for axis in pencil.axes], lowest_curve(
+            pencil.potential
+        ) if pencil.channels else pencil.potential
+    q = lowest_curve(np.moveaxis(pencil.q, (0, 1), (-2, -1))) if pencil.channels else pencil.q
+    return [rule.x for rule in pencil.rules], np.where(pencil.w > 0, q, _WALL) / np.where(pencil.w > 0, pencil.w, 1.0)
+
+
+def _in_cartesian_space(pencil: Any, x: np.ndarray) -> tuple[np.ndarray, tuple[str, str]]:
+    """The places of points on the first two axes, and their names. A surface in space keeps its own axes."""
+    from scipy.interpolate import RegularGridInterpolator
+
+    kind, places = pencil.coordinates, pencil.frame.places
+    if kind != MAP:
+        is_a_plane = kind == "polar" or (kind == "cylindrical" and len(pencil.axes) == 3)
+        return position("polar" if is_a_plane else kind, x, None), ("x", "y") if is_a_plane else (
+            "distance from the axis",
+            "z",
+        )
+    if places is None or places.shape[-1] > 2:
+        return x, ("first axis", "second axis")
+    return RegularGridInterpolator(drawn_points(pencil.axes), places, bounds_error=False, fill_value=None)(x), (
+        "x",
+        "y",
+    )
 
 
 @staged
-def _with_fixed_phases(pencil: Tensor, vectors: Array) -> Array:
+def _volume(pencil: Product) -> Array:
+    return pencil.w / pencil.weights
+
+
+def _turn(left: Gauge | None, right: Gauge | None, x: Sequence[Array]) -> Array:
+    """The factor that takes a state from the right gauge to the left one."""
+    return (1.0 if left is None else left.phase(x).conj()) * (1.0 if right is None else right.phase(x))
+
+
+@staged
+def _weights(pencil: Tensor | Product, values: Array) -> Array:
+    flat = values.reshape(-1, values.shape[-1])
+    return real_product(flat, pencil.weighted(flat)).reshape(-1, *values.shape[-2:]).sum(axis=0).T
+
+
+@staged
+def _with_fixed_phases(pencil: Tensor | Product, vectors: Array) -> Array:
     """With Bloch's phase a state's square is not periodic, so along such an axis its integral takes a Gauss rule."""
     axes, values = pencil.axes, by_channel(pencil.columns(vectors), pencil.channels)
-    xp, at_points, at_rule, weights = namespace(axes, values), values, values, []
+    gauge = pencil.frame.gauge if isinstance(pencil, Product) else None
+    xp, at_points, at_rule, rows, lengths = namespace(axes, values), values, values, [], []
     for index, axis in enumerate(axes):
-        weights.append(np.ones(axis.count))
+        factors = xp.expand_dims(axis.phases(axis.points) / axis.cells**0.5, others(index, values.ndim))
+        at_points, x, own = at_points * factors, axis.points, axis.cells
         if isinstance(axis, Waves) and axis.bloch_k is not None:
-            at_points = at_points * xp.expand_dims(axis.phases(axis.points), others(index, values.ndim))
-            x, weights[-1] = composite_gauss(axis.edges, 2 * axis.N + 16)
+            x, own = composite_gauss(axis.edges, 2 * axis.N + 16)
             at_rule = along(axis.functions(x), at_rule, index)
+        else:
+            at_rule = at_rule * factors
+        rows.append(x)
+        lengths.append(own)
+    if gauge is not None:
+        at_rule = at_rule * gauge.phase(xp.ix_(*rows))[..., None, None]
+        at_points = at_points * gauge.phase(xp.ix_(*(axis.points for axis in axes)))[..., None, None]
     at_points, at_rule = (part.reshape(-1, *values.shape[-2:]) for part in (at_points, at_rule))
-    return values * signs.fixing(at_rule, lattice(weights).prod(axis=-1).ravel(), at_points)
+    weights = outer_product(lengths).ravel()
+    norms = xp.sqrt(weights @ squared(at_rule).sum(axis=1))
+    return values * signs.fixing(at_rule / norms, weights, at_points)
 
 
 @staged
-def _evaluate(axes: tuple[EvenAxis, ...], values: Array, x: tuple[Array, ...]) -> Array:
+def _in_the_users_gauge(
+    axes: tuple[ProductAxis, ...], values: Array, x: tuple[Array, ...], gauge: Gauge | None
+) -> Array:
+    found = _evaluate(axes, values, x)
+    return found if gauge is None else found * gauge.phase(x)
+
+
+def _evaluate(axes: tuple[ProductAxis, ...], values: Array, x: tuple[Array, ...]) -> Array:
     """The states' values, with the axes (level, channel, ...).
 
     Coordinates that vary along different axes are taken one by one.
@@ -120,21 +202,31 @@ def _evaluate(axes: tuple[EvenAxis, ...], values: Array, x: tuple[Array, ...]) -
 
 
 @staged
-def _overlaps(left: tuple[EvenAxis, ...], bra: Array, right: tuple[EvenAxis, ...], ket: Array) -> Array:
-    xp = namespace(left, right)
-    for index, (one, two) in enumerate(zip(left, right, strict=True)):
-        low, high = one.edges if two.ring else xp.clip(two.edges, one.edges[0], one.edges[1])
-        x, weights = composite_gauss(xp.stack([low, high]), one.N + two.N + 16)
-        ket = along(adjoint(one.functions(x)) @ (weights[:, None] * two.functions(x)), ket, index)
+def _overlaps(left: Measure, bra: Array, right: Measure, ket: Array) -> Array:
+    """A weight or a gauge does not separate, so the left states take it on at the points of a rule."""
+    xp, is_plain = namespace(left, right), left.volume is None and left.gauge is None and right.gauge is None
+    if not is_plain:
+        rules = [axis.quadrature(_FOR_OVERLAPS) for axis in left.axes]
+        factor = _turn(right.gauge, left.gauge, xp.ix_(*(rule.x for rule in rules))) * left.volume_at(
+            [rule.x for rule in rules]
+        )
+        periodic = [rule.values / axis.phases(rule.x)[:, None] for axis, rule in zip(left.axes, rules, strict=True)]
+        bra = along_each(periodic, bra) * xp.asarray(factor)[..., None, None]
+    for index, (one, two) in enumerate(zip(left.axes, right.axes, strict=True)):
+        edges = xp.concatenate([one.edges, xp.clip(two.edges, one.edges[0], one.edges[-1])])
+        x, weights = composite_gauss(xp.sort(edges), math.ceil(_FOR_OVERLAPS * one.order) + two.order + 16)
+        own = one.functions(x) if is_plain else one.interpolation_from_rule(x, _FOR_OVERLAPS) * one.phases(x)[:, None]
+        ket = along(adjoint(own) @ (weights[:, None] * two.functions(x)), ket, index)
     return adjoint(bra.reshape(-1, bra.shape[-1])) @ ket.reshape(-1, ket.shape[-1])
 
 
-def _extent(axis: EvenAxis, index: int, values: np.ndarray, bound: np.ndarray) -> np.ndarray:
+def _extent(axis: ProductAxis, index: int, values: np.ndarray, bound: np.ndarray) -> np.ndarray:
     """Points across the part of the axis where the bound states can be seen."""
     density = squared(values[..., bound if bound.any() else slice(None)]).sum(axis=others(index, values.ndim - 1))
-    visible = axis.points[(density >= _VISIBLE * density.max(axis=0)).any(axis=1)]
-    low, high = np.clip(visible[[0, -1]] + np.array([-1, 1]) * axis.width / axis.N, *axis.edges)
-    low, high = axis.edges if axis.ring else (low, high)
+    density = density / axis.cells[:, None]
+    visible = axis.points[(density >= _VISIBLE * density.max(axis=0)).any(axis=1)][[0, -1]]
+    low, high = np.clip(visible + np.array([-1, 1]) * axis.spacing_at(visible), *axis.box)
+    low, high = axis.box if axis.ring else (low, high)
     return np.linspace(low, high, _DRAWN_POINTS)
 
 

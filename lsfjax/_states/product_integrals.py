@@ -4,15 +4,17 @@ Two rules of different orders check each other. An ordinary call raises the orde
 the errors of the rules scatter, so two may agree by luck. Where f may have one, more rules have their say.
 """
 
+import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from lsfjax._assemble.collocation import FRINGE
-from lsfjax._axes import EvenAxis
+from lsfjax._assemble.gauge import Gauge
+from lsfjax._axes import EvenAxis, ProductAxis
 from lsfjax._axes.lattice import along_each, lattice
 from lsfjax._axes.quadrature import composite_gauss
 from lsfjax._base.arrays import Array, freeze, inside_jit, namespace, over_rows, squared, to_jax, traced
@@ -37,6 +39,21 @@ _MOVING_STEP = (
 )
 
 
+class Measure(NamedTuple):
+    """What turns a state's coefficients into its values and its integrals."""
+
+    axes: tuple[ProductAxis, ...]
+    volume: Array | None  # the element of curvilinear coordinates, at the points of the axes' plain rules
+    gauge: Gauge | None
+
+    def volume_at(self, rows: Sequence[Array]) -> Array:
+        if self.volume is None:
+            return 1.0
+        return along_each(
+            [axis.interpolation_from_rule(row) for axis, row in zip(self.axes, rows, strict=True)], self.volume
+        )
+
+
 class _Rule(NamedTuple):
     """A quadrature rule along one axis."""
 
@@ -44,6 +61,7 @@ class _Rule(NamedTuple):
     weights: Array
     functions: Array  # the basis there
     fringe: Array
+    slopes: Array  # of the basis, if a derivative is taken along this axis, and else its values again
 
 
 class _Sums(NamedTuple):
@@ -58,13 +76,15 @@ class _Sums(NamedTuple):
     fringe: Array  # its probability there, likewise
 
 
-def matrix_of(f: Pointwise, axes: tuple[EvenAxis, ...], values: Array, open_walls: Array) -> Array:
-    """`values` has the mesh's axes, and then (channel, level)."""
-    known, rows = freeze((axes, values, open_walls)), with_variations(f)
+def matrix_of(f: Pointwise, measure: Measure, values: Array, open_walls: Array, derivative: tuple[int, ...]) -> Array:
+    """`values` has the mesh's axes, and then (channel, level). `derivative` has the order along each axis."""
+    (still, *known), rows, axes = freeze((measure, values, open_walls)), with_variations(f), measure.axes
+    known = [still.axes, *known]
     orders = np.array([max(_POINTS_A_WAVE * axis.N + _SPARE_POINTS, _LEAST_POINTS[len(axes)]) for axis in axes])
 
     def sums(orders: np.ndarray) -> _Sums:
-        return _summed_over(_rules(known[0], orders, known[2]), known[1], lambda *slab: _sums(rows, known[0], *slab))
+        rules = _rules(known[0], orders, known[2], (0,) * len(axes))
+        return _summed_over(rules, still, known[1], lambda _, *slab: _sums(rows, known[0], *slab))
 
     coarse, fine = sums(orders), sums(orders := orders / _COARSER)
     compiled = inside_jit() or traced(fine)
@@ -76,43 +96,65 @@ def matrix_of(f: Pointwise, axes: tuple[EvenAxis, ...], values: Array, open_wall
         for share in _OTHER_ORDERS:
             errors = namespace(errors).maximum(errors, _errors(sums(share * orders), fine))
 
-    matrix = differentiated_on_host(_matrix, f, axes, values, open_walls, orders=tuple(orders.tolist()))
+    matrix = differentiated_on_host(
+        _matrix, f, measure, values, open_walls, orders=tuple(orders.tolist()), derivative=derivative
+    )
     if isinstance(f, Traced) and traced(f):
         is_wrong = _has_a_moving_step(f, known[0], known[1], fine.size.max())
         matrix = flagged_in_derivatives(matrix, f, is_wrong, _MOVING_STEP)
     return reported(matrix, errors, lost_beyond(fine.in_fringe / _scale(fine), fine.fringe), f)
 
 
-def _matrix(f: Pointwise, axes: tuple[EvenAxis, ...], values: Array, open_walls: Array, *, orders: tuple) -> Array:
-    def sandwich(x: Array, weights: Array, fringe: Array, states: Array) -> Array:
-        return between(states * weights[:, None, None], f(x), states)
+def _matrix(
+    f: Pointwise, measure: Measure, values: Array, open_walls: Array, *, orders: tuple, derivative: tuple
+) -> Array:
+    along = tuple(np.flatnonzero(derivative).tolist())
 
-    return _summed_over(_rules(axes, np.array(orders), open_walls), values, sandwich, traced(f))
+    def sandwich(slab: list[_Rule], x: Array, weights: Array, fringe: Array, states: Array) -> Array:
+        def slopes(axes: tuple[int, ...]) -> Array:
+            tables = [rule.slopes if index in axes else rule.functions for index, rule in enumerate(slab)]
+            return along_each(tables, values).reshape(states.shape) if axes else states
+
+        ket = slopes(along)
+        for count in range(len(along)) if measure.gauge is not None else ():  # by Leibniz's rule
+            for axes in itertools.combinations(along, count):
+                rest = tuple(axis for axis in along if axis not in axes)
+                ket = ket + measure.gauge.derivative_of_phase(x, rest)[:, None, None] * slopes(axes)
+        return between(states * weights[:, None, None], f(x), ket)
+
+    rules = _rules(measure.axes, np.array(orders), open_walls, derivative)
+    return _summed_over(rules, measure, values, sandwich, traced(f))
 
 
-def _has_a_moving_step(f: Traced, axes: tuple[EvenAxis, ...], values: Array, size: Array) -> Array:
+def _has_a_moving_step(f: Traced, axes: tuple[ProductAxis, ...], values: Array, size: Array) -> Array:
     known, differentiated = f.without_derivatives(), differentiated_in(f)
     moves = Variations.of(Traced.indicators, known, differentiated) if differentiated and f.has_switches else None
     kinks = differentiated is not None and differentiated.order > 1
     return reaching_a_step(known, moves, axes, squared(values).sum(axis=-2), size, kinks).any()
 
 
-def _rules(axes: tuple[EvenAxis, ...], orders: np.ndarray, open_walls: Array) -> list[_Rule]:
+def _rules(axes: tuple[ProductAxis, ...], orders: np.ndarray, open_walls: Array, derivative: tuple) -> list[_Rule]:
     rules = []
-    for axis, order, (left, right) in zip(axes, orders, open_walls, strict=True):
-        xp, (low, high) = namespace(axis), axis.edges
-        # A step at zero or in the middle is the usual one, and a joint there makes it exact.
-        joint = axis.at(np.array(0.5))
-        joint = xp.where(abs(joint) < axis.width / 16, 0.0, joint)
-        x, weights = composite_gauss(xp.stack([low, joint, high]), math.ceil(order * 9 / 8))
-        reach = FRINGE * axis.width / axis.N
-        rules.append(_Rule(x, weights, axis.functions(x), (left & (x < low + reach)) | (right & (x > high - reach))))
+    for axis, order, (left, right), is_sloped in zip(axes, orders, open_walls, derivative, strict=True):
+        xp, (low, high) = namespace(axis), axis.box
+        if isinstance(axis, EvenAxis):
+            # A step at zero or in the middle is the usual one, and a joint there makes it exact.
+            joint = axis.at(np.array(0.5))
+            joint = xp.where(abs(joint) < axis.width / 16, 0.0, joint)
+            x, weights = composite_gauss(xp.stack([low, joint, high]), math.ceil(order * 9 / 8))
+        else:
+            x, weights, *_ = axis.quadrature(max(2 * order / len(axis.pieces(1.0)[0]), 1.0))
+        reach = FRINGE * axis.spacing_at(xp.stack([low, high])) / (1 if isinstance(axis, EvenAxis) else np.pi)
+        functions, fringe = axis.functions(x), (left & (x < low + reach[0])) | (right & (x > high - reach[1]))
+        rules.append(_Rule(x, weights, functions, fringe, axis.functions(x, slopes=True) if is_sloped else functions))
     return rules
 
 
-def _summed_over(rules: list[_Rule], values: Array, terms: Callable[..., Any], compiled: bool = False) -> Any:
-    """The sum of `terms(x, weights, fringe, states)` over slabs of the points, across the first axis."""
-    xp, (first, *rest) = namespace(rules, values), rules
+def _summed_over(
+    rules: list[_Rule], measure: Measure, values: Array, terms: Callable[..., Any], compiled: bool = False
+) -> Any:
+    """The sum of `terms(rules, x, weights, fringe, states)` over slabs of the points, across the first axis."""
+    xp, (first, *rest) = namespace(rules, measure, values), rules
     count, dims = len(first.x), len(rules)
     thickness = min(max(_SLAB // math.prod(len(rule.x) for rule in rest), 1), count)
     slabs = -(-count // thickness)
@@ -124,7 +166,8 @@ def _summed_over(rules: list[_Rule], values: Array, terms: Callable[..., Any], c
         slab = [part, *rest]
         states = along_each([rule.functions for rule in slab], values).reshape(-1, *values.shape[-2:])
         x, weights, fringe = (lattice([rule[field] for rule in slab]).reshape(-1, dims) for field in (0, 1, 3))
-        return terms(x, weights.prod(axis=1), fringe.any(axis=1), states)
+        weights = weights.prod(axis=1) * xp.ravel(xp.asarray(measure.volume_at([rule.x for rule in slab])))
+        return terms(slab, x, weights, fringe.any(axis=1), states)
 
     if xp is np and not compiled:
         found = over_rows(on_slab, parts)
@@ -134,7 +177,12 @@ def _summed_over(rules: list[_Rule], values: Array, terms: Callable[..., Any], c
 
 
 def _sums(
-    rows: Callable[[Array], Array], axes: tuple[EvenAxis, ...], x: Array, weights: Array, fringe: Array, states: Array
+    rows: Callable[[Array], Array],
+    axes: tuple[ProductAxis, ...],
+    x: Array,
+    weights: Array,
+    fringe: Array,
+    states: Array,
 ) -> _Sums:
     f, density = rows(x), squared(states).sum(axis=1)
     xp = namespace(f, density)

@@ -1,7 +1,7 @@
 """Valleys that run out to infinity along no axis, such as that of two particles that leave as a bound pair.
 
 Each starts a continuum at its lowest level across. Lengths here are in the root of each axis's stiffness, which makes
-the kinetic energy the same in every direction. This runs on known values.
+the kinetic energy the same in every direction. This runs on known values, and only for a potential with constant masses.
 """
 
 from collections.abc import Callable
@@ -30,13 +30,16 @@ _FELT = 1e-2  # It is also dropped if its depth is below this share of that kine
 
 class Valley(NamedTuple):
     place: np.ndarray  # on its floor, far out
+    start: np.ndarray  # the well from which it leads
     direction: np.ndarray  # a unit vector, in the lengths of this module
 
     def threshold(self, operator: Operator, grid: Grid) -> float:
         """The lowest level of a cross section that is as wide and as fine as the mesh."""
         units, dims = np.sqrt(operator.stiffness), operator.dims
         half = (grid.L / units).max()
-        N = min(int(2 * half / (grid.h / units).min() * dims**0.5), _MOST_N[dims])
+        finest = np.array([axis.spacing_at(self.start[index]) for index, axis in enumerate(grid.axes)]) / units
+        half = min(half, finest.min() * _MOST_N[dims] / 2) if grid.features else half
+        N = min(int(2 * half / finest.min() * dims**0.5), _MOST_N[dims])
         axis = Sines(np.array([-half, half]), N)
         unit = kinetic_unit(axis.width, 1.0)
         across = lattice([axis.points] * (dims - 1)) @ scipy.linalg.null_space(self.direction[None]).T
@@ -50,8 +53,8 @@ class Valley(NamedTuple):
 
 def find_valleys(operator: Operator, well: Well) -> list[Valley]:
     """The lowest point in each sector around the well is followed outwards, to twice the distance at each step."""
-    is_open, units = np.isinf(operator.ends).any(axis=1), np.sqrt(operator.stiffness)
-    if is_open.sum() < 2:
+    is_open, units = np.isinf(operator.ends).any(axis=1), np.sqrt(well.state.stiffness)
+    if is_open.sum() < 2 or operator.has_terms:
         return []
     state = well.state
     width = (state.widths / units).max()
@@ -72,7 +75,7 @@ def find_valleys(operator: Operator, well: Well) -> list[Valley]:
     headings = _unit((here - before) * is_open)
     oblique = np.flatnonzero(np.sort(np.abs(headings), axis=1)[:, -2] > _ALONG_AN_AXIS)
     distinct = oblique[np.unique(headings[oblique].round(2) + 0.0, axis=0, return_index=True)[1]]
-    return [Valley(state.center + width * units * here[index], headings[index]) for index in distinct]
+    return [Valley(state.center + width * units * here[index], state.center, headings[index]) for index in distinct]
 
 
 def _lowest_across(

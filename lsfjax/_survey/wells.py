@@ -12,7 +12,7 @@ from lsfjax._base.errors import SolveError, Status
 from lsfjax._problem.operator import Operator
 from lsfjax._wells.descent import descended
 from lsfjax._wells.missed import HELD, dips_around, joined, wells_below
-from lsfjax._wells.trial import Well, best_sizes, inside, quasi_random, trial, wells_at
+from lsfjax._wells.trial import Gaussian, Well, best_sizes, inside, quasi_random, trial, wells_at
 
 _CLOUD, _DENSE_CLOUD = {2: 2**14, 3: 2**16, 4: 2**16}, 2**20
 _ORDINARY_DECADES, _OWN_DECADES = (-1.5, 3.0), (-5.0, 6.0)  # Distances span these decades. See `_offsets`.
@@ -62,6 +62,9 @@ def flat_well(operator: Operator) -> Well:
     """A stand-in for a potential with no well. Any box will do to show that nothing is bound."""
     (low, high), widths = operator.ends.T, np.minimum(np.diff(operator.ends)[:, 0] / (2 * HELD), 1.0)
     state = trial(operator, np.clip(_origin(operator), low + HELD * widths, high - HELD * widths), np.diag(widths))
+    if operator.has_shifts:  # a field sets a size
+        sized = Gaussian(*(part[0] for part in best_sizes(operator, state.center[None], widths[None])[0]))
+        state = sized if operator.field(state.center).any() else state
     return Well(state.center, state, state.energy, state.energy, np.True_)
 
 

@@ -34,7 +34,7 @@ class Descent(NamedTuple):
 def descended(operator: Operator, x: Array, scales: Array) -> Descent:
     def step(now: Descent) -> Descent:
         xp, (x, values, scales, bends) = namespace(operator, now), _step_down(operator, now.x, now.values, now.scales)
-        gain, zero_point = now.values - values, (operator.stiffness / scales**2).min(axis=1)
+        gain, zero_point = now.values - values, (operator.stiffness_at(now.x) / scales**2).min(axis=1)
         rescaled = abs(xp.log2(scales / now.scales)).max(axis=1) > _RESCALED
         # In a well's tail the gains are tiny, but they grow.
         moving = (gain > xp.minimum(_SETTLED * zero_point * bends, now.gain)) | rescaled
@@ -56,7 +56,7 @@ def _step_down(operator: Operator, x: Array, V: Array, scales: Array) -> tuple[A
     rises, rounding = values - V[:, None, None, None], 1e5 * eps() * abs(V)[:, None, None]
     beside_a_wall = (rises == np.inf) & (rises[..., ::-1] < np.inf)  # a state has room on the other side
     bend = abs(xp.where(beside_a_wall, 0.0, rises).sum(axis=3))
-    bent = bend > xp.maximum(operator.stiffness[:, None] / steps**2, rounding)
+    bent = bend > xp.maximum(operator.stiffness_at(x)[..., None] / steps**2, rounding)
     too_short = bend[..., -1] > 2 * bend[..., -2] + rounding[..., 0]  # the ladder, for a soft well
     unbent = xp.where(too_short, len(_STEPS) - 1, np.searchsorted(_STEPS, 1))
     rung = xp.where(bent.any(axis=2), bent.argmax(axis=2), unbent)[..., None]

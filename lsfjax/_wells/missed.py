@@ -12,7 +12,8 @@ import jax
 import numpy as np
 from jax import lax
 
-from lsfjax._axes import EvenAxis
+from lsfjax._assemble.gauge import Gauge
+from lsfjax._axes import ProductAxis
 from lsfjax._axes.lattice import others
 from lsfjax._base.arrays import Array, namespace, per_device, traced, while_loop
 from lsfjax._problem.operator import Operator
@@ -49,8 +50,9 @@ class _Minima(NamedTuple):
 class Occupied(NamedTuple):
     """The places that some states of a mesh occupy."""
 
-    axes: tuple[EvenAxis, ...]
+    axes: tuple[ProductAxis, ...]
     density: Array  # their sum, at the points
+    gauge: Gauge | None
 
     @property
     def peak(self) -> Array:
@@ -59,17 +61,18 @@ class Occupied(NamedTuple):
         return xp.stack([xp.asarray(axis.points)[place] for axis, place in zip(self.axes, index, strict=True)])
 
     def holds(self, operator: Operator, wells: Well) -> Array:
-        xp = namespace(self)
-        wavenumbers = xp.stack([np.pi * axis.N / axis.width for axis in self.axes])
-        return holds(operator, xp.stack([axis.edges for axis in self.axes]), wavenumbers, wells)
+        xp, center = namespace(self, wells), namespace(wells).nan_to_num(wells.state.center)
+        wavenumbers = xp.stack([np.pi / axis.spacing_at(center[:, i]) for i, axis in enumerate(self.axes)], axis=-1)
+        walls = xp.stack([xp.stack(axis.box) for axis in self.axes])
+        return holds(operator, walls, wavenumbers - carried_waves(operator, center, self.gauge), wells)
 
     def at(self, x: Sequence[Array]) -> Array:
         """There is one coordinate an axis, and they broadcast."""
         xp, nearest, within = namespace(self, x), [], True
         for axis, coordinate in zip(self.axes, x, strict=True):
-            index = xp.round(xp.nan_to_num((coordinate - axis.edges[0]) / axis.width * axis.N))
-            within = within & (axis.ring | ((index >= 0) & (index <= axis.N)))
-            nearest.append((index % axis.N if axis.ring else xp.clip(index - 1, 0, axis.count - 1)).astype(int))
+            coordinate = xp.nan_to_num(coordinate, posinf=0.0, neginf=0.0) if axis.ring else xp.nan_to_num(coordinate)
+            within = within & (axis.ring | ((coordinate >= axis.edges[0]) & (coordinate <= axis.edges[-1])))
+            nearest.append(axis.nearest(coordinate if axis.ring else xp.clip(coordinate, *axis.box)))
         return within & xp.asarray(self.density > _EMPTY * self.density.max())[tuple(nearest)]
 
 
@@ -163,17 +166,26 @@ def wells_below(operator: Operator, *dips: Dips) -> Well:
 
 def no_wells(dims: int, padding: int = 0) -> Well:
     number, row, matrix = (np.full((padding, *[dims] * rank), np.inf) for rank in range(3))
-    return Well(row, Gaussian(row, matrix, row, number, number, number, row, matrix), number, number, number < 0)
+    return Well(
+        row, Gaussian(row, matrix, row, row, number, number, number, number, row, matrix), number, number, number < 0
+    )
 
 
 def joined(*wells: Well) -> Well:
     return jax.tree.map(lambda *parts: namespace(parts).concatenate(parts), *wells)
 
 
+def carried_waves(operator: Operator, x: Array, gauge: Gauge | None) -> Array:
+    """The wavenumbers that a state at rest has at these places, in the gauge of the mesh."""
+    if not operator.has_shifts:
+        return 0.0
+    return abs(operator.mean_shifts(x) + (0.0 if gauge is None else gauge.gradient(x)))
+
+
 def holds(operator: Operator, edges: Array, wavenumbers: Array, wells: Well) -> Array:
     """Whether a mesh with these walls and top wavenumbers has room for each well's lowest state."""
     state = wells.state
-    in_momentum = (state.shape**2 * state.frequencies[..., None, :] ** 2).sum(axis=-1) ** 0.5 / operator.stiffness / 2
+    in_momentum = (state.shape**2 * state.frequencies[..., None, :] ** 2).sum(axis=-1) ** 0.5 / state.stiffness / 2
     room = (edges - state.center[..., None]) * np.array([-1, 1]) >= HELD * state.widths[..., None]
     return ((room | (edges == operator.ends)).all(axis=-1) & (wavenumbers >= HELD * in_momentum)).all(axis=-1)
 

@@ -24,6 +24,7 @@ _WIDTHS_IN_A_DOMAIN = 6.4  # A Gaussian with so many widths in the domain has th
 _WALL = 30  # A potential of this many kinetic energies stands for a place where no state can be.
 _CHANCE = 3  # The mean of a potential's samples may come out too low by this many standard errors.
 _SCALES = 2.0 ** np.arange(-24, 25)
+_FIELD_DIGITS = 2.0**24
 _WEAKEST = 0.02  # A well counts if its depth times its width squared, over the stiffness, passes this.
 _MOST_STEPS, _LONGEST_MOVE, _SETTLED = 16, 2.0, 0.03  # The last two are in widths.
 _WORSE = 0.01  # A step is taken back if it raises the energy by this share of the kinetic energy.
@@ -56,16 +57,40 @@ def quasi_random(count: int, dims: int) -> np.ndarray:
 
 
 def inside(operator: Operator, x: Array) -> Array:
-    """The lowest surface of the potential, continued around any ring. It is infinite where no state can be."""
-    xp, (low, high), rings = namespace(operator, x), operator.ends.T, operator.rings
-    if not any(any(axis.finite) for axis in operator.geometries):
-        values = operator.curve(x).q
-        return xp.where(xp.isnan(values), np.inf, values)
-    if rings.any():
-        x = xp.where(rings, low + (x - low) % (high - low), x)
-    allowed = ((x > low) & (x < high)) | rings
-    values = operator.curve(xp.where(allowed, x, xp.stack([axis.inner_point for axis in operator.geometries]))).q
-    return xp.where(allowed.all(axis=-1) & ~xp.isnan(values), values, np.inf)
+    """The lowest surface of the potential, continued around any ring. It is infinite where no state can be.
+
+    In a magnetic field it includes the energy of the lowest Landau level.
+    """
+    return _sampled(operator, x).surface
+
+
+class _Samples(NamedTuple):
+    surface: Array
+    potential: Array
+    stiffness: Array
+    field: Array | None
+
+
+def _sampled(operator: Operator, x: Array) -> _Samples:
+    xp, (low, high), rings, allowed = namespace(operator, x), operator.ends.T, operator.rings, True
+    if any(any(axis.finite) for axis in operator.geometries):
+        x = xp.where(rings, low + (x - low) % (high - low), x) if rings.any() else x
+        within = ((x > low) & (x < high)) | rings
+        x, allowed = (
+            xp.where(within, x, xp.stack([axis.inner_point for axis in operator.geometries])),
+            within.all(axis=-1),
+        )
+    stiffness, values, _ = operator.curve(x)
+    values = xp.where(allowed & ~xp.isnan(values), values, np.inf)
+    if not operator.has_shifts:
+        return _Samples(values, values, stiffness, None)
+    field = xp.nan_to_num(operator.field(x))
+    landau = xp.sqrt((field**2 * stiffness[..., None] * stiffness[..., None, :]).sum(axis=(-2, -1)) / 2)
+    # The rounding of a uniform field in an awkward gauge would pass for wells.
+    digits, exponent = xp.frexp(xp.nan_to_num(landau))
+    return _Samples(
+        values + xp.ldexp(xp.round(digits * _FIELD_DIGITS) / _FIELD_DIGITS, exponent), values, stiffness, field
+    )
 
 
 class Gaussian(NamedTuple):
@@ -78,7 +103,9 @@ class Gaussian(NamedTuple):
     center: Array
     shape: Array
     frequencies: Array  # of the oscillator whose ground state it is, along those axes
-    potential: Array  # its mean
+    stiffness: Array  # p / w along each axis, as a mean over the state
+    potential: Array  # its mean, with any diamagnetic term
+    surface: Array  # the mean of `inside`
     bottom: Array  # its lowest sample
     deviation: Array  # the root of the variance of H
     slope: Array  # the mean derivatives of the potential in z
@@ -100,13 +127,22 @@ class Gaussian(NamedTuple):
 
 def trial(operator: Operator, center: Array, shape: Array) -> Gaussian:
     xp, z = namespace(operator, center, shape), normal_points(operator.dims)
-    frequencies = 1 / (shape / operator.stiffness[:, None] * shape).sum(axis=-2)
-    kinetic = frequencies.sum(axis=-1, keepdims=True) / 4
-    V = inside(operator, center[..., None, :] + z @ shape.mT)
+    surface, V, stiffness, field = _sampled(operator, center[..., None, :] + z @ shape.mT)
+    if operator.has_terms:
+        counts = (xp.isfinite(V)[..., None] & (stiffness > 0)) | ~xp.isfinite(V).any(axis=-1)[..., None, None]
+        stiffness = xp.exp(xp.where(counts, xp.log(stiffness), 0.0).sum(axis=-2) / counts.sum(axis=-2))
+    else:
+        stiffness = stiffness[..., 0, :]
+    frequencies = 1 / (shape / stiffness[..., None] * shape).sum(axis=-2)
+    kinetic, of_field = frequencies.sum(axis=-1, keepdims=True) / 4, 0.0
+    if field is not None:
+        diamagnetic = _diamagnetic(field, stiffness, shape, z)
+        of_field = xp.where(xp.isfinite(V), surface - V - diamagnetic, 0.0).mean(axis=-1)
+        V = V + diamagnetic
     allowed = xp.isfinite(V)
     share = allowed.mean(axis=-1, keepdims=True)
     mean = xp.where(allowed, V, 0.0).mean(axis=-1, keepdims=True) / share
-    bottom, V = V.min(axis=-1), xp.where(allowed, V - mean, _WALL * kinetic)
+    bottom, V = surface.min(axis=-1), xp.where(allowed, V - mean, _WALL * kinetic)
 
     # A potential that varies by far more than the kinetic energy is sampled by chance, as a lattice is by a wide state.
     chance = xp.maximum(_CHANCE * V.std(axis=-1, keepdims=True) / len(z) ** 0.5 - kinetic, 0.0)
@@ -116,12 +152,22 @@ def trial(operator: Operator, center: Array, shape: Array) -> Gaussian:
         xp.broadcast_to(center, frequencies.shape),
         shape,
         frequencies,
+        stiffness,
         xp.where(xp.isnan(potential), np.inf, potential),
+        xp.where(xp.isnan(potential), np.inf, potential + of_field),
         bottom,
         local_energies.std(axis=-1),
         V @ z / len(z),
         2 * (V @ _to_quadratic(operator.dims)).reshape(shape.shape),
     )
+
+
+def _diamagnetic(field: Array, stiffness: Array, shape: Array, z: np.ndarray) -> Array:
+    """p A^2 at each sample, for the local field in the gauge that suits the state's proportions best."""
+    variances = (shape**2).sum(axis=-1) / stiffness
+    shares = variances[..., None] / (variances[..., None] + variances[..., None, :])
+    shifts = (field * shares[..., None, :, :] * (z @ shape.mT)[..., None, :]).sum(axis=-1)
+    return (stiffness[..., None, :] * shifts**2).sum(axis=-1)
 
 
 @record
@@ -156,7 +202,8 @@ def wells_at(operator: Operator, minima: Array, values: Array, widths: Array) ->
     lower, upper = state.energy - _uncertainty(operator, state), state.energy + _uncertainty(operator, state)
     # A state that is bound and yet spreads runs along a valley, whose floor starts a continuum and holds no level.
     lower = xp.where(spreads & binds, best.energy + _uncertainty(operator, best), lower)
-    is_well = (is_well | ~spreads) & xp.isfinite(state.energy)
+    lower = xp.maximum(lower, xp.minimum(values, state.bottom)) if operator.has_shifts else lower
+    is_well = (is_well | (~spreads & (not operator.has_shifts))) & xp.isfinite(state.energy)
     lower, upper = xp.where(is_well, lower, np.inf), xp.where(is_well, upper, np.inf)
     return Well(minima, state, lower, upper, is_well & spreads & ~binds)
 
@@ -166,13 +213,15 @@ def _uncertainty(operator: Operator, state: Gaussian) -> Array:
 
     There a Gaussian is off by less than half its kinetic energy, and by all that it has along a flat ring.
     """
-    on_rings = (_least_frequencies(operator) * operator.rings).sum() / 4
-    return namespace(state).fmin(state.deviation, state.kinetic / 2 + on_rings)
+    on_rings = (_least_frequencies(operator, state.stiffness) * operator.rings).sum(axis=-1) / 4
+    found = namespace(state).fmin(state.deviation, state.kinetic / 2 + on_rings)
+    # The trial state keeps off all ends, and knows of no mass tensor and no curvature.
+    return found + state.kinetic * bool(operator.beyond_uniform)
 
 
-def _least_frequencies(operator: Operator) -> Array:
+def _least_frequencies(operator: Operator, stiffness: Array) -> Array:
     """The frequency along each axis at which a Gaussian still fits into the domain."""
-    return operator.stiffness * (_WIDTHS_IN_A_DOMAIN / (operator.ends[:, 1] - operator.ends[:, 0])) ** 2
+    return stiffness * (_WIDTHS_IN_A_DOMAIN / (operator.ends[:, 1] - operator.ends[:, 0])) ** 2
 
 
 def _chosen(condition: Array, one: Gaussian, other: Gaussian) -> Gaussian:
@@ -187,15 +236,17 @@ def best_sizes(operator: Operator, centers: Array, widths: Array) -> tuple[Gauss
 
     A well that is too weak to bind a Gaussian gets one of its own size.
     """
-    xp, widest = namespace(operator, centers, widths), (operator.stiffness / _least_frequencies(operator)) ** 0.5
+    xp, widest = namespace(operator, centers, widths), _least_frequencies(operator, 1.0) ** -0.5
     options = xp.minimum(xp.minimum(widths, widest)[:, None] * _SCALES[:, None], widest)
     found = trial(operator, centers[:, None], options[..., None] * np.eye(operator.dims))
-    far = found.potential[:, -1:]
-    binds = found.energy.min(axis=1) < far[:, 0] + found.kinetic[:, -1] * (1 - _WORSE)
-    depth = far - found.potential - 64 * eps() * abs(far)
+    far, noise = found.surface[:, -1:], 4 / _FIELD_DIGITS if operator.has_shifts else 64 * eps()
+    margin = noise * abs(far[:, 0]) if operator.has_shifts else 0.0
+    binds = (found.surface + found.kinetic).min(axis=1) < far[:, 0] + found.kinetic[:, -1] * (1 - _WORSE) - margin
+    depth = far - found.surface - noise * abs(far)
     strength = xp.nan_to_num(depth / found.frequencies.mean(axis=-1), nan=0, posinf=0)
     is_weak = ~binds & (strength.max(axis=1) > _WEAKEST)
-    best = xp.where(is_weak, strength.argmax(axis=1), found.energy.argmin(axis=1))
+    is_held = found.energy.min(axis=1) < found.energy[:, -1] / 2 if operator.has_shifts else False  # by a field
+    best = xp.where(is_weak & ~xp.asarray(is_held), strength.argmax(axis=1), found.energy.argmin(axis=1))
     return jax.tree.map(lambda part: xp.asarray(part)[np.arange(len(centers)), best], found), binds, binds | is_weak
 
 
@@ -208,11 +259,14 @@ class _Relaxation(NamedTuple):
 
 def _relaxed(operator: Operator, state: Gaussian) -> Gaussian:
     """The trial state after Newton's method, with steps that level off at a factor of about 1.6 in each width."""
-    unit, roots = np.eye(operator.dims), operator.stiffness[:, None] ** 0.5
-    confinement = _least_frequencies(operator)[:, None] ** 2 / 2
+    unit = np.eye(operator.dims)
 
     def step(now: _Relaxation) -> _Relaxation:
         xp, (state, pace, *_) = namespace(operator, now), now
+        roots, confinement = (
+            state.stiffness[..., None] ** 0.5,
+            _least_frequencies(operator, state.stiffness)[..., None] ** 2 / 2,
+        )
         axes, held_by = state.shape / roots, state.frequencies[:, None] / 2 * unit
         curvature = state.curvature + axes.mT @ (confinement * axes)
         stiffness = ((abs(curvature) + held_by) * unit).sum(axis=-1) / 2

@@ -5,10 +5,15 @@ import numpy as np
 from lsfjax._adapt.criterion import OF_ROUNDING, Criterion
 from lsfjax._assemble.tensor import MOST_POINTS
 from lsfjax._axes.lattice import lattice
+from lsfjax._estimate.product import parts_of
 from lsfjax._mesh.several_axes import STALLED, Diagnosis
 from lsfjax._mesh.solution import Solution
 
 _AT_THE_SEAM = 1e-5  # The two sides of a cell are compared at this share of a spacing from its ends.
+_ON_EDGES = (
+    "Write an edge with jax.numpy's `where`, so that its curve is known, or choose `coordinates` in which it follows "
+    "an axis. List a pole in `breakpoints`."
+)
 
 
 def advice(criterion: Criterion, solution: Solution, diagnosis: Diagnosis, left_out: bool) -> str:
@@ -44,6 +49,8 @@ def advice(criterion: Criterion, solution: Solution, diagnosis: Diagnosis, left_
             "The state does not die out within the largest box: it is weakly bound, or leaks along a valley. "
             f"Loosen rtol, set `domain`, or {more}."
         )
+    if diagnosis.elements is not None:
+        return _of_the_weak_form(solution, diagnosis, worst, more)
     if (axis := broken_seam(criterion, solution, diagnosis)) is not None:
         low, high = grid.edges[axis]
         return (
@@ -56,10 +63,26 @@ def advice(criterion: Criterion, solution: Solution, diagnosis: Diagnosis, left_
         place = lattice(grid.x).reshape(-1, len(grid.N))[diagnosis.roughest[axis]]
         return (
             f"The potential has an edge, a kink or a pole near {shown(place)}, so the levels converge only as a "
-            "low power of N. Smooth it (a tanh step, or a softened Coulomb term), put flat walls in `domain`, or "
-            f"separate the problem and use Schrodinger with `ell`. Otherwise loosen rtol, or {more}."
+            f"low power of N. {_ON_EDGES} Otherwise loosen rtol, or {more}."
         )
     return f"The mesh has reached its limit. Loosen rtol, or {more}."
+
+
+def _of_the_weak_form(solution: Solution, diagnosis: Diagnosis, worst: int, more: str) -> str:
+    errors, axes = solution.mesh_errors[:, worst], solution.grid.axes
+    if solution.grid.features is not None and solution.grid.features.blur is not None:
+        return (
+            "An edge is curved, so the levels converge only as a low power of N. For more digits, choose "
+            f"`coordinates` in which it follows an axis. Otherwise loosen rtol, or {more}."
+        )
+    if diagnosis.rough[:, worst].sum() < errors.sum() / 8:
+        return f"The mesh has reached its limit. Loosen rtol, or {more}."
+    elements = [diagnosis.rough[own, worst].argmax() for own in parts_of(axes)]
+    place = np.array([axis.edges[index : index + 2].mean() for axis, index in zip(axes, elements, strict=True)])
+    return (
+        f"A coefficient has an edge, a kink or a pole near {shown(place)} that the mesh cannot follow. {_ON_EDGES} "
+        f"Otherwise loosen rtol, or {more}."
+    )
 
 
 def broken_seam(criterion: Criterion, solution: Solution, diagnosis: Diagnosis) -> int | None:

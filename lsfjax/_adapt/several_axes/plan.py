@@ -50,10 +50,11 @@ class Plan(NamedTuple):
         the wavenumbers allow for walls that are steeper than an oscillator's.
         """
         edges, wavenumbers, (rows, profiles) = self.edges.copy(), self.wavenumbers.copy(), self._profiles(operator)
+        stiffness = self._stiffness(operator)
         for axis in np.flatnonzero(~operator.rings):
             x, profile = rows[axis], profiles[axis]
             allowed = np.flatnonzero(profile <= max(energy, profile.min()))
-            rates, heights = np.sqrt(np.maximum(profile - energy, 0) / operator.stiffness[axis]), []
+            rates, heights = np.sqrt(np.maximum(profile - energy, 0) / stiffness[axis]), []
             for side, path in enumerate((np.arange(allowed[0], -1, -1), np.arange(allowed[-1], len(x)))):
                 steps = np.minimum((rates[path][1:] + rates[path][:-1]) / 2, 2 * rates[path][:-1] + 1 / (x[1] - x[0]))
                 decay = np.concatenate([[0], np.cumsum(steps) * (x[1] - x[0])])
@@ -61,9 +62,16 @@ class Plan(NamedTuple):
                     edges[axis, side] = np.interp(exponent, decay, x[path])
                     heights.append(np.interp(exponent, decay, profile[path]) - profile.min())
             if refined and heights:
-                at_wall = np.sqrt(min(heights) / operator.stiffness[axis])
+                at_wall = np.sqrt(min(heights) / stiffness[axis])
                 wavenumbers[axis] *= np.clip(at_wall / wavenumbers[axis], 1, _STEEPEST) ** 0.5
         return Plan(edges, wavenumbers).within(operator)
+
+    def _stiffness(self, operator: Operator) -> np.ndarray:
+        """The largest along each axis in the box, which lets states reach furthest."""
+        if not operator.has_terms:
+            return operator.stiffness
+        rows = self.edges[:, :1] + self.widths[:, None] * np.array([0.0513, 0.4871, 0.9437])
+        return np.nanmax(operator.stiffness_at(lattice(list(rows))).reshape(-1, operator.dims), axis=0)
 
     def _profiles(self, operator: Operator) -> tuple[np.ndarray, list[np.ndarray]]:
         """Points along each axis, and at each the lowest potential over the other coordinates."""
@@ -82,7 +90,7 @@ class Plan(NamedTuple):
         for axis, side in np.argwhere(efolds > 0):
             x = np.linspace(edges[axis, side], widest[axis, side], _PUSH_STEPS)
             rise = np.nan_to_num(np.interp(x, rows[axis], profiles[axis]))
-            squares = rates[axis, side] ** 2 + (rise - rise[0]) / operator.stiffness[axis]
+            squares = rates[axis, side] ** 2 + (rise - rise[0]) / self._stiffness(operator)[axis]
             decay = np.cumsum(np.sqrt(np.maximum(squares, 0))) * abs(x[1] - x[0])
             edges[axis, side] = x[np.clip(1 + np.searchsorted(decay, efolds[axis, side]), _LEAST_PUSH, len(x) - 1)]
         return edges
@@ -116,14 +124,15 @@ class Plan(NamedTuple):
 def weyl_count(operator: Operator, edges: np.ndarray, energy: float) -> int:
     """The number of levels below an energy by Weyl's law, from the phase space of this box or of any wider one."""
     dims, counts = operator.dims, []
-    ball = np.pi ** (dims / 2) / math.gamma(1 + dims / 2) / np.prod(2 * np.pi * operator.stiffness**0.5)
+    ball = np.pi ** (dims / 2) / math.gamma(1 + dims / 2) / (2 * np.pi) ** dims
     for octave in range(_OCTAVES):
         wider = edges + (2**octave - 1) * np.array([-1, 1]) * np.diff(edges) / 2
         low, high = np.clip(wider, operator.ends[:, :1], operator.ends[:, 1:]).T
-        V = inside(operator, lattice(list(np.linspace(low, high, 2 * _PROFILE[dims] + 1)[1::2].T)))
-        kinetic = np.maximum(energy - V, 0)
+        x = lattice(list(np.linspace(low, high, 2 * _PROFILE[dims] + 1)[1::2].T))
+        kinetic = np.maximum(energy - inside(operator, x), 0)
         if np.sum(kinetic > 0) >= _LEAST_N**dims:  # or else the samples are too coarse for the well
-            counts.append(ball * np.prod(high - low) * np.mean(kinetic ** (dims / 2)))
+            waves = (high - low) * np.sqrt(kinetic[..., None] / operator.stiffness_at(x))
+            counts.append(ball * np.mean(np.nan_to_num(waves.prod(axis=-1))))
     return int(min(max(counts, default=0), 1e18))
 
 
@@ -136,9 +145,9 @@ class Oscillator(NamedTuple):
     modes: np.ndarray  # as columns
 
     @classmethod
-    def of(cls, operator: Operator, state: Gaussian) -> Self:
-        modes = state.shape * np.sqrt(state.frequencies / operator.stiffness[:, None])
-        return cls(state.center, np.sqrt(2 * operator.stiffness), state.frequencies, modes)
+    def of(cls, state: Gaussian) -> Self:
+        modes = state.shape * np.sqrt(state.frequencies / state.stiffness[:, None])
+        return cls(state.center, np.sqrt(2 * state.stiffness), state.frequencies, modes)
 
     def excitation(self, levels: int) -> float:
         """The excitation energy of the highest of so many levels."""

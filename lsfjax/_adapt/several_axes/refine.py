@@ -8,6 +8,7 @@ from lsfjax._adapt.criterion import MESH_SHARE, WALL_SHARE, Criterion
 from lsfjax._assemble.columns import summed
 from lsfjax._axes.lattice import along, others
 from lsfjax._base.arrays import adjoint, squared
+from lsfjax._estimate.product import parts_of
 from lsfjax._mesh.several_axes import Diagnosis
 from lsfjax._mesh.solution import Solution
 from lsfjax._states.product import ProductStates
@@ -39,13 +40,15 @@ class Errors(NamedTuple):
     def of(cls, criterion: Criterion, solution: Solution, diagnosis: Diagnosis) -> Self:
         grid, rows = solution.grid, solution.rows(criterion.levels)
         walls = criterion.of_levels(solution, diagnosis.wall_errors)
-        mesh = np.maximum(criterion.by_part(solution)[:, :-1] - _FROM_WALLS * walls.sum(axis=1), 0.0).max(axis=(0, 2))
+        parts = np.stack([criterion.by_part(solution)[:, own].sum(axis=1) for own in parts_of(grid.axes)], axis=1)
+        errors = np.stack([solution.mesh_errors[own].sum(axis=0) for own in parts_of(grid.axes)])
+        mesh = np.maximum(parts - _FROM_WALLS * walls.sum(axis=1), 0.0).max(axis=(0, 2))
         # A level that is above the continuum by less than its error may be bound after all.
-        unsure = ~solution.bound & (solution.energies - solution.threshold < solution.mesh_errors[:-1])
+        unsure = ~solution.bound & (solution.energies - solution.threshold < errors)
         mesh = np.maximum(mesh, 10.0 * unsure[:, rows].any(axis=1))
         relative = mesh * criterion.tolerance.allowed(solution)[rows].min() / solution.span
         efolds = -np.log(relative + 1e-300)
-        return cls(Plan(grid.edges, np.pi / grid.h), mesh, walls, efolds)
+        return cls(Plan(grid.walls, np.pi / grid.h), mesh, walls, efolds)
 
 
 def needed_growth(now: Errors, before: Errors | None) -> tuple[np.ndarray, np.ndarray]:

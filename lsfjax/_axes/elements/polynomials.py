@@ -45,10 +45,10 @@ def shapes(from_left: Array, from_right: Array, degree: int = DEGREE) -> Array:
     return namespace(from_left, from_right).concatenate([*hats, (from_left * from_right)[:, None] * inner], axis=1)
 
 
-def slopes(t: np.ndarray, degree: int = DEGREE) -> np.ndarray:
+def slopes(t: Array, degree: int = DEGREE) -> Array:
     """Their derivatives."""
     P = legendre(t, degree)
-    return np.hstack([-P[:, :1] / 2, P[:, :1] / 2, (np.arange(1, degree) + 0.5) ** 0.5 * P[:, 1:]])
+    return namespace(t).hstack([-P[:, :1] / 2, P[:, :1] / 2, (np.arange(1, degree) + 0.5) ** 0.5 * P[:, 1:]])
 
 
 def legendre_projection(from_left: np.ndarray, from_right: np.ndarray, weights: np.ndarray, terms: int) -> np.ndarray:

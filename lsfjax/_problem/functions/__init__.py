@@ -3,7 +3,7 @@
 from lsfjax._programs.listing import directional
 
 from . import switches
-from .kinds import Kinds
+from .kinds import Kinds, refuse_other_arguments
 from .opaque import Opaque, rewrite_error
 from .pointwise import Pointwise, Traced, checked, explained, pointwise
 
@@ -16,6 +16,7 @@ __all__ = [
     "directional",
     "explained",
     "pointwise",
+    "refuse_other_arguments",
     "rewrite_error",
     "switches",
 ]

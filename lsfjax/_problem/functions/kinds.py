@@ -19,23 +19,29 @@ class Kinds(NamedTuple):
 
     matrix: bool = False  # a square one, which may be complex
     complex: bool = False  # a complex number
+    row: bool = False  # of real numbers
 
     def checked(self, name: str, value: Any) -> Array:
         """The value at one point, as a JAX array of the working precision."""
         if traced(value) and getattr(value, "shape", None) == () and value.dtype == real_dtype():
             return value
-        if self.matrix and isinstance(value, list | tuple) and all(isinstance(row, list | tuple) for row in value):
+        is_listed = isinstance(value, list | tuple)
+        if is_listed and (self.row or (self.matrix and all(isinstance(row, list | tuple) for row in value))):
             value = jnp.array(value)
         if not isinstance(value, _NUMBERS):
             raise TypeError(f"{name} must return one real number, got {type(value).__name__}.")
         self.require(name, np.shape(value), jnp.iscomplexobj(value))
         return jnp.asarray(value, jax.dtypes.canonicalize_dtype(complex if jnp.iscomplexobj(value) else float))
 
+    def allows(self, shape: tuple[int, ...]) -> bool:
+        """Whether an array of this shape is one of the kinds."""
+        return min(shape, default=0) > 0 and (self.row if len(shape) == 1 else self.matrix and shape == shape[:1] * 2)
+
     def require(self, name: str, shape: tuple[int, ...], is_complex: bool) -> None:
-        if shape and not (self.matrix and len(shape) == 2 and shape[0] == shape[1] > 0):
-            also = ", or a square matrix of channels" if self.matrix else ""
+        if shape and not self.allows(shape):
+            also = ", a row or a square matrix" if self.row else ", or a square matrix of channels" * self.matrix
             raise ValueError(f"{name} must return one number for one x{also}, got shape {shape}.")
-        if is_complex and not (shape or self.complex):
+        if is_complex and not (len(shape) == 2 or self.complex):
             raise TypeError(f"{name} must return a real number, got a complex one.")
 
 

@@ -50,7 +50,7 @@ class Opaque:
         self.complaint = ""  # the last error that it raised
         self.why_not_continued = ""
         example = self._example(freeze(near)) if any(kinds) and not traced(freeze(near)) else np.zeros(())
-        self.shape = example.shape if kinds.matrix and example.ndim == 2 else ()
+        self.shape = example.shape if (kinds.matrix and example.ndim == 2) or (kinds.row and example.size > 1) else ()
         self.is_complex = np.iscomplexobj(example)
         kinds.require(name, self.shape, self.is_complex)
 

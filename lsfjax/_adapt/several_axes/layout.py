@@ -1,0 +1,182 @@
+"""The elements of one axis among several: a first layout, and its refinement in both length and degree."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from lsfjax._adapt.layout import SHORTEST, lay_out, with_limited_growth
+from lsfjax._base.arrays import eps
+
+LEAST_DEGREE, _MOST_DEGREE = 2, 22
+_FIRST_DEGREE, _TAIL_DEGREE = 5, 7
+_TAIL_GROWTH = 2.5  # Each element that is added in a tail is up to this many times as long as the last.
+_GRADING = 0.17  # Layers shrink by this factor towards a singular point.
+_GAIN_A_LAYER, _GAIN_IN_A_LAYER = 3.2, 1.76  # These are the e-folds of error that a layer gains, and a degree in it.
+_MOST_LAYERS = 7
+_LOPSIDED = 14.0  # An error sits on one end if its slope's square is this many times that at the other.
+_GAINS = 0.7, 2.6  # A degree is taken to gain between these e-folds of error.
+_BLURRED_DEGREE = 8
+_POINTS_A_BLUR = 0.85  # Across a blurred edge the degrees add up to this for each width of the kernel.
+
+
+class Demand(NamedTuple):
+    """What one solve says of each element."""
+
+    missing: np.ndarray  # the e-folds by which its error must fall
+    reached: np.ndarray  # and those by which that lies below its own energy
+    ends: np.ndarray  # the square of the error's slope at its two ends
+
+
+class Core(NamedTuple):
+    """A stretch in which states oscillate, and the length of an element there."""
+
+    low: float
+    high: float
+    length: float
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    edges: np.ndarray
+    degrees: np.ndarray
+    fixed: np.ndarray  # the places that must be edges wherever they lie in the box. A state may be singular there
+
+    @classmethod
+    def of(cls, walls: np.ndarray, cores: Sequence[Core], fixed: np.ndarray) -> Self:
+        """Elements that grow away from the cores. Each has at most one end on a fixed place."""
+        stops = np.union1d(walls, fixed[(fixed > walls[0]) & (fixed < walls[1])])
+        ladders = [
+            end + side * core.length * 1.3 ** np.arange(-4, 80)
+            for core in cores
+            for side, end in ((-1, core.low), (1, core.high))
+        ]
+        x = np.concatenate([stops, *ladders, *(np.linspace(core.low, core.high, 17) for core in cores)])
+        x = np.unique(np.clip(x, *walls))
+        lengths = np.min(
+            [
+                np.where((x >= np.clip(core.low, *walls)) & (x <= np.clip(core.high, *walls)), core.length, np.inf)
+                for core in cores
+            ],
+            axis=0,
+        )
+        edges = lay_out(x, with_limited_growth(x, lengths), stops, 4096)
+        is_fixed = np.isin(edges, fixed)
+        spans = is_fixed[:-1] & is_fixed[1:] & (np.diff(edges) > min(core.length for core in cores) / 3)
+        edges = np.union1d(edges, ((edges[:-1] + edges[1:]) / 2)[spans])
+        return cls(edges, np.full(len(edges) - 1, _FIRST_DEGREE), fixed)
+
+    @property
+    def N(self) -> int:
+        return int(self.degrees.sum())
+
+    def _on(self, edges: np.ndarray, outside: int = _TAIL_DEGREE) -> Self:
+        """Other elements, each with the degree of the old one around its middle."""
+        degrees = np.pad(self.degrees, 1, constant_values=outside)[
+            np.searchsorted(self.edges, (edges[:-1] + edges[1:]) / 2)
+        ]
+        return dataclasses.replace(self, edges=edges, degrees=degrees)
+
+    def reaching(self, walls: np.ndarray) -> Self:
+        """The layout out to walls that lie further away."""
+        edges = self.edges
+        for side, wall in enumerate(walls):
+            outwards, end = 2 * side - 1, self.edges[-side]
+            last, distance = abs(end - self.edges[1 - 3 * side]), outwards * (wall - end)
+            if distance < 0.6 * last and end not in self.fixed:
+                edges = np.where(edges == end, wall, edges) if distance > 0 else edges
+            elif distance > 0:
+                count = int(np.ceil(np.log1p(distance / last * (1 - 1 / _TAIL_GROWTH)) / np.log(_TAIL_GROWTH)))
+                steps = np.cumsum(_TAIL_GROWTH ** np.arange(count))
+                edges = np.union1d(edges, [*(end + outwards * distance * steps[:-1] / steps[-1]), wall])
+        degrees = (
+            np.pad(
+                self.degrees,
+                [np.sum(edges < self.edges[1]) - 1, np.sum(edges > self.edges[-2]) - 1],
+                constant_values=_TAIL_DEGREE,
+            )
+            if len(self.degrees) > 1
+            else np.full(len(edges) - 1, self.degrees[0])
+        )
+        return dataclasses.replace(self, edges=edges, degrees=degrees).with_fixed(np.empty(0))
+
+    def with_fixed(self, places: np.ndarray) -> Self:
+        """The layout with an edge on each of these places too. An edge that is almost there gives way."""
+        fixed = np.union1d(self.fixed, places)
+        new = np.setdiff1d(fixed[(fixed > self.edges[0]) & (fixed < self.edges[-1])], self.edges)
+        widths = np.pad(np.diff(self.edges), 1, constant_values=0.0)
+        room = 0.25 * np.minimum(widths[:-1], widths[1:]) * ~np.isin(self.edges, fixed)
+        kept = self.edges[np.all(abs(self.edges[:, None] - new) >= room[:, None], axis=1)]
+        return dataclasses.replace(self._on(np.union1d(kept, new)), fixed=fixed)
+
+    def holding(self, core: Core, degree: int = _FIRST_DEGREE) -> Self:
+        """The layout with elements split until they hold at least `degree` for each length of the core."""
+        layout = self
+        for _ in range(60):
+            low, high = layout.edges[:-1], layout.edges[1:]
+            distance = np.maximum(np.maximum(core.low - high, low - core.high), 0)
+            too_long = (high - low) / layout.degrees * degree > 1.3 * core.length + 8 * distance
+            if not too_long.any():
+                break
+            layout = layout._on(np.union1d(layout.edges, (low + high)[too_long] / 2))
+        return layout
+
+    def across_a_blur(self, low: float, high: float, width: float) -> Self:
+        """The layout with even elements from `low` to `high`, on which a kernel of this width is resolved."""
+        low, high = np.clip([low, high], self.edges[0], self.edges[-1])
+        inner = (self.edges > low) & (self.edges < high)
+        stops = np.union1d([low, high], self.edges[inner & np.isin(self.edges, self.fixed)])
+        length = _BLURRED_DEGREE * width / _POINTS_A_BLUR
+        even = np.concatenate(
+            [np.linspace(a, b, 1 + int(np.ceil((b - a) / length))) for a, b in zip(stops, stops[1:], strict=False)]
+            or [stops]
+        )
+        is_clear = (
+            (self.edges < low - length / 2)
+            | (self.edges > high + length / 2)
+            | np.isin(self.edges, [*self.fixed, *self.edges[[0, -1]]])
+        )
+        layout = self._on(np.union1d(even, self.edges[is_clear]))
+        middles, needed = (
+            (layout.edges[:-1] + layout.edges[1:]) / 2,
+            np.ceil(np.diff(layout.edges) / length * _BLURRED_DEGREE - 1e-9),
+        )
+        degrees = np.where((middles > low) & (middles < high), np.maximum(needed, LEAST_DEGREE), layout.degrees)
+        return dataclasses.replace(layout, degrees=degrees.astype(int))
+
+    def refined(self, demand: Demand) -> Self:
+        parts = [self._refined(index, *row) for index, row in enumerate(zip(*demand, strict=True))]
+        edges, degrees = (np.concatenate(part) for part in zip(*parts, strict=True))
+        return dataclasses.replace(self, edges=np.append(edges, self.edges[-1]), degrees=degrees.astype(int))
+
+    def _refined(self, index: int, missing: float, reached: float, ends: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The left edges and the degrees of the elements that replace one.
+
+        An error that sits on a fixed place gets layers that close in on it, with falling degrees. Any other gets a
+        higher degree, at the rate at which it has converged so far, and two elements if that degree is too high.
+        """
+        (low, high), degree, side = self.edges[index : index + 2], self.degrees[index], int(ends[1] > ends[0])
+        end, length, is_lopsided = (low, high)[side], high - low, ends[side] > _LOPSIDED * ends[1 - side]
+        shortest = max(SHORTEST * eps() * abs(end), eps() ** 0.8 * np.ptp(self.edges))
+        if missing <= 0:
+            return np.array([low]), np.array([degree])
+        needed = degree + np.ceil(missing / np.clip(1.15 * reached / degree, *_GAINS))
+        if is_lopsided and end in self.fixed and length * _GRADING > shortest:
+            layers = int(
+                min(np.ceil(missing / _GAIN_A_LAYER), _MOST_LAYERS, np.log(shortest / length) / np.log(_GRADING))
+            )
+            shares = np.append(_GRADING ** np.arange(layers + 1), 0.0)
+            degrees = np.ceil(
+                LEAST_DEGREE + (missing + 1) / _GAIN_IN_A_LAYER * (1 - np.arange(layers + 1) / (layers + 0.5))
+            )
+            degrees[0] = min(max(degrees[0] + 1, degree), _MOST_DEGREE)
+            return (
+                (np.append(low, high - length * shares[1:-1]), degrees)
+                if side
+                else (low + length * shares[:0:-1], degrees[::-1])
+            )
+        if needed <= _MOST_DEGREE and reached > 3:
+            return np.array([low]), np.array([needed])
+        cut = low + length * (0.35 + 0.3 * side if is_lopsided else 0.5)
+        return np.array([low, cut]), np.full(2, np.clip(np.ceil(0.65 * needed), min(degree, 12), 14))
