@@ -19,13 +19,14 @@ import numpy as np
 from lsfjax._axes import EvenAxis, ProductAxis
 from lsfjax._axes.interface import Quadrature
 from lsfjax._axes.lattice import along_each, from_points, lattice, outer_product, to_points
-from lsfjax._base.arrays import Array, adjoint, eps, freeze, namespace, record, static
+from lsfjax._base.arrays import Array, adjoint, eps, freeze, namespace, record, scrambled, squared, static
 from lsfjax._base.errors import Status, first_failure, flag, raise_if_known
 from lsfjax._base.hermitian import diagonal
 from lsfjax._base.shapes import Levels
 from lsfjax._eigen import Block, Eigenpairs, differentiable_values, iterative_resolvent, lowest_iteratively
 from lsfjax._problem.channels import Symmetry, hermitian_part, on_all, symmetry_status
 from lsfjax._problem.coordinates import MAP
+from lsfjax._problem.open_ends import open_ends
 from lsfjax._problem.operator import Operator
 from lsfjax._problem.terms import Form
 from lsfjax._programs import differentiated_on_host, staged
@@ -33,21 +34,23 @@ from lsfjax._programs import differentiated_on_host, staged
 from .curved import HIGHEST_DECAY, Blur, blurred_form
 from .gauge import Gauge
 from .interface import Assembled, Scale
+from .low_order import Lines
 from .separable import Modes, Rooms
 from .tensor import block_size, refuse_too_large, with_earlier
 
-_BESIDE_AN_END = np.array([1e-5, 1e-2])  # The volume element is compared at these shares of the outermost element.
-_VANISHING = 0.1  # It vanishes at an end if it falls by this factor from one to the other.
 _HIGHEST = 1e30  # A potential above this many kinetic energies is a hard wall.
+_START_FILTER = 3  # A state's share of the start falls as this power of its energy.
 _WEYL_SAMPLES = 2**15
 _DRAWN_POINTS = 97
 
 
-class Features(NamedTuple):
-    """What a search has found of a problem's edges, and cannot put on the axes."""
+@record
+class Features:
+    """What a search has found out about a problem, and cannot put on the axes."""
 
     blur: Blur | None = None
     rooms: Rooms | None = None
+    is_separable: bool = dataclasses.field(default=True, metadata={"static": True})  # nearly enough to precondition
 
 
 @record
@@ -114,6 +117,17 @@ class Product:
     def norm(self) -> Array:
         """Slopes are taken before they are squared, so short elements add no rounding to a level."""
         return 1.0 * sum(axis.N for axis in self.axes) + abs(self.scale.floor / self.scale.unit)
+
+    def own(self, coefficient: Array) -> Array:
+        """Each channel's entry on the diagonal, along a first axis."""
+        if not self.channels:
+            return coefficient.real[None]
+        return namespace(coefficient).stack([coefficient[index, index].real for index in range(self.channels)])
+
+    def preconditioner(self, *, damped: bool = True) -> Modes | Lines:
+        """One that is not `damped` overstates the inverse, as an error estimate may."""
+        has_lines = len(self.axes) == 2 and not all(axis.ring for axis in self.axes)
+        return Lines.of(self) if has_lines and not self.frame.features.is_separable else Modes.of(self, damped=damped)
 
     def form_at(self, operator: Operator, x: Array) -> Form:
         return blurred_form(operator, x, self.frame.features.blur, self.frame.ceiling)
@@ -204,7 +218,7 @@ class Product:
         return (along_each(masses, self.columns(vectors) * free) * free).reshape(vectors.shape)
 
     def resolvent(self, pairs: Eigenpairs) -> Callable[[Array], Array]:
-        return iterative_resolvent(self, Modes.of(self), pairs, self.wanted)
+        return iterative_resolvent(self, self.preconditioner(), pairs, self.wanted)
 
 
 def acting(f: Array, values: Array) -> Array:
@@ -222,10 +236,20 @@ def _total(terms: Any) -> Array:
 @staged
 def lowest_block(pencil: Product, earlier: Array | None, accuracy: Array | None, ceiling: Array, *, size: int) -> Block:
     """`earlier` holds a block of states from another mesh, to start from."""
-    modes, accuracy = Modes.of(pencil), eps() ** 0.6 if accuracy is None else accuracy
-    start = modes.start(pencil, 2 * size)
+    modes, accuracy = pencil.preconditioner(), eps() ** 0.6 if accuracy is None else accuracy
+    start = _start(pencil, modes, 2 * size)
     start = start.astype(namespace(pencil).result_type(start, pencil.q, *[1j] * len(pencil.shifts)))
     return lowest_iteratively(pencil, modes, with_earlier(pencil, start, earlier), pencil.wanted, accuracy, ceiling)
+
+
+def _start(pencil: Product, preconditioner: Lines | Modes, count: int) -> Array:
+    """Random vectors, made mostly of the lowest states."""
+    xp, shifts = namespace(pencil), np.ones(count)
+    sizes = along_each([squared(rule.values).T for rule in pencil.rules], pencil.w)
+    vectors = scrambled(xp, pencil.rows, count) * xp.repeat(xp.sqrt(sizes).ravel(), max(pencil.channels, 1))[:, None]
+    for _ in range(_START_FILTER - 1):
+        vectors = pencil.weighted(preconditioner.shifted(vectors, shifts))
+    return preconditioner.shifted(vectors, shifts)
 
 
 def assemble(operator: Operator, axes: tuple[ProductAxis, ...], levels: int, features: Features) -> Assembled:
@@ -264,14 +288,14 @@ def _known_pencil(
     status, form = operator.status_at(x), operator.form(x)
     walls = xp.stack([xp.stack(axis.box) for axis in axes])
     gaps = (operator.ends - walls) * np.array([-1, 1]) / (walls[:, 1:] - walls[:, :1])
-    open_ends = xp.stack([_open_ends(operator, axes, rules, index) for index in range(len(axes))]) & (gaps == 0)
+    is_open = open_ends(operator) & (gaps == 0)
     scale, finite = _scale(form, rules, count=block_size(levels, len(x.reshape(-1))))
     places = operator.position(lattice(drawn_points(axes))) if operator.coordinates == MAP and len(axes) == 2 else None
     frame = Frame(
-        scale, Gauge.of(operator, axes), open_ends, gaps, features, places, _ceiling(form, scale, features.blur)
+        scale, Gauge.of(operator, axes), is_open, gaps, features, places, _ceiling(form, scale, features.blur)
     )
     is_even = np.array([[isinstance(axis, EvenAxis)] for axis in axes])
-    status = flag(~(is_even & open_ends).any(), Status.INVALID_INPUT, flag(finite, Status.NOT_FINITE, status))
+    status = flag(~(is_even & is_open).any(), Status.INVALID_INPUT, flag(finite, Status.NOT_FINITE, status))
     if operator.functions["potential"].shape:
         energy = scale.unit * form.w[..., None, None]
         status = first_failure(status, symmetry_status(Symmetry.HERMITIAN, form.q, x, energy))
@@ -350,7 +374,8 @@ def _scale(form: Form, rules: tuple[Quadrature, ...], *, count: int) -> tuple[Sc
     """The floor and the kinetic energy of a flat well that holds `count` levels, and whether the samples are sound.
 
     By Weyl's law, the region below any height U holds those levels within a kinetic energy that its volume gives. The
-    height with the least sum is taken. That is no pole's tip, and it needs nothing but the samples.
+    height with the least sum is taken. That is no pole's tip, and it needs nothing but the samples. If the lowest level
+    lies further below that floor, as it does below a continuum, that distance is the unit.
     """
     xp, (p, q, w, shifts), dims = namespace(form, rules), form, len(rules)
     own = diagonal(q).min(axis=-1) if q.ndim > w.ndim else q
@@ -365,28 +390,15 @@ def _scale(form: Form, rules: tuple[Quadrature, ...], *, count: int) -> tuple[Sc
     stride = 1 + height.size // _WEYL_SAMPLES // 2 * 2
     height, volume = xp.nan_to_num(height.ravel()[::stride], nan=np.inf, posinf=np.inf), volume.ravel()[::stride]
     order = xp.argsort(height)
-    kinetic = (count / (ball * stride * xp.cumsum(xp.nan_to_num(volume)[order]))) ** (2 / dims)
-    best = xp.argmin(height[order] + kinetic)
-    return Scale(xp.where(finite, height[order][best], 0.0), xp.where(finite, kinetic[best], 1.0)), finite
+    height, for_one = height[order], (ball * stride * xp.cumsum(xp.nan_to_num(volume)[order])) ** (-2 / dims)
+    kinetic = for_one * count ** (2 / dims)
+    best = xp.argmin(height + kinetic)
+    unit = xp.maximum(kinetic[best], height[best] - (height + for_one / 2).min())
+    return Scale(xp.where(finite, height[best], 0.0), xp.where(finite, unit, 1.0)), finite
 
 
 def _on_ends(rules: Sequence[Quadrature], index: int, places: Array) -> Array:
     return lattice([places if axis == index else rule.x for axis, rule in enumerate(rules)])
-
-
-def _open_ends(operator: Operator, axes: tuple[ProductAxis, ...], rules: tuple[Quadrature, ...], index: int) -> Array:
-    """An end is open if its condition has a slope in it, or if the volume element or its own area vanishes."""
-    geometry, edges = operator.geometries[index], axes[index].edges
-    found = (geometry.conditions[:, 1] != 0) & np.array(geometry.finite) & (not geometry.wrap)
-    if not (operator.coordinates and any(geometry.finite)) or geometry.wrap:
-        return found
-    ends, inner = np.array([0, -1]), np.array([1, -2])
-    places = edges[ends, None] + (edges[inner] - edges[ends])[:, None] * _BESIDE_AN_END
-    x = _on_ends(rules, index, places.ravel())
-    for size in (operator.form(x).w, operator.area(x, index)):
-        size = namespace(size).moveaxis(size, index, 0).reshape(2, 2, -1)
-        found = found | ~(size[:, 0] >= _VANISHING * size[:, 1]).any(axis=1)
-    return found
 
 
 def _face(

@@ -21,7 +21,7 @@ import numpy as np
 from lsfjax._axes import ProductAxis
 from lsfjax._axes.interface import Quadrature
 from lsfjax._axes.lattice import along, along_each, from_points, others, outer_product, outer_sum
-from lsfjax._base.arrays import Array, adjoint, eps, namespace, over_rows, record, scrambled, squared, static
+from lsfjax._base.arrays import Array, adjoint, eps, namespace, over_rows, record, squared, static
 from lsfjax._base.hermitian import diagonal
 from lsfjax._eigen.generalized import Shift, diagonalize_pair
 
@@ -29,7 +29,6 @@ if TYPE_CHECKING:
     from .product import Product
 
 _LEAST_SHIFT = 0.1  # A level's shift is at least this share of the spread of the block.
-_START_FILTER = 3  # A product state's share of the start falls as this power of its energy.
 _SMOOTHING_SHIFT = 6.0  # The damping is smoothed over the decay length that this many kinetic energies give.
 
 
@@ -143,15 +142,6 @@ class Modes:
 
     def __call__(self, residuals: Array, values: Array) -> Array:
         return self.shifted(residuals, self.shifts(values))
-
-    def start(self, pencil: "Product", count: int) -> Array:
-        """Random vectors, made mostly of the lowest product states."""
-        xp = namespace(self)
-        sizes = along_each([squared(rule.values).T for rule in pencil.rules], pencil.w)
-        vectors = scrambled(xp, pencil.rows, count) * xp.repeat(xp.sqrt(sizes).ravel(), len(self.offsets))[:, None]
-        for _ in range(_START_FILTER - 1):
-            vectors = pencil.weighted(self.shifted(vectors, np.ones(count)))
-        return self.shifted(vectors, np.ones(count))
 
 
 def _along_each(matrices: Sequence[Array], array: Array) -> Array:

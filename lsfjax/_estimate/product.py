@@ -159,29 +159,42 @@ def _ripples(is_even: bool, ring: bool, orders: tuple[int, ...]) -> np.ndarray:
     return rows.reshape(-1, start)
 
 
-def surplus(pencil: Product, richer: Product, vectors: Array, index: int) -> Array:
-    """What the functions of one axis of `pencil` cannot hold of some vectors of the richer one, as columns."""
-    old, new, columns = pencil.axes[index], richer.axes[index], richer.columns(vectors)
-    return columns - along(old.carried_to(new), along(new.carried_to(old), columns, index), index)
+def surplus(axis: ProductAxis, richer: Product, vectors: Array, index: int) -> Array:
+    """What the functions of this axis cannot hold of some vectors of a richer pencil, as columns."""
+    new, columns = richer.axes[index], richer.columns(vectors)
+    return columns - along(axis.carried_to(new) @ new.carried_to(axis), columns, index)
 
 
-def missing_energy(pencil: Product, richer: Product, vectors: Array, index: int) -> Array:
+def missing_energy(axis: ProductAxis, richer: Product, vectors: Array, index: int) -> Array:
     """The kinetic energy of that surplus along its axis, with the axes (element, level)."""
-    tables = [rule.slopes if axis == index else rule.values for axis, rule in enumerate(richer.rules)]
-    density = richer.p[index][index] * squared(to_points(surplus(pencil, richer, vectors, index), tables)[0])
+    tables = [rule.slopes if other == index else rule.values for other, rule in enumerate(richer.rules)]
+    density = richer.p[index][index] * squared(to_points(surplus(axis, richer, vectors, index), tables)[0])
     return summed(_by_piece(richer, index) @ _onto_axis(density, index), richer.channels)
+
+
+def in_highest_degrees(pencil: Product, vectors: Array) -> Array:
+    """The kinetic energy in each element's two highest degrees, with the axes (element, level). Even axes get NaN."""
+    return np.concatenate(
+        [
+            missing_energy(axis.poorer(), pencil, vectors, index)
+            if isinstance(axis, HpElements)
+            else np.full((1, vectors.shape[1]), np.nan)
+            for index, axis in enumerate(pencil.axes)
+        ]
+    )
 
 
 def _truncation(pencil: Product, richer: Product, residuals: Array, corrections: Array) -> tuple[Array, Array]:
     """The error of the basis for each part, and the slopes of the correction at each part's two ends."""
     xp, errors, ends = namespace(pencil, residuals), [], []
     for index, axis in enumerate(richer.axes):
-        missing = surplus(pencil, richer, corrections, index)
+        missing = surplus(pencil.axes[index], richer, corrections, index)
         terms = real_product(richer.columns(residuals), missing).sum(axis=others(index, len(richer.axes)))
         terms, degrees = summed(terms, pencil.channels), getattr(axis, "degrees", (axis.count,))
         element = np.append(np.repeat(np.arange(len(degrees)), degrees), -1)[: axis.count]
         errors.append(abs((element == np.arange(len(degrees))[:, None]) @ terms))
-        slopes = along(richer.rules[index].slopes[outermost(richer, index).ravel()], missing, index)
+        rule, outer = richer.rules[index], outermost(richer, index).ravel()
+        slopes = along(rule.slopes[outer] * rule.weights[outer, None], missing, index)
         slopes = summed(squared(slopes).sum(axis=others(index, len(richer.axes))), pencil.channels)
         ends.append(slopes.reshape(len(degrees), 2, -1))
     return xp.concatenate(errors), xp.concatenate(ends)
@@ -297,14 +310,13 @@ class Inspection(NamedTuple):
     residuals: Residuals
     tails: Tails
     ends: Array  # the square of the slope of the basis's error, with the axes (element, side, level)
-    energies: Array  # the size of each state's terms, with one row an element
 
 
 def inspected(operator: Operator, pencil: Product, values: Array, vectors: Array, valley: Array) -> Inspection:
     """`valley` is the threshold of any valley that meets the walls at a slant, in the pencil's units."""
     richer, blur, wider = richer_pencil(operator, pencil), pencil.frame.features.blur, None
     if blur is not None:
-        features = pencil.frame.features._replace(blur=dataclasses.replace(blur, widths=_WIDER * blur.widths))
+        features = dataclasses.replace(pencil.frame.features, blur=dataclasses.replace(blur, widths=_WIDER * blur.widths))
         ceiling = pencil.scale.floor + (pencil.frame.ceiling - pencil.scale.floor) / _WIDER**2
         frame = dataclasses.replace(pencil.frame, features=features, ceiling=ceiling)
         wider = product.pencil_in(frame, operator, richer.axes, pencil.wanted, richer.oversampling)
@@ -315,7 +327,7 @@ def inspected(operator: Operator, pencil: Product, values: Array, vectors: Array
 def _inspected(
     pencil: Product, richer: Product, wider: Product | None, jumps: list, values: Array, vectors: Array, valley: Array
 ) -> Inspection:
-    xp, modes, count = namespace(pencil, richer, vectors), Modes.of(richer, damped=False), len(values)
+    xp, modes, count = namespace(pencil, richer, vectors), richer.preconditioner(damped=False), len(values)
 
     def of_group(rows: Array) -> Inspection:
         group, states = xp.asarray(values)[rows], xp.asarray(vectors)[:, rows]
@@ -336,13 +348,11 @@ def _inspected(
             if wider is None
             else _of_the_blur(finer, Densities.of(wider, finer_fields, group))
         )
-        cells = by_cell(pencil, sum(own.kinetic, own.probability))
-        energies = xp.concatenate([_onto_axis(cells, index) for index in range(len(pencil.axes))])
         parts = (
             xp.concatenate([first_order, blurred]),
             *(xp.pad(one, ((0, 1), (0, 0))) for one in (second_order, rough)),
         )
-        return Inspection(Residuals(*parts, None), tails(pencil, own, fields, valley - group), ends, energies)
+        return Inspection(Residuals(*parts, None), tails(pencil, own, fields, valley - group), ends)
 
     return in_groups(of_group, count, richer)
 

@@ -96,7 +96,7 @@ def _errors(
 ) -> DerivativeErrors:
     """`changes` holds the derivatives of the form on both pencils' points, with the direction as a first axis."""
     xp, count, dims = namespace(pencil, changes), len(values), len(pencil.axes)
-    modes = Modes.of(richer, damped=False) if response else None
+    modes = richer.preconditioner(damped=False) if response else None
     own = estimate.Densities.of(pencil, pencil.fields(vectors), values)
     probability, kinetic = own.probability.reshape(count, -1).T, sum(own.kinetic).reshape(count, -1).sum(axis=1)
     sides = [np.eye(len(rule.x))[[0, -1]] for rule in pencil.rules]
@@ -120,7 +120,7 @@ def _errors(
             second = 0 * first
             if modes is not None:
                 moved = modes.shifted(richer.tested(source, fluxes), modes.shifts(values)[rows])
-                second = xp.concatenate([estimate.missing_energy(pencil, richer, moved, i) for i in range(dims)])
+                second = xp.concatenate([estimate.missing_energy(axis, richer, moved, i) for i, axis in enumerate(pencil.axes)])
             return first, second, size.reshape(len(rows), -1).T
 
         first, second, size = estimate.in_groups(of_group, count, richer)

@@ -9,7 +9,7 @@ import numpy as np
 
 from lsfjax._assemble import Assembled, Features, assemble
 from lsfjax._assemble.tensor import MOST_POINTS
-from lsfjax._axes import Axis, Elements, EvenAxis
+from lsfjax._axes import Axis, Elements, EvenAxis, ProductAxis
 from lsfjax._axes.elements.polynomials import DEGREE
 from lsfjax._axes.interface import stretched
 from lsfjax._base.arrays import Array, freeze, namespace, record, static
@@ -121,6 +121,12 @@ class Grid:
     @property
     def x(self) -> Array:
         return self.axes[0].points if len(self.axes) == 1 else tuple(axis.points for axis in self.axes)
+
+    @property
+    def sampled_rows(self) -> list[Array]:
+        """The places along each of several axes at which the coefficients are read."""
+        axes = [axis for axis in self.axes if isinstance(axis, ProductAxis)]
+        return [axis.points if self.features is None else axis.quadrature().x for axis in axes]
 
     @property
     def unknowns(self) -> int:

@@ -48,6 +48,7 @@ class Diagnosis(NamedTuple):
     held: Array  # for each, whether the mesh has room for its state
     squeezed: Array  # with the axes (axis, level): whether a longer box may bring that level below the continuum
     converged: Array  # whether the eigensolver did
+    steps: Array  # that it took
     landau_level: Array  # whether the threshold is one
     elements: weak_estimate.Inspection | None  # of the weak form
 
@@ -56,6 +57,7 @@ class Surveyed(NamedTuple):
     """What a search has found out about a problem."""
 
     wells: Well | None = None
+    has_looked_around: bool = False  # whether they include those around this very box
     valley_threshold: float = np.inf  # the lowest of the valleys that follow no axis
     valley_kinetic: float = np.inf  # the lowest kinetic energy along that valley, within the box
 
@@ -98,7 +100,7 @@ def examined(
     density = summed(squared(known.columns(vectors)), grid.channels)[..., : wanted.stop].sum(axis=-1)
     gauge = known.frame.gauge if isinstance(known, Product) else None
     occupied = wells.Occupied(axes, density / outer_product([axis.cells for axis in axes]), gauge)
-    nearby = wells.joined(*filter(None, [surveyed.wells]), _wells_elsewhere(frozen, occupied, *samples))
+    nearby = wells.joined(*filter(None, [surveyed.wells]), _wells_elsewhere(frozen, occupied, surveyed, *samples))
     missed = wells.missed_levels(frozen, nearby, occupied)
     found = _summary(
         block,
@@ -143,6 +145,7 @@ def examined(
         occupied.holds(frozen, nearby),
         squeezed,
         block.converged,
+        block.steps,
         landau_level,
         elements,
     )
@@ -193,12 +196,13 @@ def _lowest_block(grid: Grid, hamiltonian: Tensor | Product, start: Array | None
         grid, start = dataclasses.replace(grid, least_block=larger), block.vectors
 
 
-def _wells_elsewhere(operator: Operator, occupied: wells.Occupied, rows: list[Array], V: Array) -> Well:
+def _wells_elsewhere(
+    operator: Operator, occupied: wells.Occupied, surveyed: Surveyed, rows: list[Array], V: Array
+) -> Well:
     """The wells that the states do not occupy, around the box and on the samples `V` in it."""
     widths = namespace(occupied).stack([axis.width for axis in occupied.axes])
-    return wells.wells_below(
-        operator, wells.dips_within(rows, V, occupied), wells.dips_around(operator, occupied.peak, widths, occupied)
-    )
+    around = [] if surveyed.has_looked_around else [wells.dips_around(operator, occupied.peak, widths, occupied)]
+    return wells.wells_below(operator, wells.dips_within(rows, V, occupied), *around)
 
 
 class _Summary(NamedTuple):

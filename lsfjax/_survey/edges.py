@@ -69,6 +69,30 @@ def find_edges(operator: Operator, rows: Sequence[np.ndarray], unit: float) -> l
     return _distinct(found, sample.widths)
 
 
+class _Crossings(NamedTuple):
+    """Lines along an axis, on each of which one indicator passes through zero."""
+
+    operator: Operator
+    start: np.ndarray
+    axis: int
+    which: np.ndarray
+    rises: np.ndarray
+
+    def indicators(self, places: np.ndarray) -> np.ndarray:
+        return self.operator.indicators(_on_lines(self.start, self.axis, places))
+
+    def has_passed(self, places: np.ndarray) -> np.ndarray:
+        return (self.indicators(places)[np.arange(len(places)), self.which] > 0) == self.rises
+
+    def places(self, ends: np.ndarray) -> np.ndarray:
+        """The zeros before these ends. The secant method finds most of them, and bisection the rest."""
+        starts = self.start[:, self.axis]
+        found = switches.located(self.indicators, (starts + ends) / 2, self.which, ends - starts)
+        margin = 4 * eps() * (abs(found) + (ends - starts))
+        is_found = (found >= starts) & (found <= ends) & ~self.has_passed(found - margin) & self.has_passed(found + margin)
+        return bisected(self.has_passed, np.where(is_found, found, starts), np.where(is_found, found, ends))
+
+
 def _by_indicators(sample: _Sampler, rows: Sequence[np.ndarray]) -> tuple[list[Edge], list[np.ndarray]]:
     """The edges, and for each axis the places at which an indicator changes its sign on every line."""
     operator, found, seen = sample.operator, [], [np.empty(0) for _ in rows]
@@ -81,16 +105,14 @@ def _by_indicators(sample: _Sampler, rows: Sequence[np.ndarray]) -> tuple[list[E
             continue
         start, rises = points[tuple(where)], values[(where[0] + 1, *where[1:], which)] > values[(*where, which)]
 
-        def has_passed(at: np.ndarray, which: np.ndarray = which, rises: np.ndarray = rises) -> np.ndarray:
-            return (operator.indicators(at)[np.arange(len(at)), which] > 0) == rises
-
-        on_line = lambda places, start=start, axis=axis: _on_lines(start, axis, places)  # noqa: E731
-        places = bisected(lambda places, f=on_line: has_passed(f(places)), start[:, axis], rows[axis][where[0] + 1])
+        line = _Crossings(operator, start, axis, which, rises)
+        places = line.places(rows[axis][where[0] + 1])
         near = 1e-11 * sample.widths[axis] + 16 * eps() * abs(places)
         aside = 1e-4 * sample.widths * _ASIDE[: len(rows)] * (np.arange(len(rows)) != axis)
-        aligned = ~has_passed(on_line(places - near) + aside) & has_passed(on_line(places + near) + aside)
+        nearby = line._replace(start=start + aside)
+        aligned = ~nearby.has_passed(places - near) & nearby.has_passed(places + near)
         seen[axis] = np.unique(places[aligned])
-        found += _classified(sample, on_line(places), axis, near, which, aligned)
+        found += _classified(sample, _on_lines(start, axis, places), axis, near, which, aligned)
     return found, seen
 
 
@@ -114,7 +136,9 @@ def _classified(
     differences = np.nan_to_num(np.diff(values, axis=1))
     noise = 64 * eps() * np.nan_to_num(abs(values)).min(axis=1)
     slopes = np.minimum(abs(differences[:, 0]) + abs(differences[:, 4]), 1e50)
-    is_jump = (abs(differences[:, 2]) > _FELT + noise + 8 * slopes * (near / step)[:, None]).any(axis=1)
+    beside = sample(_on_lines(points, axis, points[:, axis, None] + 3 * offsets[:, 2:4]))
+    trends = np.minimum(np.nan_to_num(abs(beside - values[:, 2:4])).sum(axis=1), 1e50)  # steep beside a pole
+    is_jump = (abs(differences[:, 2]) > _FELT + noise + 4 * trends).any(axis=1)
     inner, outer = differences[:, 3] - differences[:, 1], differences[:, 4] - differences[:, 0]
     is_kink = (
         (abs(inner) > 1e-5 * _FELT + noise + 4 * slopes * (near / step)[:, None]) & (abs(outer) < 2 * abs(inner))

@@ -12,7 +12,7 @@ from lsfjax._base.errors import SolveError, Status
 from lsfjax._problem.operator import Operator
 from lsfjax._wells.descent import descended
 from lsfjax._wells.missed import HELD, dips_around, joined, wells_below
-from lsfjax._wells.trial import Gaussian, Well, best_sizes, inside, quasi_random, trial, wells_at
+from lsfjax._wells.trial import Gaussian, Well, best_sizes, inside, overlapping, quasi_random, trial, wells_at
 
 _CLOUD, _DENSE_CLOUD = {2: 2**14, 3: 2**16, 4: 2**16}, 2**20
 _ORDINARY_DECADES, _OWN_DECADES = (-1.5, 3.0), (-5.0, 6.0)  # Distances span these decades. See `_offsets`.
@@ -49,8 +49,7 @@ def distinct(wells: Well) -> Well:
 
 def _unlike(places: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     """Whether each place lies beyond the size of all earlier ones."""
-    same = np.all(np.abs(places[:, None] - places[None, :]) <= np.minimum(sizes[:, None], sizes[None, :]), axis=2)
-    return ~np.tril(same, -1).any(axis=1)
+    return ~np.tril(overlapping(places, sizes), -1).any(axis=1)
 
 
 def _origin(operator: Operator) -> np.ndarray:

@@ -16,7 +16,8 @@ import scipy.special
 
 from lsfjax._axes.lattice import lattice
 from lsfjax._base.arrays import Array, eps, namespace, record, while_loop
-from lsfjax._base.hermitian import eigh
+from lsfjax._base.hermitian import diagonal, eigh
+from lsfjax._problem.open_ends import open_ends
 from lsfjax._problem.operator import Operator
 
 _SAMPLES, _LEAST_AN_ORTHANT = 96, 16
@@ -71,10 +72,15 @@ class _Samples(NamedTuple):
     field: Array | None
 
 
+def _in_the_cell(operator: Operator, x: Array) -> Array:
+    (low, high), rings = operator.ends.T, operator.rings
+    return namespace(operator, x).where(rings, low + (x - low) % (high - low), x) if rings.any() else x
+
+
 def _sampled(operator: Operator, x: Array) -> _Samples:
     xp, (low, high), rings, allowed = namespace(operator, x), operator.ends.T, operator.rings, True
     if any(any(axis.finite) for axis in operator.geometries):
-        x = xp.where(rings, low + (x - low) % (high - low), x) if rings.any() else x
+        x = _in_the_cell(operator, x)
         within = ((x > low) & (x < high)) | rings
         x, allowed = (
             xp.where(within, x, xp.stack([axis.inner_point for axis in operator.geometries])),
@@ -125,29 +131,36 @@ class Gaussian(NamedTuple):
         return (self.shape**2).sum(axis=-1) ** 0.5
 
 
-def trial(operator: Operator, center: Array, shape: Array) -> Gaussian:
+def trial(operator: Operator, center: Array, shape: Array, is_open: Array | None = None) -> Gaussian:
+    """A state is reflected at the ends that are open. With curvilinear coordinates its shape must follow the axes."""
     xp, z = namespace(operator, center, shape), normal_points(operator.dims)
-    surface, V, stiffness, field = _sampled(operator, center[..., None, :] + z @ shape.mT)
-    if operator.has_terms:
-        counts = (xp.isfinite(V)[..., None] & (stiffness > 0)) | ~xp.isfinite(V).any(axis=-1)[..., None, None]
-        stiffness = xp.exp(xp.where(counts, xp.log(stiffness), 0.0).sum(axis=-2) / counts.sum(axis=-2))
-    else:
-        stiffness = stiffness[..., 0, :]
+    x = center[..., None, :] + z @ shape.mT if is_open is None else _reflected(operator, center, shape, is_open)
+    surface, V, stiffness, field = _sampled(operator, x)
+    allowed = xp.isfinite(V)
+    weights = allowed * (xp.nan_to_num(abs(operator.coefficients(x).w), posinf=0.0) if operator.coordinates else 1.0)
+    weights = weights / weights.sum(axis=-1, keepdims=True)
+
+    def mean(values: Array) -> Array:
+        return xp.where(weights > 0, weights * values, 0.0).sum(axis=-1, keepdims=True)
+
+    stiffness = _mean_stiffness(operator, stiffness, weights)
     frequencies = 1 / (shape / stiffness[..., None] * shape).sum(axis=-2)
     kinetic, of_field = frequencies.sum(axis=-1, keepdims=True) / 4, 0.0
     if field is not None:
         diamagnetic = _diamagnetic(field, stiffness, shape, z)
-        of_field = xp.where(xp.isfinite(V), surface - V - diamagnetic, 0.0).mean(axis=-1)
-        V = V + diamagnetic
-    allowed = xp.isfinite(V)
-    share = allowed.mean(axis=-1, keepdims=True)
-    mean = xp.where(allowed, V, 0.0).mean(axis=-1, keepdims=True) / share
-    bottom, V = surface.min(axis=-1), xp.where(allowed, V - mean, _WALL * kinetic)
+        of_field, V = mean(surface - V - diamagnetic)[..., 0], V + diamagnetic
+    share, center_of_V = allowed.mean(axis=-1, keepdims=True), mean(V)
+    bottom, V = surface.min(axis=-1), xp.where(allowed, V - center_of_V, _WALL * kinetic)
 
     # A potential that varies by far more than the kinetic energy is sampled by chance, as a lattice is by a wide state.
-    chance = xp.maximum(_CHANCE * V.std(axis=-1, keepdims=True) / len(z) ** 0.5 - kinetic, 0.0)
-    potential = (mean + chance + _WALL * kinetic * (1 - share) / share**2)[..., 0]
+    scatter = xp.sqrt(mean(V**2) * mean(weights)) if operator.coordinates else V.std(axis=-1, keepdims=True) / len(z) ** 0.5
+    chance = xp.maximum(_CHANCE * scatter - kinetic, 0.0)
+    potential = (center_of_V + chance + _WALL * kinetic * (1 - share) / share**2)[..., 0]
+    if is_open is not None:  # a state that fills an axis without walls has no kinetic energy along it
+        is_free = is_open.all(axis=1) | operator.rings
+        potential = potential - (least_frequencies(operator, stiffness) * is_free).sum(axis=-1) / 4
     local_energies = V - frequencies @ (z**2).T / 4
+    deviation = xp.sqrt(mean((local_energies - mean(local_energies)) ** 2))[..., 0] if operator.coordinates else local_energies.std(axis=-1)
     return Gaussian(
         xp.broadcast_to(center, frequencies.shape),
         shape,
@@ -156,10 +169,33 @@ def trial(operator: Operator, center: Array, shape: Array) -> Gaussian:
         xp.where(xp.isnan(potential), np.inf, potential),
         xp.where(xp.isnan(potential), np.inf, potential + of_field),
         bottom,
-        local_energies.std(axis=-1),
+        deviation,
         V @ z / len(z),
         2 * (V @ _to_quadratic(operator.dims)).reshape(shape.shape),
     )
+
+
+def _reflected(operator: Operator, center: Array, shape: Array, is_open: Array) -> Array:
+    """The samples, folded back at open ends. Along an axis without walls, the widest state stands for a flat one."""
+    xp, (low, high) = namespace(operator, center, shape, is_open), operator.ends.T
+    filled = (shape**2).sum(axis=-1) * least_frequencies(operator, 1.0) * (is_open.all(axis=1) | operator.rings)
+    shape = shape / xp.sqrt(xp.maximum(1 - filled, _WIDTHS_IN_A_DOMAIN**-2))[..., None]
+    x = center[..., None, :] + normal_points(operator.dims) @ shape.mT
+    x = xp.where(is_open.all(axis=1), low + (x - low) % (2 * (high - low)), x)
+    x = xp.where(is_open[:, 0] & (x < low), 2 * low - x, x)
+    return xp.where(is_open[:, 1] & (x > high), 2 * high - x, x)
+
+
+def _mean_stiffness(operator: Operator, stiffness: Array, weights: Array) -> Array:
+    """With coordinates, that which gives the state's true kinetic energy. Across a step in the mass, a typical one."""
+    xp, weights = namespace(stiffness, weights), weights[..., None]
+    if not operator.has_terms:
+        return stiffness[..., 0, :]
+    if operator.coordinates:
+        found = xp.where(weights > 0, weights * stiffness * normal_points(operator.dims) ** 2, 0.0).sum(axis=-2)
+    else:
+        found = xp.exp(xp.where(weights > 0, weights * xp.log(stiffness), 0.0).sum(axis=-2))
+    return xp.where((weights > 0).any(axis=-2), found, stiffness[..., 0, :])
 
 
 def _diamagnetic(field: Array, stiffness: Array, shape: Array, z: np.ndarray) -> Array:
@@ -193,11 +229,16 @@ def wells_at(operator: Operator, minima: Array, values: Array, widths: Array) ->
     A place that is no well has infinite bounds.
     """
     xp = namespace(operator, minima, widths)
+    minima = _in_the_cell(operator, minima)
     first, binds, is_well = best_sizes(operator, minima, widths)
-    best = _relaxed(operator, first)
+    best = _relaxed_along_axes(operator, first) if operator.coordinates else _relaxed(operator, first)
     softest = best.frequencies.min(axis=-1)
     reaches_a_lower_well = best.bottom < values - _WORSE * softest
     spreads = first.frequencies.min(axis=-1) > softest * xp.where(reaches_a_lower_well, _STRETCHED, _SPREAD) ** 2
+    if operator.coordinates:  # the first state may have had the wrong proportions
+        spreads = spreads & ~(best.energy + _WORSE * softest < trial(operator, best.center, 4 * best.shape, _open_ends(operator)).energy)
+    if operator.beyond_uniform:  # a start far out in a valley is spread already
+        spreads = spreads | ((softest * _SPREAD**3 < best.frequencies.max(axis=-1)) & xp.isinf(operator.ends).any())
     state = _chosen(spreads, first, best)
     lower, upper = state.energy - _uncertainty(operator, state), state.energy + _uncertainty(operator, state)
     # A state that is bound and yet spreads runs along a valley, whose floor starts a continuum and holds no level.
@@ -208,18 +249,30 @@ def wells_at(operator: Operator, minima: Array, values: Array, widths: Array) ->
     return Well(minima, state, lower, upper, is_well & spreads & ~binds)
 
 
+def _open_ends(operator: Operator) -> Array | None:
+    return open_ends(operator) if operator.beyond_uniform else None
+
+
 def _uncertainty(operator: Operator, state: Gaussian) -> Array:
     """By Weinstein's bound a level lies within the deviation of H. At a pole or a hard edge that says too little.
 
     There a Gaussian is off by less than half its kinetic energy, and by all that it has along a flat ring.
     """
-    on_rings = (_least_frequencies(operator, state.stiffness) * operator.rings).sum(axis=-1) / 4
+    on_rings = (least_frequencies(operator, state.stiffness) * operator.rings).sum(axis=-1) / 4
     found = namespace(state).fmin(state.deviation, state.kinetic / 2 + on_rings)
-    # The trial state keeps off all ends, and knows of no mass tensor and no curvature.
-    return found + state.kinetic * bool(operator.beyond_uniform)
+    return found + state.kinetic * _obliqueness(operator, state.center) if operator.has_terms else found
 
 
-def _least_frequencies(operator: Operator, stiffness: Array) -> Array:
+def _obliqueness(operator: Operator, x: Array) -> Array:
+    """The square of the largest mixed term of a mass tensor or a metric, which the trial state knows nothing of."""
+    xp, p = namespace(operator, x), operator.form(x).p
+    if p.ndim == x.ndim:
+        return 0.0
+    own = diagonal(p)
+    return xp.nan_to_num(p**2 / (own[..., None] * own[..., None, :]) - np.eye(operator.dims)).max(axis=(-2, -1))
+
+
+def least_frequencies(operator: Operator, stiffness: Array) -> Array:
     """The frequency along each axis at which a Gaussian still fits into the domain."""
     return stiffness * (_WIDTHS_IN_A_DOMAIN / (operator.ends[:, 1] - operator.ends[:, 0])) ** 2
 
@@ -236,9 +289,10 @@ def best_sizes(operator: Operator, centers: Array, widths: Array) -> tuple[Gauss
 
     A well that is too weak to bind a Gaussian gets one of its own size.
     """
-    xp, widest = namespace(operator, centers, widths), _least_frequencies(operator, 1.0) ** -0.5
-    options = xp.minimum(xp.minimum(widths, widest)[:, None] * _SCALES[:, None], widest)
-    found = trial(operator, centers[:, None], options[..., None] * np.eye(operator.dims))
+    xp, widest = namespace(operator, centers, widths), least_frequencies(operator, 1.0) ** -0.5
+    scales = _SCALES**2 if operator.coordinates else _SCALES  # where coordinates are singular, a width says little
+    options = xp.minimum(xp.minimum(widths, widest)[:, None] * scales[:, None], widest)
+    found = trial(operator, centers[:, None], options[..., None] * np.eye(operator.dims), _open_ends(operator))
     far, noise = found.surface[:, -1:], 4 / _FIELD_DIGITS if operator.has_shifts else 64 * eps()
     margin = noise * abs(far[:, 0]) if operator.has_shifts else 0.0
     binds = (found.surface + found.kinetic).min(axis=1) < far[:, 0] + found.kinetic[:, -1] * (1 - _WORSE) - margin
@@ -259,13 +313,13 @@ class _Relaxation(NamedTuple):
 
 def _relaxed(operator: Operator, state: Gaussian) -> Gaussian:
     """The trial state after Newton's method, with steps that level off at a factor of about 1.6 in each width."""
-    unit = np.eye(operator.dims)
+    unit, is_open = np.eye(operator.dims), _open_ends(operator)
 
     def step(now: _Relaxation) -> _Relaxation:
         xp, (state, pace, *_) = namespace(operator, now), now
         roots, confinement = (
             state.stiffness[..., None] ** 0.5,
-            _least_frequencies(operator, state.stiffness)[..., None] ** 2 / 2,
+            least_frequencies(operator, state.stiffness)[..., None] ** 2 / 2,
         )
         axes, held_by = state.shape / roots, state.frequencies[:, None] / 2 * unit
         curvature = state.curvature + axes.mT @ (confinement * axes)
@@ -275,7 +329,7 @@ def _relaxed(operator: Operator, state: Gaussian) -> Gaussian:
         strain = xp.nan_to_num(pace[:, None, None] * xp.clip(strain, -1, 1)) / 2
         axes = axes @ (unit + strain + strain @ strain / 2)
         shape = roots * (axes @ eigh(axes.mT @ axes / abs(axes).max(axis=(1, 2), keepdims=True) ** 2)[1])
-        new = trial(operator, state.center + (state.shape @ move[..., None])[..., 0], shape)
+        new = trial(operator, state.center + (state.shape @ move[..., None])[..., 0], shape, is_open)
         accepted = new.energy < state.energy + _WORSE * state.kinetic
         change = xp.maximum(abs(move).max(axis=1), abs(strain).max(axis=(1, 2))) * xp.isfinite(state.energy)
         pace = xp.where(accepted, xp.minimum(1.5 * pace, 1.0), pace / 2)
@@ -283,3 +337,50 @@ def _relaxed(operator: Operator, state: Gaussian) -> Gaussian:
 
     start = _Relaxation(state, np.ones(len(state.center)), np.float64(1), 0)
     return while_loop(lambda now: (now.change > _SETTLED) & (now.steps < _MOST_STEPS), step, start).state
+
+
+def _relaxed_along_axes(operator: Operator, state: Gaussian) -> Gaussian:
+    """The trial state after a compass search in its center and its widths, which needs no model of the metric."""
+    dims, is_open = operator.dims, _open_ends(operator)
+    directions, widest = np.concatenate([np.eye(2 * dims), -np.eye(2 * dims)]), least_frequencies(operator, 1.0) ** -0.5
+
+    def moved(state: Gaussian, moves: Array) -> Gaussian:
+        """`moves` has the axes (state, option, parameter), and is counted in widths."""
+        xp, widths = namespace(operator, state, moves), state.widths[:, None]
+        center = state.center[:, None] + moves[..., :dims] * widths
+        center = xp.where(operator.rings, center, xp.clip(center, *operator.ends.T))
+        return trial(operator, center, xp.minimum(widths * xp.exp(moves[..., dims:]), widest)[..., None] * np.eye(dims), is_open)
+
+    def step(now: _Relaxation) -> _Relaxation:
+        xp, (state, pace, *_) = namespace(operator, now), now
+        gains = state.energy[:, None] - moved(state, directions * pace[:, None]).energy
+        gains = xp.nan_to_num(gains, posinf=np.inf) - _SETTLED**2 * state.frequencies.min(axis=-1, keepdims=True)
+        forwards, backwards = xp.split(gains, 2, axis=1)
+        together = pace * xp.where(forwards > backwards, 1, -1) * (xp.maximum(forwards, backwards) > 0)
+        alone = pace * xp.asarray(directions)[gains.argmax(axis=1)] * (together != 0)
+        options = moved(state, xp.stack([alone, together], axis=1))
+        best = jax.tree.map(lambda part: xp.asarray(part)[np.arange(len(pace)), options.energy.argmin(axis=1)], options)
+        pace = xp.clip(xp.where(together != 0, 1.5 * pace, pace / 2), _SETTLED, _LONGEST_MOVE)
+        return _Relaxation(best, pace, pace.max() / 4, now.steps + 1)
+
+    own, alike = _distinct_rows(state)
+    start = _Relaxation(_rows(state, own), np.ones((len(own), 2 * dims)), np.float64(1), 0)
+    return _rows(while_loop(lambda now: (now.change > _SETTLED) & (now.steps < _MOST_STEPS), step, start).state, alike)
+
+
+def _rows(state: Gaussian, index: Array) -> Gaussian:
+    return jax.tree.map(lambda part: part[index], state)
+
+
+def _distinct_rows(state: Gaussian) -> tuple[np.ndarray, np.ndarray]:
+    """The states that are worth relaxing, and for each state the one of those that stands for it."""
+    if namespace(state) is not np:
+        return np.arange(len(state.center)), np.arange(len(state.center))
+    order = np.argsort(state.energy, kind="stable")
+    return np.unique(order[overlapping(state.center, state.widths)[:, order].argmax(axis=1)], return_inverse=True)
+
+
+def overlapping(places: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """For each two places, whether they lie within the size of both."""
+    near = np.all(np.abs(places[:, None] - places[None, :]) <= np.minimum(sizes[:, None], sizes[None, :]), axis=2)
+    return near | np.eye(len(places), dtype=bool)

@@ -1,6 +1,7 @@
 """The elements of one axis among several: a first layout, and its refinement in both length and degree."""
 
 import dataclasses
+import itertools
 from collections.abc import Sequence
 from typing import NamedTuple, Self
 
@@ -13,10 +14,12 @@ LEAST_DEGREE, _MOST_DEGREE = 2, 22
 _FIRST_DEGREE, _TAIL_DEGREE = 5, 7
 _TAIL_GROWTH = 2.5  # Each element that is added in a tail is up to this many times as long as the last.
 _GRADING = 0.17  # Layers shrink by this factor towards a singular point.
-_GAIN_A_LAYER, _GAIN_IN_A_LAYER = 3.2, 1.76  # These are the e-folds of error that a layer gains, and a degree in it.
+_SINGULAR = 10.0  # A state is singular if its error falls more slowly than this power of the degree.
+_GAINS_A_LAYER, _GAIN_IN_A_LAYER = (2.0, 5.0), 1.76  # These are the e-folds of error that a layer gains, and a degree in it.
+_INNERMOST = 1.5  # The innermost layer loses these e-folds by its low degree.
 _MOST_LAYERS = 7
 _LOPSIDED = 14.0  # An error sits on one end if its slope's square is this many times that at the other.
-_GAINS = 0.7, 2.6  # A degree is taken to gain between these e-folds of error.
+_GAINS = 0.9, 3.5  # A degree is taken to gain between these e-folds of error.
 _BLURRED_DEGREE = 8
 _POINTS_A_BLUR = 0.85  # Across a blurred edge the degrees add up to this for each width of the kernel.
 
@@ -25,7 +28,7 @@ class Demand(NamedTuple):
     """What one solve says of each element."""
 
     missing: np.ndarray  # the e-folds by which its error must fall
-    reached: np.ndarray  # and those by which that lies below its own energy
+    rates: np.ndarray  # and those that each of its last two degrees has gained
     ends: np.ndarray  # the square of the error's slope at its two ends
 
 
@@ -129,7 +132,7 @@ class Layout:
         stops = np.union1d([low, high], self.edges[inner & np.isin(self.edges, self.fixed)])
         length = _BLURRED_DEGREE * width / _POINTS_A_BLUR
         even = np.concatenate(
-            [np.linspace(a, b, 1 + int(np.ceil((b - a) / length))) for a, b in zip(stops, stops[1:], strict=False)]
+            [np.linspace(a, b, 1 + int(np.ceil((b - a) / length))) for a, b in itertools.pairwise(stops)]
             or [stops]
         )
         is_clear = (
@@ -150,33 +153,38 @@ class Layout:
         edges, degrees = (np.concatenate(part) for part in zip(*parts, strict=True))
         return dataclasses.replace(self, edges=np.append(edges, self.edges[-1]), degrees=degrees.astype(int))
 
-    def _refined(self, index: int, missing: float, reached: float, ends: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _refined(self, index: int, missing: float, rate: float, ends: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The left edges and the degrees of the elements that replace one.
 
-        An error that sits on a fixed place gets layers that close in on it, with falling degrees. Any other gets a
-        higher degree, at the rate at which it has converged so far, and two elements if that degree is too high.
+        An error that falls slowly and sits on a fixed place gets layers that close in on it. Any other gets a higher
+        degree, at the `rate` at which it has converged so far, and two elements if that degree is too high.
         """
         (low, high), degree, side = self.edges[index : index + 2], self.degrees[index], int(ends[1] > ends[0])
         end, length, is_lopsided = (low, high)[side], high - low, ends[side] > _LOPSIDED * ends[1 - side]
         shortest = max(SHORTEST * eps() * abs(end), eps() ** 0.8 * np.ptp(self.edges))
         if missing <= 0:
             return np.array([low]), np.array([degree])
-        needed = degree + np.ceil(missing / np.clip(1.15 * reached / degree, *_GAINS))
-        if is_lopsided and end in self.fixed and length * _GRADING > shortest:
-            layers = int(
-                min(np.ceil(missing / _GAIN_A_LAYER), _MOST_LAYERS, np.log(shortest / length) / np.log(_GRADING))
-            )
-            shares = np.append(_GRADING ** np.arange(layers + 1), 0.0)
-            degrees = np.ceil(
-                LEAST_DEGREE + (missing + 1) / _GAIN_IN_A_LAYER * (1 - np.arange(layers + 1) / (layers + 0.5))
-            )
-            degrees[0] = min(max(degrees[0] + 1, degree), _MOST_DEGREE)
-            return (
-                (np.append(low, high - length * shares[1:-1]), degrees)
-                if side
-                else (low + length * shares[:0:-1], degrees[::-1])
-            )
-        if needed <= _MOST_DEGREE and reached > 3:
+        if is_lopsided and end in self.fixed and rate * (degree + 1) < _SINGULAR and length * _GRADING > shortest:
+            most = min(_MOST_LAYERS, int(np.log(shortest / length) / np.log(_GRADING)))
+            shares, degrees = _layers(degree, missing, rate, most)
+            if side:
+                return np.append(low, high - length * shares[1:]), degrees
+            return np.append(low, low + length * shares[:0:-1]), degrees[::-1]
+        needed = degree + np.ceil(missing / np.clip(rate, *_GAINS))
+        if needed <= _MOST_DEGREE and rate > _GAINS[0] / 2:
             return np.array([low]), np.array([needed])
         cut = low + length * (0.35 + 0.3 * side if is_lopsided else 0.5)
         return np.array([low, cut]), np.full(2, np.clip(np.ceil(0.65 * needed), min(degree, 12), 14))
+
+
+def _layers(degree: int, missing: float, rate: float, most: int) -> tuple[np.ndarray, np.ndarray]:
+    """The outer radii of the layers around a singular point, as shares of their element, and their falling degrees.
+
+    An error that falls as h^a with the element's length falls as p^(-2a) with its degree. So the rate gives a.
+    """
+    gain = np.clip(-np.log(_GRADING) * rate * (degree + 1) / 2, *_GAINS_A_LAYER)
+    count = min(int(np.ceil((missing + _INNERMOST) / gain)), most)
+    layers = np.arange(count + 1)
+    degrees = np.ceil(LEAST_DEGREE + (missing + 1) / _GAIN_IN_A_LAYER * (1 - layers / (count + 0.5)))
+    degrees[0] = min(max(degrees[0] + 1, degree), _MOST_DEGREE)
+    return _GRADING**layers, np.minimum(degrees, _MOST_DEGREE)

@@ -17,6 +17,7 @@ from lsfjax._axes import HpElements, ProductAxis, even_axis
 from lsfjax._axes.elements.hp import Followed
 from lsfjax._axes.lattice import along_each, lattice
 from lsfjax._mesh import Grid
+from lsfjax._problem.open_ends import ends_with_roots
 from lsfjax._problem.operator import Operator
 from lsfjax._survey.edges import Edge, find_edges, find_points
 from lsfjax._wells.trial import Well
@@ -38,9 +39,11 @@ class Mixed:
         self.operator, self.state = operator, lowest.state
         self.layouts: list[Layout | None] = [None] * operator.dims
         self.fixed = [geometry.breakpoints for geometry in operator.geometries]
+        self.roots = ends_with_roots(operator)
         self.edges: list[Edge] = []
         self.blur_scale = 1.0  # the kernel's width over its first one
         self.surveyed: np.ndarray | None = None  # the walls within which the edges are known
+        self.is_separable = True  # whether a separable operator is near enough to precondition this one
 
     def survey(self, walls: np.ndarray, wells: Well) -> bool:
         """Look for edges and poles between these walls, and say whether any are new."""
@@ -73,9 +76,14 @@ class Mixed:
         self.fixed[index] = np.union1d(self.fixed[index], [0.0 if abs(place) < size * 1e-4 else place] * bool(is_new))
         return bool(is_new)
 
-    def has_fixed(self, index: int) -> bool:
-        """Whether an axis has any fixed place besides its ends."""
-        return len(self.fixed[index]) > sum(self.operator.geometries[index].finite)
+    @property
+    def is_even(self) -> np.ndarray:
+        return np.array([layout is None for layout in self.layouts])
+
+    @property
+    def has_fixed(self) -> np.ndarray:
+        """Whether each axis has any fixed place besides its ends."""
+        return np.array(list(map(len, self.fixed))) > np.isfinite(self.operator.ends).sum(axis=1)
 
     @property
     def _curved(self) -> list[Edge]:
@@ -174,7 +182,7 @@ class Mixed:
         ]
         blur = Blur(self.blur_widths, self.blurred, self._has_high_walls) if self.blurred else None
         rooms = None if blur and blur.has_walls else _rooms(operator, axes)
-        return dataclasses.replace(Grid.of(operator, *axes, searched=True), features=Features(blur, rooms))
+        return dataclasses.replace(Grid.of(operator, *axes, searched=True), features=Features(blur, rooms, self.is_separable))
 
     def _elements(self, index: int) -> HpElements:
         layout, geometry = self.layouts[index], self.operator.geometries[index]
@@ -188,7 +196,8 @@ class Mixed:
             np.eye(self.operator.dims)[index],
         )
         degrees = tuple(layout.degrees.tolist())
-        return HpElements(layout.edges, degrees, bool(geometry.wrap), geometry.bloch_k, followed if own else None)
+        roots = tuple((self.roots[index] & (layout.edges[[0, -1]] == self.operator.ends[index])).tolist())
+        return HpElements(layout.edges, degrees, bool(geometry.wrap), roots, geometry.bloch_k, followed if own else None)
 
 
 def _rooms(operator: Operator, axes: list[ProductAxis]) -> Rooms | None:

@@ -43,6 +43,17 @@ class Plan(NamedTuple):
             edges=np.where((gaps < _NEAR_AN_END * self.widths[:, None]) | operator.rings[:, None], ends, self.edges)
         )
 
+    def widened(self, shares: np.ndarray | float) -> Self:
+        """The plan with each wall further out by this share of the box."""
+        return self._replace(edges=self.edges + shares * np.array([-1, 1]) * self.widths[:, None])
+
+    def coarsened(self, most: float) -> Self:
+        """The plan with at most so many points."""
+        plan = self
+        for _ in self.sizes:  # an axis that is down to its least N leaves the rest to the others
+            plan = plan._replace(wavenumbers=plan.wavenumbers * min(most / plan.points, 1) ** (1 / len(plan.sizes)))
+        return plan
+
     def fitted(self, operator: Operator, energy: float, exponent: float, *, refined: bool = False) -> "Plan":
         """The plan with its walls brought in to where a state of this energy has surely fallen by exp(-exponent).
 

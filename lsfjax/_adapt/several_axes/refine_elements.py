@@ -6,16 +6,15 @@ import numpy as np
 
 from lsfjax._adapt.criterion import MESH_SHARE, WALL_SHARE, Criterion
 from lsfjax._base.arrays import bisect
-from lsfjax._estimate.product import parts_of
-from lsfjax._mesh import Solution
-from lsfjax._mesh.several_axes import Diagnosis
+from lsfjax._estimate.product import in_highest_degrees, parts_of
 
 from .layout import Demand
 from .mixed import Mixed
 from .plan import Plan
-from .refine import Errors
+from .scope import Round
 
 _AIM = 0.6  # The parts that are refined aim at this fraction of an even share.
+_CAUTION = 4.5  # An estimate is about this many times the energy that the next degrees hold.
 _NOISE = 3  # A wall's error below this many times that of its element is only the polynomial's ringing.
 _SPARE_EFOLDS = 1.5
 _MOST_PUSH = 1.0  # A wall of elements moves by at most this many boxes in one round.
@@ -25,10 +24,9 @@ _LEAST_BLUR_STEP = 0.33
 _WHILE_UNSURE = 1e-4  # While the box still grows for an unbound level, this share of the span is error enough.
 
 
-def pushed_walls(
-    criterion: Criterion, solution: Solution, diagnosis: Diagnosis, now: Errors, slack: float
-) -> np.ndarray:
+def pushed_walls(criterion: Criterion, last: Round, slack: float) -> np.ndarray:
     """How far each wall would move, in widths of the box, if its axis had elements. Those make a long tail cheap."""
+    solution, diagnosis, now, _ = last
     share, rows = max(WALL_SHARE, slack) / len(now.mesh) / 2, solution.rows(criterion.levels)
     floor = share
     if diagnosis.elements is not None:
@@ -45,11 +43,12 @@ class Needs(NamedTuple):
     """The e-folds by which the error of each part of the mesh must fall, with the blur as the last part."""
 
     missing: np.ndarray
-    reached: np.ndarray
+    rates: np.ndarray
     ends: np.ndarray
 
     @classmethod
-    def of(cls, criterion: Criterion, solution: Solution, diagnosis: Diagnosis, is_unsure: bool) -> "Needs":
+    def of(cls, criterion: Criterion, last: Round, is_unsure: bool) -> "Needs":
+        solution, diagnosis, *_ = last
         assert diagnosis.elements is not None
         rows, errors = solution.rows(criterion.levels), solution.mesh_errors[:-1, solution.rows(criterion.levels)]
         ratios = np.nan_to_num(criterion.by_part(solution)[:, :-1].max(axis=0), posinf=1e12)
@@ -69,9 +68,10 @@ class Needs(NamedTuple):
         ratios = ratios.max(axis=1) / shares
         missing = np.append(_beyond_an_even_share(ratios[:-1]), np.log(ratios[-1] / 0.8) if ratios[-1] > 1 else 0.0)
         each, levels = np.arange(len(worst) - 1), np.arange(len(solution.energies))[rows][worst[:-1]]
-        own = solution.states.pencil.scale.unit * diagnosis.elements.energies[each, levels]
-        reached = np.nan_to_num(np.log(own / solution.mesh_errors[each, levels]), posinf=40.0, neginf=0.0)
-        return cls(missing, reached, diagnosis.elements.ends[each, :, levels])
+        pencil, states = solution.states.pencil, solution.states.pairs.vectors[:, : len(solution.energies)]
+        highest = pencil.scale.unit * in_highest_degrees(pencil, states)[each, levels]
+        rates = np.nan_to_num(np.log(_CAUTION * highest / solution.mesh_errors[each, levels]) / 2)
+        return cls(missing, rates, diagnosis.elements.ends[each, :, levels])
 
 
 def _beyond_an_even_share(ratios: np.ndarray) -> np.ndarray:
@@ -102,7 +102,7 @@ def refined(
         if layout is None:
             wavenumbers[index] *= growth[index] ** (missing[own][0] / max(needs.missing[own][0], 1e-9))
         else:
-            other.layouts[index] = layout.refined(Demand(missing[own], needs.reached[own], needs.ends[own]))
+            other.layouts[index] = layout.refined(Demand(missing[own], needs.rates[own], needs.ends[own]))
     return other.fitted(Plan(plan.edges, wavenumbers), reach if step < 1 else None)
 
 

@@ -16,7 +16,7 @@ import scipy.special
 
 from lsfjax._axes.interface import ProductAxis, Quadrature, stretched
 from lsfjax._axes.quadrature import gauss
-from lsfjax._base.arrays import Array, freeze, namespace, record, static, traced
+from lsfjax._base.arrays import Array, eps, freeze, namespace, record, static, traced
 from lsfjax._base.ordered import search_sorted
 from lsfjax._problem.functions import switches
 from lsfjax._problem.geometry import Geometry
@@ -42,6 +42,8 @@ class HpElements(ProductAxis):
 
     degrees: tuple[int, ...] = static()
     ring: bool = static()
+    # At an end with a root, the element's polynomials are in the square root of the distance from that end.
+    roots: tuple[bool, ...] = static()
     bloch_k: Array | None = None
     followed: Followed | None = None
 
@@ -62,7 +64,30 @@ class HpElements(ProductAxis):
     @property
     def points(self) -> Array:
         element, from_left, _ = _nodes(self.degrees, self.ring)
-        return self.edges[..., element] + self._half[..., element] * from_left
+        return self.edges[..., element] + self._half[..., element] * self._placed(element, from_left)[0]
+
+    def _rooted(self, element: Array) -> tuple[Array, Array]:
+        return self.roots[0] & (element == 0), self.roots[1] & (element == len(self.degrees) - 1)
+
+    def _placed(self, element: Array, from_left: Array) -> tuple[Array, Array]:
+        """For 1 + t on an element, the distance from its left edge in half its length, and the slope of that."""
+        if not any(self.roots):
+            return from_left, 1 + 0 * from_left
+        xp, (left, right), from_right = namespace(element, from_left), self._rooted(element), 2 - from_left
+        distance = xp.where(left, from_left**2 / 2, xp.where(right, 2 - from_right**2 / 2, from_left))
+        return distance, xp.where(left, from_left, xp.where(right, from_right, 1.0))
+
+    def _located(self, x: Array) -> tuple[Array, Array, Array]:
+        """The element of each place in the cell, and 1 + t and 1 - t there."""
+        xp, element = namespace(self, x), self._element_of(x)
+        edges, half = xp.asarray(self.edges), xp.asarray(self._half)[element]
+        from_left, from_right = (x - edges[element]) / half, (edges[element + 1] - x) / half
+        if any(self.roots):
+            left, right = self._rooted(element)
+            root = xp.sqrt(2 * xp.maximum(xp.where(left, from_left, from_right), eps() ** 2))
+            from_left = xp.where(left, root, xp.where(right, 2 - root, from_left))
+            from_right = xp.where(left, 2 - root, xp.where(right, root, from_right))
+        return element, from_left, from_right
 
     @property
     def cells(self) -> Array:
@@ -95,12 +120,14 @@ class HpElements(ProductAxis):
         return table / self.cells**0.5
 
     def functions(self, x: Array, *, slopes: bool = False) -> Array:
-        xp, top, (x, cells) = namespace(self, x), max(self.degrees), self._in_the_cell(x)
+        xp, top, (x, cells) = namespace(self, x), max(*self.degrees, 2), self._in_the_cell(x)
         inside = self.ring | ((x >= self.edges[0]) & (x <= self.edges[-1]))
-        x, element = xp.where(inside, x, self.edges[0]), self._element_of(xp.where(inside, x, self.edges[0]))
-        edges, half = xp.asarray(self.edges), xp.asarray(self._half)[element]
-        from_left, from_right = (x - edges[element]) / half, (edges[element + 1] - x) / half
-        shapes = poly.slopes(from_left - 1, top) / half[:, None] if slopes else poly.shapes(from_left, from_right, top)
+        element, from_left, from_right = self._located(xp.where(inside, x, self.edges[0]))
+        if slopes:
+            stretch = xp.asarray(self._half)[element] * self._placed(element, from_left)[1]
+            shapes = poly.slopes(from_left - 1, top) / stretch[:, None]
+        else:
+            shapes = poly.shapes(from_left, from_right, top)
         spread = (element[:, None] == np.arange(len(self.degrees)))[:, :, None] * shapes[:, None, :]
         values = self._closed(spread.reshape(len(x), -1) @ _from_shapes(self.degrees)) * inside[:, None]
         return values if self.bloch_k is None else values * xp.exp(1j * self.bloch_k * self.width * cells)[:, None]
@@ -112,19 +139,22 @@ class HpElements(ProductAxis):
         orders = self._orders(oversampling)
         return np.repeat(np.arange(len(orders)), orders), np.concatenate([gauss(order)[0] for order in orders])
 
+    def partition(self, oversampling: float) -> tuple[np.ndarray, np.ndarray]:
+        element, from_left, _ = _nodes(self.degrees, self.ring)
+        cuts = [index + np.cumsum(gauss(order)[1]) / 2 for index, order in enumerate(self._orders(oversampling))]
+        return element + from_left / 2, np.concatenate([[0.0], *cuts]).round(12)
+
     def quadrature(self, oversampling: float = 1.0) -> Quadrature:
-        (element, t), (weights, values, slopes) = (
-            self.pieces(oversampling),
-            _tables(self.degrees, self._orders(oversampling)),
-        )
-        half = self._half[element]
-        x = self.edges[element] + half * (1 + t)
-        return Quadrature(x, half * weights, self._closed(values), self._closed(slopes) / half[:, None])
+        element, t = self.pieces(oversampling)
+        weights, values, slopes = _tables(self.degrees, self._orders(oversampling))
+        distance, stretch = (self._half[element] * part for part in self._placed(element, 1 + t))
+        x = self.edges[element] + distance
+        return Quadrature(x, stretch * weights, self._closed(values), self._closed(slopes) / stretch[:, None])
 
     def interpolation_from_rule(self, x: Array, oversampling: float = 1.0) -> Array:
         xp, orders, x = namespace(self, x), self._orders(oversampling), self._in_the_cell(x)[0]
-        element = self._element_of(x)
-        t = xp.clip((x - xp.asarray(self.edges)[element]) / xp.asarray(self._half)[element] - 1, -1, 1)
+        element, from_left, _ = self._located(x)
+        t = xp.clip(from_left - 1, -1, 1)
         spread = (element[:, None] == np.arange(len(orders)))[:, :, None] * poly.legendre(t, max(orders))[:, None, :]
         rules = [(1 + t, 1 - t, weights, len(t)) for t, weights in map(gauss, orders)]
         blocks = [np.pad(poly.legendre_projection(*rule), ((0, max(orders) - rule[3]), (0, 0))) for rule in rules]
@@ -132,6 +162,10 @@ class HpElements(ProductAxis):
 
     def richer(self) -> Self:
         return dataclasses.replace(self, degrees=tuple(degree + poly.SPARE for degree in self.degrees))
+
+    def poorer(self) -> Self:
+        """The axis without its two highest degrees, whose share of a state tells how fast that converges."""
+        return dataclasses.replace(self, degrees=tuple(max(degree - 2, 1) for degree in self.degrees))
 
     def standardized(self, least: float, most: int, *, alone: bool) -> Self:
         more = math.ceil(max(least - self.N, 0) / len(self.degrees))
@@ -169,9 +203,9 @@ def _onto_switches(operator: Operator, edges: Array, breakpoints: Array, followe
 @functools.cache
 def _lobatto(degree: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The points, their weights, and the matrix from the values there to the coefficients of `poly.shapes`."""
-    t = np.concatenate([[-1.0], scipy.special.roots_jacobi(degree - 1, 1, 1)[0], [1.0]])
+    t = np.concatenate([[-1.0], scipy.special.roots_jacobi(degree - 1, 1, 1)[0] if degree > 1 else [], [1.0]])
     weights = 2 / (degree * (degree + 1) * scipy.special.eval_legendre(degree, t) ** 2)
-    return t, weights, np.linalg.inv(poly.shapes(1 + t, 1 - t, degree))
+    return t, weights, np.linalg.inv(poly.shapes(1 + t, 1 - t, degree + 1)[:, :-1])
 
 
 def _chained(blocks: list[np.ndarray]) -> np.ndarray:
@@ -196,7 +230,7 @@ def _nodes(degrees: tuple[int, ...], ring: bool) -> tuple[np.ndarray, np.ndarray
 
 @functools.lru_cache(maxsize=64)
 def _from_shapes(degrees: tuple[int, ...]) -> np.ndarray:
-    return _chained([np.pad(_lobatto(degree)[2], ((0, max(degrees) - degree), (0, 0))) for degree in degrees])
+    return _chained([np.pad(_lobatto(degree)[2], ((0, max(*degrees, 2) - degree), (0, 0))) for degree in degrees])
 
 
 @functools.cache
