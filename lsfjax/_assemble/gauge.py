@@ -43,7 +43,7 @@ class Gauge(NamedTuple):
             np.array([np.outer(unit[i], unit[j]) + np.outer(unit[j], unit[i]) for i, j in pairs]),
         )
         gradients = xp.concatenate([linear[:, None] + 0 * x, (x - center) @ quadratic])
-        weights = xp.nan_to_num(xp.sqrt(stiffness / xp.nanmax(stiffness)) * xp.isfinite(shifts))
+        weights = xp.nan_to_num(xp.sqrt(stiffness / xp.nan_to_num(stiffness).max()) * xp.isfinite(shifts))
         design = (gradients * weights).reshape(len(gradients), -1)
         sizes = xp.linalg.norm(design, axis=1) + np.finfo(np.float32).tiny
         design = design / sizes[:, None]

@@ -11,7 +11,6 @@ from typing import TYPE_CHECKING, NamedTuple, Self
 import numpy as np
 
 from lsfjax._axes import ProductAxis
-from lsfjax._axes.lattice import along_each
 from lsfjax._base.arrays import Array, namespace, record, scanned, static
 
 if TYPE_CHECKING:

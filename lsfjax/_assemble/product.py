@@ -312,8 +312,14 @@ def drawn_points(axes: Sequence[ProductAxis]) -> list[Array]:
 def _ceiling(form: Form, scale: Scale, blur: Blur | None) -> Array:
     if blur is None:
         return np.float64(np.inf)
-    xp, p = namespace(form, blur), diagonal(form.p) if form.p.ndim > form.w.ndim + 1 else form.p
-    return scale.floor + HIGHEST_DECAY**2 * xp.exp(xp.nanmean(xp.log(p / form.w[..., None] / blur.widths**2)))
+    p = diagonal(form.p) if form.p.ndim > form.w.ndim + 1 else form.p
+    return scale.floor + HIGHEST_DECAY**2 * _typical(p / form.w[..., None] / blur.widths**2)
+
+
+def _typical(values: Array) -> Array:
+    """The geometric mean of those that are positive and finite."""
+    xp, counts = namespace(values), (values > 0) & (values < np.inf)
+    return xp.exp(xp.log(xp.where(counts, values, 1.0)).sum() / counts.sum())
 
 
 def pencil_in(
@@ -383,7 +389,7 @@ def _scale(form: Form, rules: tuple[Quadrature, ...], *, count: int) -> tuple[Sc
     sums = [part.reshape(*w.shape, -1).sum(axis=-1) for part in (p, q, *shifts)]
     finite = xp.all(xp.isfinite(sum(sums) + w) | (height == np.inf)) & xp.isfinite(height.min())
     ball = np.pi ** (dims / 2) / math.gamma(1 + dims / 2) / (2 * np.pi) ** dims
-    reference = xp.exp(xp.nanmean(xp.log(stiffness)))  # Products of several raw ones could underflow.
+    reference = _typical(stiffness)  # Products of several raw ones could underflow.
     volume = outer_product([rule.weights / reference**0.5 for rule in rules]) / xp.sqrt(
         (stiffness / reference).prod(-1)
     )

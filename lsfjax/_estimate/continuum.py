@@ -14,7 +14,7 @@ import numpy as np
 from lsfjax._assemble.product import Product
 from lsfjax._assemble.separable import Part, modes_of
 from lsfjax._axes.lattice import lattice, others, outer_product
-from lsfjax._base.arrays import Array, namespace, over_rows, single_precision, squared, traced
+from lsfjax._base.arrays import Array, adjoint, namespace, over_rows, single_precision, squared, traced
 from lsfjax._base.hermitian import diagonal, lowest_eigenvalue
 from lsfjax._problem.bands import lowest_over_k
 from lsfjax._problem.channels import hermitian_part
@@ -22,6 +22,8 @@ from lsfjax._problem.operator import Operator
 from lsfjax._problem.terms import Form
 
 from .tensor_walls import CONFINING, FARTHEST, far_coordinates
+
+_LANDAU_LEVELS = 24  # A spin-orbit term mixes so many.
 
 
 class Continuum(NamedTuple):
@@ -42,7 +44,7 @@ class _Slice(NamedTuple):
 
 def continuum(operator: Operator, pencil: Product, distance: float | None = None) -> Continuum:
     """With a `distance`, the coordinates that leave are only that many widths of the box away."""
-    xp, dims, (floor, unit) = namespace(operator, pencil), len(pencil.axes), pencil.scale
+    xp, (floor, unit) = namespace(operator, pencil), pencil.scale
     open_axes = [index for index, one in enumerate(operator.geometries) if not all(one.finite)]
     best, is_landau = xp.asarray(np.inf), np.False_
     for count in range(len(open_axes), 0, -1):
@@ -52,7 +54,7 @@ def continuum(operator: Operator, pencil: Product, distance: float | None = None
                 continue
             energies, in_field = over_rows(functools.partial(_lowest, operator, pencil, leaving), slices, in_turn=True)
             lowest = xp.where(energies < floor + CONFINING * unit, energies, np.inf).min()
-            is_flat = (dims == 2) & (in_field[energies.argmin()] > 1e-6 * unit)
+            is_flat = (count + operator.rings.sum() == 2) & (in_field[energies.argmin()] > 1e-6 * unit)
             best, is_landau = xp.minimum(best, lowest), xp.where(lowest < best - 1e-6 * unit, is_flat, is_landau)
     return Continuum(best, is_landau)
 
@@ -86,17 +88,19 @@ def _slices(operator: Operator, pencil: Product, leaving: tuple[int, ...], dista
     # The field goes with the metric of the place at which it was read.
     ratios = xp.sqrt(near[1] / stiffness)
     field = xp.nan_to_num(operator.field(x) * ratios[..., None] * ratios[..., None, :])
+    if operator.channels > 1 and len(leaving) == len(rows) == 2:
+        height = height + _gained_by_mixing(operator.form(x), operator.field(x)[..., 0, 1], near[0])
     return _Slice(height, stiffness, w, x, field, xp.nan_to_num(operator.mean_shifts(x)))
 
 
 def _band_bottom(form: Form, channels: int) -> Array:
     """The least energy of a plane wave at each point. The wavenumber is sought along one axis after another."""
-    xp, (p, q, w, shifts) = namespace(form), form
+    p, q, w, shifts = form
     if not shifts:
         return (lowest_eigenvalue(hermitian_part(q)) if channels else q) / w
     unit, dims = np.eye(max(channels, 1)), len(shifts)
     q, *shifts = (one if channels else one[..., None, None] for one in (q, *shifts))
-    shifts = [one - diagonal(one).mean(axis=-1)[..., None, None] * unit for one in shifts]
+    shifts = list(map(_without_trace, shifts))
     p = p if p.ndim > w.ndim + 1 else p[..., None] * np.eye(dims)
 
     def energy(index: int, k: Array) -> Array:
@@ -111,6 +115,38 @@ def _band_bottom(form: Form, channels: int) -> Array:
         k, lowest = lowest_over_k(functools.partial(energy, index), 0 * w, abs(shifts[index]).sum(axis=-1).max(axis=-1))
         shifts[index] = shifts[index] + k[..., None, None] * unit
     return lowest / w
+
+
+def _gained_by_mixing(form: Form, field: Array, band_bottom: Array) -> Array:
+    """How far a spin-orbit term in a plane puts the lowest Landau level below the band's bottom plus the zero point.
+
+    The two kinetic momenta are an oscillator's position and momentum, whose lowest states are the basis.
+    """
+    xp, channels = namespace(form, field), form.q.shape[-1]
+    p = (form.p if form.p.ndim > form.w.ndim + 1 else form.p[..., None] * np.eye(2)) / form.w[..., None, None]
+    lowering = np.diag(np.sqrt(np.arange(1, _LANDAU_LEVELS + 1) / 2), 1)
+    same, position, momentum = (
+        matrix[:, :-1] for matrix in (np.eye(len(lowering)), lowering.T + lowering, 1j * (lowering.T - lowering))
+    )
+    aspect = (p[..., 1, 1] / p[..., 0, 0]) ** 0.25
+    sizes = abs(field) ** 0.5 * aspect, xp.sign(field) * abs(field) ** 0.5 / aspect
+
+    def joined(of_orbits: np.ndarray, of_channels: Array) -> Array:
+        product = of_orbits[:, None, :, None] * of_channels[..., None, :, None, :]
+        return product.reshape(*field.shape, -1, _LANDAU_LEVELS * channels)
+
+    momenta = [
+        joined(orbits, size[..., None, None] * np.eye(channels)) + joined(same, _without_trace(shift))
+        for orbits, size, shift in zip((position, momentum), sizes, form.shifts, strict=True)
+    ]
+    kinetic = sum(p[..., i, j, None, None] * (adjoint(momenta[i]) @ momenta[j]) for i, j in np.ndindex(2, 2))
+    lowest = lowest_eigenvalue(hermitian_part(kinetic + joined(same[:-1], form.q / form.w[..., None, None])))
+    gain = lowest - band_bottom - abs(field) * xp.sqrt(p[..., 0, 0] * p[..., 1, 1])
+    return xp.where(gain < 0, gain, 0.0)
+
+
+def _without_trace(matrices: Array) -> Array:
+    return matrices - diagonal(matrices).mean(axis=-1)[..., None, None] * np.eye(matrices.shape[-1])
 
 
 def _lowest(operator: Operator, pencil: Product, leaving: tuple[int, ...], section: _Slice) -> tuple[Array, Array]:

@@ -19,7 +19,6 @@ import numpy as np
 from lsfjax._assemble import product
 from lsfjax._assemble.columns import summed
 from lsfjax._assemble.product import Loads, Product, acting
-from lsfjax._assemble.separable import Modes
 from lsfjax._axes import EvenAxis, HpElements, ProductAxis, Waves
 from lsfjax._axes.lattice import along, along_each, lattice, others, to_points
 from lsfjax._axes.quadrature import gauss

@@ -9,7 +9,6 @@ import numpy as np
 
 from lsfjax._assemble.curved import Blur, blurred_form
 from lsfjax._assemble.product import Product, acting
-from lsfjax._assemble.separable import Modes
 from lsfjax._axes import Axis, HpElements
 from lsfjax._axes.lattice import lattice, outer_product, outer_sum
 from lsfjax._base.arrays import Array, freeze, namespace, over_rows, real_product

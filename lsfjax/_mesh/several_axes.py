@@ -23,7 +23,8 @@ from lsfjax._problem.operator import Operator
 from lsfjax._programs import part_of, staged
 from lsfjax._states import states_on
 from lsfjax._wells import missed as wells
-from lsfjax._wells.trial import Well, inside
+from lsfjax._wells.surface import inside
+from lsfjax._wells.well import Well
 
 from .grid import Grid
 from .solution import Solution
@@ -90,6 +91,8 @@ def examined(
     threshold, landau_level = threshold_of(frozen, known)
     threshold = threshold.clip(max=surveyed.valley_threshold)
     ceiling = (threshold - scale.floor) / scale.unit if grid.searched else np.inf
+    if surveyed.wells is not None and landau_level and not surveyed.wells.may_bind(threshold).any():
+        ceiling = ceiling - _CROWDED * abs(ceiling)  # the states of the box come ever closer to that level
     grid, block = _lowest_block(grid, known, None if earlier is None else earlier.moved_to(known), ceiling)
     count = min(wanted.stop + 1, len(block.values))
     values, vectors = block.values[:count], block.vectors[:, :count]

@@ -5,6 +5,7 @@ the volume element is sqrt(det g). If the map's plane is revolved about an axis,
 """
 
 import math
+import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -14,7 +15,7 @@ import numpy as np
 
 from lsfjax._base import checks
 from lsfjax._base.arrays import Array, freeze, namespace, real_dtype, traced
-from lsfjax._base.hermitian import inverse_and_pivots
+from lsfjax._base.hermitian import diagonal
 
 from .functions import Traced, explained, refuse_other_arguments
 
@@ -96,13 +97,27 @@ def metric(kind: str, x: Array, table: Array | None, revolved: bool) -> Metric:
         lengths = xp.stack(_scale_factors(kind, x), axis=-1)
         lower, upper, volume = lengths**2, lengths**-2.0, math.prod(lengths[..., i] for i in range(x.shape[-1]))
     else:
-        jacobian = table[..., 1:]
-        lower = (jacobian[..., None] * jacobian[..., None, :]).sum(axis=-3)
-        upper, pivots = inverse_and_pivots(lower)
-        lengths = xp.sqrt(xp.stack([lower[..., i, i] for i in range(x.shape[-1])], axis=-1))
-        volume = xp.sqrt(math.prod(pivots))
+        lower, upper, pivots = _induced(table[..., 1:])
+        lengths, volume = xp.sqrt(diagonal(lower)), xp.sqrt(math.prod(pivots))
     radius = position(kind, x, table)[..., 0] if revolved else None
     return Metric(lower, upper, lengths, volume if radius is None else 2 * np.pi * radius * volume, radius)
+
+
+def _induced(jacobian: Array) -> tuple[Array, Array, list[Array]]:
+    """The metric, its inverse and its pivots. Each entry is an array of its own, which NumPy works on much faster."""
+    xp, (components, dims) = namespace(jacobian), jacobian.shape[-2:]
+    tangents = [[jacobian[..., a, i] for a in range(components)] for i in range(dims)]
+    lower = [[sum(map(operator.mul, first, second)) for second in tangents] for first in tangents]
+    upper, pivots = [list(row) for row in lower], []
+    for k in range(dims):  # Gauss and Jordan's elimination
+        pivots.append(upper[k][k])
+        row = [(1.0 if j == k else entry) / pivots[-1] for j, entry in enumerate(upper[k])]
+        upper = [
+            row if i == k else [(0.0 if j == k else own[j]) - own[k] * row[j] for j in range(dims)]
+            for i, own in enumerate(upper)
+        ]
+    stacked = (xp.moveaxis(xp.stack([xp.stack(row) for row in rows]), (0, 1), (-2, -1)) for rows in (lower, upper))
+    return *stacked, pivots
 
 
 def _scale_factors(kind: str, x: Array) -> list[Array]:

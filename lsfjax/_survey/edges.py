@@ -21,6 +21,7 @@ _MOST_PEAKS, _MOST_KINKS, _MOST_POINTS = 48, 32, 12
 _STANDS_OUT = 3  # A second difference may be an edge's if it is this many times those two samples away.
 _FELT = 1e-9  # A jump counts from this share of p, or of the kinetic energy.
 _ASIDE = np.array([1.0, 0.73, 0.59, 0.87])  # The line nearby lies these shares of a small step away.
+_CLEARANCE = 30  # A kink that no formula shows must lie this many steps of its differences from an end.
 _ZOOM = np.linspace(0, 1, 10)
 _SHRINKING, _POINT_ZOOMS = 2.2, 48
 
@@ -145,7 +146,9 @@ def _classified(
     ).any(axis=1)
     sides = sample.operator.curve(_on_lines(points, axis, points[:, axis, None] + offsets[:, 2:4])).q
     heights = np.nan_to_num(abs(sides[:, 1] - sides[:, 0]), posinf=np.inf)
-    kept = np.flatnonzero(is_jump | (is_kink & aligned))
+    # Singular coordinates look like a kink from close by.
+    is_clear = abs(points[:, axis, None] - sample.operator.ends[axis]).min(axis=1) > _CLEARANCE * step
+    kept = np.flatnonzero(is_jump | (is_kink & aligned & (is_clear | (which >= 0))))
     return [Edge(axis, points[i], int(which[i]), heights[i], bool(aligned[i]), bool(is_jump[i])) for i in kept]
 
 
@@ -259,8 +262,9 @@ def _singular_tips(
         points = x[active, None] + scales[active, None] * cube
         values = np.nan_to_num(signs[active, None] * height(points), nan=np.inf, posinf=np.inf, neginf=-1e300)
         best, lowest = values.argmin(axis=1), values.min(axis=1)
-        finite = np.where(values < np.inf, values, np.nan) - lowest[:, None]
-        rise, rim = np.nanmean(finite[:, is_outer], axis=1), np.nanmin(np.where(is_outer, finite, np.inf), axis=1)
+        counts = (values < np.inf) & is_outer
+        rise = np.where(counts, values - lowest[:, None], 0.0).sum(axis=1) / counts.sum(axis=1)
+        rim = np.where(counts, values, np.inf).min(axis=1) - lowest
         is_steep = (rise > rises[active] / _SHRINKING**1.5) & (rim > 0.02 * rise)
         slow[active] = np.where(is_steep, slow[active] + 1, np.maximum(slow[active] - 1, 0))
         x[active], rises[active] = points[np.arange(len(active)), best], rise

@@ -17,7 +17,9 @@ from lsfjax._base.arrays import eps
 from lsfjax._estimate.tensor_walls import ground_state
 from lsfjax._mesh import Grid
 from lsfjax._problem.operator import Operator
-from lsfjax._wells.trial import Well, inside, quasi_random
+from lsfjax._wells.surface import inside
+from lsfjax._wells.trial import quasi_random
+from lsfjax._wells.well import Well
 
 _DIRECTIONS, _PATCH = 2048, 64  # This many directions are sampled, and this many points around each valley.
 _FIRST = 16.0  # A valley is first looked for at this many widths of the well.

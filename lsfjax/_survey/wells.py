@@ -12,7 +12,10 @@ from lsfjax._base.errors import SolveError, Status
 from lsfjax._problem.operator import Operator
 from lsfjax._wells.descent import descended
 from lsfjax._wells.missed import HELD, dips_around, joined, wells_below
-from lsfjax._wells.trial import Gaussian, Well, best_sizes, inside, overlapping, quasi_random, trial, wells_at
+from lsfjax._wells.relaxation import overlapping
+from lsfjax._wells.surface import inside
+from lsfjax._wells.trial import Gaussian, quasi_random, trial
+from lsfjax._wells.well import Well, best_sizes, wells_at
 
 _CLOUD, _DENSE_CLOUD = {2: 2**14, 3: 2**16, 4: 2**16}, 2**20
 _ORDINARY_DECADES, _OWN_DECADES = (-1.5, 3.0), (-5.0, 6.0)  # Distances span these decades. See `_offsets`.

@@ -11,7 +11,7 @@ from lsfjax._base.arrays import Array, eps, namespace, running_max, while_loop
 from lsfjax._base.hermitian import eigh
 from lsfjax._problem.operator import Operator
 
-from .trial import inside
+from .surface import inside
 
 _STEPS = 2.0 ** np.arange(-12, 7)  # A point tries these multiples of its scale on one axis.
 _ALONG_NEWTON = 2.0 ** np.array([-6.0, -4, -3, -2, -1, 0, 1, 2, 4])

@@ -19,7 +19,9 @@ from lsfjax._base.arrays import Array, namespace, per_device, traced, while_loop
 from lsfjax._problem.operator import Operator
 
 from .descent import descended
-from .trial import Gaussian, Well, inside, wells_at
+from .surface import inside
+from .trial import Gaussian
+from .well import Well, wells_at
 
 # A lattice has this many points an axis. One lies on its center, where a row of wells would run.
 _POINTS = {2: 65, 3: 33, 4: 15}

@@ -9,7 +9,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 import reference
-from bowls import LEVELS, random_bowl, sums
+from bowls import LEVELS, assert_calibrated, random_bowl, sums
 from numpy.testing import assert_allclose
 from reference import BEYOND, assert_honest, of_kind, slow_unless
 from scipy import special
@@ -33,16 +33,6 @@ def test_published_problems(name):
     spectrum = lsf.solve(reference.beyond(entry), len(entry["values"]))
     assert spectrum.converged.all()
     assert_honest(spectrum, [float(value) for value in entry["values"].values()], entry["digits"])
-
-
-def assert_calibrated(solves):
-    """The same demands as on one axis."""
-    distances, errors, sizes = np.concatenate([[abs(s.energies - E), s.errors, abs(E)] for s, E in solves], axis=1)
-    distances = np.maximum(distances - 4e-15 * sizes, 0)
-    assert np.mean(distances <= errors) >= 0.95
-    assert np.all(distances <= 10 * errors)
-    visible = distances > 1e-12 * sizes
-    assert np.median(errors[visible] / distances[visible]) < 100
 
 
 @pytest.mark.parametrize(

@@ -47,3 +47,13 @@ def random_bowl(rng, dims=2, shift=30.0, decades=2.0):
 
     problem = lsf.SchrodingerND(potential, dims=dims, mass=1 / (2 * unit * lengths**2))
     return problem, offset + unit * sums(ladders), origin, lengths
+
+
+def assert_calibrated(solves):
+    """The same demands as on one axis."""
+    distances, errors, sizes = np.concatenate([[abs(s.energies - E), s.errors, abs(E)] for s, E in solves], axis=1)
+    distances = np.maximum(distances - 4e-15 * sizes, 0)
+    assert np.mean(distances <= errors) >= 0.95
+    assert np.all(distances <= 10 * errors)
+    visible = distances > 1e-12 * sizes
+    assert np.median(errors[visible] / distances[visible]) < 100

@@ -15,8 +15,9 @@ _FIRST_DEGREE, _TAIL_DEGREE = 5, 7
 _TAIL_GROWTH = 2.5  # Each element that is added in a tail is up to this many times as long as the last.
 _GRADING = 0.17  # Layers shrink by this factor towards a singular point.
 _SINGULAR = 10.0  # A state is singular if its error falls more slowly than this power of the degree.
-_GAINS_A_LAYER, _GAIN_IN_A_LAYER = (2.0, 5.0), 1.76  # These are the e-folds of error that a layer gains, and a degree in it.
-_INNERMOST = 1.5  # The innermost layer loses these e-folds by its low degree.
+_GAIN_A_LAYER, _GAIN_IN_A_LAYER = 3.2, 1.76  # These are the e-folds of error that a layer gains, and a degree in it.
+_SPARE_LAYERS = 0.25
+_INHERITED = 0.6  # A layer has at least this share of the degree of the one around it.
 _MOST_LAYERS = 7
 _LOPSIDED = 14.0  # An error sits on one end if its slope's square is this many times that at the other.
 _GAINS = 0.9, 3.5  # A degree is taken to gain between these e-folds of error.
@@ -73,6 +74,10 @@ class Layout:
     @property
     def N(self) -> int:
         return int(self.degrees.sum())
+
+    def raised(self) -> Self:
+        """The layout with one more degree in each element."""
+        return dataclasses.replace(self, degrees=self.degrees + 1)
 
     def _on(self, edges: np.ndarray, outside: int = _TAIL_DEGREE) -> Self:
         """Other elements, each with the degree of the old one around its middle."""
@@ -166,7 +171,7 @@ class Layout:
             return np.array([low]), np.array([degree])
         if is_lopsided and end in self.fixed and rate * (degree + 1) < _SINGULAR and length * _GRADING > shortest:
             most = min(_MOST_LAYERS, int(np.log(shortest / length) / np.log(_GRADING)))
-            shares, degrees = _layers(degree, missing, rate, most)
+            shares, degrees = _layers(degree, missing, most)
             if side:
                 return np.append(low, high - length * shares[1:]), degrees
             return np.append(low, low + length * shares[:0:-1]), degrees[::-1]
@@ -177,14 +182,9 @@ class Layout:
         return np.array([low, cut]), np.full(2, np.clip(np.ceil(0.65 * needed), min(degree, 12), 14))
 
 
-def _layers(degree: int, missing: float, rate: float, most: int) -> tuple[np.ndarray, np.ndarray]:
-    """The outer radii of the layers around a singular point, as shares of their element, and their falling degrees.
-
-    An error that falls as h^a with the element's length falls as p^(-2a) with its degree. So the rate gives a.
-    """
-    gain = np.clip(-np.log(_GRADING) * rate * (degree + 1) / 2, *_GAINS_A_LAYER)
-    count = min(int(np.ceil((missing + _INNERMOST) / gain)), most)
-    layers = np.arange(count + 1)
-    degrees = np.ceil(LEAST_DEGREE + (missing + 1) / _GAIN_IN_A_LAYER * (1 - layers / (count + 0.5)))
-    degrees[0] = min(max(degrees[0] + 1, degree), _MOST_DEGREE)
-    return _GRADING**layers, np.minimum(degrees, _MOST_DEGREE)
+def _layers(degree: int, missing: float, most: int) -> tuple[np.ndarray, np.ndarray]:
+    """The outer radii of the layers around a singular point, as shares of their element, and their falling degrees."""
+    layers = np.arange(min(int(np.ceil(missing / _GAIN_A_LAYER + _SPARE_LAYERS)), most) + 1)
+    for_the_singular_part = LEAST_DEGREE + (missing + 1) / _GAIN_IN_A_LAYER * (1 - layers / (layers[-1] + 0.5))
+    for_the_smooth_part = degree * _INHERITED**layers
+    return _GRADING**layers, np.minimum(np.ceil(np.maximum(for_the_singular_part, for_the_smooth_part)), _MOST_DEGREE)

@@ -20,14 +20,15 @@ from lsfjax._mesh import Grid
 from lsfjax._problem.open_ends import ends_with_roots
 from lsfjax._problem.operator import Operator
 from lsfjax._survey.edges import Edge, find_edges, find_points
-from lsfjax._wells.trial import Well
+from lsfjax._wells.well import Well
 
 from .layout import Core, Layout
 from .plan import Plan
 
 _SURVEYED = {2: 96, 3: 28, 4: 12}  # A survey has this many samples on each axis.
 _OFF_CENTER = 0.4137  # They lie at this share of their cells, and so on no round number.
-_SAME_PLACE = 1e-9  # Two places within this share of a well's width are one.
+_SAME_PLACE = 1e-6  # Two places within this share of a well's width are one.
+_BESIDE_A_POLE = 1e-3  # Within this share, a pole looks like a kink to the samples.
 _FIRST_BLUR = 0.3  # The kernel starts with this share of the width of the lowest state.
 _MOST_WELLS = 12
 
@@ -50,13 +51,13 @@ class Mixed:
         operator, count, unit = self.operator, _SURVEYED[self.operator.dims], float(self.state.kinetic)
         rows = [self._samples(index, walls[index], count, wells) for index in range(operator.dims)]
         before = sum(map(len, self.fixed)), self.blurred
-        for edge in find_edges(operator, rows, unit):
-            if edge.axis < 0 or not edge.follows_an_axis or self._fix(edge.axis, edge.point[edge.axis]):
-                self.edges.append(edge)
         wells = wells[np.arange(min(len(wells), _MOST_WELLS))]
+        edges = find_edges(operator, rows, unit)
+        self._add([edge for edge in edges if edge.is_jump or edge.indicator >= 0], _SAME_PLACE)
         for point in find_points(operator, rows, wells.minimum, wells.state.widths, unit):
             for index, place in enumerate(point):
-                self._fix(index, place)
+                self._fix(index, place, _SAME_PLACE)
+        self._add([edge for edge in edges if not edge.is_jump and edge.indicator < 0], _BESIDE_A_POLE)
         self.surveyed = walls
         return (sum(map(len, self.fixed)), self.blurred) != before
 
@@ -69,12 +70,20 @@ class Mixed:
         ends = walls + 1e-7 * np.array([1, -1]) * self.state.widths[index]
         return np.union1d(row, [*ends, *centers[(centers > walls[0]) & (centers < walls[1])]])
 
-    def _fix(self, index: int, place: float) -> bool:
-        size, (low, high) = _SAME_PLACE * self.state.widths[index], self.operator.ends[index]
-        place = low + (place - low) % (high - low) if self.operator.rings[index] and not low <= place <= high else place
-        is_new = low < place < high and not np.any(abs(self.fixed[index] - place) <= 1e3 * size + 1e-13 * abs(place))
-        self.fixed[index] = np.union1d(self.fixed[index], [0.0 if abs(place) < size * 1e-4 else place] * bool(is_new))
-        return bool(is_new)
+    def _add(self, edges: list[Edge], nearness: float) -> None:
+        for edge in edges:
+            if edge.axis < 0 or not edge.follows_an_axis or self._fix(edge.axis, edge.point[edge.axis], nearness):
+                self.edges.append(edge)
+
+    def _fix(self, index: int, place: float, nearness: float) -> bool:
+        """Make a place a fixed one, unless one lies within this share of the lowest state's width. Say if it is new."""
+        width, (low, high) = self.state.widths[index], self.operator.ends[index]
+        if self.operator.rings[index] and not low <= place <= high:
+            place = low + (place - low) % (high - low)
+        if not low < place < high or np.any(abs(self.fixed[index] - place) <= nearness * width + 1e-13 * abs(place)):
+            return False
+        self.fixed[index] = np.union1d(self.fixed[index], [0.0 if abs(place) < 1e-13 * width else place])
+        return True
 
     @property
     def is_even(self) -> np.ndarray:
@@ -128,11 +137,13 @@ class Mixed:
         other.layouts, other.fixed, other.edges = list(self.layouts), list(self.fixed), list(self.edges)
         return other
 
-    def with_room(self, points: float, plan: Plan) -> Self:
-        """The axes with degrees raised until there are so many points. A block of states needs that."""
+    def with_room(self, points: float, plan: Plan, most_degrees: int = 64) -> Self:
+        """The axes with their degrees raised until there are so many points, but by no more than `most_degrees`."""
         other = self.copy()
-        while any(other.layouts) and math.prod(other.sizes(plan) - 1) < points:
-            other.layouts = [one and dataclasses.replace(one, degrees=one.degrees + 1) for one in other.layouts]
+        for _ in range(most_degrees):
+            if math.prod(other.sizes(plan) - 1) >= points:
+                break
+            other.layouts = [layout and layout.raised() for layout in other.layouts]
         return other
 
     def holding(self, plan: Plan, cores: list[Core]) -> tuple[Self, Plan]:

@@ -7,7 +7,8 @@ import numpy as np
 
 from lsfjax._axes.lattice import lattice, others
 from lsfjax._problem.operator import Operator
-from lsfjax._wells.trial import Gaussian, inside
+from lsfjax._wells.surface import inside
+from lsfjax._wells.trial import Gaussian
 
 _LEAST_N = 7
 _NEAR_AN_END = 0.04  # A wall within this share of the box of the domain's end goes there.
@@ -82,7 +83,7 @@ class Plan(NamedTuple):
         if not operator.has_terms:
             return operator.stiffness
         rows = self.edges[:, :1] + self.widths[:, None] * np.array([0.0513, 0.4871, 0.9437])
-        return np.nanmax(operator.stiffness_at(lattice(list(rows))).reshape(-1, operator.dims), axis=0)
+        return np.fmax.reduce(abs(operator.stiffness_at(lattice(list(rows)))).reshape(-1, operator.dims))
 
     def _profiles(self, operator: Operator) -> tuple[np.ndarray, list[np.ndarray]]:
         """Points along each axis, and at each the lowest potential over the other coordinates."""

@@ -15,7 +15,7 @@ from lsfjax._mesh.tolerance import default_rtol
 from lsfjax._survey.asymptotes import HARDY
 from lsfjax._survey.valleys import find_valleys
 from lsfjax._survey.wells import distinct, find_wells, flat_well, refuse_falling
-from lsfjax._wells.trial import Well
+from lsfjax._wells.well import Well
 
 from .plan import Oscillator, Plan
 from .refine import Errors
@@ -120,16 +120,21 @@ class Scope:
     def plan_of(self, well: Well, energy: float, exponent: float) -> Plan:
         return Oscillator.of(well.state).plan(energy - well.state.energy, exponent).within(self.operator)
 
+    def other_wells(self, energy: float) -> list[Well]:
+        """Those that surely have a level below this energy. In a field they wait until the threshold is known."""
+        chosen = 1 + np.flatnonzero(self.wells.upper[1:] <= energy)[: 0 if self.operator.has_shifts else self.count]
+        return [self.wells[index] for index in chosen]
+
     def first_step(self) -> Step:
         """If the tolerance needs a large plan, a smaller one tests the model first."""
         model, bottom = Oscillator.of(self.lowest.state), self.lowest.state.energy
         most, excitation, top = self.limit(_PILOT), model.excitation(self.count), self.modelled_top(self.count)
-        alike = 1 + np.flatnonzero(self.wells.upper[1:] <= self.lowest.upper + excitation / 4)
+        alike = self.other_wells(self.lowest.upper + excitation / 4)
 
         def plan_for(exponent: float) -> Plan:
             plan = model.plan(excitation, exponent).within(self.operator)
-            for index in alike[: self.count]:
-                both = plan.with_(self.plan_of(self.wells[index], bottom + excitation, exponent))
+            for well in alike:
+                both = plan.with_(self.plan_of(well, bottom + excitation, exponent))
                 plan = both if both.points < self.limit(ORDINARY) else plan
             return plan.widened(ROOM).within(self.operator).fitted(self.operator, top, exponent, refined=True)
 
@@ -148,7 +153,7 @@ class Scope:
         self.wells, self.left_out = distinct(found), False
         wells = distinct(found[(last.diagnosis.missed < energies[-1]) & ~last.diagnosis.held])
         top = min(np.sort(np.concatenate([energies, wells.upper]))[self.count - 1], last.solution.threshold)
-        return wells[wells.lower <= top], top
+        return wells[(wells.lower <= top) & (wells.may_bind(top) | (not last.diagnosis.landau_level))], top
 
     def is_long_range(self, solution: Solution) -> bool:
         """Whether, on the way out, the depth below the threshold outlasts the kinetic energy."""

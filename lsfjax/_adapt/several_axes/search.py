@@ -82,6 +82,8 @@ class _Search:
         """A mesh gives a state to the root of its level's error, so the eigensolver need not do much better."""
         criterion = self.scope.criterion
         errors = solution.errors[solution.rows(criterion.levels)]
+        if not criterion.bound(solution).any():
+            return False
         return criterion.misses(solution).max() <= 1 or errors.min() < (10 * step.accuracy) ** 2 * solution.span
 
     def _first_step(self) -> Step:
@@ -95,6 +97,9 @@ class _Search:
     def _next_step(self, last: Round) -> Step | None:
         """It is None if nothing is to be gained."""
         scope, meshes, criterion = self.scope, self.meshes, self.scope.criterion
+        may_bind = scope.wells.may_bind(last.solution.threshold).any() or criterion.bound(last.solution).any()
+        if last.diagnosis.landau_level and not may_bind:
+            return None
         if (wider := meshes.with_wells(last, *scope.lacking_wells(last))) is not None:
             return Step(wider, scope.accuracy)
         unsure = meshes.unsure(last)

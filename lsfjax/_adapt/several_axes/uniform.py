@@ -5,7 +5,7 @@ import numpy as np
 from lsfjax._axes import even_axis
 from lsfjax._base.arrays import bisect
 from lsfjax._mesh import Grid
-from lsfjax._wells.trial import Well
+from lsfjax._wells.well import Well
 
 from . import refine
 from .advice import broken_seam

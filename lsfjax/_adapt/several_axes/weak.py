@@ -7,7 +7,8 @@ from lsfjax._assemble.tensor import MOST_POINTS, block_size
 from lsfjax._mesh import Grid
 from lsfjax._problem.open_ends import open_ends
 from lsfjax._wells.missed import HELD, carried_waves
-from lsfjax._wells.trial import Well, inside
+from lsfjax._wells.surface import inside
+from lsfjax._wells.well import Well
 
 from . import refine, refine_elements
 from .layout import Core
@@ -28,14 +29,16 @@ from .scope import (
 # These are the most unknowns without max_N, and the most for a tolerance that is out of reach.
 _ORDINARY = {2: 2**17, 3: 2**19, 4: 2**19}
 _HOPELESS = {2: 3 * 2**14, 3: 2**18, 4: 2**17}
+_CHEAP = 2000  # A mesh of fewer unknowns saves no time.
 _GROWTH = 8.0  # The points grow by at most this factor in one round.
 _LONG_TAIL = {2: 96, 3: 48, 4: 28}  # An axis gets elements if its tails would take it beyond this N.
 _STRETCHED = 1.5  # Only a box that grows by this factor counts as having long tails, or as new ground.
 _MOST_PUSHES = 9
 _ROUGH_SHARE = 0.05  # A mesh is rough if jumps, kinks and poles inside its cells make this share of its error.
 _ROUGH_ROUNDS = 3  # One that is so for more rounds than this has an edge that it cannot follow.
-_ON_THE_LEVEL = 1e-6  # A state within this share of the depth of a Landau level belongs to it.
+_AT_THE_THRESHOLD = 1e-4  # No box grows for a state within this share of the well's kinetic energy of the threshold.
 _WIDER_BOXES = (1.3, 4.0, 12.0)  # The walls of elements are first sought within these multiples of the model's box.
+_SPARE_EFOLDS = 2.0  # They lie this much further out than those of an even axis, which costs little.
 _FIRST_RADIANS = 4.5  # A first element takes this much of an oscillation.
 _BLURRED_EFOLDS = 5.0  # A blurred edge is resolved until the states have decayed by this much.
 _CORE_EFOLDS = 0.3  # A well's core ends where its states have decayed by this much.
@@ -56,10 +59,11 @@ class WeakMeshes:
             return None
         energy = scope.modelled_top(scope.count + 1)
         whole = scope.plan_of(scope.lowest, energy, scope.exponent).with_(uniform.plan)
-        if not (self._finds_edges(whole) or self.operator.beyond_uniform):
+        if not (self._finds_edges(whole._replace(edges=self._far_walls(whole, energy))) or self.operator.beyond_uniform):
             return None
         waves = carried_waves(self.operator, scope.lowest.state.center, None) * self.operator.rings
         plan = self._with_elements(uniform.plan._replace(wavenumbers=uniform.plan.wavenumbers + waves), whole, energy)
+        self.mixed = self.mixed.with_room(_CHEAP / max(self.operator.channels, 1), plan, round(scope.exponent / 3))
         return Step(plan, scope.pilot_accuracy if any(self.mixed.layouts) else uniform.accuracy)
 
     def instead_of_finer(self, last: Round, unsure: np.ndarray) -> Step | None:
@@ -86,11 +90,10 @@ class WeakMeshes:
         """For each axis, whether a longer box may bring a level down from the continuum."""
         scope, (solution, diagnosis, *_) = self.scope, last
         rows, is_endless = solution.rows(scope.criterion.levels), np.isinf(self.operator.ends).any(axis=1)
-        found = diagnosis.squeezed[:, rows].any(axis=1)
+        is_above = solution.energies[rows] - solution.threshold > _AT_THE_THRESHOLD * scope.lowest.state.kinetic
+        found = (diagnosis.squeezed[:, rows] & is_above).any(axis=1)
         if diagnosis.landau_level:  # the states of the box approach it faster than any power
-            depth = abs(solution.threshold - scope.lowest.state.bottom)
-            is_above = np.any(solution.energies[rows] - solution.threshold > _ON_THE_LEVEL * depth)
-            found = is_endless & is_above & scope.has_wells
+            found = is_endless & is_above.any()
         elif not scope.criterion.bound(solution).all() and scope.is_long_range(solution):
             found = is_endless
         return found & (scope.pushes.max(axis=1) < _MOST_PUSHES)
@@ -123,6 +126,8 @@ class WeakMeshes:
         needs = refine_elements.Needs.of(scope.criterion, last, unsure.any())
         growth, algebraic = refine.needed_growth(now, last.before)
         hopeless = self._is_hopeless(last, needs)
+        if self.rough_rounds == 1 and self._finds_edges(now.plan):
+            return Step(self._with_elements(now.plan, now.plan, self._top(last)), scope.pilot_accuracy)
 
         # The walls move first, and then the mesh between them is refined as far as the limits allow.
         moves, tails = self._moves(last, growth, unsure, now.mesh.sum() / 3000 if hopeless else 0.0)
@@ -138,7 +143,7 @@ class WeakMeshes:
 
         # An even axis gives way to elements where it converges slowly, and any axis where new edges turn up.
         is_stuck = mixed.is_even & ~operator.rings & (algebraic | np.any(plan.edges == operator.ends, axis=1))
-        if (self._should_look_again(plan) and self._finds_edges(plan)) or (tails | is_stuck).any():
+        if (self._is_new_ground(plan) and self._finds_edges(plan)) or (tails | is_stuck).any():
             plan = self._with_elements(plan, plan, self._top(last), tails | is_stuck)
         else:
             least_gain = PROGRESS**6 if finer.points(plan) > most / _STRETCHED else 1
@@ -184,10 +189,11 @@ class WeakMeshes:
         keeps_growing = stretch * 1.2 ** self.scope.pushes.max(axis=1) > _STRETCHED
         return keeps_growing & (sizes * stretch * growth > _LONG_TAIL[len(moves)]) & (last.solution.threshold < np.inf)
 
-    def _should_look_again(self, plan: Plan) -> bool:
+    def _is_new_ground(self, plan: Plan) -> bool:
+        """Whether a formula with branches may have edges in this box that have not been looked for."""
         surveyed = self.mixed.surveyed
-        is_new_ground = surveyed is None or np.any(np.diff(plan.edges) > _STRETCHED * np.diff(surveyed))
-        return self.rough_rounds == 1 or bool(is_new_ground and self.operator.switching)
+        is_wider = surveyed is None or np.any(np.diff(plan.edges) > _STRETCHED * np.diff(surveyed))
+        return bool(is_wider and self.operator.switching)
 
     def _finds_edges(self, plan: Plan) -> bool:
         """Whether the weak form can do something about an edge or a pole that is new."""
@@ -204,8 +210,7 @@ class WeakMeshes:
         is_ample = self._confines(whole, energy) & np.all(walls != operator.ends, axis=1) & (not operator.coordinates)
         suits_even = operator.rings | (is_ample & (not mixed.blurred))
         wanted = mixed.is_even & (mixed.has_fixed | ~suits_even | also)
-        others = 1 + np.flatnonzero(scope.wells.upper[1:] <= energy)[: scope.count]
-        wells = [scope.lowest, *(scope.wells[index] for index in others)]
+        wells = [scope.lowest, *scope.other_wells(energy)]
         for index in np.flatnonzero(wanted):
             mixed.with_elements(index, walls[index], [self._core(well, energy, index) for well in wells])
         plan = plan._replace(edges=np.where(wanted[:, None], walls, plan.edges))
@@ -227,7 +232,7 @@ class WeakMeshes:
         found, edges = np.zeros(plan.edges.shape, bool), plan.widened(UNBOUND_WALL_MOVE).edges
         for factor in _WIDER_BOXES:
             wider = plan.widened((factor - 1) / 2).within(self.operator)
-            snug = wider.fitted(self.operator, energy, self.scope.exponent).edges
+            snug = wider.fitted(self.operator, energy, self.scope.exponent + _SPARE_EFOLDS).edges
             is_new = ~found & ((snug != wider.edges) | (snug == self.operator.ends))
             found, edges = found | is_new, np.where(is_new, snug, edges)
             if found.all():
