@@ -34,7 +34,6 @@ from lsfjax._programs import differentiated_on_host, staged
 from .curved import HIGHEST_DECAY, Blur, blurred_form
 from .gauge import Gauge
 from .interface import Assembled, Scale
-from .low_order import Lines
 from .separable import Modes, Rooms
 from .tensor import block_size, refuse_too_large, with_earlier
 
@@ -46,11 +45,10 @@ _DRAWN_POINTS = 97
 
 @record
 class Features:
-    """What a search has found out about a problem, and cannot put on the axes."""
+    """What a search has found of a problem's edges, and cannot put on the axes."""
 
     blur: Blur | None = None
     rooms: Rooms | None = None
-    is_separable: bool = dataclasses.field(default=True, metadata={"static": True})  # nearly enough to precondition
 
 
 @record
@@ -117,17 +115,6 @@ class Product:
     def norm(self) -> Array:
         """Slopes are taken before they are squared, so short elements add no rounding to a level."""
         return 1.0 * sum(axis.N for axis in self.axes) + abs(self.scale.floor / self.scale.unit)
-
-    def own(self, coefficient: Array) -> Array:
-        """Each channel's entry on the diagonal, along a first axis."""
-        if not self.channels:
-            return coefficient.real[None]
-        return namespace(coefficient).stack([coefficient[index, index].real for index in range(self.channels)])
-
-    def preconditioner(self, *, damped: bool = True) -> Modes | Lines:
-        """One that is not `damped` overstates the inverse, as an error estimate may."""
-        has_lines = len(self.axes) == 2 and not all(axis.ring for axis in self.axes)
-        return Lines.of(self) if has_lines and not self.frame.features.is_separable else Modes.of(self, damped=damped)
 
     def form_at(self, operator: Operator, x: Array) -> Form:
         return blurred_form(operator, x, self.frame.features.blur, self.frame.ceiling)
@@ -218,7 +205,7 @@ class Product:
         return (along_each(masses, self.columns(vectors) * free) * free).reshape(vectors.shape)
 
     def resolvent(self, pairs: Eigenpairs) -> Callable[[Array], Array]:
-        return iterative_resolvent(self, self.preconditioner(), pairs, self.wanted)
+        return iterative_resolvent(self, Modes.of(self), pairs, self.wanted)
 
 
 def acting(f: Array, values: Array) -> Array:
@@ -236,13 +223,13 @@ def _total(terms: Any) -> Array:
 @staged
 def lowest_block(pencil: Product, earlier: Array | None, accuracy: Array | None, ceiling: Array, *, size: int) -> Block:
     """`earlier` holds a block of states from another mesh, to start from."""
-    modes, accuracy = pencil.preconditioner(), eps() ** 0.6 if accuracy is None else accuracy
+    modes, accuracy = Modes.of(pencil), eps() ** 0.6 if accuracy is None else accuracy
     start = _start(pencil, modes, 2 * size)
     start = start.astype(namespace(pencil).result_type(start, pencil.q, *[1j] * len(pencil.shifts)))
     return lowest_iteratively(pencil, modes, with_earlier(pencil, start, earlier), pencil.wanted, accuracy, ceiling)
 
 
-def _start(pencil: Product, preconditioner: Lines | Modes, count: int) -> Array:
+def _start(pencil: Product, preconditioner: Modes, count: int) -> Array:
     """Random vectors, made mostly of the lowest states."""
     xp, shifts = namespace(pencil), np.ones(count)
     sizes = along_each([squared(rule.values).T for rule in pencil.rules], pencil.w)

@@ -88,10 +88,6 @@ class EvenAxis(ProductAxis):
         cells = math.ceil(oversampling * (_SPARE_CELLS * self.size + 1))
         return np.zeros(cells, int), 2 * _middles(cells) - 1
 
-    def partition(self, oversampling: float) -> tuple[np.ndarray, np.ndarray]:
-        places = np.arange(self.size - self.count, self.size) / self.size
-        return places, np.linspace(0, 1, len(self.pieces(oversampling)[0]) + 1)
-
     def quadrature(self, oversampling: float = 1.0) -> Quadrature:
         """The midpoint rule is exact for two states. It needs coefficients that are periodic, or that no state feels."""
         x = self.middles(len(self.pieces(oversampling)[0]))
@@ -213,14 +209,10 @@ class Waves(EvenAxis):
         waves = waves @ xp.exp(-harmonics[:, None] * (np.arange(self.size) / self.size))
         return self._real_if_periodic(waves / self.size)
 
-    @property
-    def carried_wavenumber(self) -> Array:
-        return 2 * np.pi * self._turns / self.width
-
     def phases(self, x: Array) -> Array:
         if self.bloch_k is None:
             return super().phases(x)
-        return namespace(self, x).exp(1j * self.carried_wavenumber * (x - self.edges[0]))
+        return namespace(self, x).exp(2j * np.pi * self._turns * (x - self.edges[0]) / self.width)
 
     def shortest_waves(self) -> Array:
         """The two rows that take the values at the points to the amplitudes of the outermost harmonics."""

@@ -116,13 +116,6 @@ class ProductAxis(Axis):
         """For each point of that rule, the index of its interval between the edges, and its place there in (-1, 1)."""
 
     @abc.abstractmethod
-    def partition(self, oversampling: float) -> tuple[np.ndarray, np.ndarray]:
-        """The `points`, and the ends of the intervals that the points of that rule stand for.
-
-        Both are counted in intervals between the edges, so that they keep their digits on the shortest elements.
-        """
-
-    @abc.abstractmethod
     def interpolation_from_rule(self, x: Array, oversampling: float = 1.0) -> Array:
         """The matrix from a smooth function at the points of that rule to its values at x."""
 
@@ -133,11 +126,6 @@ class ProductAxis(Axis):
     def carried_to(self, other: "ProductAxis") -> Array:
         """The matrix from a state's coefficients on this axis to those on another, by interpolation."""
         return self.functions(other.points) * (other.cells**0.5 / other.phases(other.points))[:, None]
-
-    @property
-    def carried_wavenumber(self) -> Array:
-        """That of the `phases`."""
-        return 0.0
 
     def phases(self, x: Array) -> Array:
         """Bloch's factor between a state and the values that stand for it."""

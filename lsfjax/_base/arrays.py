@@ -7,7 +7,6 @@ array module from `namespace`: an ordinary call compiles nothing of ours, whatev
 
 import dataclasses
 import functools
-import itertools
 import math
 import os
 from collections.abc import Callable
@@ -249,15 +248,6 @@ def over_rows(function: Callable[[Any], Any], rows: Any, *, in_turn: bool = Fals
     count = len(jax.tree.leaves(rows)[0])
     results = [function(jax.tree.map(lambda leaf, row=row: leaf[row], rows)) for row in range(count)]
     return jax.tree.map(lambda *leaves: namespace(leaves).stack(leaves), *results)
-
-
-def scanned(step: Callable[[Array, Any], Array], start: Array, rows: Any, *, reverse: bool = False) -> Array:
-    """The stacked results of `step(last result, row)`, for one row of the arrays after another."""
-    if traced(start, rows):
-        return lax.scan(lambda last, row: (per_device(step(last, row)),) * 2, per_device(start), rows, reverse=reverse)[1]
-    order = slice(None, None, -1 if reverse else 1)
-    results = list(itertools.accumulate(zip(*(part[order] for part in rows), strict=True), step, initial=start))
-    return namespace(results).stack(results[1:][order])
 
 
 @functools.cache

@@ -19,6 +19,7 @@ import numpy as np
 from lsfjax._assemble import product
 from lsfjax._assemble.columns import summed
 from lsfjax._assemble.product import Loads, Product, acting
+from lsfjax._assemble.separable import Modes
 from lsfjax._axes import EvenAxis, HpElements, ProductAxis, Waves
 from lsfjax._axes.lattice import along, along_each, lattice, others, to_points
 from lsfjax._axes.quadrature import gauss
@@ -315,7 +316,9 @@ def inspected(operator: Operator, pencil: Product, values: Array, vectors: Array
     """`valley` is the threshold of any valley that meets the walls at a slant, in the pencil's units."""
     richer, blur, wider = richer_pencil(operator, pencil), pencil.frame.features.blur, None
     if blur is not None:
-        features = dataclasses.replace(pencil.frame.features, blur=dataclasses.replace(blur, widths=_WIDER * blur.widths))
+        features = dataclasses.replace(
+            pencil.frame.features, blur=dataclasses.replace(blur, widths=_WIDER * blur.widths)
+        )
         ceiling = pencil.scale.floor + (pencil.frame.ceiling - pencil.scale.floor) / _WIDER**2
         frame = dataclasses.replace(pencil.frame, features=features, ceiling=ceiling)
         wider = product.pencil_in(frame, operator, richer.axes, pencil.wanted, richer.oversampling)
@@ -326,7 +329,7 @@ def inspected(operator: Operator, pencil: Product, values: Array, vectors: Array
 def _inspected(
     pencil: Product, richer: Product, wider: Product | None, jumps: list, values: Array, vectors: Array, valley: Array
 ) -> Inspection:
-    xp, modes, count = namespace(pencil, richer, vectors), richer.preconditioner(damped=False), len(values)
+    xp, modes, count = namespace(pencil, richer, vectors), Modes.of(richer, damped=False), len(values)
 
     def of_group(rows: Array) -> Inspection:
         group, states = xp.asarray(values)[rows], xp.asarray(vectors)[:, rows]

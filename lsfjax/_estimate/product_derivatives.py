@@ -9,6 +9,7 @@ import numpy as np
 
 from lsfjax._assemble.curved import Blur, blurred_form
 from lsfjax._assemble.product import Product, acting
+from lsfjax._assemble.separable import Modes
 from lsfjax._axes import Axis, HpElements
 from lsfjax._axes.lattice import lattice, outer_product, outer_sum
 from lsfjax._base.arrays import Array, freeze, namespace, over_rows, real_product
@@ -95,7 +96,7 @@ def _errors(
 ) -> DerivativeErrors:
     """`changes` holds the derivatives of the form on both pencils' points, with the direction as a first axis."""
     xp, count, dims = namespace(pencil, changes), len(values), len(pencil.axes)
-    modes = richer.preconditioner(damped=False) if response else None
+    modes = Modes.of(richer, damped=False) if response else None
     own = estimate.Densities.of(pencil, pencil.fields(vectors), values)
     probability, kinetic = own.probability.reshape(count, -1).T, sum(own.kinetic).reshape(count, -1).sum(axis=1)
     sides = [np.eye(len(rule.x))[[0, -1]] for rule in pencil.rules]
@@ -119,7 +120,9 @@ def _errors(
             second = 0 * first
             if modes is not None:
                 moved = modes.shifted(richer.tested(source, fluxes), modes.shifts(values)[rows])
-                second = xp.concatenate([estimate.missing_energy(axis, richer, moved, i) for i, axis in enumerate(pencil.axes)])
+                second = xp.concatenate(
+                    [estimate.missing_energy(axis, richer, moved, i) for i, axis in enumerate(pencil.axes)]
+                )
             return first, second, size.reshape(len(rows), -1).T
 
         first, second, size = estimate.in_groups(of_group, count, richer)

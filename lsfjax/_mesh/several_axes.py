@@ -49,7 +49,6 @@ class Diagnosis(NamedTuple):
     held: Array  # for each, whether the mesh has room for its state
     squeezed: Array  # with the axes (axis, level): whether a longer box may bring that level below the continuum
     converged: Array  # whether the eigensolver did
-    steps: Array  # that it took
     landau_level: Array  # whether the threshold is one
     elements: weak_estimate.Inspection | None  # of the weak form
 
@@ -148,7 +147,6 @@ def examined(
         occupied.holds(frozen, nearby),
         squeezed,
         block.converged,
-        block.steps,
         landau_level,
         elements,
     )

@@ -40,7 +40,8 @@ def with_derivatives(known: Solution, operator: Operator) -> Solution:
     """A solution that was found for the operator's values alone, as a function of the operator."""
     operator = known.grid.continued(operator)
     grid, pairs, count = known.grid.carried(operator), known.states.pairs, len(known.energies)
-    pencil, energies = grid.assembled(operator, count).with_derivatives(pairs)
+    levels = known.states.pencil.wanted if operator.point else count  # the pencil's units may depend on it
+    pencil, energies = grid.assembled(operator, levels).with_derivatives(pairs)
     states = dataclasses.replace(known.states, pencil=pencil)
     return dataclasses.replace(known, grid=grid, states=states, energies=part_of(energies, slice(count)))
 

@@ -90,7 +90,9 @@ class _Crossings(NamedTuple):
         starts = self.start[:, self.axis]
         found = switches.located(self.indicators, (starts + ends) / 2, self.which, ends - starts)
         margin = 4 * eps() * (abs(found) + (ends - starts))
-        is_found = (found >= starts) & (found <= ends) & ~self.has_passed(found - margin) & self.has_passed(found + margin)
+        is_found = (
+            (found >= starts) & (found <= ends) & ~self.has_passed(found - margin) & self.has_passed(found + margin)
+        )
         return bisected(self.has_passed, np.where(is_found, found, starts), np.where(is_found, found, ends))
 
 

@@ -67,7 +67,7 @@ def flat_well(operator: Operator) -> Well:
     if operator.has_shifts:  # a field sets a size
         sized = Gaussian(*(part[0] for part in best_sizes(operator, state.center[None], widths[None])[0]))
         state = sized if operator.field(state.center).any() else state
-    return Well(state.center, state, state.energy, state.energy, np.True_)
+    return Well(state.center, state, state.energy, state.energy, np.True_, np.False_)
 
 
 def _decades() -> tuple[float, float]:

@@ -68,6 +68,14 @@ class Occupied(NamedTuple):
         walls = xp.stack([xp.stack(axis.box) for axis in self.axes])
         return holds(operator, walls, wavenumbers - carried_waves(operator, center, self.gauge), wells)
 
+    def fills(self, operator: Operator, wells: Well) -> Array:
+        """Whether the states occupy each well. A trial state may have its center on an axis, where they vanish."""
+        xp, (low, high), state = namespace(self, wells), operator.ends.T, wells.state
+        places = (
+            xp.clip(state.center, low + state.widths, high - state.widths) if operator.coordinates else state.center
+        )
+        return self.at(list(places.T))
+
     def at(self, x: Sequence[Array]) -> Array:
         """There is one coordinate an axis, and they broadcast."""
         xp, nearest, within = namespace(self, x), [], True
@@ -159,7 +167,7 @@ def wells_below(operator: Operator, *dips: Dips) -> Well:
         is_dip = minima.values < np.inf
         wells = wells_at(operator, *(part[xp.where(is_dip, np.arange(size), 0)] for part in minima))
         lower, upper = (xp.where(is_dip, bound, np.inf) for bound in (wells.lower, wells.upper))
-        return Well(wells.minimum, wells.state, lower, upper, wells.is_weak & is_dip)
+        return Well(wells.minimum, wells.state, lower, upper, wells.is_weak & is_dip, wells.is_valley)
 
     if not traced(operator, dips):
         return followed() if count else no_wells(operator.dims)
@@ -168,9 +176,8 @@ def wells_below(operator: Operator, *dips: Dips) -> Well:
 
 def no_wells(dims: int, padding: int = 0) -> Well:
     number, row, matrix = (np.full((padding, *[dims] * rank), np.inf) for rank in range(3))
-    return Well(
-        row, Gaussian(row, matrix, row, row, number, number, number, number, row, matrix), number, number, number < 0
-    )
+    state = Gaussian(row, matrix, row, row, number, number, number, number, row, matrix)
+    return Well(row, state, number, number, number < 0, number < 0)
 
 
 def joined(*wells: Well) -> Well:
@@ -200,10 +207,10 @@ def missed_levels(operator: Operator, wells: Well, occupied: Occupied) -> Array:
     """
     xp = namespace(operator, wells, occupied)
     energies = xp.where(occupied.holds(operator, wells), wells.upper, wells.lower)
-    return xp.where(occupied.at(list(wells.state.center.T)), np.inf, energies)
+    return xp.where(occupied.fills(operator, wells), np.inf, energies)
 
 
 def any_below(operator: Operator, wells: Well, occupied: Occupied, threshold: Array) -> Array:
     """Whether a well that the mesh lacks dips below the continuum, so that it may bind a level, however weakly."""
-    lacking = ~(occupied.holds(operator, wells) | occupied.at(list(wells.state.center.T)))
+    lacking = ~(occupied.holds(operator, wells) | occupied.fills(operator, wells))
     return (lacking & wells.is_weak & (wells.state.potential < threshold)).any()

@@ -65,7 +65,9 @@ def _along_axes(operator: Operator, state: Gaussian) -> Gaussian:
         xp, widths = namespace(operator, state, moves), state.widths[:, None]
         center = state.center[:, None] + moves[..., :dims] * widths
         center = xp.where(operator.rings, center, xp.clip(center, *operator.ends.T))
-        return trial(operator, center, xp.minimum(widths * xp.exp(moves[..., dims:]), widest)[..., None] * np.eye(dims), is_open)
+        return trial(
+            operator, center, xp.minimum(widths * xp.exp(moves[..., dims:]), widest)[..., None] * np.eye(dims), is_open
+        )
 
     def step(now: _Relaxation) -> _Relaxation:
         xp, (state, pace, *_) = namespace(operator, now), now

@@ -55,5 +55,3 @@ def sampled(operator: Operator, x: Array) -> Samples:
     digits, exponent = xp.frexp(xp.nan_to_num(landau))
     landau = xp.ldexp(xp.round(digits * FIELD_DIGITS) / FIELD_DIGITS, exponent)
     return Samples(values + landau, values, stiffness, field, volume)
-
-

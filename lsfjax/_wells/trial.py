@@ -110,7 +110,7 @@ def trial(operator: Operator, center: Array, shape: Array, is_open: Array | None
         departures = xp.where(allowed, values - mean, _WALL * kinetic)
         # A potential that varies by far more than the kinetic energy is sampled by chance, as a lattice is by a wide state.
         chance = xp.maximum(_CHANCE * scatter(departures) / len(z) ** 0.5 - kinetic, 0.0)
-        found = (mean + chance + _WALL * kinetic * (1 - share) / share**2)[..., 0] - spare
+        found = (mean + chance + _WALL * kinetic * (1 - share) / share**3)[..., 0] - spare
         return xp.where(xp.isnan(found), np.inf, found), departures
 
     potential, V = averaged(V if field is None else V + _diamagnetic(field, stiffness, shape, z))
@@ -179,5 +179,3 @@ def chosen(condition: Array, one: Gaussian, other: Gaussian) -> Gaussian:
         return namespace(condition, a, b).where(condition.reshape(-1, *[1] * (a.ndim - 1)), a, b)
 
     return jax.tree.map(choose, one, other)
-
-

@@ -1,6 +1,5 @@
 """Whether a minimum of the potential is a well, and how low its level can lie, from its trial state."""
 
-
 import jax
 import numpy as np
 
@@ -13,8 +12,9 @@ from .surface import FIELD_DIGITS, in_the_cell, inside
 from .trial import Gaussian, chosen, least_frequencies, reflecting_ends, trial
 
 _SCALES = 2.0 ** np.arange(-24, 25)
+_FAR_OUT = 3.0 ** np.arange(-1, 16)  # A floor is followed to these multiples of a state's width.
 _WEAKEST = 0.02  # A well counts if its depth times its width squared, over the stiffness, passes this.
-_ON_THE_THRESHOLD = 1e-6
+_ON_THE_THRESHOLD = 1e-3  # A level within this share of its kinetic energy of a threshold belongs to that.
 _SPREAD, _STRETCHED = 100, 4  # A Gaussian that grows by the first factor is held by no well.
 
 
@@ -27,6 +27,7 @@ class Well:
     lower: Array  # its lowest level lies between these two, as far as one Gaussian can tell
     upper: Array
     is_weak: Array  # whether it binds no Gaussian, though it may bind a wider state
+    is_valley: Array  # whether it binds one that then runs off along its floor
 
     def may_bind(self, threshold: Array) -> Array:
         """Whether its level may lie below the continuum. A Landau orbit that could be anywhere does not."""
@@ -48,15 +49,21 @@ def wells_at(operator: Operator, minima: Array, values: Array, widths: Array) ->
     minima = in_the_cell(operator, minima)
     first, binds, is_well = best_sizes(operator, minima, widths)
     best = relaxed(operator, first)
-    spreads = _spreads(operator, first, best, values)
-    state = chosen(spreads, _shortened(operator, first) if operator.has_terms else first, best)
+    is_level = _is_level(operator, minima, values, first.widths)
+    spreads = _spreads(operator, first, best, values) | (is_level & binds)
+    state = chosen(
+        spreads,
+        chosen(binds, _shortened(operator, first), first) if operator.switching or operator.has_terms else first,
+        best,
+    )
     lower, upper = state.energy - _uncertainty(operator, state), state.energy + _uncertainty(operator, state)
     # A state that is bound and yet spreads runs along a valley, whose floor starts a continuum and holds no level.
     lower = xp.where(spreads & binds, best.energy + _uncertainty(operator, best), lower)
+    lower, upper = (xp.where(is_level & binds, state.energy + 2 * state.kinetic, bound) for bound in (lower, upper))
     lower = xp.maximum(lower, xp.minimum(values, state.bottom)) if operator.has_shifts else lower
     is_well = (is_well | (~spreads & (not operator.has_shifts))) & xp.isfinite(state.energy)
     lower, upper = xp.where(is_well, lower, np.inf), xp.where(is_well, upper, np.inf)
-    return Well(minima, state, lower, upper, is_well & spreads & ~binds)
+    return Well(minima, state, lower, upper, is_well & spreads & ~binds, is_well & spreads & binds)
 
 
 def _spreads(operator: Operator, first: Gaussian, best: Gaussian, minima: Array) -> Array:
@@ -64,20 +71,37 @@ def _spreads(operator: Operator, first: Gaussian, best: Gaussian, minima: Array)
     xp, softest = namespace(operator, first, best), best.frequencies.min(axis=-1)
     reaches_a_lower_well = best.bottom < minima - WORSE * softest
     found = first.frequencies.min(axis=-1) > softest * xp.where(reaches_a_lower_well, _STRETCHED, _SPREAD) ** 2
-    if not operator.beyond_uniform:
+    if not (operator.switching or operator.beyond_uniform):
         return found
-    if operator.coordinates:  # the first state may only have had the wrong proportions
-        wider = trial(operator, best.center, _STRETCHED * best.shape, reflecting_ends(operator))
-        found = found & ~(wider.energy > best.energy + WORSE * softest)
-    # A start far out on a plateau or in a valley has spread already.
-    is_flat = softest < xp.maximum(best.frequencies.max(axis=-1) / _SPREAD**3, 1e3 * eps() * abs(best.energy))
-    return found | (is_flat & xp.isinf(operator.ends).any())
+    # Edges stall the relaxation, and curvilinear coordinates give it a poor start. So each endless axis is tried too.
+    unit, is_endless = np.eye(operator.dims), np.array([not all(axis.finite) for axis in operator.geometries])
+    factors = np.vstack([np.ones(operator.dims), 1 + (_STRETCHED - 1) * unit[is_endless]])
+    shapes = (best.widths[:, None] * factors)[..., None] * unit
+    energies = trial(operator, best.center[:, None], shapes, reflecting_ends(operator)).energy
+    is_held = (energies[:, 1:] > energies[:, :1] + 64 * eps() * abs(energies[:, :1])).all(axis=1)
+    is_held = is_held & (_SPREAD**2 * softest > best.frequencies.max(axis=-1) * is_endless.any())
+    return ~is_held if operator.coordinates else found | ~is_held
+
+
+def _is_level(operator: Operator, minima: Array, values: Array, widths: Array) -> Array:
+    """Whether the floor between the edges of a formula stays as it is along some axis, all the way to infinity."""
+    directions = [
+        side * row
+        for row, axis in zip(np.eye(operator.dims), operator.geometries, strict=True)
+        for side, is_finite in zip((-1, 1), axis.finite, strict=True)
+        if not is_finite
+    ]
+    if not (operator.switching and directions):
+        return np.zeros(len(minima), bool)
+    steps = np.array(directions)[:, None] * _FAR_OUT[:, None]
+    found = inside(operator, minima[:, None, None] + widths[:, None, None] * steps[None])
+    return (found == values[:, None, None]).all(axis=2).any(axis=1)
 
 
 def _shortened(operator: Operator, state: Gaussian) -> Gaussian:
     """A state that follows the axes, cut down along a valley to a length that a mesh can afford."""
     xp, frequencies = namespace(operator, state), state.frequencies
-    shares = xp.minimum(_SPREAD * frequencies / frequencies.max(axis=-1, keepdims=True), 1.0) ** 0.5
+    shares = xp.minimum(_STRETCHED**2 * frequencies / frequencies.max(axis=-1, keepdims=True), 1.0) ** 0.5
     return trial(operator, state.center, state.shape * shares[..., None, :], reflecting_ends(operator))
 
 
@@ -120,5 +144,3 @@ def best_sizes(operator: Operator, centers: Array, widths: Array) -> tuple[Gauss
     is_held = found.energy.min(axis=1) < found.energy[:, -1] / 2 if operator.has_shifts else False  # by a field
     best = xp.where(is_weak & ~xp.asarray(is_held), strength.argmax(axis=1), found.energy.argmin(axis=1))
     return jax.tree.map(lambda part: xp.asarray(part)[np.arange(len(centers)), best], found), binds, binds | is_weak
-
-

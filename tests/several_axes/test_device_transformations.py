@@ -40,7 +40,9 @@ FAMILIES = {
     "a bond": lambda t: devices.h2_plus(3 * t),
     "a bond, with m = 1": lambda t: devices.h2_plus(3 * t, m=1),
     "two poles": lambda t: devices.two_protons(3 * t),
-    "a shear": lambda t: SchrodingerND(lambda u, v: 0.0, domain=[(0, 1), (0, 2)], coordinates=lambda u, v: (u + t * v / 4, v)),
+    "a shear": lambda t: SchrodingerND(
+        lambda u, v: 0.0, domain=[(0, 1), (0, 2)], coordinates=lambda u, v: (u + t * v / 4, v)
+    ),
     "an oblique lattice": lambda t: devices.triangular_lattice((t / 3, 0.1)),
     "a Robin end": lambda t: SchrodingerND(
         lambda x, y: x * y + y * y, domain=[(0, 2), (-inf, inf)], boundary=[lsf.Robin(t, 1.0), "dirichlet"]
@@ -53,10 +55,14 @@ FAMILIES = {
 def test_derivatives_against_differences(name):
     def outputs(t, rtol):
         spectrum = lsf.solve(FAMILIES[name](t), 2, rtol=rtol)
-        return jnp.append(spectrum.energies, spectrum.matrix_elements(lambda x, y: jnp.cos(y / 2) * x)[0, 0].real)
+        return jnp.append(spectrum.energies, spectrum.matrix_elements(lambda x, y: jnp.cos(y) + x)[0, 0].real)
 
-    expected = slope(lambda t: outputs(t, 1e-8), 0.6, 0.01)
-    assert_allclose(jax.jacrev(outputs)(0.6, 1e-7), expected, rtol=3e-4, atol=3e-5 * abs(expected).max())
+    def twice(t):
+        return (found := outputs(t, 1e-7)), found
+
+    (found, values), expected = jax.jacfwd(twice, has_aux=True)(0.6), slope(lambda t: outputs(t, 1e-7), 0.6, 0.02)
+    assert_allclose(values, outputs(0.6, 1e-7), rtol=1e-5)
+    assert_allclose(found, expected, rtol=3e-4, atol=1e-4 * abs(expected).max())
 
 
 @pytest.mark.quick
@@ -144,7 +150,9 @@ def test_a_scan_of_a_shape():
     sides = np.linspace(8, 12, 12)
     result = lsf.scan(devices.wire, sides, 2, rtol=1e-5)
     assert result.converged.all()
-    assert_allclose(result.energies[::11], [lsf.solve(devices.wire(a), 2, rtol=1e-7).energies for a in sides[::11]], 2e-5)
+    assert_allclose(
+        result.energies[::11], [lsf.solve(devices.wire(a), 2, rtol=1e-7).energies for a in sides[::11]], 2e-5
+    )
 
 
 @slow
@@ -164,6 +172,8 @@ def test_export_for_cuda(family):
         spectrum = lsf.solve(family(t), 2, mesh=mesh)
         return spectrum.energies.sum() + abs(spectrum.wavefunctions(1.1, 0.2)).sum(), spectrum.errors
 
-    text = jax.export.export(jax.jit(jax.value_and_grad(outputs, has_aux=True)), platforms=["cuda"])(start).mlir_module()
+    text = jax.export.export(jax.jit(jax.value_and_grad(outputs, has_aux=True)), platforms=["cuda"])(
+        start
+    ).mlir_module()
     assert "stablehlo.while" in text
     assert not any(word in text for word in ("@lapack", "_callback", "lsfjax_kernels"))

@@ -53,7 +53,9 @@ def test_a_smooth_well_keeps_the_papers_mesh():
 KINDS = ["in_a_field", "through_a_map", "off_center", "with_steps", "with_a_pole", "with_a_curved_wall"]
 
 
-@pytest.mark.parametrize(("kind", "count"), [("off_center", 2), *(pytest.param(kind, 12, marks=slow) for kind in KINDS)])
+@pytest.mark.parametrize(
+    ("kind", "count"), [("off_center", 2), *(pytest.param(kind, 12, marks=slow) for kind in KINDS)]
+)
 def test_errors_are_honest_in_random_gauges_and_maps(kind, count):
     rng, solves = np.random.default_rng(count), []
     for _ in range(count):
@@ -94,7 +96,11 @@ def test_an_axis_takes_what_a_line_takes(name):
 def test_a_mass_that_varies_along_each_axis():
     masses = (lambda x: 1 + x * x / 2), (lambda y: jnp.where(y > 0.2, 2.0, 0.7))
     apart = [lsf.solve(Schrodinger(jnp.square, mass=mass), 6).energies for mass in masses]
-    assert_right(SchrodingerND(lambda x, y: x * x + y * y, dims=2, mass=lambda x, y: (masses[0](x), masses[1](y))), sums(apart), 1e-6)
+    assert_right(
+        SchrodingerND(lambda x, y: x * x + y * y, dims=2, mass=lambda x, y: (masses[0](x), masses[1](y))),
+        sums(apart),
+        1e-6,
+    )
 
 
 @slow
@@ -131,7 +137,9 @@ def test_free_landau_levels_are_called_degenerate():
 
 @slow
 def test_a_field_confines_where_the_potential_does_not():
-    trap = SchrodingerND(lambda x, y: 0.0, dims=2, vector_potential=lambda x, y: jnp.stack([-y, x]) * (1 + x * x + y * y))
+    trap = SchrodingerND(
+        lambda x, y: 0.0, dims=2, vector_potential=lambda x, y: jnp.stack([-y, x]) * (1 + x * x + y * y)
+    )
     radial = [Schrodinger(lambda r, m=m: (m / r - r - r**3) ** 2 / 2, coordinates="polar") for m in range(-1, 6)]
     assert_right(trap, np.sort([lsf.solve(one, 1).energies[0] for one in radial])[:3], 1e-6)
 

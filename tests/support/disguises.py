@@ -73,7 +73,10 @@ def square_well_levels(half, depth):
     """Those of -d^2/dx^2, from k half + arcsin(k / sqrt(depth)) = n pi / 2."""
     top = depth**0.5
     turns = np.arange(1, 1 + 2 * half * top / pi) * pi / 2
-    return np.array([optimize.brentq(lambda k, t=t: k * half + np.arcsin(k / top) - t, 0, top, xtol=1e-15) for t in turns]) ** 2
+    return (
+        np.array([optimize.brentq(lambda k, t=t: k * half + np.arcsin(k / top) - t, 0, top, xtol=1e-15) for t in turns])
+        ** 2
+    )
 
 
 def with_steps(rng):
@@ -105,4 +108,6 @@ def with_a_curved_wall(rng):
         return jnp.where((x - place[0]) ** 2 + (y - place[1]) ** 2 < length**2, 0.0, inf)
 
     zeros = np.array([special.jn_zeros(m, 1)[0] for m in (0, 1, 1)])
-    return SchrodingerND(potential, domain=place[:, None] + 1.3 * length * np.array([-1, 1]), mass=mass), unit * zeros**2
+    return SchrodingerND(
+        potential, domain=place[:, None] + 1.3 * length * np.array([-1, 1]), mass=mass
+    ), unit * zeros**2

@@ -10,6 +10,7 @@ from lsfjax._mesh.several_axes import STALLED, Diagnosis
 from lsfjax._mesh.solution import Solution
 
 _AT_THE_SEAM = 1e-5  # The two sides of a cell are compared at this share of a spacing from its ends.
+_GRADED = 1e-4  # An element below this share of the box is a layer around a singular point.
 _ON_EDGES = (
     "Write an edge with jax.numpy's `where`, so that its curve is known, or choose `coordinates` in which it follows "
     "an axis. List a pole in `breakpoints`."
@@ -79,6 +80,13 @@ def _of_the_weak_form(solution: Solution, diagnosis: Diagnosis, worst: int, more
         return f"The mesh has reached its limit. Loosen rtol, or {more}."
     elements = [diagnosis.rough[own, worst].argmax() for own in parts_of(axes)]
     place = np.array([axis.edges[index : index + 2].mean() for axis, index in zip(axes, elements, strict=True)])
+    if any(
+        np.ptp(axis.edges[index : index + 2]) < _GRADED * axis.width for axis, index in zip(axes, elements, strict=True)
+    ):
+        return (
+            f"The mesh has reached its limit in closing in on {shown(place)}. Choose `coordinates` whose origin lies "
+            f"there. Otherwise loosen rtol, or {more}."
+        )
     return (
         f"A coefficient has an edge, a kink or a pole near {shown(place)} that the mesh cannot follow. {_ON_EDGES} "
         f"Otherwise loosen rtol, or {more}."

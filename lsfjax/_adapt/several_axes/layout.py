@@ -15,10 +15,11 @@ _FIRST_DEGREE, _TAIL_DEGREE = 5, 7
 _TAIL_GROWTH = 2.5  # Each element that is added in a tail is up to this many times as long as the last.
 _GRADING = 0.17  # Layers shrink by this factor towards a singular point.
 _SINGULAR = 10.0  # A state is singular if its error falls more slowly than this power of the degree.
-_GAIN_A_LAYER, _GAIN_IN_A_LAYER = 3.2, 1.76  # These are the e-folds of error that a layer gains, and a degree in it.
+_TYPICAL_GAIN, _GAINS_A_LAYER = 3.2, (0.7, 5.0)  # A layer gains about so many e-folds of error, and between these.
+_GAIN_IN_A_LAYER = 1.76  # A degree in a layer gains so many.
 _SPARE_LAYERS = 0.25
 _INHERITED = 0.6  # A layer has at least this share of the degree of the one around it.
-_MOST_LAYERS = 7
+_MOST_LAYERS = 12
 _LOPSIDED = 14.0  # An error sits on one end if its slope's square is this many times that at the other.
 _GAINS = 0.9, 3.5  # A degree is taken to gain between these e-folds of error.
 _BLURRED_DEGREE = 8
@@ -31,6 +32,7 @@ class Demand(NamedTuple):
     missing: np.ndarray  # the e-folds by which its error must fall
     rates: np.ndarray  # and those that each of its last two degrees has gained
     ends: np.ndarray  # the square of the error's slope at its two ends
+    errors: np.ndarray
 
 
 class Core(NamedTuple):
@@ -46,6 +48,8 @@ class Layout:
     edges: np.ndarray
     degrees: np.ndarray
     fixed: np.ndarray  # the places that must be edges wherever they lie in the box. A state may be singular there
+    # For a fixed place and its side, the error of the last element there that got layers, and its length over degree^2.
+    layered: dict[tuple[float, int], tuple[float, float]] = dataclasses.field(default_factory=dict)
 
     @classmethod
     def of(cls, walls: np.ndarray, cores: Sequence[Core], fixed: np.ndarray) -> Self:
@@ -137,8 +141,7 @@ class Layout:
         stops = np.union1d([low, high], self.edges[inner & np.isin(self.edges, self.fixed)])
         length = _BLURRED_DEGREE * width / _POINTS_A_BLUR
         even = np.concatenate(
-            [np.linspace(a, b, 1 + int(np.ceil((b - a) / length))) for a, b in itertools.pairwise(stops)]
-            or [stops]
+            [np.linspace(a, b, 1 + int(np.ceil((b - a) / length))) for a, b in itertools.pairwise(stops)] or [stops]
         )
         is_clear = (
             (self.edges < low - length / 2)
@@ -154,11 +157,21 @@ class Layout:
         return dataclasses.replace(layout, degrees=degrees.astype(int))
 
     def refined(self, demand: Demand) -> Self:
-        parts = [self._refined(index, *row) for index, row in enumerate(zip(*demand, strict=True))]
+        other = dataclasses.replace(self, layered=dict(self.layered))
+        parts = [other._refined(index, *row) for index, row in enumerate(zip(*demand, strict=True))]
         edges, degrees = (np.concatenate(part) for part in zip(*parts, strict=True))
-        return dataclasses.replace(self, edges=np.append(edges, self.edges[-1]), degrees=degrees.astype(int))
+        return dataclasses.replace(other, edges=np.append(edges, self.edges[-1]), degrees=degrees.astype(int))
 
-    def _refined(self, index: int, missing: float, rate: float, ends: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _gain_of_a_layer(self, place: tuple[float, int], error: float, size: float) -> float:
+        """Beside a singular point the error is a power of the length over degree^2, which two elements there show."""
+        before, self.layered[place] = self.layered.get(place), (error, size)
+        if before is None or not (0 < error < np.inf and before[1] > size):
+            return _TYPICAL_GAIN
+        return np.clip(np.log(_GRADING) * np.log(before[0] / error) / np.log(size / before[1]), *_GAINS_A_LAYER)
+
+    def _refined(
+        self, index: int, missing: float, rate: float, ends: np.ndarray, error: float
+    ) -> tuple[np.ndarray, np.ndarray]:
         """The left edges and the degrees of the elements that replace one.
 
         An error that falls slowly and sits on a fixed place gets layers that close in on it. Any other gets a higher
@@ -171,7 +184,8 @@ class Layout:
             return np.array([low]), np.array([degree])
         if is_lopsided and end in self.fixed and rate * (degree + 1) < _SINGULAR and length * _GRADING > shortest:
             most = min(_MOST_LAYERS, int(np.log(shortest / length) / np.log(_GRADING)))
-            shares, degrees = _layers(degree, missing, most)
+            gain = self._gain_of_a_layer((end, side), error, length / degree**2)
+            shares, degrees = _layers(degree, missing, min(int(np.ceil(missing / gain + _SPARE_LAYERS)), most))
             if side:
                 return np.append(low, high - length * shares[1:]), degrees
             return np.append(low, low + length * shares[:0:-1]), degrees[::-1]
@@ -182,9 +196,9 @@ class Layout:
         return np.array([low, cut]), np.full(2, np.clip(np.ceil(0.65 * needed), min(degree, 12), 14))
 
 
-def _layers(degree: int, missing: float, most: int) -> tuple[np.ndarray, np.ndarray]:
+def _layers(degree: int, missing: float, count: int) -> tuple[np.ndarray, np.ndarray]:
     """The outer radii of the layers around a singular point, as shares of their element, and their falling degrees."""
-    layers = np.arange(min(int(np.ceil(missing / _GAIN_A_LAYER + _SPARE_LAYERS)), most) + 1)
-    for_the_singular_part = LEAST_DEGREE + (missing + 1) / _GAIN_IN_A_LAYER * (1 - layers / (layers[-1] + 0.5))
+    layers = np.arange(count + 1)
+    for_the_singular_part = LEAST_DEGREE + (missing + 1) / _GAIN_IN_A_LAYER * (1 - layers / (count + 0.5))
     for_the_smooth_part = degree * _INHERITED**layers
     return _GRADING**layers, np.minimum(np.ceil(np.maximum(for_the_singular_part, for_the_smooth_part)), _MOST_DEGREE)

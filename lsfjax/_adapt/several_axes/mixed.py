@@ -26,6 +26,7 @@ from .layout import Core, Layout
 from .plan import Plan
 
 _SURVEYED = {2: 96, 3: 28, 4: 12}  # A survey has this many samples on each axis.
+_EVEN_SAMPLES = 4  # They thin out beyond so many widths of the lowest state.
 _OFF_CENTER = 0.4137  # They lie at this share of their cells, and so on no round number.
 _SAME_PLACE = 1e-6  # Two places within this share of a well's width are one.
 _BESIDE_A_POLE = 1e-3  # Within this share, a pole looks like a kink to the samples.
@@ -44,7 +45,6 @@ class Mixed:
         self.edges: list[Edge] = []
         self.blur_scale = 1.0  # the kernel's width over its first one
         self.surveyed: np.ndarray | None = None  # the walls within which the edges are known
-        self.is_separable = True  # whether a separable operator is near enough to precondition this one
 
     def survey(self, walls: np.ndarray, wells: Well) -> bool:
         """Look for edges and poles between these walls, and say whether any are new."""
@@ -62,9 +62,13 @@ class Mixed:
         return (sum(map(len, self.fixed)), self.blurred) != before
 
     def _samples(self, index: int, walls: np.ndarray, count: int, wells: Well) -> np.ndarray:
-        """They crowd where the elements do, if there are any yet. Each well gets one."""
+        """They crowd where the elements do, or before there are any, around the lowest well. Each well gets one."""
         layout, shares = self.layouts[index], (np.arange(count) + _OFF_CENTER + 0.05 * index) / count
-        edges = walls if layout is None else layout.reaching(walls).edges
+        center, scale = self.state.center[index], _EVEN_SAMPLES * self.state.widths[index]
+        if layout is None:
+            edges = center + scale * np.sinh(np.linspace(*np.arcsinh((walls - center) / scale), count))
+        else:
+            edges = layout.reaching(walls).edges
         row = np.interp(shares, np.linspace(0, 1, len(edges)), edges)
         centers = (wells.state.center + 0.0137 * wells.state.widths)[:_MOST_WELLS, index]
         ends = walls + 1e-7 * np.array([1, -1]) * self.state.widths[index]
@@ -193,7 +197,7 @@ class Mixed:
         ]
         blur = Blur(self.blur_widths, self.blurred, self._has_high_walls) if self.blurred else None
         rooms = None if blur and blur.has_walls else _rooms(operator, axes)
-        return dataclasses.replace(Grid.of(operator, *axes, searched=True), features=Features(blur, rooms, self.is_separable))
+        return dataclasses.replace(Grid.of(operator, *axes, searched=True), features=Features(blur, rooms))
 
     def _elements(self, index: int) -> HpElements:
         layout, geometry = self.layouts[index], self.operator.geometries[index]
@@ -208,7 +212,9 @@ class Mixed:
         )
         degrees = tuple(layout.degrees.tolist())
         roots = tuple((self.roots[index] & (layout.edges[[0, -1]] == self.operator.ends[index])).tolist())
-        return HpElements(layout.edges, degrees, bool(geometry.wrap), roots, geometry.bloch_k, followed if own else None)
+        return HpElements(
+            layout.edges, degrees, bool(geometry.wrap), roots, geometry.bloch_k, followed if own else None
+        )
 
 
 def _rooms(operator: Operator, axes: list[ProductAxis]) -> Rooms | None:

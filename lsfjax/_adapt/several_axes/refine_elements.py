@@ -45,6 +45,7 @@ class Needs(NamedTuple):
     missing: np.ndarray
     rates: np.ndarray
     ends: np.ndarray
+    errors: np.ndarray
 
     @classmethod
     def of(cls, criterion: Criterion, last: Round, is_unsure: bool) -> "Needs":
@@ -71,7 +72,7 @@ class Needs(NamedTuple):
         pencil, states = solution.states.pencil, solution.states.pairs.vectors[:, : len(solution.energies)]
         highest = pencil.scale.unit * in_highest_degrees(pencil, states)[each, levels]
         rates = np.nan_to_num(np.log(_CAUTION * highest / solution.mesh_errors[each, levels]) / 2)
-        return cls(missing, rates, diagnosis.elements.ends[each, :, levels])
+        return cls(missing, rates, diagnosis.elements.ends[each, :, levels], errors[:-1].max(axis=1))
 
 
 def _beyond_an_even_share(ratios: np.ndarray) -> np.ndarray:
@@ -102,7 +103,7 @@ def refined(
         if layout is None:
             wavenumbers[index] *= growth[index] ** (missing[own][0] / max(needs.missing[own][0], 1e-9))
         else:
-            other.layouts[index] = layout.refined(Demand(missing[own], needs.rates[own], needs.ends[own]))
+            other.layouts[index] = layout.refined(Demand(missing[own], *(part[own] for part in needs[1:])))
     return other.fitted(Plan(plan.edges, wavenumbers), reach if step < 1 else None)
 
 

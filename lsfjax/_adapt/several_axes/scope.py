@@ -73,7 +73,7 @@ class Scope:
         refuse_falling(known)
         self.wells = find_wells(known, request.hint)
         self.has_wells = bool(self.wells)
-        self.lowest = self.wells[0] if self.wells else flat_well(known)
+        self.lowest = _first_well(self.wells, request.hint) if self.wells else flat_well(known)
         self.valleys = find_valleys(known, self.lowest)
         self.left_out = False  # whether a well was too far away for any mesh
         self.pushes = np.zeros((known.dims, 2), int)  # of each wall, so far
@@ -122,7 +122,8 @@ class Scope:
 
     def other_wells(self, energy: float) -> list[Well]:
         """Those that surely have a level below this energy. In a field they wait until the threshold is known."""
-        chosen = 1 + np.flatnonzero(self.wells.upper[1:] <= energy)[: 0 if self.operator.has_shifts else self.count]
+        is_sure = (self.wells.upper <= energy) & ~(self.wells.is_valley & bool(self.operator.switching))
+        chosen = 1 + np.flatnonzero(is_sure[1:])[: 0 if self.operator.has_shifts else self.count]
         return [self.wells[index] for index in chosen]
 
     def first_step(self) -> Step:
@@ -163,6 +164,13 @@ class Scope:
         nearer, further = depths * (np.pi * _FAR_OUT) ** 2 / free
         rounding = 1e3 * eps() * (abs(solution.threshold) + pencil.scale.unit * pencil.norm)
         return bool(further > max(HARDY, 0.9 * nearer) and depths[-1] > rounding)
+
+
+def _first_well(wells: Well, hint: np.ndarray | None) -> Well:
+    """The lowest. Of places along a valley that may be as low, it is the one nearest to the hint or the origin."""
+    is_alike = wells.is_valley & wells.is_valley[0] & (wells.state.energy <= wells.upper[0])
+    distances = (((wells.state.center - (0.0 if hint is None else hint)) ** 2) / wells.state.stiffness).sum(axis=1)
+    return wells[np.where(is_alike, distances, np.inf).argmin()]
 
 
 def most_points(levels: int, which: str = "") -> int:

@@ -27,6 +27,7 @@ from .uniform import UniformMeshes
 from .weak import WeakMeshes
 
 _MOST_ROUNDS = 24
+_NEGLIGIBLE = 0.01
 _NO_WELL = "No well was found wherever the potential was sampled. If it has a narrow one, pass `center` near it."
 _LANDAU = (
     "The continuum starts with a Landau level at {:.10g}, which is infinitely degenerate. Any number of states in a "
@@ -72,19 +73,20 @@ class _Search:
 
         def finer(step: Step, solution: Solution) -> Step | None:
             last = Round(solution, self.diagnosis, history[-1], history[-2] if len(history) > 1 else None)
-            needs_accuracy = step.accuracy > scope.accuracy and self._is_limited_by_its_vectors(solution, step)
+            needs_accuracy = step.accuracy > scope.accuracy and self._is_limited_by_its_vectors(solution)
             return self._next_step(last) or (Step(last.errors.plan, scope.accuracy) if needs_accuracy else None)
 
         first = self._first_step() if self.plan is None else Step(self.plan, scope.accuracy)
         return adapt(first, solve, finer, rounds=_MOST_ROUNDS)
 
-    def _is_limited_by_its_vectors(self, solution: Solution, step: Step) -> bool:
-        """A mesh gives a state to the root of its level's error, so the eigensolver need not do much better."""
+    def _is_limited_by_its_vectors(self, solution: Solution) -> bool:
+        """Where the mesh misses the tolerance, the eigensolver need only do better than the mesh."""
         criterion = self.scope.criterion
-        errors = solution.errors[solution.rows(criterion.levels)]
-        if not criterion.bound(solution).any():
-            return False
-        return criterion.misses(solution).max() <= 1 or errors.min() < (10 * step.accuracy) ** 2 * solution.span
+        of_the_solver, of_all = (
+            criterion.of_levels(solution, part) for part in (solution.mesh_errors[-1], solution.errors)
+        )
+        is_met = criterion.misses(solution).max() <= 1
+        return bool(criterion.bound(solution).any() and (is_met or np.any(of_the_solver > _NEGLIGIBLE * of_all)))
 
     def _first_step(self) -> Step:
         uniform = self.scope.first_step()
@@ -133,7 +135,9 @@ class _Search:
     def _examined_aside(self, grid: Grid) -> tuple[Solution, Diagnosis]:
         shifts = np.arange(1, len(grid.axes) + 1)[:, None] / np.pi**2 * grid.h[:, None] * np.array([1, -0.3])
         edges = np.where(grid.walls == self.operator.ends, grid.walls, grid.walls + shifts)
-        moved = (axis.on(walls) if axis.kind == "uniform" else axis for axis, walls in zip(grid.axes, edges, strict=True))
+        moved = (
+            axis.on(walls) if axis.kind == "uniform" else axis for axis, walls in zip(grid.axes, edges, strict=True)
+        )
         grid, state = grid.with_axes(moved), self.scope.lowest.state
         x = lattice(grid.sampled_rows).reshape(-1, len(grid.axes))
         V = self.operator.curve(x).q

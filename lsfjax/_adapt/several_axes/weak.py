@@ -39,11 +39,12 @@ _ROUGH_ROUNDS = 3  # One that is so for more rounds than this has an edge that i
 _AT_THE_THRESHOLD = 1e-4  # No box grows for a state within this share of the well's kinetic energy of the threshold.
 _WIDER_BOXES = (1.3, 4.0, 12.0)  # The walls of elements are first sought within these multiples of the model's box.
 _SPARE_EFOLDS = 2.0  # They lie this much further out than those of an even axis, which costs little.
+_ALONG_A_VALLEY = 30  # Junctions are sought up to this many boxes beyond a valley's first one.
+_JUNCTION_WIDTHS = 20  # A junction gets this many widths of the valley's state on each side.
 _FIRST_RADIANS = 4.5  # A first element takes this much of an oscillation.
 _BLURRED_EFOLDS = 5.0  # A blurred edge is resolved until the states have decayed by this much.
 _CORE_EFOLDS = 0.3  # A well's core ends where its states have decayed by this much.
 _CONFINING = 30  # An axis confines if the potential far out lies this many times the levels' span above them.
-_SLOW_STEPS = 40  # An eigensolver that needs more has a problem that is far from separable.
 
 
 class WeakMeshes:
@@ -59,7 +60,11 @@ class WeakMeshes:
             return None
         energy = scope.modelled_top(scope.count + 1)
         whole = scope.plan_of(scope.lowest, energy, scope.exponent).with_(uniform.plan)
-        if not (self._finds_edges(whole._replace(edges=self._far_walls(whole, energy))) or self.operator.beyond_uniform):
+        looked_at = whole._replace(edges=self._far_walls(whole, energy))
+        if scope.lowest.is_valley:  # a bend or a junction binds with no dip in the potential, but has edges
+            lengths = scope.lowest.state.stiffness**0.5 * (whole.widths / scope.lowest.state.stiffness**0.5).max()
+            looked_at = looked_at.widened(_ALONG_A_VALLEY * (lengths / looked_at.widths)[:, None])
+        if not (self._finds_edges(looked_at) or self.operator.beyond_uniform):
             return None
         waves = carried_waves(self.operator, scope.lowest.state.center, None) * self.operator.rings
         plan = self._with_elements(uniform.plan._replace(wavenumbers=uniform.plan.wavenumbers + waves), whole, energy)
@@ -122,7 +127,6 @@ class WeakMeshes:
     def finer(self, last: Round, unsure: np.ndarray) -> Step | None:
         """The next step, or None if nothing is to be gained."""
         scope, operator, mixed, now = self.scope, self.operator, self.mixed, last.errors
-        mixed.is_separable &= bool(last.diagnosis.steps <= _SLOW_STEPS)
         needs = refine_elements.Needs.of(scope.criterion, last, unsure.any())
         growth, algebraic = refine.needed_growth(now, last.before)
         hopeless = self._is_hopeless(last, needs)
@@ -153,6 +157,17 @@ class WeakMeshes:
         if not (hopeless or unsure.any()):
             return Step(plan, scope.accuracy)
         return Step(plan, max(scope.accuracy, min(PILOT_ACCURACY, np.exp(-max(now.efolds.min(), 0) / 2) / 1e2)))
+
+    def _around_junctions(self, walls: np.ndarray) -> np.ndarray:
+        """Where the lowest well is a valley, walls that leave room on both sides of every fixed place."""
+        state, places = self.scope.lowest.state, self.mixed.fixed
+        if not self.scope.lowest.is_valley:
+            return walls
+        margins = _JUNCTION_WIDTHS * (state.widths / state.stiffness**0.5).min() * state.stiffness**0.5
+        low = [np.min(row - margin, initial=np.inf) for row, margin in zip(places, margins, strict=True)]
+        high = [np.max(row + margin, initial=-np.inf) for row, margin in zip(places, margins, strict=True)]
+        wider = np.stack([np.minimum(walls[:, 0], low), np.maximum(walls[:, 1], high)], axis=1)
+        return np.clip(wider, *self.operator.ends.T[..., None])
 
     def _top(self, last: Round) -> float:
         return min(self.scope.top(last.solution), last.solution.threshold)
@@ -206,13 +221,18 @@ class WeakMeshes:
         An even axis suits a ring, and a coordinate that is confined before the states reach any end, if both are smooth.
         """
         scope, operator, mixed = self.scope, self.operator, self.mixed
-        walls = np.where(open_ends(operator) & self._is_near_an_end(whole), operator.ends, self._far_walls(whole, energy))
+        walls = np.where(
+            open_ends(operator) & self._is_near_an_end(whole),
+            operator.ends,
+            self._around_junctions(self._far_walls(whole, energy)),
+        )
         is_ample = self._confines(whole, energy) & np.all(walls != operator.ends, axis=1) & (not operator.coordinates)
         suits_even = operator.rings | (is_ample & (not mixed.blurred))
         wanted = mixed.is_even & (mixed.has_fixed | ~suits_even | also)
         wells = [scope.lowest, *scope.other_wells(energy)]
         for index in np.flatnonzero(wanted):
-            mixed.with_elements(index, walls[index], [self._core(well, energy, index) for well in wells])
+            cores = [self._core(well, energy, index) for well in wells]
+            mixed.with_elements(index, walls[index], cores + self._at_junctions(energy, index))
         plan = plan._replace(edges=np.where(wanted[:, None], walls, plan.edges))
         self.mixed, plan = mixed.fitted(plan, self._reach(plan, energy))
         return plan
@@ -226,6 +246,15 @@ class WeakMeshes:
         core = self.scope.plan_of(well, energy, _CORE_EFOLDS)
         carried = carried_waves(self.operator, well.state.center, None) if self.operator.coordinates else 0.0
         return Core(*core.edges[index], _FIRST_RADIANS / (core.wavenumbers + carried)[index])
+
+    def _at_junctions(self, energy: float, index: int) -> list[Core]:
+        """Where the lowest well is a valley, each fixed place gets elements as short as those across that."""
+        well = self.scope.lowest
+        if not well.is_valley:
+            return []
+        units = well.state.stiffness**0.5
+        length = units[index] * min(self._core(well, energy, axis).length / unit for axis, unit in enumerate(units))
+        return [Core(place, place, length) for place in self.mixed.fixed[index]]
 
     def _far_walls(self, plan: Plan, energy: float) -> np.ndarray:
         """The walls at which states of this energy have decayed, or else some way beyond those of the plan."""

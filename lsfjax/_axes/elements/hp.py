@@ -139,11 +139,6 @@ class HpElements(ProductAxis):
         orders = self._orders(oversampling)
         return np.repeat(np.arange(len(orders)), orders), np.concatenate([gauss(order)[0] for order in orders])
 
-    def partition(self, oversampling: float) -> tuple[np.ndarray, np.ndarray]:
-        element, from_left, _ = _nodes(self.degrees, self.ring)
-        cuts = [index + np.cumsum(gauss(order)[1]) / 2 for index, order in enumerate(self._orders(oversampling))]
-        return element + from_left / 2, np.concatenate([[0.0], *cuts]).round(12)
-
     def quadrature(self, oversampling: float = 1.0) -> Quadrature:
         element, t = self.pieces(oversampling)
         weights, values, slopes = _tables(self.degrees, self._orders(oversampling))
