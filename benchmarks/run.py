@@ -20,6 +20,7 @@ NAMES = [
     "families",
     "lattices",
     "axes",
+    "edges",
     "resonances",
     "molecules",
     "fitting",

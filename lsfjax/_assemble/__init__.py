@@ -20,9 +20,10 @@ from lsfjax._programs import differentiated_on_host
 
 from . import collocation, galerkin, product, tensor
 from .collocation import Collocation
+from .frame import Features
 from .galerkin import Galerkin
 from .interface import Assembled, LinePencil
-from .product import Features, Product
+from .product import Product
 from .tensor import Tensor
 
 __all__ = [

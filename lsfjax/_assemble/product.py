@@ -25,43 +25,18 @@ from lsfjax._base.hermitian import diagonal
 from lsfjax._base.shapes import Levels
 from lsfjax._eigen import Block, Eigenpairs, differentiable_values, iterative_resolvent, lowest_iteratively
 from lsfjax._problem.channels import Symmetry, hermitian_part, on_all, symmetry_status
-from lsfjax._problem.coordinates import MAP
-from lsfjax._problem.open_ends import open_ends
 from lsfjax._problem.operator import Operator
 from lsfjax._problem.terms import Form
 from lsfjax._programs import differentiated_on_host, staged
 
-from .curved import HIGHEST_DECAY, Blur, blurred_form
-from .gauge import Gauge
+from .curved import blurred_form
+from .frame import Features, Frame, frame_of
 from .interface import Assembled, Scale
-from .separable import Modes, Rooms
+from .separable import Modes
 from .tensor import block_size, refuse_too_large, with_earlier
 
 _HIGHEST = 1e30  # A potential above this many kinetic energies is a hard wall.
 _START_FILTER = 3  # A state's share of the start falls as this power of its energy.
-_WEYL_SAMPLES = 2**15
-_DRAWN_POINTS = 97
-
-
-@record
-class Features:
-    """What a search has found of a problem's edges, and cannot put on the axes."""
-
-    blur: Blur | None = None
-    rooms: Rooms | None = None
-
-
-@record
-class Frame:
-    """The choices that a pencil makes once, without derivatives."""
-
-    scale: Scale
-    gauge: Gauge | None
-    open_ends: Array  # whether a state need not vanish there, with the axes (axis, side)
-    gaps: Array  # from each wall to the end of the domain, in widths of the box
-    features: Features
-    places: Array | None  # for a map of two axes, the Cartesian position at the `drawn_points`
-    ceiling: Array  # to which a blurred wall is cut down
 
 
 class Loads(NamedTuple):
@@ -271,42 +246,16 @@ def _known_pencil(
     operator: Operator, axes: tuple[ProductAxis, ...], levels: int, features: Features
 ) -> tuple[Product, Array]:
     rules = tuple(axis.quadrature() for axis in axes)
-    x, xp = lattice([rule.x for rule in rules]), namespace(operator, axes)
+    x = lattice([rule.x for rule in rules])
     status, form = operator.status_at(x), operator.form(x)
-    walls = xp.stack([xp.stack(axis.box) for axis in axes])
-    gaps = (operator.ends - walls) * np.array([-1, 1]) / (walls[:, 1:] - walls[:, :1])
-    is_open = open_ends(operator) & (gaps == 0)
-    scale, finite = _scale(form, rules, count=block_size(levels, len(x.reshape(-1))))
-    places = operator.position(lattice(drawn_points(axes))) if operator.coordinates == MAP and len(axes) == 2 else None
-    frame = Frame(
-        scale, Gauge.of(operator, axes), is_open, gaps, features, places, _ceiling(form, scale, features.blur)
-    )
+    frame, finite = frame_of(operator, axes, rules, form, levels, features)
     is_even = np.array([[isinstance(axis, EvenAxis)] for axis in axes])
-    status = flag(~(is_even & is_open).any(), Status.INVALID_INPUT, flag(finite, Status.NOT_FINITE, status))
+    status = flag(~(is_even & frame.open_ends).any(), Status.INVALID_INPUT, flag(finite, Status.NOT_FINITE, status))
     if operator.functions["potential"].shape:
-        energy = scale.unit * form.w[..., None, None]
+        energy = frame.scale.unit * form.w[..., None, None]
         status = first_failure(status, symmetry_status(Symmetry.HERMITIAN, form.q, x, energy))
     form = form if features.blur is None else blurred_form(operator, x, features.blur, frame.ceiling)
     return _pencil(frame, operator, axes, rules, x, form, levels, 1.0), status
-
-
-def drawn_points(axes: Sequence[ProductAxis]) -> list[Array]:
-    """Points that keep just inside the walls, where a map may be undefined."""
-    shares = np.linspace(1e-9, 1 - 1e-9, _DRAWN_POINTS)
-    return [namespace(axis).interp(shares, np.linspace(0, 1, len(axis.edges)), axis.edges) for axis in axes]
-
-
-def _ceiling(form: Form, scale: Scale, blur: Blur | None) -> Array:
-    if blur is None:
-        return np.float64(np.inf)
-    p = diagonal(form.p) if form.p.ndim > form.w.ndim + 1 else form.p
-    return scale.floor + HIGHEST_DECAY**2 * _typical(p / form.w[..., None] / blur.widths**2)
-
-
-def _typical(values: Array) -> Array:
-    """The geometric mean of those that are positive and finite."""
-    xp, counts = namespace(values), (values > 0) & (values < np.inf)
-    return xp.exp(xp.log(xp.where(counts, values, 1.0)).sum() / counts.sum())
 
 
 def pencil_in(
@@ -360,34 +309,6 @@ def _weighted(
         form = form._replace(shifts=tuple(one + more for one, more in zip(shifts, added, strict=True)))
     empty = Product(axes, frame, rules, (), None, None, (), (), 1.0 * free, *settings)
     return empty.with_coefficients(form, is_wall)
-
-
-@staged
-def _scale(form: Form, rules: tuple[Quadrature, ...], *, count: int) -> tuple[Scale, Array]:
-    """The floor and the kinetic energy of a flat well that holds `count` levels, and whether the samples are sound.
-
-    By Weyl's law, the region below any height U holds those levels within a kinetic energy that its volume gives. The
-    height with the least sum is taken. That is no pole's tip, and it needs nothing but the samples. If the lowest level
-    lies further below that floor, as it does below a continuum, that distance is the unit.
-    """
-    xp, (p, q, w, shifts), dims = namespace(form, rules), form, len(rules)
-    own = diagonal(q).min(axis=-1) if q.ndim > w.ndim else q
-    height, stiffness = own / w, (diagonal(p) if p.ndim > w.ndim + 1 else p) / w[..., None]
-    sums = [part.reshape(*w.shape, -1).sum(axis=-1) for part in (p, q, *shifts)]
-    finite = xp.all(xp.isfinite(sum(sums) + w) | (height == np.inf)) & xp.isfinite(height.min())
-    ball = np.pi ** (dims / 2) / math.gamma(1 + dims / 2) / (2 * np.pi) ** dims
-    reference = _typical(stiffness)  # Products of several raw ones could underflow.
-    volume = outer_product([rule.weights / reference**0.5 for rule in rules]) / xp.sqrt(
-        (stiffness / reference).prod(-1)
-    )
-    stride = 1 + height.size // _WEYL_SAMPLES // 2 * 2
-    height, volume = xp.nan_to_num(height.ravel()[::stride], nan=np.inf, posinf=np.inf), volume.ravel()[::stride]
-    order = xp.argsort(height)
-    height, for_one = height[order], (ball * stride * xp.cumsum(xp.nan_to_num(volume)[order])) ** (-2 / dims)
-    kinetic = for_one * count ** (2 / dims)
-    best = xp.argmin(height + kinetic)
-    unit = xp.maximum(kinetic[best], height[best] - (height + for_one / 2).min())
-    return Scale(xp.where(finite, height[best], 0.0), xp.where(finite, unit, 1.0)), finite
 
 
 def _on_ends(rules: Sequence[Quadrature], index: int, places: Array) -> Array:

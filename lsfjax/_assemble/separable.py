@@ -46,18 +46,22 @@ class Rooms:
         """`is_open` has one entry for each product of elements. Every block of neighbors gets into some room."""
         if is_open.all():
             return None
-        found, dims = set(), is_open.ndim
+        found: set[tuple[tuple[bool, ...], ...]] = set()
         seeds = [[(e,) for e in range(n)] + [(e, (e + 1) % n) for e in range(n)] for n in is_open.shape]
         for seed in sorted(itertools.product(*seeds), key=lambda seed: -sum(map(len, seed))):
-            is_covered = any(all(room[i][e] for i in range(dims) for e in seed[i]) for room in found)
+            is_covered = any(all(row[e] for row, part in zip(room, seed, strict=True) for e in part) for room in found)
             if not is_covered and is_open[np.ix_(*seed)].all():
-                rows = [np.isin(np.arange(n), part) for n, part in zip(is_open.shape, seed, strict=True)]
-                for axis in range(dims):
-                    rows[axis] = is_open[np.ix_(*rows[:axis], np.ones_like(rows[axis]), *rows[axis + 1 :])].all(
-                        others(axis, dims)
-                    )
-                found.add(tuple(tuple(row.tolist()) for row in rows))
+                found.add(_grown(is_open, seed))
         return cls(tuple(sorted(found)))
+
+
+def _grown(is_open: Array, seed: Sequence[tuple[int, ...]]) -> tuple[tuple[bool, ...], ...]:
+    """The room that these elements make once they have grown along one axis after another."""
+    rows = [np.isin(np.arange(count), part) for count, part in zip(is_open.shape, seed, strict=True)]
+    for axis in range(len(rows)):
+        rows[axis] = np.ones_like(rows[axis])
+        rows[axis] = is_open[np.ix_(*rows)].all(others(axis, len(rows)))
+    return tuple(tuple(row.tolist()) for row in rows)
 
 
 class _Room(NamedTuple):
@@ -98,7 +102,7 @@ class Modes:
         outer, covers = _outer_axis(pencil), pencil.frame.features.rooms
         rooms, outer_modes = [], []
         for cover in [None] if covers is None else covers.elements:
-            parts = [_part(pencil, index, cover and cover[index]) for index in range(dims)]
+            parts = [_part(pencil, index, None if cover is None else cover[index]) for index in range(dims)]
             modes, room = (None, _room(parts, *given)) if outer is None else _about_an_axis(parts, *given, outer)
             rooms.append(room)
             outer_modes.append(modes)
@@ -208,7 +212,7 @@ def _room(parts: list[Part], p: list[Array], potential: Array, w: Array) -> _Roo
 def modes_of(part: Part, a: Array, v: Array, m: Array, ends: Array = 0.0) -> tuple[Array, ...]:
     """The modes of one axis, their energies and masses, and their squares times the weights of the quadrature.
 
-    `ends` is added to the diagonal. The shift lies amid the eigenvalues, which graded elements spread over twenty decades.
+    `ends` is added to the diagonal. The shift lies amid the eigenvalues, which may span twenty decades.
     """
     xp, weights = namespace(part, a, v, m), part.rule.weights * part.points
     values, slopes = (table * part.functions for table in (part.rule.values, part.rule.slopes))

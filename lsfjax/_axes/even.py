@@ -89,7 +89,7 @@ class EvenAxis(ProductAxis):
         return np.zeros(cells, int), 2 * _middles(cells) - 1
 
     def quadrature(self, oversampling: float = 1.0) -> Quadrature:
-        """The midpoint rule is exact for two states. It needs coefficients that are periodic, or that no state feels."""
+        """The midpoint rule is exact for two states. The coefficients must be periodic, or unfelt at the walls."""
         x = self.middles(len(self.pieces(oversampling)[0]))
         return Quadrature(x, self.width / len(x) * np.ones(len(x)), self.functions(x), self.functions(x, slopes=True))
 

@@ -105,7 +105,7 @@ class ProductAxis(Axis):
 
     @abc.abstractmethod
     def functions(self, x: Array, *, slopes: bool = False) -> Array:
-        """The basis functions or their `slopes`, with Bloch's phase and one row a place. They are zero beyond a wall."""
+        """The basis functions or their `slopes`, with Bloch's phase and one row a place. They vanish outside."""
 
     @abc.abstractmethod
     def quadrature(self, oversampling: float = 1.0) -> Quadrature:

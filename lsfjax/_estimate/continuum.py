@@ -95,8 +95,9 @@ def _slices(operator: Operator, pencil: Product, leaving: tuple[int, ...], dista
 
 def _band_bottom(form: Form, channels: int) -> Array:
     """The least energy of a plane wave at each point. The wavenumber is sought along one axis after another."""
-    p, q, w, shifts = form
-    if not shifts:
+    p, q, w = form[:3]
+    shifts = list(form.shifts)
+    if not form.shifts:
         return (lowest_eigenvalue(hermitian_part(q)) if channels else q) / w
     unit, dims = np.eye(max(channels, 1)), len(shifts)
     q, *shifts = (one if channels else one[..., None, None] for one in (q, *shifts))

@@ -24,9 +24,9 @@ from lsfjax._programs import staged
 from . import product as estimate
 from .derivatives import DerivativeErrors, Sizes, cut_off, worst
 from .inside import SAFETY
-from .product import per_level
+from .product_cells import Densities, outermost, parts_of, per_level
+from .product_quadrature import beside_edges, measures, quadrature_errors
 
-_BESIDE = np.array([1e-9, 1e-3, 2e-3])  # An edge is looked at from these shares of its element.
 _JUMP = 1e-6  # A jump counts from this share of p, or of the kinetic energy.
 _REACHED = 1e-14  # A state reaches a place if it has this share of its probability there.
 _ALIKE = 1e-4  # Two parts of an edge move alike if their speeds agree this closely.
@@ -43,7 +43,7 @@ def derivative_errors(
     varied = differentiated._replace(leaves=tuple(jax.tree.leaves(still)))
     blur, ceiling = pencil.frame.features.blur, pencil.frame.ceiling
     variations = Variations.of(_form, operator, varied, fixed=(blur, ceiling))
-    errors = DerivativeErrors.zero(estimate.parts_of(pencil.axes)[-1].stop + 2, count)
+    errors = DerivativeErrors.zero(parts_of(pencil.axes)[-1].stop + 2, count)
     if variations is not None:
         richer = estimate.richer_pencil(operator, pencil)
         changes = [variations(lattice([rule.x for rule in one.rules])) for one in (pencil, richer)]
@@ -97,8 +97,11 @@ def _errors(
     """`changes` holds the derivatives of the form on both pencils' points, with the direction as a first axis."""
     xp, count, dims = namespace(pencil, changes), len(values), len(pencil.axes)
     modes = Modes.of(richer, damped=False) if response else None
-    own = estimate.Densities.of(pencil, pencil.fields(vectors), values)
-    probability, kinetic = own.probability.reshape(count, -1).T, sum(own.kinetic).reshape(count, -1).sum(axis=1)
+    own = Densities.of(pencil, pencil.fields(vectors), values)
+    probability, kinetic = (
+        own.probability.reshape(count, -1).T,
+        (own.energy - own.excess).reshape(count, -1).sum(axis=1),
+    )
     sides = [np.eye(len(rule.x))[[0, -1]] for rule in pencil.rules]
     fringe = outer_sum([(gaps > 0) @ ends for gaps, ends in zip(pencil.gaps, sides, strict=True)]).reshape(-1, 1) > 0
     weights = xp.asarray(pencil.w).reshape(-1, 1)
@@ -116,7 +119,7 @@ def _errors(
             group, states = xp.asarray(values)[rows], xp.asarray(vectors)[:, rows]
             density, size = _loads(pencil, change, group, states)[2:]
             source, fluxes, finer_density, _ = _loads(richer, finer, group, estimate.embedded(pencil, richer, states))
-            first = sum(estimate.quadrature_errors(pencil, richer, density, finer_density, size))
+            first = sum(quadrature_errors(pencil, richer, density, finer_density, size))
             second = 0 * first
             if modes is not None:
                 moved = modes.shifted(richer.tested(source, fluxes), modes.shifts(values)[rows])
@@ -156,7 +159,7 @@ def _leaves_its_edge(
     if not any(jax.tree.leaves(varied.mask(operator).functions)):
         return np.False_
     moves = Variations.of(Operator.indicators, operator, varied._replace(order=1)) if operator.switching else None
-    own, found = estimate.Densities.of(pencil, pencil.fields(vectors), 0 * vectors[0].real), np.False_
+    own, found = Densities.of(pencil, pencil.fields(vectors), 0 * vectors[0].real), np.False_
     reach = (own.probability + abs(sum(own.kinetic))).sum(axis=0)
     for index, axis in enumerate(pencil.axes):
         if isinstance(axis, HpElements):
@@ -174,30 +177,25 @@ def _leaves_along(
     reach: Array,
     index: int,
 ) -> Array:
-    axis, unit, blur = pencil.axes[index], pencil.scale.unit, pencil.frame.features.blur
-    x = estimate.beside_edges(pencil, index, _BESIDE)[:, 1:-1]
-    x = x.reshape(len(x), -1, 2, math.prod(x.shape[2:-1]), x.shape[-1])  # with the axes (share, edge, side, point)
-    xp, rough = namespace(operator, pencil, x), False
-    if not x.shape[1]:
+    axis, blur = pencil.axes[index], pencil.frame.features.blur
+    assert isinstance(axis, HpElements)
+    if len(axis.degrees) == 1:
         return np.False_
-    for values, scale in zip(estimate.measures(pencil.form_at(operator, x), 4), (1.0, unit, unit**0.5), strict=True):
-        step, trends = values[0, :, 1] - values[0, :, 0], values[2] - values[1]
-        bend = abs(
-            trends[:, 0] / (x[2, :, 0] - x[1, :, 0])[..., index, None]
-            - trends[:, 1] / (x[2, :, 1] - x[1, :, 1])[..., index, None]
-        )
-        is_jump = abs(step) > _JUMP * scale + xp.nan_to_num(abs(trends).sum(axis=1), posinf=0.0) / 100
-        rough = rough | (is_jump | (kinks & (bend * axis.width > scale))).any(axis=-1)
-    near = xp.moveaxis(xp.take(reach, estimate.outermost(pencil, index).ravel()[1:-1], index), index, 0)
-    rough = rough & (near.reshape(*rough.shape[:1], 2, -1).max(axis=1) > _REACHED)
+    x = beside_edges(pencil, index)[:, 1:-1]
+    x = x.reshape(len(x), -1, 2, math.prod(x.shape[2:-1]), x.shape[-1])  # with the axes (share, edge, side, point)
+    xp, rough = namespace(operator, pencil, x), _is_rough(operator, pencil, x, index, kinks)
+    near = xp.moveaxis(xp.take(reach, outermost(pencil, index).ravel()[1:-1], index), index, 0)
+    rough = rough & (near.reshape(len(rough), 2, -1).max(axis=1) > _REACHED)
     is_listed = among(freeze(axis.edges[1:-1]), operator.geometries[index].breakpoints)
-    is_trusted = is_listed & listed_move
-    if moves is None:
-        is_hidden = rough & ~kinks if not operator.switching else rough & False
-        return (is_hidden.any(axis=1) & ~is_listed).any()
-    indicators = operator.indicators(x[:2])
+
+    # A jump that no formula shows may move unseen.
+    indicators = operator.indicators(x[:2]) if operator.switching else xp.zeros((2, *x.shape[1:-1], 0))
     crossed = switches.crossed(indicators[0, :, 0], indicators[0, :, 1]) & rough[..., None]
-    is_hidden = (rough & ~crossed.any(axis=-1)).any(axis=1) & ~is_listed & (not kinks)
+    is_hidden = ((rough & ~crossed.any(axis=-1)).any(axis=1) & ~is_listed).any() & (not kinks)
+    if moves is None:
+        return is_hidden
+
+    # All that a formula shows on one edge must move at one speed, which is zero unless the edge follows it.
     if blur is not None:
         crossed = crossed & ~np.isin(np.arange(crossed.shape[-1]), blur.indicators)
     slopes = (indicators[1, :, 1] - indicators[1, :, 0]) / (x[1, :, 1] - x[1, :, 0])[..., index, None]
@@ -206,10 +204,19 @@ def _leaves_along(
     allowed = _ALIKE * xp.where(crossed, abs(speeds), 0.0).max(axis=(2, 3)) + _JUMP * _ALIKE * axis.width
     tilts = (highest - lowest).max(axis=2) > allowed
     highest, lowest = highest.max(axis=2), lowest.min(axis=2)
-    is_followed = (
-        xp.zeros(len(axis.edges), bool)
-        if axis.followed is None
-        else (np.arange(len(axis.edges))[:, None] == axis.followed.edges).any(axis=1)
-    )
-    parts = xp.where(is_followed[1:-1], highest - lowest, xp.maximum(highest, -lowest)) > allowed
-    return (tilts | (parts & ~is_trusted)).any() | is_hidden.any()
+    followed = np.empty(0) if axis.followed is None else axis.followed.edges
+    is_followed = (np.arange(1, len(axis.degrees))[:, None] == followed[None]).any(axis=1)
+    parts = xp.where(is_followed, highest - lowest, xp.maximum(highest, -lowest)) > allowed
+    return (tilts | (parts & ~(is_listed & listed_move))).any() | is_hidden
+
+
+def _is_rough(operator: Operator, pencil: Product, x: Array, index: int, kinks: bool) -> Array:
+    """Whether a coefficient jumps across each edge at each point on it, or with `kinks`, whether its slope does."""
+    xp, unit, width = namespace(operator, pencil, x), pencil.scale.unit, pencil.axes[index].width
+    found, steps = np.False_, (x[2] - x[1])[..., index, None]
+    for values, scale in zip(measures(pencil.form_at(operator, x), 4), (1.0, unit, unit**0.5), strict=True):
+        jump, trends = values[0, :, 1] - values[0, :, 0], values[2] - values[1]
+        bend = abs(trends[:, 0] / steps[:, 0] - trends[:, 1] / steps[:, 1])
+        is_jump = abs(jump) > _JUMP * scale + xp.nan_to_num(abs(trends).sum(axis=1), posinf=0.0) / 100
+        found = found | (is_jump | (kinks & (bend * width > scale))).any(axis=-1)
+    return found

@@ -13,8 +13,9 @@ class Mesh:
     """The mesh of a result. Pass it to `solve(..., mesh=...)` to solve a nearby problem without a search.
 
     `kind` is "uniform" for the paper's little sinc functions, and "elements" for polynomials on intervals of
-    any length. Either has N - 1 points `x` inside the box from `center - L` to `center + L`. A problem of several
-    axes has a uniform mesh on each. Every field then has one entry an axis, and an axis that is a ring has N points.
+    any length. Either has N - 1 points `x` inside the box from `center - L` to `center + L`. On several axes,
+    `kind` may also be "elements and uniform", and every other field has one entry an axis. A ring then has N points,
+    and an axis of elements has one on each end too.
     """
 
     _grid: Grid

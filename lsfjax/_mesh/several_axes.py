@@ -160,7 +160,7 @@ def threshold_of(operator: Operator, pencil: Tensor | Product, distance: float |
 
 
 def _inspected(operator: Operator, pencil: Tensor | Product, values: Array, vectors: Array, valley: Array) -> tuple:
-    """The residuals, the tails, what elements show besides, and the densest samples of the potential with their rows."""
+    """The residuals, the tails, what elements show besides, and the potential's densest samples with their rows."""
     if isinstance(pencil, Product):
         found = weak_estimate.inspected(operator, pencil, values, vectors, valley)
         rows = [rule.x for rule in pencil.rules]

@@ -116,8 +116,8 @@ def _induced(jacobian: Array) -> tuple[Array, Array, list[Array]]:
             row if i == k else [(0.0 if j == k else own[j]) - own[k] * row[j] for j in range(dims)]
             for i, own in enumerate(upper)
         ]
-    stacked = (xp.moveaxis(xp.stack([xp.stack(row) for row in rows]), (0, 1), (-2, -1)) for rows in (lower, upper))
-    return *stacked, pivots
+    g, inverse = (xp.moveaxis(xp.stack([xp.stack(row) for row in rows]), (0, 1), (-2, -1)) for rows in (lower, upper))
+    return g, inverse, pivots
 
 
 def _scale_factors(kind: str, x: Array) -> list[Array]:

@@ -39,7 +39,7 @@ def ends_with_roots(operator: Operator) -> np.ndarray:
     return _is_an_end(operator) & np.isclose(near / far, (_BESIDE[0] / _BESIDE[1]) ** 0.5, rtol=0.3)
 
 
-def _is_an_end(operator: Operator) -> np.ndarray:
+def _is_an_end(operator: Operator) -> Array:
     return np.array([axis.finite for axis in operator.geometries]) & ~operator.rings[:, None]
 
 

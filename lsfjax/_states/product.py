@@ -7,8 +7,9 @@ from typing import Any, Self
 import numpy as np
 
 from lsfjax._assemble.columns import by_channel
+from lsfjax._assemble.frame import drawn_points
 from lsfjax._assemble.gauge import Gauge
-from lsfjax._assemble.product import Product, drawn_points
+from lsfjax._assemble.product import Product
 from lsfjax._assemble.tensor import Tensor
 from lsfjax._axes import ProductAxis, Waves
 from lsfjax._axes.lattice import along, along_each, lattice, others, outer_product

@@ -116,8 +116,8 @@ def _matrix(
             return along_each(tables, values).reshape(states.shape) if axes else states
 
         ket = slopes(along)
-        for count in range(len(along)) if measure.gauge is not None else ():  # by Leibniz's rule
-            for axes in itertools.combinations(along, count):
+        if measure.gauge is not None:  # by Leibniz's rule
+            for axes in (one for count in range(len(along)) for one in itertools.combinations(along, count)):
                 rest = tuple(axis for axis in along if axis not in axes)
                 ket = ket + measure.gauge.derivative_of_phase(x, rest)[:, None, None] * slopes(axes)
         return between(states * weights[:, None, None], f(x), ket)

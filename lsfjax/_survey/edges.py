@@ -11,7 +11,7 @@ import numpy as np
 
 from lsfjax._axes.lattice import lattice
 from lsfjax._base.arrays import eps
-from lsfjax._estimate.product import measures
+from lsfjax._estimate.product_quadrature import measures
 from lsfjax._problem.functions import switches
 from lsfjax._problem.functions.joints import bisected
 from lsfjax._problem.operator import Operator
@@ -99,9 +99,11 @@ class _Crossings(NamedTuple):
 def _by_indicators(sample: _Sampler, rows: Sequence[np.ndarray]) -> tuple[list[Edge], list[np.ndarray]]:
     """The edges, and for each axis the places at which an indicator changes its sign on every line."""
     operator, found, seen = sample.operator, [], [np.empty(0) for _ in rows]
+    if not operator.switching:
+        return [], seen
     x = lattice(rows)
-    indicators = operator.indicators(x) if operator.switching else None
-    for axis in range(len(rows)) if indicators is not None else ():
+    indicators = operator.indicators(x)
+    for axis in range(len(rows)):
         values, points = np.moveaxis(indicators, axis, 0), np.moveaxis(x, axis, 0)
         *where, which = _thinned(np.nonzero(switches.crossed(values[:-1], values[1:])))
         if not len(which):
@@ -181,7 +183,7 @@ def _by_values(sample: _Sampler, x: np.ndarray, values: np.ndarray, indicators: 
 def _zoomed(
     sample: _Sampler, points: np.ndarray, axis: int, low: np.ndarray, high: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The place of the largest second difference on each line, closed in on until that is noise, and its uncertainty."""
+    """Close in on the largest second difference of each line. This gives its place and how uncertain that is."""
     each, (low, high) = np.arange(len(points)), (low - (high - low) / 7, high + (high - low) / 7)
     least = 64 * eps() * (sample.widths[axis] * 1e-3 + abs(low))
     for _ in range(40):

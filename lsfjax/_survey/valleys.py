@@ -1,7 +1,7 @@
 """Valleys that run out to infinity along no axis, such as that of two particles that leave as a bound pair.
 
 Each starts a continuum at its lowest level across. Lengths here are in the root of each axis's stiffness, which makes
-the kinetic energy the same in every direction. This runs on known values, and only for a potential with constant masses.
+the kinetic energy the same in every direction. This runs on known values, and only with constant masses.
 """
 
 from collections.abc import Callable
@@ -11,7 +11,7 @@ import numpy as np
 import scipy.linalg
 
 from lsfjax._assemble.collocation import kinetic_unit
-from lsfjax._axes import Sines
+from lsfjax._axes import ProductAxis, Sines
 from lsfjax._axes.lattice import lattice
 from lsfjax._base.arrays import eps
 from lsfjax._estimate.tensor_walls import ground_state
@@ -39,7 +39,8 @@ class Valley(NamedTuple):
         """The lowest level of a cross section that is as wide and as fine as the mesh."""
         units, dims = np.sqrt(operator.stiffness), operator.dims
         half = (grid.L / units).max()
-        finest = np.array([axis.spacing_at(self.start[index]) for index, axis in enumerate(grid.axes)]) / units
+        axes = [axis for axis in grid.axes if isinstance(axis, ProductAxis)]
+        finest = np.array([axis.spacing_at(place) for axis, place in zip(axes, self.start, strict=True)]) / units
         half = min(half, finest.min() * _MOST_N[dims] / 2) if grid.features else half
         N = min(int(2 * half / finest.min() * dims**0.5), _MOST_N[dims])
         axis = Sines(np.array([-half, half]), N)

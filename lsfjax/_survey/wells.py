@@ -52,7 +52,7 @@ def distinct(wells: Well) -> Well:
 
 def _unlike(places: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     """Whether each place lies beyond the size of all earlier ones."""
-    return ~np.tril(overlapping(places, sizes), -1).any(axis=1)
+    return np.tril(overlapping(places, sizes), -1).sum(axis=1) == 0
 
 
 def _origin(operator: Operator) -> np.ndarray:

@@ -108,7 +108,7 @@ def trial(operator: Operator, center: Array, shape: Array, is_open: Array | None
         """The mean that counts for the state, and the departures from the plain mean."""
         mean = _mean(values, weights)
         departures = xp.where(allowed, values - mean, _WALL * kinetic)
-        # A potential that varies by far more than the kinetic energy is sampled by chance, as a lattice is by a wide state.
+        # A potential that varies by far more than the kinetic energy is sampled by chance, as a wide lattice is.
         chance = xp.maximum(_CHANCE * scatter(departures) / len(z) ** 0.5 - kinetic, 0.0)
         found = (mean + chance + _WALL * kinetic * (1 - share) / share**3)[..., 0] - spare
         return xp.where(xp.isnan(found), np.inf, found), departures

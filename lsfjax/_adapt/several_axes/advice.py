@@ -5,7 +5,7 @@ import numpy as np
 from lsfjax._adapt.criterion import OF_ROUNDING, Criterion
 from lsfjax._assemble.tensor import MOST_POINTS
 from lsfjax._axes.lattice import lattice
-from lsfjax._estimate.product import parts_of
+from lsfjax._estimate.product_cells import parts_of
 from lsfjax._mesh.several_axes import STALLED, Diagnosis
 from lsfjax._mesh.solution import Solution
 
@@ -81,7 +81,8 @@ def _of_the_weak_form(solution: Solution, diagnosis: Diagnosis, worst: int, more
     elements = [diagnosis.rough[own, worst].argmax() for own in parts_of(axes)]
     place = np.array([axis.edges[index : index + 2].mean() for axis, index in zip(axes, elements, strict=True)])
     if any(
-        np.ptp(axis.edges[index : index + 2]) < _GRADED * axis.width for axis, index in zip(axes, elements, strict=True)
+        np.ptp(axis.edges[index : index + 2]) < _GRADED * np.ptp(axis.edges)
+        for axis, index in zip(axes, elements, strict=True)
     ):
         return (
             f"The mesh has reached its limit in closing in on {shown(place)}. Choose `coordinates` whose origin lies "

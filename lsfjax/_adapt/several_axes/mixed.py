@@ -6,12 +6,13 @@ A `Plan` still holds the walls, and the spacing of any axis that keeps little si
 import copy
 import dataclasses
 import math
+from collections.abc import Sequence
 from typing import Self
 
 import numpy as np
 
 from lsfjax._assemble.curved import HIGHEST_DECAY, REACH, Blur
-from lsfjax._assemble.product import Features
+from lsfjax._assemble.frame import Features
 from lsfjax._assemble.separable import Rooms
 from lsfjax._axes import HpElements, ProductAxis, even_axis
 from lsfjax._axes.elements.hp import Followed
@@ -66,7 +67,8 @@ class Mixed:
         layout, shares = self.layouts[index], (np.arange(count) + _OFF_CENTER + 0.05 * index) / count
         center, scale = self.state.center[index], _EVEN_SAMPLES * self.state.widths[index]
         if layout is None:
-            edges = center + scale * np.sinh(np.linspace(*np.arcsinh((walls - center) / scale), count))
+            low, high = np.arcsinh((walls - center) / scale)
+            edges = center + scale * np.sinh(np.linspace(low, high, count))
         else:
             edges = layout.reaching(walls).edges
         row = np.interp(shares, np.linspace(0, 1, len(edges)), edges)
@@ -217,7 +219,7 @@ class Mixed:
         )
 
 
-def _rooms(operator: Operator, axes: list[ProductAxis]) -> Rooms | None:
+def _rooms(operator: Operator, axes: Sequence[ProductAxis]) -> Rooms | None:
     pieces = [axis.pieces(1.0)[0] for axis in axes]
     is_wall = operator.curve(lattice([axis.quadrature().x for axis in axes])).q == np.inf
     if not is_wall.any():

@@ -6,9 +6,10 @@ import numpy as np
 
 from lsfjax._adapt.criterion import MESH_SHARE, WALL_SHARE, Criterion
 from lsfjax._assemble.columns import summed
+from lsfjax._assemble.tensor import Tensor
 from lsfjax._axes.lattice import along, others
 from lsfjax._base.arrays import adjoint, squared
-from lsfjax._estimate.product import parts_of
+from lsfjax._estimate.product_cells import parts_of
 from lsfjax._mesh.several_axes import Diagnosis
 from lsfjax._mesh.solution import Solution
 from lsfjax._states.product import ProductStates
@@ -91,7 +92,7 @@ def pushed_walls(
 def coarsening(criterion: Criterion, solution: Solution, now: Errors) -> np.ndarray:
     """The factor by which each wavenumber could fall, if the states have next to nothing at the shortest waves."""
     states, factors = solution.states, np.ones(len(now.mesh))
-    assert isinstance(states, ProductStates)
+    assert isinstance(states, ProductStates) and isinstance(states.pencil, Tensor)
     rows, hamiltonian = solution.rows(criterion.levels), states.pencil
     room = criterion.tolerance.allowed(solution)[rows] * _AMPLE
     for index in np.flatnonzero(now.mesh < _AMPLE).tolist():

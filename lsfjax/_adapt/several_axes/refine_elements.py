@@ -6,7 +6,8 @@ import numpy as np
 
 from lsfjax._adapt.criterion import MESH_SHARE, WALL_SHARE, Criterion
 from lsfjax._base.arrays import bisect
-from lsfjax._estimate.product import in_highest_degrees, parts_of
+from lsfjax._estimate.product import in_highest_degrees
+from lsfjax._estimate.product_cells import parts_of
 
 from .layout import Demand
 from .mixed import Mixed

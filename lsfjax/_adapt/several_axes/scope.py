@@ -1,4 +1,4 @@
-"""What a search on several axes knows of its problem, whichever kind of mesh it tries: wells, limits and a first plan."""
+"""What a search on several axes knows, whichever kind of mesh it tries: wells, limits and a first plan."""
 
 from typing import NamedTuple
 

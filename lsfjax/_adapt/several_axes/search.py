@@ -57,7 +57,7 @@ class _Search:
         self.meshes: UniformMeshes | WeakMeshes = UniformMeshes(scope)
         self.plan: Plan | None = None
         self.states: ProductStates | None = None
-        self.surveyed_walls: np.ndarray | None = None  # around which other wells were last looked for
+        self.surveyed_walls = np.empty(0)  # around which other wells were last looked for
         self.diagnosis: Diagnosis  # of the last solve
 
     def solve(self, levels: range) -> Solution:
@@ -165,7 +165,7 @@ class _Search:
 
         first = checked(self._solve_on(self._first_step()))  # before much time is spent
         self.plan = Plan(first.grid.walls, np.pi / first.grid.h) if self.meshes is self.weak else None
-        self.surveyed_walls = None
+        self.surveyed_walls = np.empty(0)
         if window.high < first.threshold:
             count = weyl_count(self.operator, first.grid.walls, window.high)
             most_points(count, ", which Weyl's law puts below the window's top,")

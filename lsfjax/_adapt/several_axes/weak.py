@@ -127,7 +127,7 @@ class WeakMeshes:
     def finer(self, last: Round, unsure: np.ndarray) -> Step | None:
         """The next step, or None if nothing is to be gained."""
         scope, operator, mixed, now = self.scope, self.operator, self.mixed, last.errors
-        needs = refine_elements.Needs.of(scope.criterion, last, unsure.any())
+        needs = refine_elements.Needs.of(scope.criterion, last, bool(unsure.any()))
         growth, algebraic = refine.needed_growth(now, last.before)
         hopeless = self._is_hopeless(last, needs)
         if self.rough_rounds == 1 and self._finds_edges(now.plan):
@@ -218,7 +218,7 @@ class WeakMeshes:
     def _with_elements(self, plan: Plan, whole: Plan, energy: float, also: np.ndarray | bool = False) -> Plan:
         """Give elements to the axes that need them, and `also` to these. The others keep the spacing of the `plan`.
 
-        An even axis suits a ring, and a coordinate that is confined before the states reach any end, if both are smooth.
+        An even axis suits a smooth ring, and a smooth coordinate that confines the states before they reach an end.
         """
         scope, operator, mixed = self.scope, self.operator, self.mixed
         walls = np.where(
@@ -230,7 +230,7 @@ class WeakMeshes:
         suits_even = operator.rings | (is_ample & (not mixed.blurred))
         wanted = mixed.is_even & (mixed.has_fixed | ~suits_even | also)
         wells = [scope.lowest, *scope.other_wells(energy)]
-        for index in np.flatnonzero(wanted):
+        for index in np.flatnonzero(wanted).tolist():
             cores = [self._core(well, energy, index) for well in wells]
             mixed.with_elements(index, walls[index], cores + self._at_junctions(energy, index))
         plan = plan._replace(edges=np.where(wanted[:, None], walls, plan.edges))
@@ -245,7 +245,8 @@ class WeakMeshes:
     def _core(self, well: Well, energy: float, index: int) -> Core:
         core = self.scope.plan_of(well, energy, _CORE_EFOLDS)
         carried = carried_waves(self.operator, well.state.center, None) if self.operator.coordinates else 0.0
-        return Core(*core.edges[index], _FIRST_RADIANS / (core.wavenumbers + carried)[index])
+        low, high = core.edges[index]
+        return Core(low, high, _FIRST_RADIANS / (core.wavenumbers + carried)[index])
 
     def _at_junctions(self, energy: float, index: int) -> list[Core]:
         """Where the lowest well is a valley, each fixed place gets elements as short as those across that."""
