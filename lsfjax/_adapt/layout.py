@@ -24,6 +24,8 @@ def element_lengths(survey: RealSurvey, energy: float, exponent: float) -> np.nd
     length = _lengths_by_wavenumber(survey, energy, exponent)
     length = np.minimum(length, _lengths_by_weights(survey, energy, exponent))
     sources, decay_rates = survey.surface_states
+    if survey.formula.mass_ratios is not None and len(sources):  # the heaviest channel is bound most tightly
+        decay_rates = decay_rates * survey.formula.mass_ratios(survey.x[sources]).max(axis=1)
     np.minimum.at(length, sources, _EFOLDS / 2 / decay_rates)
     for index in survey.minima():  # a shallow well is narrower than any wavelength
         length[index] = min(length[index], _WELL_WIDTHS * _well_width(survey, energy, index))
@@ -38,7 +40,11 @@ def _lengths_by_wavenumber(survey: RealSurvey, energy: float, exponent: float) -
     # Near a singular point, an inverse-square term makes a power of x, not a wave: refinement deals with that.
     wave, decay = kinetic - survey.centrifugal / 4, -kinetic - POWER_LAW * survey.centrifugal
     demand = np.where(kinetic > 0, wave / _RADIANS**2, decay / _EFOLDS**2)
-    return np.where((demand > 0) & (survey.decay(energy) <= exponent), np.sqrt(survey.K / demand), np.inf)
+    is_reached = survey.decay(energy) <= exponent
+    if survey.formula.largest_wavenumbers is not None:  # of a heavy channel, or of a spin-orbit term
+        k, K = survey.formula.largest_wavenumbers(survey.x[is_reached], energy), survey.K[is_reached]
+        demand[is_reached] = np.fmax(demand[is_reached], (K * k**2 - survey.centrifugal[is_reached]) / _RADIANS**2)
+    return np.where((demand > 0) & is_reached, np.sqrt(survey.K / demand), np.inf)
 
 
 def _lengths_by_weights(survey: RealSurvey, energy: float, exponent: float) -> np.ndarray | float:

@@ -98,7 +98,7 @@ def refuse_unless_symmetric(operator: Operator, what: str) -> None:
         raise ValueError(
             f'{what} cannot take a Bloch boundary. For the edges of the bands, use "periodic" and "antiperiodic".'
         )
-    if operator.couples_slopes:
+    if operator.couples_slopes or operator.has_shifts:
         raise ValueError(f"{what} cannot take {operator.beyond_uniform}. Only `solve` does, for a Hermitian potential.")
     if operator.channels and operator.functions["potential"].is_complex and not operator.has_complex_levels:
         raise ValueError(

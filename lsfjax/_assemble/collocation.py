@@ -44,7 +44,8 @@ class Collocation:
     size: int = static()
     symmetry: Symmetry = static()
 
-    is_standard, periodic, phase, path = True, False, None, None
+    is_standard, periodic, is_scalar = True, False, False
+    phase = bloch_factor = gauge = path = None
 
     @property
     def channels(self) -> int:
@@ -133,21 +134,29 @@ class Collocation:
         return scale * (sines.transform(xp, freeze(self.N), self.size) @ self.columns(vectors))
 
     def evaluate(self, vectors: Array, x: Array, *, weighted: bool = False) -> Array:
+        return self._series(vectors, x)
+
+    def _series(self, vectors: Array, x: Array, *, slopes: bool = False) -> Array:
         xp, (low, high), coefficients = namespace(self, vectors, x), self.edges, self._coefficients(vectors)
         theta = np.pi * xp.where((x < low) | (x > high), 0.0, x - low) / (high - low)
-        values = in_blocks(lambda part: sines.series(xp, coefficients, part), theta, 2**22 // self.size, xp)
+        coefficients = coefficients * np.pi / (high - low) if slopes else coefficients
+        values = in_blocks(
+            lambda part: sines.series(xp, coefficients, part, slopes=slopes), theta, 2**22 // self.size, xp
+        )
         return values.reshape(len(x), max(self.channels, 1), vectors.shape[1])
 
     def at_nodes(self, vectors: Array) -> Array:
         return by_channel(self.columns(vectors), self.channels)
 
-    def quadrature(self, vectors: Array) -> Rule:
+    def quadrature(self, vectors: Array, *, slopes: bool = False) -> Rule:
         xp = namespace(self, vectors)
         values = sines.series(xp, self._coefficients(vectors), np.pi / 2 * (1 + gauss(self.order)[0]))
-        return Rule(*composite_gauss(self.edges, self.order), by_channel(values, self.channels))
+        rule = Rule(*composite_gauss(self.edges, self.order), by_channel(values, self.channels))
+        return rule._replace(slopes=self._series(vectors, rule.x, slopes=True)) if slopes else rule
 
-    def weighted_states(self, vectors: Array, x: Array) -> tuple[Array, Array]:
-        return namespace(x).ones_like(x), self.evaluate(vectors, x)
+    def rule_at(self, vectors: Array, x: Array, *, slopes: bool = False) -> Rule:
+        rule = Rule(x, namespace(x).ones_like(x), self._series(vectors, x))
+        return rule._replace(slopes=self._series(vectors, x, slopes=True)) if slopes else rule
 
     def fringe(self, vectors: Array, x: Array) -> Array:
         low, high = self.edges

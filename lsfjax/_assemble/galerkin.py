@@ -5,7 +5,8 @@ With the functions phi_i of `polynomials.py`, each element adds a block to
     A_ij = integral of (p phi_i' phi_j' + q phi_i phi_j),    M_ij = integral of w phi_i phi_j,
 
 and a Robin condition or a delta function adds a number to A at its edge. On a complex path the same integrals hold,
-since the samples of p, q and w then include its Jacobian.
+since the samples of p, q and w then include its Jacobian. A q that acts on slopes too, as in slope_terms.py, adds the
+integrals of its other blocks to A.
 """
 
 import dataclasses
@@ -17,20 +18,23 @@ from lsfjax._axes import Elements
 from lsfjax._axes.elements import polynomials as poly
 from lsfjax._axes.elements.path import OUTWARDS, Path
 from lsfjax._axes.elements.rules import WEIGHTED_TERMS, ElementRule
-from lsfjax._base.arrays import Array, added_up, eps, freeze, in_blocks, namespace, record, static
-from lsfjax._base.errors import raise_if_known
+from lsfjax._base.arrays import Array, added_up, adjoint, eps, freeze, in_blocks, namespace, record, static
+from lsfjax._base.errors import first_failure, raise_if_known
 from lsfjax._base.ordered import places_in, search_sorted
 from lsfjax._eigen import Blocks, Chain, Eigenpairs, Shift, differentiable_values
+from lsfjax._problem import slope_terms
 from lsfjax._problem.channels import Symmetry
 from lsfjax._problem.coefficients import Coefficients
 from lsfjax._problem.frobenius import NO_FACTOR, Factor, Factored
 from lsfjax._problem.geometry import Deltas, Geometry
 from lsfjax._problem.operator import Operator
+from lsfjax._problem.slope_terms import on_values
 from lsfjax._programs import staged
 
 from .columns import by_channel, summed
 from .interface import Assembled, Rule, Scale
-from .sampling import sample
+from .phase import Phase
+from .sampling import sample, sample_phase
 
 _GRADED = 0.2 ** np.arange(12)
 _CORNERS = np.eye((poly.DEGREE + 1) ** 2)[[0, poly.DEGREE + 2]]  # These pick each hat's entry with itself.
@@ -41,6 +45,10 @@ _FRINGE = 0.2  # This share of the last element that a state reaches holds about
 
 def _legendre(from_left: Array, from_right: Array) -> Array:
     return poly.legendre((from_left - from_right) / 2, WEIGHTED_TERMS)
+
+
+def _slopes(from_left: Array, from_right: Array) -> Array:
+    return poly.slopes((from_left - from_right) / 2)
 
 
 @record
@@ -55,6 +63,11 @@ class Galerkin:
     symmetry: Symmetry = static()
     path: Path | None = None
     slivers: Array | None = None  # the length at each end of each element that the rule does not account for
+    couples_slopes: bool = dataclasses.field(default=False, metadata={"static": True})
+    point_couplings: Array | None = None  # a matrix of channels that each edge adds to A, besides its `point_terms`
+    gauge: Phase | None = None  # the states are its factor times those of the matrices
+    bloch_factor: Array | None = None
+    is_scalar: bool = dataclasses.field(default=False, metadata={"static": True})  # though it has one channel
 
     is_standard, scale = False, Scale(0.0, 1.0)
     order = poly.DEGREE + WEIGHTED_TERMS // 2
@@ -171,7 +184,8 @@ class Galerkin:
             w = self.samples.w / self.factor(self.rule.points(self.edges)) ** 2
             local = self.rule.tables.projection @ (w[:, :, None] * (self.rule.tables.values @ local))
         values = self._series(local, x, _legendre if weighted else poly.shapes)
-        return xp.where(outside[:, None, None], 0.0, (self.factor(x) * xp.ones_like(x))[:, None, None] * values)
+        factor = self.factor(x) * (xp.ones_like(x) if self.gauge is None else self.gauge.factor(x))
+        return xp.where(outside[:, None, None], 0.0, factor[:, None, None] * values)
 
     def _locate(self, x: Array) -> tuple[Array, Array, Array]:
         """The element of each point, and 1 + t and 1 - t in it."""
@@ -194,17 +208,32 @@ class Galerkin:
         weight = (self.half * (self.samples.w @ self.rule.weights)) ** 0.5
         return self._by_point(weight[:, None, None] * (poly.NODE_VALUES @ self.local(vectors)))
 
-    def quadrature(self, vectors: Array) -> Rule:
-        weights = self.half[:, None] * self.rule.weights[None, :] * self.samples.w
-        return Rule(self.points, weights.ravel(), self._by_point(self.rule.tables.values @ self.local(vectors)))
+    def quadrature(self, vectors: Array, *, slopes: bool = False) -> Rule:
+        weights, local = self.half[:, None] * self.rule.weights[None, :] * self.samples.w, self.local(vectors)
+        rule = Rule(self.points, weights.ravel(), self._by_point(self.rule.tables.values @ local))
+        if not slopes:
+            return rule
+        return self._with_slopes(rule, self._by_point(self.rule.tables.slopes @ local / self.half[:, None, None]))
+
+    def _with_slopes(self, rule: Rule, of_polynomials: Array) -> Rule:
+        """The states' slopes include those of the power and of the phase that the polynomials leave out."""
+        xp, x = namespace(self, rule), rule.x
+        rate = 0 * x + (self.factor.log_slopes(x)[0] if self.factor.places else 0.0)
+        if self.gauge is not None:
+            rate = rate - 1j * self.gauge.slope(x)
+        if self.path is not None:  # along a ray the power is held, and the slope is that in z
+            left, right = x < self.path.radii[0], x > self.path.radii[1]
+            turn = xp.exp(-1j * (left * self.path.angles[0] + right * self.path.angles[1]))
+            rate, of_polynomials = xp.where(left | right, 0.0, rate), turn[:, None, None] * of_polynomials
+        return rule._replace(slopes=of_polynomials + rate[:, None, None] * rule.values)
 
     def _by_point(self, values: Array) -> Array:
         return by_channel(values.reshape(-1, values.shape[2]), self.channels)
 
-    def weighted_states(self, vectors: Array, x: Array) -> tuple[Array, Array]:
-        return self.rule.interpolated(self.samples.w, *self._locate(x)), self._series(
-            self.local(vectors), x, poly.shapes
-        )
+    def rule_at(self, vectors: Array, x: Array, *, slopes: bool = False) -> Rule:
+        local = self.local(vectors)
+        rule = Rule(x, self.rule.interpolated(self.samples.w, *self._locate(x)), self._series(local, x, poly.shapes))
+        return self._with_slopes(rule, self._series(local / self.half[:, None, None], x, _slopes)) if slopes else rule
 
     def fringe(self, vectors: Array, x: Array) -> Array:
         xp, low, high = namespace(self, vectors), self.edges[:-1, None], self.edges[1:, None]
@@ -237,6 +266,7 @@ class Galerkin:
     def drawn_potential(self) -> tuple[Array, Array]:
         points, first = np.unique(self.points, return_index=True)
         p, q, w = self.samples
+        q = on_values(q, self.couples_slopes)
         p, q, w = (
             f.reshape(self.points.size, -1)[first].T
             for f in (p, np.diagonal(q, axis1=2, axis2=3) if self.channels else q, w)
@@ -262,10 +292,16 @@ def _eigenpairs(chain: Chain, *, first: int, count: int) -> tuple[Array, Array]:
 def assemble(operator: Operator, axis: Elements, symmetry: Symmetry) -> Assembled:
     factored = Factored.of(operator, axis.singular_ends)
     samples, slivers, status = sample(factored, axis, symmetry)
+    gauge, phase_status = sample_phase(operator, axis) if operator.has_shifts else (None, 0)
+    status = first_failure(status, phase_status) if operator.has_shifts else status
     raise_if_known(status)
-    given = axis.edges, samples, _geometry_on(axis.path, factored), axis.shift, factored.factor
-    pencil = weak_form(*given, rule=axis.rule, varying=factored.varying, symmetry=symmetry)
-    pencil = dataclasses.replace(pencil, path=axis.path)
+    count = len(axis.edges) - 1
+    kinks = factored.kinks(axis.edges, axis.path.sides(count) == 0 if axis.path else np.ones(count, bool))
+    given = axis.edges, samples, _geometry_on(axis.path, factored), axis.shift, factored.factor, kinks, gauge
+    pencil = weak_form(
+        *given, rule=axis.rule, varying=factored.varying, symmetry=symmetry, couples_slopes=operator.couples_slopes
+    )
+    pencil = dataclasses.replace(pencil, path=axis.path, is_scalar=operator.is_scalar)
     known = dataclasses.replace(freeze(pencil), slivers=slivers)
     return Assembled(known, status, lambda pairs: (pencil, differentiable_values(pencil, pairs)))
 
@@ -288,12 +324,18 @@ def weak_form(
     geometry: Geometry,
     shift: Shift,
     factor: Factor = NO_FACTOR,
+    kinks: tuple[Array, Array | None] = (0.0, None),
+    gauge: Phase | None = None,
     *,
     rule: ElementRule,
     varying: bool = True,
     symmetry: Symmetry = Symmetry.HERMITIAN,
+    couples_slopes: bool = False,
 ) -> Galerkin:
-    """Unless they are `varying`, p and w are constants, and their matrices need no quadrature."""
+    """Unless they are `varying`, p and w are constants, and their matrices need no quadrature.
+
+    `kinks` are those of `Factored`.
+    """
     xp, half, (p, q, w) = namespace(edges), (edges[1:] - edges[:-1])[:, None] / 2, samples
     # The domain's condition holds where the box reaches its end. Any other wall is a hard one.
     a, b = geometry.conditions.T
@@ -301,27 +343,51 @@ def weak_form(
     free = on_ends & (b != 0)
     at_ends = xp.where(free, np.array([-1, 1]) * a / xp.where(free, b, 1.0), 0.0)
     terms = xp.concatenate([at_ends[:1], xp.zeros(len(edges) - 2), at_ends[1:]]) + _deltas(edges, geometry, factor)
+    terms = terms + kinks[0]
 
     coupling = None
     if q.ndim > p.ndim:
-        coupling, q = _blocks(q * half[..., None, None], rule), xp.zeros_like(p)
+        coupling, q = _coupling(q, half[..., None, None], rule, couples_slopes), xp.zeros_like(p)
+    if kinks[1] is not None:
+        coupling = coupling + _blocks(_on_corners(kinks[1]), _CORNERS)
     kinetic, potential, weight = rule.tables.slope_products, rule.tables.value_products, rule.tables.value_products
     if not varying:
         p, w = (f[:, f.shape[1] // 2, None] for f in (p, w))
         kinetic, weight = kinetic.sum(axis=0, keepdims=True), weight.sum(axis=0, keepdims=True)
-    # An edge's term goes to the element on its right, and the last one to the element on its left.
-    corners = xp.stack([terms[:-1], xp.pad(terms[-1:], (len(half) - 1, 0))], axis=1)
+    corners = _on_corners(terms)
     stiffness = xp.concatenate([p / half, q * half, corners], axis=1) @ np.vstack([kinetic, potential, _CORNERS])
     shape = -1, poly.DEGREE + 1, poly.DEGREE + 1
     mass = ((w * half) @ weight).reshape(shape)
-    chain = Chain(stiffness.reshape(shape), mass, 1.0 * free, geometry.phase, shift, coupling)
-    return Galerkin(edges, samples, chain, terms, ~on_ends, factor, rule, symmetry)
+    phase, bloch_factor = geometry.phase, None if geometry.bloch_k is None else geometry.phase
+    if gauge is not None and phase is not None:
+        phase = phase * xp.exp(1j * gauge.steps.sum())
+    chain = Chain(stiffness.reshape(shape), mass, 1.0 * free, phase, shift, coupling)
+    pencil = Galerkin(edges, samples, chain, terms, ~on_ends, factor, rule, symmetry)
+    return dataclasses.replace(
+        pencil, couples_slopes=couples_slopes, point_couplings=kinks[1], gauge=gauge, bloch_factor=bloch_factor
+    )
 
 
-def _blocks(q: Array, rule: ElementRule) -> Array:
-    """The matrices of a potential with channels, in which each function comes once for every channel."""
+def _on_corners(terms: Array) -> Array:
+    """An edge's term goes to the element on its right, and the last one to the element on its left."""
+    xp = namespace(terms)
+    return xp.stack([terms[:-1], xp.concatenate([xp.zeros_like(terms[2:]), terms[-1:]])], axis=1)
+
+
+def _coupling(q: Array, half: Array, rule: ElementRule, couples_slopes: bool) -> Array:
+    """What a matrix q adds to each element's block."""
+    of_values = _blocks(on_values(q, couples_slopes) * half, rule.tables.value_products)
+    if not couples_slopes:
+        return of_values
+    _, mixed, slopes = slope_terms.Blocks.of(q)
+    one_way = _blocks(mixed, rule.tables.mixed_products)
+    return of_values + one_way + adjoint(one_way) + _blocks(slopes / half, rule.tables.slope_products)
+
+
+def _blocks(q: Array, products: np.ndarray) -> Array:
+    """The integrals of a matrix with these products of functions. Each function comes once for every channel."""
     (elements, points, channels, _), size = q.shape, poly.DEGREE + 1
-    blocks = rule.tables.value_products.T @ q.reshape(elements, points, -1)
+    blocks = products.T @ q.reshape(elements, points, -1)
     blocks = blocks.reshape(elements, size, size, channels, channels).transpose(0, 1, 3, 2, 4)
     return blocks.reshape(elements, size * channels, size * channels)
 

@@ -13,6 +13,7 @@ from lsfjax._problem.channels import Symmetry
 from lsfjax._problem.coefficients import Coefficients
 
 from .columns import less
+from .phase import Phase
 
 
 class Assembled(NamedTuple):
@@ -40,6 +41,22 @@ class Rule(NamedTuple):
     x: Points
     weights: Array
     values: Wavefunctions
+    slopes: Wavefunctions | None = None  # With these in place of values_j, the sum has the derivative of psi_j.
+
+    @property
+    def kets(self) -> Wavefunctions:
+        return self.values if self.slopes is None else self.slopes
+
+    def in_units(self, wavenumbers: Array) -> "Rule":
+        """The rule with each level's slopes divided by its wavenumber."""
+        return self if self.slopes is None else self._replace(slopes=self.slopes / wavenumbers[None, None, :])
+
+    @property
+    def size(self) -> Array:
+        """The `density`, or with slopes a like measure of the size of an integrand."""
+        if self.slopes is None:
+            return self.density
+        return self.density**0.5 * (self.density + squared(self.slopes).sum(axis=1)) ** 0.5
 
     @property
     def density(self) -> Array:
@@ -115,7 +132,19 @@ class LinePencil(Pencil, Protocol):
 
     @property
     def phase(self) -> Array | None:
-        """Bloch's factor from one cell to the next, if the states have one. They are then complex."""
+        """On a ring, the vectors' factor from one end to the other, if it is complex. So are they then."""
+
+    @property
+    def bloch_factor(self) -> Array | None:
+        """The states' factor from one cell to the next, under Bloch's condition."""
+
+    @property
+    def gauge(self) -> Phase | None:
+        """The phase that `evaluate` gives to the states. A `Rule` leaves it out, since it cancels there."""
+
+    @property
+    def is_scalar(self) -> bool:
+        """Whether the user's states have no channels, even if the matrices have one."""
 
     def evaluate(self, vectors: Vectors, x: Points, *, weighted: bool = False) -> Wavefunctions:
         """The states, times w if `weighted`, with the axes (point, channel, level)."""
@@ -123,11 +152,11 @@ class LinePencil(Pencil, Protocol):
     def at_nodes(self, vectors: Vectors) -> Wavefunctions:
         """The states at the mesh's points, in order, up to a positive factor for each point."""
 
-    def quadrature(self, vectors: Vectors) -> Rule:
+    def quadrature(self, vectors: Vectors, *, slopes: bool = False) -> Rule:
         """The mesh's own rule, which has as many points on each piece, in order."""
 
-    def weighted_states(self, vectors: Vectors, x: Points) -> tuple[Array, Array]:
-        """What a `Rule` at these points has as its weights for each unit of length, and as its values."""
+    def rule_at(self, vectors: Vectors, x: Points, *, slopes: bool = False) -> Rule:
+        """A `Rule` at these points, with its weights for each unit of length."""
 
     def fringe(self, vectors: Vectors, x: Points) -> Array:
         """For each point and state, whether it lies just inside the place where the state is cut off."""

@@ -13,14 +13,15 @@ from lsfjax._assemble.columns import acting, summed
 from lsfjax._base.arrays import Array, namespace
 from lsfjax._base.shapes import ByPart, Errors
 
-_ROUNDING_NOISE = 1e-7  # What is left of changes that cancel lies far below this share of the energies.
+ROUNDING_NOISE = 1e-7  # What is left of changes that cancel lies far below this share of the energies.
 OUT_OF_REACH = 1e-3  # A function that a state hardly reaches is judged by this share of its typical size.
 _GROWING = 1.01
 
 WHY_UNDEFINED = (
     "Either the formula does not show how a jump or a kink moves: list that place in `breakpoints`, or write it with "
     "`where` or `abs`. Or a delta lies on a jump or a kink: if the two move together, list that place too, and else "
-    "part them. Or two bands all but touch, so that rounding swamps their curvature: step away from that point."
+    "part them. Or two bands all but touch, so that rounding swamps their curvature: step away from that point. "
+    "Or the b of a Robin condition is zero, and the masses of the channels differ: step away from b = 0."
 )
 
 
@@ -50,7 +51,7 @@ class Sizes(NamedTuple):
         """`mean` is that of the change's magnitude over the state's square, and `typical` over its own magnitude."""
         xp, span = namespace(mean, energies), abs(energies[-1] - energies[0])
         gap = xp.maximum(span / len(energies), kinetic / np.arange(1, len(energies) + 1))
-        noise = _ROUNDING_NOISE * (xp.abs(energies) + gap)
+        noise = ROUNDING_NOISE * (xp.abs(energies) + gap)
         return cls(mean + OUT_OF_REACH * typical + noise, xp.maximum(mean, typical) + noise, gap)
 
     @classmethod

@@ -2,21 +2,22 @@
 
 import numpy as np
 
-from lsfjax._assemble.columns import summed
+from lsfjax._assemble.columns import acting, summed
 from lsfjax._assemble.galerkin import Galerkin
 from lsfjax._assemble.sampling import sampler
 from lsfjax._axes import Elements
-from lsfjax._base.arrays import Array, eps, may_hold, namespace, running_max, squared
+from lsfjax._base.arrays import Array, eps, may_hold, namespace, real_product, running_max, squared
 from lsfjax._eigen import Eigenpairs
 from lsfjax._native import native_or
 from lsfjax._problem.coefficients import Coefficients
 from lsfjax._problem.continuation import Continuation, uncertainty
 from lsfjax._problem.frobenius import Factored
 from lsfjax._problem.operator import Operator
+from lsfjax._problem.slope_terms import stiffness_of
 from lsfjax._problem.variations import Differentiated
 from lsfjax._programs import staged
 
-from . import galerkin_derivatives, shares
+from . import galerkin_derivatives, phase, shares
 from .derivatives import DerivativeErrors
 from .fields import OCCUPIED, Fields
 from .inside import SAFETY, ComplexLevels, RealLevels
@@ -34,7 +35,8 @@ def real_levels(
 ) -> RealLevels:
     """The elements are oversampled less densely where the caller has `surveyed` the problem itself."""
     oversampled = _oversampled(operator, axis, matrices, surveyed)
-    return _real_levels(matrices, operator.tails, oversampled, values, vectors, from_the_bottom=first == 0)
+    shifts = phase.Shifts.of(operator.common_shift, matrices, surveyed=surveyed) if operator.has_shifts else None
+    return _real_levels(matrices, operator.tails, oversampled, shifts, values, vectors, from_the_bottom=first == 0)
 
 
 def complex_levels(
@@ -97,6 +99,7 @@ def _real_levels(
     matrices: Galerkin,
     tails: tuple[Continuation, ...],
     oversampled: Coefficients,
+    shifts: phase.Shifts | None,
     eigenvalues: Array,
     vectors: Array,
     *,
@@ -105,14 +108,21 @@ def _real_levels(
     given = _given(matrices, tails, oversampled, None, eigenvalues, vectors)
     xp, terms, local = namespace(matrices), matrices.point_terms, given.local
     if matrices.channels:
-        found = shares.shares(given, rule=matrices.rule)
+        found = shares.shares(given, rule=matrices.rule, couples_slopes=matrices.couples_slopes)
     else:
         found = native_or(shares.shares_natively, shares.shares, given, rule=matrices.rule)
+    if shifts is not None:
+        of_mesh, of_rounding = phase.errors(matrices, shifts, local)
+        found = found._replace(error=found.error + of_mesh, irreducible=found.irreducible + of_rounding / len(local))
 
     # Summed point by point, the Rayleigh quotient keeps the digits that tiny elements take from the matrix.
     norm = found.probability.sum(axis=0)
-    at_edges = summed(squared(xp.concatenate([local[:, 0], local[-1:, 1]])), matrices.channels)
+    on_edges = xp.concatenate([local[:, 0], local[-1:, 1]])
+    at_edges = summed(squared(on_edges), matrices.channels)
     energies = (found.energy.sum(axis=0) + terms @ at_edges) / norm
+    if matrices.point_couplings is not None:
+        coupled = real_product(on_edges, acting(matrices.point_couplings, on_edges))
+        energies = energies + summed(coupled.sum(axis=0), matrices.channels) / norm
     magnitudes = (found.magnitude.sum(axis=0) + xp.abs(terms) @ at_edges) / norm
     errors = found.error / norm[None, :] + found.hidden_well
     rounding = _rounding(energies, magnitudes, eigenvalues) + found.irreducible.sum(axis=0) / norm
@@ -120,6 +130,8 @@ def _real_levels(
     energies, rounding = xp.where(pinning[0] > 1, np.nan, energies), rounding + xp.minimum(pinning, 1) ** 2 * magnitudes
     beside_walls, slopes = matrices.at_walls(vectors)
     flux = beside_walls.p[:, None] * squared(slopes).sum(axis=1) / norm
+    if matrices.couples_slopes:
+        flux = real_product(slopes, stiffness_of(beside_walls) @ slopes).sum(axis=1) / norm[None, :]
     vectors = vectors * (1 / xp.sqrt(norm))[None, :]
     if may_hold(found.decay.sum(axis=0) > _DIED_OUT):
         vectors = matrices.only_on(vectors, _alive(matrices, found))

@@ -9,6 +9,7 @@ from lsfjax._axes.elements.rules import Unseen
 from lsfjax._base.arrays import Array, namespace, over_rows
 from lsfjax._problem.channels import entries
 from lsfjax._problem.coefficients import Coefficients, at_each_entry
+from lsfjax._problem.slope_terms import on_values
 
 
 def oversampled_on(matrices: Galerkin, f: OnAxis, *, surveyed: bool = False) -> Coefficients:
@@ -68,4 +69,5 @@ def _unseen(matrices: Galerkin, samples: Array, oversampled: Array, walls: Array
     pairs = np.eye(channels)[rows, :, None] * np.eye(channels)[columns, None, :]
     places = np.maximum(pairs, pairs.mT)
     places = np.concatenate([places, places[rows != columns]])[: len(found.mean)]  # any imaginary parts come last
-    return Unseen(xp.tensordot(found.mean, places, (0, 0)), found.deepest.max(axis=0))
+    is_potential = on_values(places, matrices.couples_slopes).any(axis=(1, 2))
+    return Unseen(xp.tensordot(found.mean, places, (0, 0)), found.deepest[np.flatnonzero(is_potential)].max(axis=0))

@@ -8,8 +8,10 @@ from lsfjax._axes.elements.following import on_switches
 from lsfjax._base.arrays import Array, eps, namespace
 from lsfjax._base.ordered import among
 from lsfjax._eigen import Eigenpairs
+from lsfjax._problem.coefficients import at_each_entry
 from lsfjax._problem.functions import switches
 from lsfjax._problem.operator import Operator
+from lsfjax._problem.slope_terms import at_wavenumber, on_values
 from lsfjax._problem.steps import is_a_step
 from lsfjax._problem.variations import Differentiated, Variations, variations_of
 from lsfjax._programs import staged
@@ -29,7 +31,26 @@ def undefined(operator: Operator, differentiated: Differentiated, edges: Array, 
         found = found | _hides_a_step(operator, differentiated, edges, pairs.values)
     if operator.geometry.wrap and differentiated.order > 1 and not operator.has_complex_levels:
         found = found | _all_but_touching(pairs)
+    if operator.masses_differ and differentiated.mask(operator).geometry.conditions:
+        # Such a wall would move by another distance for each channel.
+        found = found | ((operator.geometry.conditions[:, 1] == 0) & np.array(operator.geometry.robin)).any()
     return namespace(found).where(found, np.inf, 0.0)
+
+
+def _terms(operator: Operator, x: Array) -> list[Array]:
+    """p, q and w, and then any common shift."""
+    return [*operator.coefficients(x), *([operator.common_shift(x)] if operator.has_shifts else [])]
+
+
+def _sizes(operator: Operator, x: Array, span: Array) -> list[Array]:
+    """What a step in each of the `_terms` is measured by, at each point."""
+    p, q, w = operator.coefficients(x)
+    k = (span * w / p) ** 0.5 if operator.has_terms else None
+    size = magnitude(on_values(q, operator.couples_slopes), operator.channels) + span * w
+    size = at_each_entry(size, q)
+    if operator.couples_slopes:
+        size = at_wavenumber(size + 0 * q.real, 1 / k)
+    return [p, size, w, *([k] if operator.has_shifts else [])]
 
 
 def _hides_a_step(operator: Operator, differentiated: Differentiated, edges: Array, energies: Array) -> Array:
@@ -40,15 +61,14 @@ def _hides_a_step(operator: Operator, differentiated: Differentiated, edges: Arr
     xp, places, widths = namespace(edges), edges[1:-1], edges[1:] - edges[:-1]
     near = _BESIDE_AN_EDGE * xp.minimum(widths[1:], widths[:-1]) + 1e3 * eps() * abs(places)
     variations = variations_of(operator, differentiated) if differentiated.order > 1 else None
-    p, q, w = operator.coefficients(places - near)
-    sizes = p, magnitude(q, operator.channels) + abs(energies[-1] - energies[0]) * w, w
+    sizes = _sizes(operator, places - near, abs(energies[-1] - energies[0]))
 
     def relative(x: Array) -> Array:
-        parts = [jax.tree.map(lambda f: f[None], operator.coefficients(x)), *([variations(x)] if variations else [])]
+        parts = [[f[None] for f in _terms(operator, x)], *([variations(x)] if variations else [])]
         rows = [
-            f.reshape(len(f), *x.shape, -1) / size[:, None]
+            f.reshape(len(f), *x.shape, -1) / size.reshape(1, *[1] * (x.ndim - 1), len(size), -1)
             for part in parts
-            for f, size in zip(part, sizes, strict=True)
+            for f, size in zip(part, sizes, strict=False)
         ]
         return namespace(rows).concatenate([row.transpose(1, 2, 0, 3).reshape(*x.shape, -1) for row in rows], axis=2)
 
@@ -65,10 +85,9 @@ def _delta_leaves_a_switch(operator: Operator, differentiated: Differentiated, e
     if not differentiated.mask(operator).geometry.deltas.places:
         variations = Variations.of(Operator.indicators, operator, differentiated)
         crossing = crossing & (False if variations is None else (variations(deltas.places) != 0).any(axis=0))
-    (p, q, w), span = operator.coefficients(x), abs(energies[-1] - energies[0])
-    jumps = (abs(p[1] - p[0]) > _JUMP * p[0]) | (abs(w[1] - w[0]) > _JUMP * w[0])
-    step, size = (magnitude(f, operator.channels) for f in (q[1] - q[0], q[0]))
-    jumps = jumps | (step > _JUMP * (size + span * w[0]))
+    jumps = np.False_
+    for f, size in zip(_terms(operator, x), _sizes(operator, x[0], abs(energies[-1] - energies[0])), strict=True):
+        jumps = jumps | (abs(f[1] - f[0]) > _JUMP * size).reshape(len(size), -1).any(axis=1)
     return (crossing.any(axis=1) & (jumps | (differentiated.order > 1))).any()
 
 

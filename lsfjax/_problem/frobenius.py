@@ -16,17 +16,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lsfjax._base.arrays import Array, eps, freeze, namespace, record, static
+from lsfjax._base.arrays import Array, adjoint, eps, freeze, namespace, record, static
 
 from .channels import on_all
 from .coefficients import Coefficients, at_each_entry
 from .geometry import Geometry
 from .operator import Operator
+from .slope_terms import Blocks, stiffness_of
 
 _DISTANCES = np.arange(1.0, 5.0)
 _TO_ZERO = np.array([4.0, -6.0, 4.0, -1.0])  # These weights extrapolate a cubic from those distances.
 _ROUNDINGS = 100  # A c within this many roundings of the critical value is taken to be that value.
 _STEP = 1e-3  # Differences of p take this share of the distance from the end.
+# The two sides of an edge are sampled at this share of the shorter element, and at least this many roundings away.
+_BESIDE, _BESIDE_ROUNDINGS = 1e-7, 1e3
 
 
 @record
@@ -69,7 +72,7 @@ class Indicial(NamedTuple):
 def indicial(operator: Operator, end: SingularEnd) -> Indicial:
     place, spacing = end.place(operator.geometry), end.spacing(operator.geometry)
     x = place + end.inwards * spacing * _DISTANCES
-    s, (p, q, _) = x - place, operator.curve(x)
+    s, (p, q, _) = x - place, operator.beside_poles(x)
     alpha, c = (s * _p_slope(operator, x, s) / p) @ _TO_ZERO, (s * s * q / p) @ _TO_ZERO
     precision = eps() * (1 + abs(freeze(place)) / spacing)
     if operator.varying and not operator.has_slopes:
@@ -138,7 +141,9 @@ class Factored:
         if not self.ends:
             return Coefficients(p, q, w)
         g2, remainder = self.factor(x) ** 2, self._remainder(x, p)
-        if self.original.channels:
+        if self.original.couples_slopes:
+            remainder = self._with_slope_terms(x, Coefficients(p, q, w), remainder)
+        elif self.original.channels:
             remainder = q + on_all(remainder - self.original.curve(x).q, q)
         elif self.original.has_complex_levels:
             remainder = q + (remainder - self.original.curve(x).q)
@@ -151,17 +156,60 @@ class Factored:
     def without_derivatives(self) -> "Factored":
         return Factored(self.original.without_derivatives(), *freeze((self.ends, self.factor)))
 
-    def _remainder(self, x: Array, p: Array) -> Array:
-        """q - (p g')' / g."""
+    def _held(self, x: Array) -> tuple[Array, Array, Array]:
+        """The points moved out to where the poles still cancel, the ratio of the two distances, and the new one."""
         xp, geometry, held, scale, distance = namespace(self, x), self.original.geometry, x, 1.0, np.inf
         for end in self.ends:
             place, nearest = end.place(geometry), end.nearest(geometry)
             held = xp.where(abs(x - place) < nearest, place + end.inwards * nearest, held)
             scale = scale * xp.where(abs(x - place) < nearest, (held - place) / (x - place), 1.0)
             distance = xp.minimum(distance, abs(held - place))
-        there, (first, second) = self.original.curve(held), self.factor.log_slopes(held)
+        return held, scale, distance
+
+    def _remainder(self, x: Array, p: Array) -> Array:
+        """q - (p g')' / g."""
+        held, scale, distance = self._held(x)
+        there, (first, second) = self.original.beside_poles(held), self.factor.log_slopes(held)
         remainder = there.q - _p_slope(self.original, held, distance) * first - there.p * second
         return remainder * scale * (p / there.p)
+
+    def _with_slope_terms(self, x: Array, samples: Coefficients, remainder: Array) -> Array:
+        """V becomes V - (P g')' / g + (M + M^H) g' / g. The `remainder` has the part of that in which P / p is fixed."""
+        (held, _, distance), (values, mixed, slopes) = self._held(x), Blocks.of(samples.q)
+        there, change = self.original.coefficients(held), self.original.slopes(held, _STEP * distance)
+        of_ratio = Blocks.of(change.q).slopes - (change.p / there.p)[..., None, None] * Blocks.of(there.q).slopes
+        cancelling = (remainder - self.original.beside_poles(x).q) / samples.p
+        values = values + cancelling[..., None, None] * stiffness_of(samples)
+        values = values + self.factor.log_slopes(x)[0][..., None, None] * (mixed + adjoint(mixed) - of_ratio)
+        return Blocks(values, mixed, slopes).joined()
+
+    def kinks(self, edges: Array, on_axis: np.ndarray) -> tuple[Array, Array | None]:
+        """Where p jumps, (p g')' holds a delta function. These are their strengths on the edges, for p and for D.
+
+        `on_axis` says which elements lie on the real axis. At a regular end, `geometry` has the term of p.
+        """
+        if not (self.ends and self.original.varying):
+            return 0.0, None
+        xp, singular = namespace(self, edges), {end.side for end in self.ends}
+        is_inner, is_regular_end = np.pad(on_axis[1:] & on_axis[:-1], 1), np.zeros(len(edges), bool)
+        is_regular_end[[0, -1]] = [side not in singular and self.original.geometry.finite[side] for side in (0, 1)]
+        widths = xp.pad(freeze(edges[1:] - edges[:-1]), 1, mode="edge")
+        shorter, middle = xp.minimum(widths[1:], widths[:-1]), (edges[:-1] + edges[1:])[on_axis.argmax()] / 2
+        step = xp.minimum(xp.maximum(_BESIDE * shorter, _BESIDE_ROUNDINGS * eps() * abs(freeze(edges))), shorter / 4)
+        step = xp.where(is_inner | is_regular_end, step, 0.0)
+        x = xp.where(is_inner | is_regular_end, edges, middle)
+        outwards = xp.asarray([[-1.0], [1.0]]) * (1 - 2 * np.eye(len(edges))[[0, -1]])  # an end has only one side
+        p, q, _ = self.original.coefficients(
+            x[None, None] + np.array([1, 2])[:, None, None] * (outwards * step[None])[None]
+        )
+        weight = self.factor(x) ** 2 * self.factor.log_slopes(x)[0]
+        grain = abs(freeze(x)) / xp.where(step > 0, step, 1.0)
+        of_p = weight * _jump(p, grain, np.stack([is_inner, is_inner]))
+        if not self.original.masses_differ:
+            return of_p, None
+        sides = np.stack([is_inner, is_inner])
+        sides[1, 0], sides[0, -1] = is_regular_end[[0, -1]]
+        return of_p, weight[:, None, None] * _jump(Blocks.of(q).slopes, grain, sides)
 
     @property
     def geometry(self) -> Geometry:
@@ -174,8 +222,19 @@ class Factored:
             a, b = (0.0, 1.0) if side in singular else geometry.conditions[side]
             if side not in singular and geometry.finite[side]:
                 x = xp.asarray(place, dtype=float)
-                p = self.original.curve(x).p
+                p = self.original.coefficients(x).p
                 p = xp.where(xp.isfinite(p), p, 0.0)
                 a = (a + b * p * self.factor.log_slopes(x)[0]) * self.factor(x) ** 2
             conditions.append(xp.stack([xp.asarray(a, dtype=float), xp.asarray(b, dtype=float)]))
         return dataclasses.replace(geometry, conditions=xp.stack(conditions))
+
+
+def _jump(samples: Array, grain: Array, counted: np.ndarray) -> Array:
+    """The limit from the left less that from the right. `samples` have the axes (one or two steps, side, edge).
+
+    Only the sides that are `counted` add to it. `grain` is x over the step.
+    """
+    xp, (near, far) = namespace(samples, grain), samples
+    left, right = xp.where(at_each_entry(counted, near), 2 * near - far, 0.0)
+    noise = _ROUNDINGS * eps() * (abs(near) + at_each_entry(grain[None], near) * abs(far - near)).max(axis=0)
+    return xp.where(abs(left - right) > noise, left - right, left - right - freeze(left - right))

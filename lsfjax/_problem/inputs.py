@@ -22,6 +22,10 @@ _NOT_RADIAL = (
     "in the slope of the mass. Pass coordinates='spherical', or 'polar' in a plane. If this equation is meant, write "
     "its centrifugal term into the potential."
 )
+_OTHER_MEANINGS = {
+    "mass": "For one mass an axis, use lsfjax.SchrodingerND. For one problem a mass, use lsfjax.scan.",
+    "ell": "For one problem an ell, use lsfjax.scan.",
+}
 
 
 class Inputs(NamedTuple):
@@ -39,14 +43,30 @@ def inputs(problem: Any) -> Inputs:
         warn(_NOT_RADIAL)
     of_channels, near = Kinds(matrix=True, complex=True), _inner_point(problem)
     kinds = {"potential": of_channels, "q": Kinds(complex=True), "mass": Kinds(matrix=True, row=True)}
-    kinds |= {FIELD: of_channels, COUPLING: of_channels}
+    kinds |= {FIELD: Kinds(matrix=True), COUPLING: of_channels}
     functions = {
         name: pointwise(name, f, problem.args, kinds=kinds.get(name, Kinds()), near=near)
         for name, f in given.items()
         if callable(f)
     }
     numbers = {name: part for name, part in given.items() if not callable(part)}
+    _refuse_rows_without_channels(shapes_of(functions, numbers))
     return Inputs(functions, numbers, (problem,), getattr(problem, "coordinates", None) or "")
+
+
+def shapes_of(functions: dict[str, Pointwise], numbers: dict[str, Any]) -> dict[str, tuple[int, ...]]:
+    """The shape of each input's value at one point."""
+    return {name: getattr(part, "shape", ()) for name, part in (numbers | functions).items()}
+
+
+def _refuse_rows_without_channels(shapes: dict[str, tuple[int, ...]]) -> None:
+    """Several masses or values of ell with nothing that couples them are most likely meant as something else."""
+    for name, shape in shapes.items():
+        if len(shape) == 1 and max(map(len, shapes.values())) == 1:
+            raise ValueError(
+                f"{name} has shape {shape}, which means one {name} a channel, but the potential is a plain number. "
+                f"For channels, let it return a {shape[0]} by {shape[0]} matrix. {_OTHER_MEANINGS[name]}"
+            )
 
 
 def _inner_point(axis: LineProblem) -> Array:

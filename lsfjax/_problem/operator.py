@@ -29,7 +29,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lsfjax._base.arrays import Array, eps, freeze, inside_jit, namespace, record, static, traced
+from lsfjax._base.arrays import Array, adjoint, eps, freeze, inside_jit, namespace, record, static, traced
 from lsfjax._base.errors import Status, flag
 from lsfjax._base.hermitian import diagonal, eigh
 from lsfjax._base.members import PerMember
@@ -37,17 +37,18 @@ from lsfjax._base.shapes import Points, Samples
 from lsfjax._programs import differentiated_on_host, staged
 
 from . import terms
-from .bands import band_bottom
+from .bands import band_bottom, per_stiffness, waves_at
 from .boundaries import Bloch, Robin
 from .channels import Symmetry, hermitian_part, lowest_curve, mean_curve, on_all, row_sums, symmetry_status
-from .coefficients import Coefficients
+from .coefficients import Coefficients, at_each_entry
 from .continuation import Continuation, continued
 from .coordinates import RADIAL_POWERS, metric, position
 from .detection import symmetry_of
 from .functions import Opaque, Pointwise, Traced, directional, rewrite_error
 from .geometry import Geometry, as_row, geometry_of, with_bloch_phase, with_radial_weight
-from .inputs import Inputs, channels_of, inputs
+from .inputs import Inputs, channels_of, inputs, shapes_of
 from .problems import LineProblem
+from .slope_terms import Blocks, on_values, stiffness_of
 from .terms import COUPLING, FIELD, Form
 from .validity import is_no_mass, status_of_values
 
@@ -83,7 +84,7 @@ class Operator:
         if isinstance(problem, cls):
             return problem
         functions, numbers, axes, coordinates = given = inputs(problem)
-        geometries, shapes = tuple(map(geometry_of, axes)), _shapes(functions, numbers)
+        geometries, shapes = tuple(map(geometry_of, axes)), shapes_of(functions, numbers)
         if len(axes) > 1:
             geometries = tuple(with_bloch_phase(axis) if axis.wrap < 0 else axis for axis in geometries)
         elif coordinates:
@@ -129,13 +130,17 @@ class Operator:
 
     @property
     def couples_slopes(self) -> bool:
-        """Whether, on one axis, q is a matrix over the channels' values and then their slopes.
-
-        It then holds the terms with one derivative, and the part of the masses that differs between the channels.
-        """
+        """Whether, on one axis, q is a matrix over the channels' values and then their slopes. See slope_terms.py."""
         if not self.has_terms or self.point:
             return False
-        return self.has_shifts or bool(_shapes(self.functions, self.numbers)["mass"])
+        shapes = shapes_of(self.functions, self.numbers)
+        has_complex_coupling = COUPLING in self.functions and self.functions[COUPLING].is_complex
+        return has_complex_coupling or any(shapes.get(name) for name in ("mass", FIELD, COUPLING))
+
+    @property
+    def masses_differ(self) -> bool:
+        """Whether, on one axis, the mass is a row or a matrix of channels."""
+        return self.couples_slopes and bool(shapes_of(self.functions, self.numbers)["mass"])
 
     @property
     def has_shifts(self) -> bool:
@@ -145,7 +150,7 @@ class Operator:
     @property
     def is_scalar(self) -> bool:
         """Whether the user's states have no channels, though the solver may give them one."""
-        return not self.channels or (self.couples_slopes and not any(_shapes(self.functions, self.numbers).values()))
+        return not self.channels or (self.couples_slopes and not any(shapes_of(self.functions, self.numbers).values()))
 
     @property
     def has_complex_levels(self) -> bool:
@@ -154,7 +159,7 @@ class Operator:
     @property
     def may_hide_absorption(self) -> bool:
         """Whether it is taken for Hermitian, though its matrix on one axis has a complex type."""
-        is_matrix = self.channels > 0 and not (self.point or self.couples_slopes) and self.functions["potential"].shape
+        is_matrix = self.channels > 0 and not self.point and self.functions["potential"].shape
         return bool(is_matrix) and self.functions["potential"].is_complex and not self.has_complex_levels
 
     def seen_at(self, x: np.ndarray) -> Self:
@@ -164,7 +169,7 @@ class Operator:
 
     def symmetry_status(self, x: Points, energy: Array) -> Array:
         """Whether the matrix has the operator's symmetry at these points. `energy` is a scale of the problem."""
-        return symmetry_status(self.symmetry, self.without_derivatives().coefficients(x).q, x, energy)
+        return symmetry_status(self.symmetry, self.without_derivatives().on_values(x).q, x, energy)
 
     def coefficients(self, x: Points) -> Coefficients:
         """The coefficients at x.
@@ -172,6 +177,39 @@ class Operator:
         With channels, q is their matrix, which is not yet checked to have the operator's symmetry.
         """
         return continued(self._by_formula, self.tails, x)
+
+    def on_values(self, x: Points) -> Coefficients:
+        """The coefficients, without the parts of q that act on slopes."""
+        samples = self.coefficients(x)
+        return samples._replace(q=on_values(samples.q, self.couples_slopes))
+
+    def common_shift(self, x: Points) -> Array:
+        """On one axis, the shift of the wavenumber that the `coefficients` leave out. It is a phase of the states."""
+        values = {name: function(x) for name, function in self.functions.items() if name != "potential"}
+        numbers = {name: value for name, value in self.numbers.items() if name != "ell"}
+        return _common_shift(x, values, numbers, channels=self.channels)
+
+    def beside_poles(self, x: Points) -> Coefficients:
+        """The `curve` of the channel that a pole repels least, for its mass."""
+        if not self.couples_slopes:
+            return self.curve(x)
+        samples = self.coefficients(x)
+        with np.errstate(all="ignore"):
+            return samples._replace(q=samples.p * per_stiffness(samples._replace(q=hermitian_part(samples.q))))
+
+    def largest_wavenumbers(self, x: np.ndarray, energy: float) -> np.ndarray:
+        """Where q `couples_slopes`, a bound on the wavenumbers of all channels at this energy."""
+        return self.in_blocks(lambda part: waves_at(self.coefficients(part), np.array([[energy]])).largest[:, 0], x)
+
+    def mass_ratios(self, x: np.ndarray) -> np.ndarray:
+        """Where `masses_differ`, the mass on each adiabatic curve over that of the `curve`, along a last axis."""
+        samples = self.coefficients(x)
+        vectors = eigh(hermitian_part(Blocks.of(samples.q).values))[1]
+        return self.on_curve(samples).p[:, None] / diagonal(adjoint(vectors) @ stiffness_of(samples) @ vectors)
+
+    def slope_rows(self, x: np.ndarray) -> tuple[np.ndarray, ...]:
+        """Where q `couples_slopes`, the `row_sums` of its terms with one derivative, and of those with two."""
+        return self.in_blocks(lambda part: tuple(map(row_sums, Blocks.of(self.coefficients(part).q)[1:])), x)
 
     def form(self, x: Points) -> Form:
         """All coefficients of a problem of several axes."""
@@ -235,14 +273,14 @@ class Operator:
         """The coefficients, with the `row_sums` of any matrix of channels along a last axis."""
 
         def summed(part: Array) -> Coefficients:
-            samples = self.coefficients(part)
+            samples = self.on_values(part)
             return samples._replace(q=row_sums(samples.q)) if self.channels else samples
 
         return self.in_blocks(summed, x)
 
     def adiabatic_gaps(self, x: np.ndarray) -> np.ndarray:
         """How far each adiabatic curve lies above the lowest, along a last axis."""
-        curves = eigh(hermitian_part(self.coefficients(x).q[..., : self.channels, : self.channels]))[0]
+        curves = eigh(hermitian_part(self.on_values(x).q))[0]
         return curves - curves[..., :1]
 
     def on_curve(self, samples: Coefficients) -> Coefficients:
@@ -302,6 +340,8 @@ class Operator:
     def numbers_near(self, x: Array) -> Any:
         """All that makes up the problem, with its functions taken at a row of points."""
         x = x[:, None] * np.arange(1, self.dims + 1) if self.point else x
+        if self.has_shifts and not self.point:
+            return self.coefficients(x), self.common_shift(x), self.geometries
         return self.form(x) if self.point and self.has_terms else self.coefficients(x), self.geometries
 
     def frozen(self, x: Array) -> Coefficients:
@@ -327,7 +367,10 @@ class Operator:
         return dataclasses.replace(self, tails=tails)
 
     def slopes(self, x: Array, step: Array) -> Coefficients:
-        """The derivatives of the `curve` on one axis, by autodiff, or else by differences with this `step`."""
+        """The derivatives of the `curve` on one axis, by autodiff, or else by differences with this `step`.
+
+        Where q `couples_slopes`, they are those of the `coefficients` themselves.
+        """
         analytic = {name: f for name, f in self.functions.items() if isinstance(f, Traced) and f.is_analytic}
         is_plain = not (self.tails or self.has_complex_levels or self.has_terms)
         if len(analytic) == len(self.functions) and is_plain and not traced(self, x):
@@ -337,8 +380,9 @@ class Operator:
             return Coefficients(*(f.imag / z.imag for f in samples))
         if self.has_slopes:
             return self._slopes(x)
-        shifted = [(weight / step, self.curve(x + shift * step)) for shift, weight in CENTRAL_DIFFERENCE.items()]
-        return Coefficients(*(sum(weight * samples[i] for weight, samples in shifted) for i in range(3)))
+        function = self.coefficients if self.couples_slopes else self.curve
+        shifted = [(weight / step + 0 * x, function(x + shift * step)) for shift, weight in CENTRAL_DIFFERENCE.items()]
+        return Coefficients(*(sum(at_each_entry(weight, f[i]) * f[i] for weight, f in shifted) for i in range(3)))
 
     def gradient(self, x: Array, steps: Array) -> Array:
         """The gradient of the `curve`'s q along a last axis, by autodiff, or else by differences with these `steps`."""
@@ -372,7 +416,7 @@ class Operator:
         dice = np.random.default_rng(0)
 
         def at(part: np.ndarray) -> np.ndarray:
-            errors = np.abs(self.misrounded(part, dice).q - self.coefficients(part).q)
+            errors = on_values(np.abs(self.misrounded(part, dice).q - self.coefficients(part).q), self.couples_slopes)
             return errors.max(axis=(-2, -1)) if self.channels else errors
 
         return np.nan_to_num(self.in_blocks(at, x), nan=0.0, posinf=0.0)
@@ -439,20 +483,25 @@ class Operator:
             raise ValueError(f"The uniform mesh cannot take {self.beyond_uniform}. {remedy}")
 
 
-def _shapes(functions: dict[str, Pointwise], numbers: dict[str, Any]) -> dict[str, tuple[int, ...]]:
-    """The shape of each input's value at one point."""
-    return {name: getattr(part, "shape", ()) for name, part in (numbers | functions).items()}
-
-
 @staged
 def _from_terms(x: Array, values: dict[str, Array], numbers: dict[str, Array], *, settings: tuple) -> Any:
     (coordinates, channels, several, slopes), xp = settings, namespace(x, values, numbers)
     x = xp.asarray(x)
     shape = x.shape[:-1] if several else x.shape
-    parts = {name: xp.broadcast_to(number, shape + np.shape(number)) for name, number in numbers.items()} | values
+    parts = _at_each_point(xp, shape, numbers) | values
     if several:
         return terms.on_several_axes(x, parts, coordinates=coordinates, channels=channels)
     return terms.on_one_axis(x, parts, coordinates=coordinates, channels=channels, slopes=slopes)
+
+
+@staged
+def _common_shift(x: Array, values: dict[str, Array], numbers: dict[str, Array], *, channels: int) -> Array:
+    xp = namespace(x, values, numbers)
+    return terms.common_shift(xp.asarray(x), _at_each_point(xp, np.shape(x), numbers) | values, channels=channels)
+
+
+def _at_each_point(xp: Any, shape: tuple[int, ...], numbers: dict[str, Array]) -> dict[str, Array]:
+    return {name: xp.broadcast_to(number, shape + np.shape(number)) for name, number in numbers.items()}
 
 
 def _per_volume(samples: Coefficients, curve_of: Callable[[Array], Array]) -> Coefficients:
@@ -463,13 +512,14 @@ def _per_volume(samples: Coefficients, curve_of: Callable[[Array], Array]) -> Co
 
 def _without_slopes(samples: Coefficients) -> Coefficients:
     """The lightest channel sets how far states reach, so its p stands for all."""
-    (p, q, w), channels = samples, samples.q.shape[-1] // 2
-    lightest = abs(q[..., channels:, channels:] + p[..., None, None] * np.eye(channels)).sum(axis=-1).max(axis=-1)
-    return Coefficients(namespace(p).where(p > 0, lightest, p), band_bottom(p, hermitian_part(q)), w)
+    stiffness = stiffness_of(samples)
+    lightest = namespace(samples).where(samples.p > 0, abs(stiffness).sum(axis=-1).max(axis=-1), samples.p)
+    return Coefficients(lightest, band_bottom(hermitian_part(samples.q), stiffness), samples.w)
 
 
 def _slopes(operator: Operator, x: Array) -> Coefficients:
-    return directional(operator.curve, x, jnp.ones_like(x), reverse_only=operator.reverse_only)
+    function = operator.coefficients if operator.couples_slopes else operator.curve
+    return directional(function, x, jnp.ones_like(x), reverse_only=operator.reverse_only)
 
 
 def _gradient(operator: Operator, x: Array) -> Array:

@@ -19,8 +19,10 @@ from lsfjax._base.hermitian import diagonal, inverse_and_pivots
 from .channels import on_all
 from .coefficients import Coefficients
 from .coordinates import RADIAL_POWERS, Metric, metric
+from .slope_terms import Blocks
 
 FIELD, COUPLING = "vector_potential", "momentum_coupling"
+_FEW_CHANNELS = 4  # Up to this many, a product of matrices is quicker when it is written out.
 
 
 class Form(NamedTuple):
@@ -52,6 +54,10 @@ class _Algebra(NamedTuple):
     def scaled(self, number: Array, value: Array) -> Array:
         return (number[..., None, None] if self.channels else number) * value
 
+    def mean(self, value: Array) -> Array:
+        """The real part of the mean over the channels."""
+        return diagonal(value).mean(axis=-1) if np.ndim(value) > self.rank else value.real
+
     def adjoint(self, value: Array) -> Array:
         return adjoint(value) if self.channels else value.conj()
 
@@ -59,6 +65,8 @@ class _Algebra(NamedTuple):
         """left^H right."""
         if not self.channels:
             return left.conj() * right
+        if self.channels > _FEW_CHANNELS:
+            return adjoint(left) @ right
         return sum(left[..., row, :, None].conj() * right[..., row, None, :] for row in range(self.channels))
 
     def contracted(self, tensor: Array, vector: Sequence[Array]) -> list[Array]:
@@ -109,25 +117,62 @@ def _of_revolution(algebra: _Algebra, stiffness: Array, wavenumber: list[Array],
 
 
 def on_one_axis(x: Array, parts: dict[str, Any], *, coordinates: str, channels: int, slopes: bool) -> Coefficients:
-    """With `slopes`, q is a matrix over the channels' values and then their slopes, which holds all that p cannot."""
-    xp, algebra, hbar, mass = namespace(x, parts), _Algebra(x.ndim, channels), parts["hbar"], parts["mass"]
-    stiffness = algebra.scaled(hbar * hbar / 2, algebra.full(1 / mass if mass.ndim <= x.ndim + 1 else _inverse(mass)))
-    p = diagonal(stiffness).mean(axis=-1) if channels else stiffness
-    q, w = algebra.full(parts["potential"]), x ** RADIAL_POWERS.get(coordinates, 0)
+    """The coefficients in the gauge that has no `common_shift`. With `slopes`, q is as in slope_terms.py."""
+    algebra = _Algebra(x.ndim, channels)
+    stiffness, w = _stiffness(algebra, parts), x ** RADIAL_POWERS.get(coordinates, 0)
+    # The harmonic mean is close to the least entry, so a heavy channel's stiffness is no difference of large numbers.
+    p = 1 / (1 / diagonal(stiffness)).mean(axis=-1) if stiffness.ndim > x.ndim else stiffness
+    q = algebra.full(parts["potential"])
     if "ell" in parts:
-        ell = algebra.full(parts["ell"] * (parts["ell"] + (coordinates != "polar")))
-        barrier = (algebra.product(ell, stiffness) + algebra.product(stiffness, ell)) / 2
-        q = q + algebra.scaled(1 / x / x, barrier)
+        q = q + algebra.scaled(1 / x / x, _centrifugal(algebra, stiffness, parts["ell"], coordinates))
     if slopes:
-        shift = algebra.scaled(-1 / hbar, algebra.full(parts.get(FIELD, 0 * x)))
-        half = algebra.scaled(hbar / 2, adjoint(algebra.full(parts.get(COUPLING, 0 * x))))
-        mixed = algebra.product(stiffness, shift) + half  # p s
-        q = q + algebra.product(shift, mixed) + algebra.product(half, shift)
-        mixed = 1j * mixed if parts.keys() & {FIELD, COUPLING} else mixed
-        rows = [q, adjoint(mixed)], [mixed, stiffness - algebra.full(p)]
-        q = xp.concatenate([xp.concatenate(row, axis=-1) for row in rows], axis=-2)
+        q = _with_slope_terms(algebra, q, p, algebra.full(stiffness), parts)
+    elif COUPLING in parts:
+        q = q - algebra.full((parts["hbar"] * parts[COUPLING] / 2) ** 2 / stiffness)
     return Coefficients(p * w, algebra.scaled(w, q), w)
 
 
-def _inverse(matrices: Array) -> Array:
-    return inverse_and_pivots(matrices)[0]
+def common_shift(x: Array, parts: dict[str, Any], *, channels: int) -> Array:
+    """The real number in s that all channels share. On one axis it only turns the phase of the states."""
+    algebra, shift = _Algebra(x.ndim, channels), 0 * x
+    if FIELD in parts:
+        shift = shift - algebra.mean(parts[FIELD]) / parts["hbar"]
+    return shift + _shift_by_coupling(algebra, parts) if COUPLING in parts else shift
+
+
+def _stiffness(algebra: _Algebra, parts: dict[str, Any]) -> Array:
+    """hbar^2 / 2 mass. It is a matrix only if the mass differs between the channels."""
+    unit, mass = parts["hbar"] * parts["hbar"] / 2, parts["mass"]
+    if mass.ndim == algebra.rank:
+        return unit / mass
+    return algebra.scaled(
+        unit, algebra.full(1 / mass) if mass.ndim == algebra.rank + 1 else inverse_and_pivots(mass)[0]
+    )
+
+
+def _centrifugal(algebra: _Algebra, stiffness: Array, ell: Array, coordinates: str) -> Array:
+    """The coefficient of 1 / r^2. Between two channels it has the mean of their angular momenta squared."""
+    squares = ell * (ell + (coordinates != "polar"))
+    if ell.ndim == algebra.rank:
+        return algebra.scaled(squares, algebra.full(stiffness))
+    return (squares[..., :, None] + squares[..., None, :]) / 2 * algebra.full(stiffness)
+
+
+def _shift_by_coupling(algebra: _Algebra, parts: dict[str, Any]) -> Array:
+    """The mean of S over the channels."""
+    return algebra.mean(algebra.product(algebra.full(parts[COUPLING]), algebra.full(parts["mass"]))) / parts["hbar"]
+
+
+def _with_slope_terms(algebra: _Algebra, V: Array, p: Array, stiffness: Array, parts: dict[str, Any]) -> Array:
+    """The form is (k + a)^H P (k + a) + (k + a)^H b + b^H (k + a) + V, where a is -A / hbar less the common shift."""
+    hbar, a, b = parts["hbar"], 0 * stiffness, 0 * stiffness
+    if not parts.keys() & {FIELD, COUPLING}:
+        return Blocks(V, a, stiffness - algebra.full(p)).joined()
+    if FIELD in parts:
+        a = algebra.scaled(-1 / hbar, algebra.full(parts[FIELD]) - algebra.full(algebra.mean(parts[FIELD])))
+    if COUPLING in parts:
+        a = a - algebra.full(_shift_by_coupling(algebra, parts))
+        b = algebra.scaled(hbar / 2, adjoint(algebra.full(parts[COUPLING])))
+    flux = algebra.product(stiffness, a) + b
+    V = V + algebra.product(a, flux) + algebra.product(b, a)
+    return Blocks(V, 1j * flux, stiffness - algebra.full(p)).joined()

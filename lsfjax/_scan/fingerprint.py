@@ -7,16 +7,20 @@ part of the stored format.
 
 import functools
 import hashlib
+import itertools
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from lsfjax._base.arrays import Array, freeze, namespace, real_dtype, single_precision
+from lsfjax._base.hermitian import diagonal
 from lsfjax._base.members import over_members
 from lsfjax._problem.channels import entries
+from lsfjax._problem.coefficients import at_each_entry
 from lsfjax._problem.geometry import Geometry
 from lsfjax._problem.operator import Operator
+from lsfjax._problem.slope_terms import at_wavenumber
 
 from .family import BAD_NUMBERS, Family
 from .rows import Rows
@@ -136,7 +140,7 @@ def _frame(operator: Operator, result: _Result) -> _Frame:
     energy = xp.where(result.energy > 0, result.energy, 1.0)
     if operator.dims > 1:
         L, center = map(xp.stack, zip(*map(_box, freeze(operator.geometries), result.L, result.center), strict=True))
-        return _Frame(L, center, center, L, energy, freeze(operator.stiffness), 1.0)
+        return _Frame(L, center, center, L, energy, 1.0 if operator.has_terms else freeze(operator.stiffness), 1.0)
     L, center = _box(freeze(operator.geometry), result.L, result.center)
     middle = center + L * _short(_EVEN)[len(_EVEN) // 2]
     p, _, w = (value[0] for value in operator.frozen(xp.reshape(middle, 1)))
@@ -176,10 +180,14 @@ def _of_several_axes(operator: Operator, frame: _Frame) -> Array:
     def potential(offsets: np.ndarray) -> Array:
         x = frame.center + frame.L * _short(offsets)
         wanted = xp.all((x > low) & (x < high), axis=1)
-        V = operator.coefficients(xp.where(wanted[:, None], x, frame.center)).q
-        return wanted * _squeezed(V, frame.energy, operator.channels)
+        x = xp.where(wanted[:, None], x, frame.center)
+        if operator.has_terms:
+            return wanted * _of_the_form(operator, frame, x)
+        return wanted * _squeezed(operator.coefficients(x).q, frame.energy, operator.channels)
 
-    terms = {"even": potential(cube), "middle": xp.log(frame.p)}
+    terms = {"even": potential(cube), "middle": xp.log(xp.reshape(frame.p, -1))}
+    if "m" in operator.numbers:
+        terms["m"] = _KNOT_GAIN * xp.arcsinh(xp.reshape(operator.numbers["m"], 1))
     terms["kind"] = xp.asarray([[*axis.finite, axis.wrap] for axis in operator.geometries], real_dtype()).ravel()
     for index, axis in enumerate(operator.geometries):
         marks = xp.concatenate(
@@ -189,7 +197,47 @@ def _of_several_axes(operator: Operator, frame: _Frame) -> Array:
             ]
         )
         terms[f"axis {index}"] = _KNOT_GAIN * xp.arcsinh(marks)
+        terms[f"ends {index}"] = _beyond_hard_walls(axis)
     return _summed(terms, potential(4 * cube[:_SHELL_POINTS]), potential(256 * cube[:_SHELL_POINTS]), operator.status)
+
+
+def _beyond_hard_walls(axis: Geometry) -> Array:
+    """The number of inner breakpoints, and the conditions at the ends. All are 0 for plain walls and rings."""
+    xp, (a, b) = namespace(axis), axis.conditions.T
+    is_soft = (b != 0) & (not axis.wrap)
+    ratios = xp.where(is_soft, a / xp.where(is_soft, b, 1.0), 0.0)
+    inner = np.array([len(axis.breakpoints) - sum(axis.finite)], float)
+    return xp.concatenate([inner, 1.0 * is_soft, xp.sign(ratios), xp.log(xp.where(ratios == 0, 1.0, abs(ratios)))])
+
+
+def _of_the_form(operator: Operator, frame: _Frame, x: Array) -> Array:
+    """One number a point, for all the coefficients of several axes and for the place that their coordinates name."""
+    xp, (p, q, w, shifts) = namespace(frame, x), operator.form(x)
+    own = diagonal(p) if p.ndim > x.ndim else p
+    parts = [_squeezed(q / at_each_entry(w, q), frame.energy, operator.channels), xp.log(w), *xp.log(own).T]
+    for i, j in itertools.combinations(range(operator.dims), 2) if p.ndim > x.ndim else ():
+        parts.append(p[:, i, j] / xp.sqrt(own[:, i]) / xp.sqrt(own[:, j]))
+    mixed = _mixed("form", parts)
+    if shifts:
+        scales = xp.sqrt(frame.energy * w[:, None] / own).T
+        scaled = [shift / at_each_entry(scale, shift) for shift, scale in zip(shifts, scales, strict=True)]
+        mixed = mixed + _mixed("shifts", [row for shift in scaled for row in xp.arcsinh(_real_numbers(shift))])
+    if operator.coordinates:
+        place = operator.position(x)
+        mixed = mixed + _mixed("place", list(xp.arcsinh(place / abs(place).mean()).T))
+    return mixed
+
+
+def _real_numbers(values: Array) -> Array:
+    """Those in a number or any matrix at each point, along a first axis. A real type counts as a complex one does."""
+    rows = values.reshape(len(values), -1).T
+    return namespace(rows).concatenate([rows.real, rows.imag])
+
+
+def _mixed(name: str, parts: list[Array]) -> Array:
+    """One number a point, which changes with each of the `parts`."""
+    weights = _weights(name, len(parts), 1)[:, 0].astype(real_dtype())
+    return sum(weight * part for weight, part in zip(weights, parts, strict=True))
 
 
 def _fingerprint(operator: Operator, frame: _Frame) -> Array:
@@ -204,11 +252,17 @@ def _fingerprint(operator: Operator, frame: _Frame) -> Array:
         return (x > geometry.low) & (x < geometry.high) if any(geometry.finite) else True
 
     def potential(x: Array, wanted: Array = True) -> Array:
-        """q / w, squeezed into [-1, 1]. It is 0 outside the domain, and where it is not wanted."""
+        """q / w, squeezed into [-1, 1], and any shift. It is 0 outside the domain, and where it is not wanted."""
         wanted &= in_domain(x)
-        _, q, w = operator.without_derivatives().coefficients(xp.where(wanted, x, frame.middle))
+        x, known = xp.where(wanted, x, frame.middle), operator.without_derivatives()
+        _, q, w = known.coefficients(x)
         value = q / w if operator.varying and not operator.channels else q
-        return xp.where(wanted, _squeezed(value, frame.energy, operator.channels), 0.0)
+        if operator.has_terms and operator.channels:
+            value = (at_wavenumber(q, 1 / frame.wavelength) if operator.couples_slopes else q) / w[:, None, None]
+        value = _squeezed(value, frame.energy, operator.channels)
+        if operator.has_shifts:
+            value = value + _SHIFT * xp.arcsinh(known.common_shift(x) * frame.wavelength)
+        return xp.where(wanted, value, 0.0)
 
     even, close, ends = points(_EVEN), frame.wavelength * _short(_CLOSE), geometry.conditions.ravel()
     terms = {

@@ -35,8 +35,8 @@ def nan_on_rays(pencil: LinePencil, x: Array, values: Array) -> Array:
     return namespace(values, beyond).where(beyond, np.nan, values)
 
 
-def with_rays(matrix: Array, f: Pointwise, pencil: Any, vectors: Array) -> Array:
-    """The `matrix` of f on the real axis, plus its integrals along the rays."""
+def with_rays(matrix: Array, f: Pointwise, pencil: Any, vectors: Array, slopes: bool) -> Array:
+    """The `matrix` of f on the real axis, plus its integrals along the rays. With `slopes`, it is that of f d/dx."""
     if pencil.path is None:
         return matrix
     known, (edges, path) = f.without_derivatives(), freeze((pencil.edges, pencil.path))
@@ -53,7 +53,7 @@ def with_rays(matrix: Array, f: Pointwise, pencil: Any, vectors: Array) -> Array
             "A resonance's integrals run off the real axis beyond the mesh's center +- L, where f is not analytic. "
             "They are NaN. Write f with jax.numpy, and keep its steps and poles inside that stretch."
         )
-    matrix = matrix + _along_rays((pencil, vectors), (pencil, vectors), f.continued)
+    matrix = matrix + _along_rays((pencil, vectors), (pencil, vectors), f.continued, slopes)
     return matrix * namespace(sound).where(sound, 1.0, np.nan)
 
 
@@ -78,8 +78,8 @@ def overlaps_with_rays(matrix: Array, bra: Solved, ket: Solved) -> Array:
     return matrix * namespace(sound).where(sound, 1.0, np.nan)
 
 
-def _along_rays(bra: Solved, ket: Solved, f: Callable[[Array], Array]) -> Array:
-    pencil, (left, right) = bra[0], (one.quadrature(vectors) for one, vectors in (bra, ket))
+def _along_rays(bra: Solved, ket: Solved, f: Callable[[Array], Array], slopes: bool = False) -> Array:
+    pencil, left, right = bra[0], bra[0].quadrature(bra[1]), ket[0].quadrature(ket[1], slopes=slopes)
     on_rays = np.repeat(pencil.path.sides(len(pencil.half)) != 0, len(pencil.rule.weights))
     weighted = (left.values * left.weights[:, None, None])[on_rays]
-    return between(weighted.conj(), f(pencil.path.at(left.x[on_rays])), right.values[on_rays])
+    return between(weighted.conj(), f(pencil.path.at(left.x[on_rays])), right.kets[on_rays])

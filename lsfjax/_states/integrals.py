@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from lsfjax._assemble.interface import LinePencil, Rule
-from lsfjax._base.arrays import Array, adjoint, eps, freeze, if_any, namespace, over_rows, real_dtype, traced
+from lsfjax._base.arrays import Array, adjoint, eps, freeze, if_any, namespace, over_rows, real_dtype, squared, traced
 from lsfjax._base.errors import failing_with, warn
 from lsfjax._base.ordered import search_sorted
 from lsfjax._estimate.derivatives import OUT_OF_REACH, cut_off
@@ -45,12 +45,35 @@ def observable(f: Callable[..., Any], channels: int, *, dims: int = 0, near: Arr
     return function
 
 
-def matrix_of(f: Pointwise, matrices: LinePencil, vectors: Array) -> Array:
-    """It warns if an integral is not resolved. Under `jit` or `vmap` the entries of that level are then NaN."""
+def matrix_of(f: Pointwise, matrices: LinePencil, vectors: Array, slopes: bool = False) -> Array:
+    """The matrix of f, or with `slopes` that of f d/dx.
+
+    It warns if an integral is not resolved. Under `jit` or `vmap` the entries of that level are then NaN.
+    """
+    if not slopes:
+        return _matrix_of(f, matrices, vectors, None)
+    units = _typical_wavenumbers(*freeze((matrices, vectors)))
+    return _in_columns(_matrix_of(f, matrices, vectors, units), units)
+
+
+@staged
+def _typical_wavenumbers(matrices: LinePencil, vectors: Array) -> Array:
+    rule = matrices.quadrature(vectors, slopes=True)
+    sizes = (rule.density * squared(rule.kets).sum(axis=1)) ** 0.5
+    return abs(rule.weights) @ sizes / (abs(rule.weights) @ rule.density) + 1 / (matrices.edges[-1] - matrices.edges[0])
+
+
+@staged
+def _in_columns(matrix: Array, factors: Array) -> Array:
+    return matrix * factors[None, :]
+
+
+def _matrix_of(f: Pointwise, matrices: LinePencil, vectors: Array, units: Array | None) -> Array:
+    """With `units`, each right state is replaced by its slope in those units, which is about as large as it is."""
     (fixed, fixed_vectors), rows = freeze((matrices, vectors)), with_variations(f)
-    own = _own_rule(fixed, fixed_vectors)
+    own = _own_rule(fixed, fixed_vectors, units)
     at_own = rows(own.x)
-    sizes, rule = _sizes(own, at_own, own), _own_rule(matrices, vectors)
+    sizes, rule = _sizes(own, at_own, own), _own_rule(matrices, vectors, units)
     lost = _cut_off(fixed, fixed_vectors, own, at_own, sizes)
     if f.degree <= fixed.spare_degree:
         return reported(_sandwich(rule, f(rule.x)), np.zeros(sizes.shape), lost, f)
@@ -64,8 +87,8 @@ def matrix_of(f: Pointwise, matrices: LinePencil, vectors: Array) -> Array:
 
     def with_panels() -> tuple[Array, Array, Array]:
         elsewhere = _sizes(_on_pieces(own, resolved), at_own, own)
-        found = panels.refined(rows, fixed, fixed_vectors, ~resolved, elsewhere, points=look)
-        rule = panels.rule_on(matrices, vectors, _following(f, matrices.edges, found.ends, switches_may_move))
+        found = panels.refined(rows, fixed, fixed_vectors, units, ~resolved, elsewhere, points=look)
+        rule = panels.rule_on(matrices, vectors, units, _following(f, matrices.edges, found.ends, switches_may_move))
         hidden = _hides_a_step(f, rows, found.ends, sizes) if traced(f) else np.False_
         return matrix + _sandwich(rule, f(rule.x)), found.errors.astype(real_dtype()), hidden
 
@@ -128,8 +151,8 @@ def with_variations(f: Pointwise) -> Callable[[Array], Array]:
 
 
 @staged
-def _own_rule(matrices: LinePencil, vectors: Array) -> Rule:
-    return matrices.quadrature(vectors)
+def _own_rule(matrices: LinePencil, vectors: Array, units: Array | None) -> Rule:
+    return matrices.quadrature(vectors, slopes=units is not None).in_units(units)
 
 
 @staged
@@ -153,8 +176,8 @@ def _sizes(rule: Rule, f: Array, whole: Rule) -> Array:
     """What the errors are relative to, with the axes (row of f, level). `rule` may be a part of `whole`."""
     xp = namespace(rule, f)
     size = xp.abs(_finite(f)) * rule.weights[None, :]
-    typical = size @ xp.sqrt(rule.density) / (whole.weights @ xp.sqrt(whole.density))[None, :]
-    return size @ rule.density + OUT_OF_REACH * typical
+    typical = size @ xp.sqrt(rule.size) / (whole.weights @ xp.sqrt(whole.size))[None, :]
+    return size @ rule.size + OUT_OF_REACH * typical
 
 
 @staged
@@ -163,7 +186,7 @@ def _resolved(own: Rule, oversampled: Array, sizes: Array, *, degree: int) -> Ar
     xp, count = namespace(own, oversampled), oversampled.shape[-1]
     waves = xp.fft.rfft(xp.concatenate([oversampled, oversampled[..., ::-1]], axis=-1))
     tail = xp.abs(waves[..., degree:]).max(axis=-1) / count
-    probability = (own.weights[:, None] * own.density).reshape(oversampled.shape[1], -1, sizes.shape[1]).sum(axis=1)
+    probability = (own.weights[:, None] * own.size).reshape(oversampled.shape[1], -1, sizes.shape[1]).sum(axis=1)
     harmless = tail[:, :, None] * probability[None] <= panels.aim() / 100 * sizes[:, None, :]
     rounding = tail <= eps() * xp.abs(oversampled).max(axis=-1)
     return xp.all(xp.all(harmless, axis=2) | (rounding & xp.isfinite(tail)), axis=0) | xp.all(probability == 0, axis=1)
@@ -209,16 +232,16 @@ def _sandwich(rule: Rule, f: Array) -> Array:
     finite = xp.isfinite(f).reshape(len(f), -1).all(axis=1)
     present = freeze(rule.weights[:, None] * rule.density > eps()) & ~finite[:, None]
     spoiled = (1.0 * present).T @ (1.0 * present) > 0
-    matrix = between(rule.values * rule.weights[:, None, None], _finite(f), rule.values)
+    matrix = between(rule.values * rule.weights[:, None, None], _finite(f), rule.kets)
     return matrix * xp.where(spoiled, np.nan, 1.0)
 
 
 @staged
 def _cut_off(matrices: LinePencil, vectors: Array, own: Rule, f: Array, sizes: Array) -> Array:
     """The share of each integral that lies where the state is lost to the walls or to rounding."""
-    fringe, probability = matrices.fringe(vectors, own.x), own.weights[:, None] * own.density
+    fringe, probability = matrices.fringe(vectors, own.x), own.weights[:, None] * own.size
     share = over_rows(lambda row: cut_off(abs(row[0])[:, None], probability, fringe, row[1]), (_finite(f), sizes))
-    return lost_beyond(share, (fringe * probability).sum(axis=0)[None, :])
+    return lost_beyond(share, (fringe * own.weights[:, None] * own.density).sum(axis=0)[None, :])
 
 
 def lost_beyond(share: Array, probability: Array) -> Array:

@@ -72,6 +72,11 @@ class States(abc.ABC):
         return self
 
     @property
+    def channels(self) -> int:
+        """0 if the user's problem has none."""
+        return self.pencil.channels
+
+    @property
     def columns(self) -> slice:
         return slice(None) if self.shown is None else rows_of(self.shown, self.first)
 
@@ -89,14 +94,14 @@ class States(abc.ABC):
             takes = "one x for a problem of one coordinate" if dims == 1 else f"one array for each of the {dims} axes"
             raise TypeError(f"wavefunctions takes {takes}, got {len(x)} arguments.")
         values = self.values_at(x)
-        return values if self.pencil.channels else part_of(values, slice(None), 0)
+        return values if self.channels else part_of(values, slice(None), 0)
 
     def matrix_elements(self, f: Callable[..., Array], derivative: Any = 0) -> Array:
         """The matrix of a user's function of position."""
         orders = _checked_orders(derivative, len(self.edges))
         middle = [edges.mean() for edges in freeze(self.edges)]
         dims, near = (len(middle), as_row(middle)) if len(middle) > 1 else (0, middle[0])
-        return self.matrix_of(observable(f, self.pencil.channels, dims=dims, near=near), orders)
+        return self.matrix_of(observable(f, self.channels, dims=dims, near=near), orders)
 
     def overlaps(self, other: Self) -> Matrix:
         if len({(len(one.edges), max(one.pencil.channels, 1)) for one in (self, other)}) > 1:

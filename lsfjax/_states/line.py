@@ -4,26 +4,28 @@ The states of complex levels are normalized with nothing conjugated, and so are 
 """
 
 import dataclasses
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
 from lsfjax._assemble.interface import LinePencil
 from lsfjax._axes.quadrature import composite_gauss
-from lsfjax._base.arrays import Array, eps, freeze, namespace, record, squared
+from lsfjax._base.arrays import Array, eps, freeze, namespace, record, squared, traced
+from lsfjax._base.errors import warn
 from lsfjax._eigen import Eigenpairs, differentiable_vectors
 from lsfjax._plot import LevelDiagram
 from lsfjax._problem.functions import Pointwise
 from lsfjax._problem.operator import Operator
 from lsfjax._programs import part_of, staged
 
-from . import exterior, signs
+from . import exterior, panels, signs
 from .integrals import between, matrix_of
 from .interface import States
 from .parity import keeps_parity
 
 _VISIBLE = 0.005  # A state is visible where it passes this share of its peak.
 _DRAWN_POINTS = 1500
+_MOST_PARTS, _COMPILED_PARTS = 256, 4  # For overlaps, each piece of two meshes is cut into up to so many parts.
 _TILT = np.exp(-0.3j)  # A lobe that is purely imaginary counts by the sign of that part.
 
 
@@ -35,6 +37,10 @@ class LineStates(States):
     @property
     def edges(self) -> list[Array]:
         return [self.pencil.edges]
+
+    @property
+    def channels(self) -> int:
+        return 0 if self.pencil.is_scalar else self.pencil.channels
 
     @property
     def _is_complex(self) -> bool:
@@ -62,20 +68,21 @@ class LineStates(States):
         return exterior.nan_on_rays(self.pencil, x[0], _evaluate(*self.pencil.on_real_axis(self.vectors()), *x))
 
     def matrix_of(self, f: Pointwise, derivative: tuple[int, ...]) -> Array:
-        whole = self.vectors()
+        whole, slopes = self.vectors(), bool(derivative[0])
         matrices, vectors = self.pencil.on_real_axis(whole)
         if not self._is_complex:
-            return matrix_of(f, matrices, vectors)
+            return matrix_of(f, matrices, vectors, slopes)
         count, both = vectors.shape[1], namespace(vectors).concatenate([vectors.conj(), vectors], axis=1)
-        return exterior.with_rays(matrix_of(f, matrices, both)[:count, count:], f, self.pencil, whole)
+        return exterior.with_rays(matrix_of(f, matrices, both, slopes)[:count, count:], f, self.pencil, whole, slopes)
 
     def overlaps_with(self, other: Self) -> Array:
         if other._is_complex and not self._is_complex:
             return other.overlaps_with(self).T
         mine, theirs = (self.pencil, self.vectors()), (other.pencil, other.vectors())
         (left, bra), (right, ket) = (pencil.on_real_axis(vectors) for pencil, vectors in (mine, theirs))
+        integrate = _overlaps if left.gauge is None and right.gauge is None else _overlaps_across_gauges
         return exterior.overlaps_with_rays(
-            _overlaps(left, bra.conj() if self._is_complex else bra, right, ket), mine, theirs
+            integrate(left, bra.conj() if self._is_complex else bra, right, ket), mine, theirs
         )
 
     def weights(self) -> Array:
@@ -154,17 +161,38 @@ def _weights(matrices: LinePencil, vectors: Array) -> Array:
 @staged
 def _evaluate(matrices: LinePencil, vectors: Array, x: Array) -> Array:
     xp, (low, high), flat, factor = namespace(matrices, x), (matrices.edges[0], matrices.edges[-1]), x.ravel(), 1.0
-    if matrices.phase is not None:
+    if matrices.bloch_factor is not None:
         cell = freeze(xp.floor((flat - low) / (high - low)))
-        flat, factor = flat - cell * (high - low), xp.exp(1j * cell * xp.angle(matrices.phase))[:, None, None]
+        flat, factor = flat - cell * (high - low), xp.exp(1j * cell * xp.angle(matrices.bloch_factor))[:, None, None]
         flat = flat + freeze(xp.clip(flat, low, high) - flat)  # rounding may have left it outside
     return (factor * matrices.evaluate(vectors, flat)).T.reshape(vectors.shape[1], max(matrices.channels, 1), *x.shape)
 
 
 @staged
-def _overlaps(left: LinePencil, left_vectors: Array, right: LinePencil, right_vectors: Array) -> Array:
+def _overlaps(
+    left: LinePencil, left_vectors: Array, right: LinePencil, right_vectors: Array, *, parts: int = 1
+) -> Array:
     # Both sets of states are smooth between the points of the two meshes taken together.
     xp = namespace(left)
     edges = xp.sort(xp.concatenate([left.smooth_between, right.smooth_between]))
+    if parts > 1:
+        cuts = edges[:-1, None] + (edges[1:] - edges[:-1])[:, None] * (np.arange(parts) / parts)[None, :]
+        edges = xp.concatenate([cuts.ravel(), edges[-1:]])
     x, weights = composite_gauss(edges, max(left.order, right.order))
     return between(left.evaluate(left_vectors, x, weighted=True), weights, right.evaluate(right_vectors, x))
+
+
+def _overlaps_across_gauges(*solved: Any) -> Array:
+    """Neither mesh follows the waves of the two phases' difference. So the rule is refined until the result stays."""
+    known = freeze(solved)
+    if traced(known):
+        coarse, fine = _overlaps(*known, parts=_COMPILED_PARTS // 2), _overlaps(*solved, parts=_COMPILED_PARTS)
+        return fine * namespace(fine).where(abs(freeze(fine) - coarse) <= panels.aim() ** 0.5, 1.0, np.nan)
+    parts, change, coarse = 1, np.inf, _overlaps(*known)
+    while change > panels.aim() and parts < _MOST_PARTS:
+        parts *= 2
+        fine = _overlaps(*known, parts=parts)
+        change, coarse = abs(fine - coarse).max(), fine
+    if change > panels.aim() ** 0.5:
+        warn(f"The two vector potentials differ too much to integrate, so the overlaps may be off by {change:.0e}.")
+    return _overlaps(*solved, parts=parts)

@@ -12,7 +12,7 @@ import numpy as np
 
 from lsfjax._assemble.interface import LinePencil, Rule
 from lsfjax._axes.quadrature import gauss
-from lsfjax._base.arrays import Array, eps, namespace, put, real_dtype, squared, traced, while_loop
+from lsfjax._base.arrays import Array, eps, namespace, put, real_dtype, traced, while_loop
 from lsfjax._programs import staged
 
 _ORDER, _PARTS = 16, 4
@@ -61,18 +61,25 @@ def _legendre_tables() -> tuple[np.ndarray, np.ndarray]:
 
 
 def refined(
-    rows: Callable[[Array], Array], matrices: LinePencil, vectors: Array, wanted: Array, elsewhere: Array, points: int
+    rows: Callable[[Array], Array],
+    matrices: LinePencil,
+    vectors: Array,
+    units: Array | None,
+    wanted: Array,
+    elsewhere: Array,
+    points: int,
 ) -> Panels:
     """Panels that resolve `rows(x)` on the `wanted` pieces of the mesh, from about this many `points` on each.
 
-    `elsewhere` is the size of the integrals on the other pieces. Nothing here has derivatives.
+    `elsewhere` is the size of the integrals on the other pieces. With `units`, the integrals hold the slopes of
+    the right states, in those units. Nothing here has derivatives.
     """
     compiled = traced(matrices, vectors, wanted, elsewhere)
     effort = _COMPILED if compiled else _ORDINARY
 
     def judged(ends: Array) -> tuple[Array, Array]:
         x = _points(ends)
-        return _judge(matrices, vectors, ends, x, rows(x))
+        return _judge(matrices, vectors, units, ends, x, rows(x))
 
     ends = _first_panels(matrices.edges, wanted, count=max(points // _ORDER, matrices.order // 4))
     ends = ends if compiled else ends[ends[:, 0] < ends[:, 1]]
@@ -155,12 +162,14 @@ def _points(ends: Array) -> Array:
 
 
 @staged
-def _judge(matrices: LinePencil, vectors: Array, ends: Array, x: Array, f: Array) -> tuple[Array, Array]:
+def _judge(
+    matrices: LinePencil, vectors: Array, units: Array | None, ends: Array, x: Array, f: Array
+) -> tuple[Array, Array]:
     """The error and the size of each panel's integrals."""
     xp, width = namespace(matrices, ends, f), ends[:, 1] - ends[:, 0]
-    weight, values = matrices.weighted_states(vectors, x.ravel())
-    f = xp.moveaxis(xp.where(xp.isfinite(f), f, 0.0) * weight.reshape(1, *x.shape), 0, 1)[:, :, None, :]
-    density = xp.moveaxis(squared(values).sum(axis=1).reshape(*x.shape, -1), 1, 2)[:, None]
+    rule = matrices.rule_at(vectors, x.ravel(), slopes=units is not None).in_units(units)
+    f = xp.moveaxis(xp.where(xp.isfinite(f), f, 0.0) * rule.weights.reshape(1, *x.shape), 0, 1)[:, :, None, :]
+    density = xp.moveaxis(rule.size.reshape(*x.shape, -1), 1, 2)[:, None]
     mean = gauss(_ORDER)[1] / 2
     grain = eps() * xp.abs(ends).max(axis=1) / xp.where(width > 0, width, 1.0)
     # f may be smooth beside states that are not, or cancel its pole against them.
@@ -195,7 +204,7 @@ def _roughness(samples: Array, grain: Array) -> _Roughness:
 
 
 @staged
-def rule_on(matrices: LinePencil, vectors: Array, ends: Array) -> Rule:
+def rule_on(matrices: LinePencil, vectors: Array, units: Array | None, ends: Array) -> Rule:
     x, half = _gauss_points(ends).ravel(), (ends[:, 1:] - ends[:, :1]) / 2
-    weight, values = matrices.weighted_states(vectors, x)
-    return Rule(x, (half * gauss(_ORDER)[1][None, :]).ravel() * weight, values)
+    rule = matrices.rule_at(vectors, x, slopes=units is not None).in_units(units)
+    return rule._replace(weights=(half * gauss(_ORDER)[1][None, :]).ravel() * rule.weights)

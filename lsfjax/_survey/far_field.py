@@ -13,6 +13,7 @@ import numpy as np
 
 from lsfjax._base.arrays import Array, adjoint, eps, single_precision
 from lsfjax._base.hermitian import diagonal, eigh
+from lsfjax._problem.channels import lowest_curve
 from lsfjax._problem.coefficients import Coefficients
 from lsfjax._problem.continuation import Continuation
 from lsfjax._problem.operator import Operator
@@ -111,7 +112,7 @@ def refuse_swamped_channel(operator: Operator) -> None:
     """A channel that levels off has no digits left far out, if the user's basis mixes it with one that confines."""
     for side in [side for side in (0, 1) if operator.channels and not operator.geometry.finite[side]]:
         x = (2 * side - 1) * eps() ** -np.array([0.5, 0.7])
-        nearer, farther = np.abs(diagonal(operator.coefficients(x).q)).min(axis=1)
+        nearer, farther = np.abs(diagonal(operator.on_values(x).q)).min(axis=1)
         if np.inf > farther > 10 * nearer and abs(operator.curve(x).q[1]) < _ROUNDINGS * eps() * farther:
             raise ValueError(
                 "Far out, the lowest channel is a difference of entries that grow without limit, so rounding hides its "
@@ -278,9 +279,10 @@ def _turning(operator: Operator, tail: Continuation, x: np.ndarray) -> float:
     """How much higher the lowest channel of the series lies, in the formula's matrix, than that matrix's own."""
     if not operator.channels:
         return 0.0
-    formula = operator.coefficients(x).q
-    lowest = eigh(tail(operator.coefficients(tail.nodes).q, x) + 0 * formula)[1][..., :1]
-    return float(np.nan_to_num((adjoint(lowest) @ formula @ lowest).real.ravel() - operator.curve(x).q).max())
+    formula = operator.on_values(x).q
+    own = lowest_curve(formula) if operator.couples_slopes else operator.curve(x).q
+    lowest = eigh(tail(operator.on_values(tail.nodes).q, x) + 0 * formula)[1][..., :1]
+    return float(np.nan_to_num((adjoint(lowest) @ formula @ lowest).real.ravel() - own).max())
 
 
 def _best(trials: list[_Trial], allowed: float) -> Continuation | None:

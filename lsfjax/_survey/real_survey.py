@@ -23,6 +23,8 @@ _NOISE_MARGIN = 100  # Nor can one that lies within this many times the noise of
 # These shares of the kinetic energy beside a pole are tried in turn. The later ones are for shallow wells.
 _POLE_SHARES = np.array([0.5, 1e-3, 1e-6, 1e-12])
 _CURVE_SAMPLES, _CURVE_BITS = 64, 16
+# A tail that oscillates is taken to fall by this many e-folds a radian, or to be bound by this share of the depth.
+_SLOWEST_DECAY, _SHALLOWEST = 0.03, 0.1
 _ENERGY_PRECISION = 1e-3  # WKB is no better
 
 
@@ -51,6 +53,7 @@ class RealSurvey(SampledPotential):
         self.has_well = self._is_below_threshold(self.bottom)
         margin = max(_WEAKEST_BINDING, 100 * eps()) * (self.threshold - self.bottom) + 16 * eps() * abs(self.threshold)
         margin += _NOISE_MARGIN * max(tail.noise for tail in self._tails if tail.limit == self.threshold)
+        margin += self._weakest_binding_with_waves()
         self.ceiling = self.threshold - margin if self.has_well and np.isfinite(margin) else np.inf
         """The highest energy that counts as bound."""
         if not self.has_well:  # any box will do to show that nothing is bound
@@ -66,7 +69,19 @@ class RealSurvey(SampledPotential):
         tail = asymptotes.read_tail(profile, self.gaps, self.geometry, side)
         if tail.limit == np.inf or tail.oscillates or self.by_row(self.x[:1]).q.ndim == 1:
             return tail
-        return asymptotes.with_turning_channels(tail, self.x, self.by_row(self.x).q.T, self.geometry, side)
+        for rows in (self.by_row(self.x).q, *(self.formula.slope_rows(self.x) if self.formula.slope_rows else ())):
+            tail = (
+                tail if tail.oscillates else asymptotes.with_turning_channels(tail, self.x, rows.T, self.geometry, side)
+            )
+        return tail
+
+    def _weakest_binding_with_waves(self) -> float:
+        """Under a spin-orbit term a tail keeps oscillating, and a mesh can follow only so many of its waves."""
+        if self.formula.largest_wavenumbers is None or not (self.has_well and np.isfinite(self.threshold)):
+            return 0.0
+        ends = np.array([-side for side, tail in enumerate(self._tails) if tail.limit == self.threshold])
+        k = self.formula.largest_wavenumbers(self.x[ends], self.threshold)
+        return min((self.K[ends] * (_SLOWEST_DECAY * k) ** 2).max(), _SHALLOWEST * (self.threshold - self.bottom))
 
     def _is_below_threshold(self, energy: float) -> bool:
         return energy < self.threshold - 16 * eps() * abs(energy)
@@ -135,7 +150,8 @@ class RealSurvey(SampledPotential):
         at = np.searchsorted(phase, phase[-1] * (np.arange(_CURVE_SAMPLES) + 0.5) / _CURVE_SAMPLES)
         curves = U[at, None] + self.formula.adiabatic_gaps(self.x[at])
         shares = phase[-1] / _CURVE_SAMPLES / np.sqrt(highest - U[at])
-        return lambda energy: shares @ np.sqrt(np.fmax(energy - curves, 0))
+        masses = 1.0 if self.formula.mass_ratios is None else self.formula.mass_ratios(self.x[at])
+        return lambda energy: shares @ np.sqrt(masses * np.fmax(energy - curves, 0))
 
     def in_higher_channels(self, energy: float) -> int:
         """About how many levels below this energy the curves above the lowest hold."""

@@ -10,6 +10,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from lsfjax._base.arrays import eps
 from lsfjax._problem.channels import row_sums
+from lsfjax._problem.slope_terms import Blocks
 from lsfjax._problem.variations import Variations
 
 from .real_survey import RealSurvey
@@ -75,7 +76,8 @@ def find_roughness(
     coefficients = functools.partial(_coefficients, survey, energy)
     profiles: Callable[[np.ndarray], list[_Profile]] = coefficients
     if variations is not None:
-        profiles = _of_variations(variations, coefficients, x[np.interp(x, survey.x, decay) <= _OCCUPIED])
+        occupied = x[np.interp(x, survey.x, decay) <= _OCCUPIED]
+        profiles = _of_variations(variations, coefficients, occupied, survey.formula.slope_rows is not None)
     seen, rounding = profiles(x), survey.formula.rounding if variations is None else None
     first = _peaks(x, _differences(x, seen, rounding), reached, 2 * most)
     # A faint feature that is wide for this spacing may still slip between the points of a uniform mesh.
@@ -120,7 +122,12 @@ def _coefficients(survey: RealSurvey, energy: float, x: np.ndarray) -> list[_Pro
     p, q, w = survey.by_row(x)
     size = (energy - survey.bottom) * w
     sized = [_Profile(f, size if w.all() else np.where(w == 0, np.abs(f), size)) for f in _numbers(q, p)]
-    return [_Profile(p, p), *sized, _Profile(w, w)]
+    if survey.formula.slope_rows is not None:
+        mixed, slopes = survey.formula.slope_rows(x)
+        sized += [_Profile(f, np.sqrt(size * p)) for f in _numbers(mixed, p)]
+        sized += [_Profile(f, p) for f in _numbers(slopes, p)]
+    shifts = [_Profile(survey.formula.common_shift(x), np.sqrt(size / p))] if survey.formula.common_shift else []
+    return [_Profile(p, p), *sized, _Profile(w, w), *shifts]
 
 
 def _numbers(q: np.ndarray, like: np.ndarray) -> list[np.ndarray]:
@@ -128,19 +135,25 @@ def _numbers(q: np.ndarray, like: np.ndarray) -> list[np.ndarray]:
 
 
 def _of_variations(
-    variations: Variations, coefficients: Callable[[np.ndarray], list[_Profile]], occupied: np.ndarray
+    variations: Variations,
+    coefficients: Callable[[np.ndarray], list[_Profile]],
+    occupied: np.ndarray,
+    couples_slopes: bool,
 ) -> Callable[[np.ndarray], list[_Profile]]:
     """The profiles of the variations.
 
     Each is measured by its mean where the states are, plus enough of its coefficient to hide rounding.
     """
 
+    def rows(q: np.ndarray) -> np.ndarray:
+        return np.concatenate(list(map(row_sums, Blocks.of(q))), axis=-1) if couples_slopes else row_sums(q)
+
     def changes(x: np.ndarray) -> list[np.ndarray]:
         if not variations.are_matrices:
             return list(variations(x))
         blocks = (variations(part) for part in np.array_split(x.ravel(), x.size // _MATRICES_AT_ONCE + 1))
         p, q, w = (
-            np.concatenate(parts, axis=1) for parts in zip(*((p, row_sums(q), w) for p, q, w in blocks), strict=True)
+            np.concatenate(parts, axis=1) for parts in zip(*((p, rows(q), w) for p, q, w in blocks), strict=True)
         )
         return [f.reshape(len(f), *x.shape) for f in (p, *_numbers(q, p), w)]
 
@@ -149,7 +162,7 @@ def _of_variations(
     def profiles(x: np.ndarray) -> list[_Profile]:
         return [
             _Profile(values, mean + _OWN_SHARE * (own.size + np.abs(own.values)))
-            for own, by_direction, its_means in zip(coefficients(x), changes(x), means, strict=True)
+            for own, by_direction, its_means in zip(coefficients(x)[: len(means)], changes(x), means, strict=True)
             for values, mean in zip(by_direction, its_means, strict=True)
         ]
 

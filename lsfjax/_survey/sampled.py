@@ -36,6 +36,10 @@ class Formula(NamedTuple):
     rounding: Callable[[np.ndarray], np.ndarray] | None = None
     complaint: Callable[[], str] = str
     adiabatic_gaps: Callable[[np.ndarray], np.ndarray] | None = None
+    mass_ratios: Callable[[np.ndarray], np.ndarray] | None = None
+    largest_wavenumbers: Callable[[np.ndarray, float], np.ndarray] | None = None
+    slope_rows: Callable[[np.ndarray], tuple[np.ndarray, ...]] | None = None
+    common_shift: Callable[[np.ndarray], np.ndarray] | None = None
 
 
 NO_FORMULA = Formula()

@@ -33,7 +33,8 @@ CASES = [
     (TypeError, "Wrap a potential", lambda: solve(jnp.square)),
     (TypeError, "potential must be a function", lambda: Schrodinger(np.ones(5))),
     (ValueError, "mass.*positive.*0.0", lambda: Schrodinger(jnp.square, mass=0)),
-    (ValueError, "mass.*shape", lambda: Schrodinger(jnp.square, mass=np.ones(2))),
+    (ValueError, "mass.*shape", lambda: solve(Schrodinger(jnp.square, mass=np.ones(2)))),
+    (ValueError, "mass.*shape", lambda: Schrodinger(jnp.square, mass=np.ones((2, 3)))),
     (ValueError, "hbar", lambda: Schrodinger(jnp.square, hbar=np.nan)),
     (ValueError, "ell", lambda: Schrodinger(jnp.square, ell=-1)),
     (ValueError, "radius", lambda: Schrodinger(jnp.square, ell=1, domain=(-1, 1))),
@@ -120,8 +121,8 @@ def test_input_past_a_limit_is_refused_before_anything_large_is_allocated(limit,
     ("advice", "call"),
     [
         (r"Bloch\(kx\), Bloch\(ky\)", lambda: lsf.Bloch(np.array([0.1, 0.2]))),
-        ("one mass an axis, use lsfjax.SchrodingerND", lambda: Schrodinger(jnp.square, mass=(1.0, 2.0))),
-        ("one ell a channel", lambda: Schrodinger(jnp.square, ell=[0, 2])),
+        ("one mass an axis, use lsfjax.SchrodingerND", lambda: solve(Schrodinger(jnp.square, mass=(1.0, 2.0)))),
+        ("one ell a channel", lambda: solve(Schrodinger(jnp.square, ell=[0, 2]))),
     ],
 )
 def test_several_values_in_place_of_one(advice, call):

@@ -115,7 +115,7 @@ def _has_poles(criterion: RealCriterion, region: Region, edges: np.ndarray) -> b
     places = edges[np.concatenate([fixed_edges[:-1], fixed_edges[1:]])]
     neighbors = edges[np.concatenate([fixed_edges[:-1] + 1, fixed_edges[1:] - 1])]
     least = 4 * eps() * np.abs(places / (neighbors - places))
-    p, q, w = criterion.operator.coefficients(
+    p, q, w = criterion.operator.on_values(
         places + (neighbors - places) * np.maximum(eps() ** _POLE_LOOKS[:, None], least)
     )
     p, q, w = np.abs(p), magnitude(q, criterion.operator.channels), np.abs(w)

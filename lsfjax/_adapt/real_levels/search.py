@@ -67,6 +67,8 @@ def _find(request: Request) -> _Outcome:
     if isinstance(levels, range):
         limits.refuse_too_high(levels)
 
+    if known.couples_slopes:  # a bad mass would pass for a potential that is nowhere finite
+        known.status_at(np.array([known.geometry.inner_point]))
     far_field.refuse_swamped_channel(known)
     ladders = far_field.ladders(known, hint)
     if tails := far_field.continuations(known, ladders):
@@ -90,6 +92,10 @@ def _find(request: Request) -> _Outcome:
             else None,
             lambda: known.complaint,
             known.adiabatic_gaps if known.channels > 1 else None,
+            known.mass_ratios if known.masses_differ else None,
+            known.largest_wavenumbers if known.couples_slopes else None,
+            known.slope_rows if known.couples_slopes else None,
+            known.common_shift if known.has_shifts else None,
         ),
     )
     found = singular_ends(known, survey, survey.state_size), survey.band_bottom

@@ -39,6 +39,7 @@ class Tables(NamedTuple):
     spare_slopes: np.ndarray
     value_products: np.ndarray  # of each pair, times the weight
     slope_products: np.ndarray
+    mixed_products: np.ndarray  # of a slope and a value
     projection: np.ndarray  # from samples to Legendre coefficients, with one column a point
 
 
@@ -88,8 +89,9 @@ def _tables(rule: ElementRule) -> Tables:
     degree, t = poly.DEGREE + poly.SPARE, (rule.from_left - rule.from_right) / 2
     values, slopes = poly.shapes(rule.from_left, rule.from_right, degree), poly.slopes(t, degree)
     (values, spare_values), (slopes, spare_slopes) = (np.split(f, [poly.DEGREE + 1], axis=1) for f in (values, slopes))
-    value_products, slope_products = (
-        np.einsum("k,ki,kj->kij", rule.weights, f, f).reshape(len(f), -1) for f in (values, slopes)
+    products = (
+        np.einsum("k,ki,kj->kij", rule.weights, left, right).reshape(len(t), -1)
+        for left, right in ((values, values), (slopes, slopes), (slopes, values))
     )
     projection = poly.legendre_projection(rule.from_left, rule.from_right, rule.weights, WEIGHTED_TERMS)
-    return Tables(values, slopes, spare_values, spare_slopes, value_products, slope_products, projection)
+    return Tables(values, slopes, spare_values, spare_slopes, *products, projection)
