@@ -5,7 +5,9 @@ As in the survey, U is the potential q / w, and K is the kinetic coefficient p /
 
 import numpy as np
 
+from lsfjax._assemble.columns import magnitude
 from lsfjax._base.arrays import eps
+from lsfjax._problem.operator import Operator
 from lsfjax._survey.real_survey import RealSurvey
 
 _RADIANS, _EFOLDS = 8.5, 11.0  # One element takes this much of an oscillation, and of a decay.
@@ -17,6 +19,8 @@ _POLE_TIP = 1e-12  # A dip whose depth times its width squared is less than this
 SHORTEST = 1e3  # An element is at least this many roundings of x long.
 _POINTS_AN_ELEMENT = 32
 _STRETCH = 0.1  # A remainder below this share of an element is shared out, and gets none of its own.
+_POLE_LOOKS = np.array([0.75, 0.5, 0.25])  # A pole is probed at distances that are these powers of the precision.
+_POLE_GROWTH = 1.2  # It must grow by this factor from one to the next. A logarithm gains 1.5.
 
 
 def element_lengths(survey: RealSurvey, energy: float, exponent: float) -> np.ndarray:
@@ -111,3 +115,16 @@ def lay_out(x: np.ndarray, lengths: np.ndarray, fixed_edges: np.ndarray, most: i
     rank = 1 + np.arange(len(stretch)) - (np.cumsum(cuts) - cuts)[stretch]
     inner = counts_at_edges[stretch] + rank * (np.diff(counts_at_edges) / counts)[stretch]
     return np.union1d(fixed_edges, np.interp(inner, total, grid))
+
+
+def has_poles(operator: Operator, edges: np.ndarray, fixed_edges: np.ndarray) -> bool:
+    """Whether a coefficient diverges at a fixed edge. At a hard wall q does not count, as y^2 cancels it."""
+    index = np.searchsorted(edges, fixed_edges)
+    low, high = operator.geometry.conditions[:, 1] == 0
+    places = edges[np.concatenate([index[:-1], index[1:]])]
+    neighbors = edges[np.concatenate([index[:-1] + 1, index[1:] - 1])]
+    least = 4 * eps() * np.abs(places / (neighbors - places))
+    p, q, w = operator.on_values(places + (neighbors - places) * np.maximum(eps() ** _POLE_LOOKS[:, None], least))
+    p, q, w = np.abs(p), magnitude(q, operator.channels), np.abs(w)
+    q[:, [0, -1]] *= [not low, not high]
+    return any(np.any((f[0] > _POLE_GROWTH * f[1]) & (f[1] > _POLE_GROWTH * f[2])) for f in (p, q, w))

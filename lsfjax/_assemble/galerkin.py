@@ -25,6 +25,7 @@ from lsfjax._eigen import Blocks, Chain, Eigenpairs, Shift, differentiable_value
 from lsfjax._problem import slope_terms
 from lsfjax._problem.channels import Symmetry
 from lsfjax._problem.coefficients import Coefficients
+from lsfjax._problem.coordinates import RADIAL_POWERS
 from lsfjax._problem.frobenius import NO_FACTOR, Factor, Factored
 from lsfjax._problem.geometry import Deltas, Geometry
 from lsfjax._problem.operator import Operator
@@ -68,6 +69,7 @@ class Galerkin:
     gauge: Phase | None = None  # the states are its factor times those of the matrices
     bloch_factor: Array | None = None
     is_scalar: bool = dataclasses.field(default=False, metadata={"static": True})  # though it has one channel
+    radial_power: int = dataclasses.field(default=0, metadata={"static": True})  # of x, in w
 
     is_standard, scale = False, Scale(0.0, 1.0)
     order = poly.DEGREE + WEIGHTED_TERMS // 2
@@ -231,8 +233,10 @@ class Galerkin:
         return by_channel(values.reshape(-1, values.shape[2]), self.channels)
 
     def rule_at(self, vectors: Array, x: Array, *, slopes: bool = False) -> Rule:
-        local = self.local(vectors)
-        rule = Rule(x, self.rule.interpolated(self.samples.w, *self._locate(x)), self._series(local, x, poly.shapes))
+        # The power of the radius is not interpolated, so that it keeps its digits beside a pole at the origin.
+        local, smooth = self.local(vectors), self.samples.w / self.rule.points(self.edges) ** self.radial_power
+        weights = self.rule.interpolated(smooth, *self._locate(x)) * x**self.radial_power
+        rule = Rule(x, weights, self._series(local, x, poly.shapes))
         return self._with_slopes(rule, self._series(local / self.half[:, None, None], x, _slopes)) if slopes else rule
 
     def fringe(self, vectors: Array, x: Array) -> Array:
@@ -301,7 +305,9 @@ def assemble(operator: Operator, axis: Elements, symmetry: Symmetry) -> Assemble
     pencil = weak_form(
         *given, rule=axis.rule, varying=factored.varying, symmetry=symmetry, couples_slopes=operator.couples_slopes
     )
-    pencil = dataclasses.replace(pencil, path=axis.path, is_scalar=operator.is_scalar)
+    pencil = dataclasses.replace(
+        pencil, path=axis.path, is_scalar=operator.is_scalar, radial_power=RADIAL_POWERS.get(operator.coordinates, 0)
+    )
     known = dataclasses.replace(freeze(pencil), slivers=slivers)
     return Assembled(known, status, lambda pairs: (pencil, differentiable_values(pencil, pairs)))
 

@@ -174,10 +174,11 @@ class Factored:
         return remainder * scale * (p / there.p)
 
     def _with_slope_terms(self, x: Array, samples: Coefficients, remainder: Array) -> Array:
-        """V becomes V - (P g')' / g + (M + M^H) g' / g. The `remainder` has the part of that in which P / p is fixed."""
+        """V becomes V - (P g')' / g + (M + M^H) g' / g. The `remainder` has all of that but the slope of P / p."""
         (held, _, distance), (values, mixed, slopes) = self._held(x), Blocks.of(samples.q)
         there, change = self.original.coefficients(held), self.original.slopes(held, _STEP * distance)
         of_ratio = Blocks.of(change.q).slopes - (change.p / there.p)[..., None, None] * Blocks.of(there.q).slopes
+        of_ratio = (samples.p / there.p)[..., None, None] * of_ratio
         cancelling = (remainder - self.original.beside_poles(x).q) / samples.p
         values = values + cancelling[..., None, None] * stiffness_of(samples)
         values = values + self.factor.log_slopes(x)[0][..., None, None] * (mixed + adjoint(mixed) - of_ratio)

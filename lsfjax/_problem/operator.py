@@ -511,9 +511,9 @@ def _per_volume(samples: Coefficients, curve_of: Callable[[Array], Array]) -> Co
 
 
 def _without_slopes(samples: Coefficients) -> Coefficients:
-    """The lightest channel sets how far states reach, so its p stands for all."""
+    """The lightest channel sets how far states reach, so its p stands for all. It is negative for a bad mass."""
     stiffness = stiffness_of(samples)
-    lightest = namespace(samples).where(samples.p > 0, abs(stiffness).sum(axis=-1).max(axis=-1), samples.p)
+    lightest = abs(stiffness).sum(axis=-1).max(axis=-1) * (1 - 2 * is_no_mass(stiffness, 2))
     return Coefficients(lightest, band_bottom(hermitian_part(samples.q), stiffness), samples.w)
 
 

@@ -16,7 +16,7 @@ import numpy as np
 from lsfjax._base.arrays import Array, adjoint, namespace
 from lsfjax._base.hermitian import diagonal, inverse_and_pivots
 
-from .channels import on_all
+from .channels import hermitian_part, on_all
 from .coefficients import Coefficients
 from .coordinates import RADIAL_POWERS, Metric, metric
 from .slope_terms import Blocks
@@ -145,9 +145,9 @@ def _stiffness(algebra: _Algebra, parts: dict[str, Any]) -> Array:
     unit, mass = parts["hbar"] * parts["hbar"] / 2, parts["mass"]
     if mass.ndim == algebra.rank:
         return unit / mass
-    return algebra.scaled(
-        unit, algebra.full(1 / mass) if mass.ndim == algebra.rank + 1 else inverse_and_pivots(mass)[0]
-    )
+    if mass.ndim == algebra.rank + 1:
+        return algebra.scaled(unit, algebra.full(1 / mass))
+    return algebra.scaled(unit, hermitian_part(inverse_and_pivots(mass)[0]))
 
 
 def _centrifugal(algebra: _Algebra, stiffness: Array, ell: Array, coordinates: str) -> Array:
@@ -174,5 +174,5 @@ def _with_slope_terms(algebra: _Algebra, V: Array, p: Array, stiffness: Array, p
         a = a - algebra.full(_shift_by_coupling(algebra, parts))
         b = algebra.scaled(hbar / 2, adjoint(algebra.full(parts[COUPLING])))
     flux = algebra.product(stiffness, a) + b
-    V = V + algebra.product(a, flux) + algebra.product(b, a)
+    V = V + hermitian_part(algebra.product(a, flux) + algebra.product(b, a))
     return Blocks(V, 1j * flux, stiffness - algebra.full(p)).joined()

@@ -209,7 +209,7 @@ def _series_before(operator: Operator, rungs: Ladder, horizon: float) -> Continu
 def _before_noise(operator: Operator, rungs: Ladder, depth_from: float) -> Continuation | None:
     p, q, w = rungs.samples
     scale = np.stack([p, np.abs(q) + np.maximum(q - depth_from * w, 0), w])
-    far = p / rungs.distance**2 < _FAR * scale[1]
+    far = (p >= 0) & (p / rungs.distance**2 < _FAR * scale[1])  # a negative mass is a fault, and no noise
     can_bind = (rungs.noise[1] * rungs.distance**2 > p) & (rungs.noise[1] > _ROUNDINGS * eps() * scale[1])
     noisy = (np.any(rungs.noise > eps() ** _NOISY * scale, axis=0) | can_bind) & far
     if not noisy.any():

@@ -250,6 +250,7 @@ def test_radial_states_have_their_weight():
     assert_levels(found, [-0.5, -0.125])
     assert_allclose(found.wavefunctions(r)[0], 2 * np.exp(-r), atol=1e-7)
     assert_allclose(np.diag(found.matrix_elements(lambda r: r)), [1.5, 6], rtol=1e-8)
+    assert_allclose(np.diag(found.matrix_elements(lambda r: 1 / r**2)), [2, 0.25], rtol=1e-7)
 
 
 def test_a_radial_shell_and_a_robin_end_act_on_the_radial_function():
@@ -276,7 +277,9 @@ def barrier(r):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("coordinates", "ell", "plain"), [("spherical", 0, 0), ("spherical", 1, 1), ("polar", 0.3, -0.2)])
+@pytest.mark.parametrize(
+    ("coordinates", "ell", "plain"), [("spherical", 0, 0), ("spherical", 1, 1), ("polar", 0.3, -0.2)]
+)
 def test_resonances_in_radial_coordinates(coordinates, ell, plain):
     exact = lsf.resonances(Schrodinger(barrier, ell=plain, domain=(0, inf)), (2.5, 5.5), max_width=2)
     found = lsf.resonances(Schrodinger(barrier, ell=ell, coordinates=coordinates), (2.5, 5.5), max_width=2)

@@ -1,6 +1,8 @@
 """What a checkpoint knows of its members, who may use its folder, and its stored formats."""
 
 import errno
+import functools
+import itertools
 import json
 import shutil
 from concurrent.futures import ThreadPoolExecutor
@@ -10,6 +12,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from reference import DATA
+from spins import ONE, SX, SY, SZ
 
 import lsfjax as lsf
 from lsfjax._problem.family import Outline
@@ -72,6 +75,124 @@ def test_a_change_to_one_member_shows_in_that_member(options):
     base = {"domain": (-np.inf, np.inf) if "extra" in options else (-9, 9)}
     other = untraced(lambda t: blend(t, **base | (options if t == 0.25 else {})))
     assert changed(untraced(lambda t: blend(t, **base)), other) == [1]
+
+
+def on_one_axis(t, **options):
+    return lsf.Schrodinger(lambda x: (1 + t) * x * x * ONE, domain=(0, 9), **options)
+
+
+def on_two_axes(t, **options):
+    return lsf.SchrodingerND(lambda x, y: ((1 + t) * x * x + y * y) * ONE, domain=[(0, 9), (0, 3)], **options)
+
+
+ONE_AXIS = [
+    {},
+    {"vector_potential": lambda x: 0.5},
+    {"vector_potential": lambda x: -0.5},
+    {"vector_potential": lambda x: 0.5 + 1e-8 * x},
+    {"vector_potential": lambda x: 0.5 * SX},
+    {"vector_potential": lambda x: -0.5 * SX},
+    {"momentum_coupling": lambda x: 0.5},
+    {"momentum_coupling": lambda x: 0.5j},
+    {"momentum_coupling": lambda x: -0.5j},
+    {"momentum_coupling": lambda x: SY},
+    {"momentum_coupling": lambda x: -SY},
+    {"momentum_coupling": lambda x: SY + 1e-8j * SZ},
+    {"mass": (1.0, 2.0)},
+    {"mass": (2.0, 1.0)},
+    {"mass": (1.0, 2 + 1e-8)},
+    {"mass": ONE + SY / 2},
+    {"mass": ONE - SY / 2},
+    {"mass": lambda x: jnp.array([1.0, 2 + 1e-8 * x])},
+    {"ell": (0, 1)},
+    {"ell": (1, 0)},
+    {"coordinates": "polar"},
+    {"coordinates": "spherical"},
+    {"coordinates": "spherical", "ell": (0, 1)},
+]
+TWO_AXES = [
+    {},
+    {"mass": lambda x, y: 1 + 1e-8 * x},
+    {"mass": lambda x, y: [1.0, 1 + 1e-8 * x]},
+    {"mass": ONE + 1e-8 * SX},
+    {"mass": ONE - 1e-8 * SX},
+    {"vector_potential": lambda x, y: (y, 0)},
+    {"vector_potential": lambda x, y: (-y, 0)},
+    {"vector_potential": lambda x, y: (0, y)},
+    {"vector_potential": lambda x, y: (y, 1e-8 * x)},
+    {"momentum_coupling": lambda x, y: (SY, -SX)},
+    {"momentum_coupling": lambda x, y: (SY, SX)},
+    {"momentum_coupling": lambda x, y: (-SY, -SX)},
+    {"coordinates": "polar"},
+    {"coordinates": "cylindrical"},
+    {"coordinates": "spherical"},
+    {"coordinates": "cylindrical", "m": 1},
+    {"coordinates": "cylindrical", "m": -1},
+    {"coordinates": lambda x, y: (x + y / 2, y)},
+    {"coordinates": lambda x, y: (x + y / 2 + 1e-8 * x * y, y)},
+    {"coordinates": lambda x, y: (x + y / 2 + 1, y)},
+    {"coordinates": lambda x, y: (x + y / 2, y), "m": 0},
+    {"breakpoints": [[1.0], []]},
+    {"breakpoints": [[1 + 1e-8], []]},
+    {"breakpoints": [[], [1.0]]},
+    {"boundary": "neumann"},
+    {"boundary": ["dirichlet", "neumann"]},
+    {"boundary": ["dirichlet", ("dirichlet", "neumann")]},
+    {"boundary": ["dirichlet", "periodic"]},
+    {"boundary": ["dirichlet", "antiperiodic"]},
+    {"boundary": lsf.Robin(1, 1)},
+    {"boundary": lsf.Robin(1, -1)},
+    {"boundary": lsf.Robin(1, 1 + 1e-8)},
+]
+
+
+def prints_of(family, axes):
+    """The fingerprints of two members, had they been solved on a box from 0 to 3."""
+    rows = Rows.blank((2, 1), 1, Outline(axes))
+    rows.L[:], rows.center[:], rows.energies[:] = 1.5, 1.5, 3.0
+    return fingerprints(Family(family, Members(T[:2])), 0, rows)
+
+
+@pytest.mark.parametrize(("family", "axes", "variants"), [(on_one_axis, (), ONE_AXIS), (on_two_axes, (2,), TWO_AXES)])
+def test_every_term_shows_and_is_the_same_on_either_route(family, axes, variants):
+    families = [functools.partial(family, **options) for options in variants]
+    prints = [prints_of(one, axes) for one in families]
+    assert np.isfinite(prints).all()
+    assert not any(
+        differing(prints_of(untraced(one), axes), own).any() for one, own in zip(families, prints, strict=True)
+    )
+    pairs = itertools.combinations(range(len(prints)), 2)
+    assert [(variants[i], variants[j]) for i, j in pairs if not differing(prints[i], prints[j]).all()] == []
+
+
+def test_a_breakpoint_at_zero_on_an_open_axis_shows():
+    def plane(t, **options):
+        return lsf.SchrodingerND(lambda x, y: t * x * x + y * y, dims=2, **options)
+
+    assert differing(prints_of(plane, (2,)), prints_of(lambda t: plane(t, breakpoints=[[0.0], []]), (2,))).all()
+
+
+def test_a_stored_folder_of_several_axes_opens_whole(tmp_path):
+    def strip(k):
+        domain, boundary = [(-np.inf, np.inf), (0, 1), (0, 2)], ["dirichlet", "dirichlet", "periodic"]
+        return lsf.SchrodingerND(lambda x, y, z: k * x * x, domain=domain, boundary=boundary, mass=(0.5, 0.5, 0.1))
+
+    shutil.copytree(DATA / "checkpoint-v2-axes", tmp_path, dirs_exist_ok=True)
+    found = lsf.scan(strip, np.array([1.0, 4.0]), 1, N=16, checkpoint=tmp_path, chunk=8)
+    assert_allclose(found.energies[:, 0], np.pi**2 + np.array([1, 2]), rtol=1e-6)
+    assert content(tmp_path) == content(DATA / "checkpoint-v2-axes")
+
+
+def test_a_scan_with_another_flux_is_refused(tmp_path):
+    def scan(flux):
+        def ring(t):
+            return lsf.Schrodinger(lambda x: t, domain=(0, 1), boundary="periodic", vector_potential=lambda x: flux)
+
+        return lsf.scan(ring, T, 1, checkpoint=tmp_path).energies[:, 0]
+
+    assert_allclose([scan(1.0), scan(1.0)], [T + 0.5] * 2, rtol=1e-10)
+    with pytest.raises(ValueError, match="another potential"):
+        scan(1.001)
 
 
 def test_a_member_that_failed_is_known_too():

@@ -11,6 +11,7 @@ from lsfjax._adapt.splitting import Splitter
 from lsfjax._axes import Elements
 from lsfjax._axes.elements.gauss import GAUSS
 from lsfjax._axes.elements.path import Path
+from lsfjax._axes.elements.tanh_sinh import TANH_SINH
 from lsfjax._eigen import Shift
 from lsfjax._mesh import Grid
 from lsfjax._problem.channels import Symmetry
@@ -66,9 +67,9 @@ def grid_for(wkb: ComplexWKB, rays: list[Ray | None], resolution: Resolution, se
         if len(edges) == before:
             break
     shift = Shift(np.complex128(wkb.energies[served].mean()), np.float64(wkb.scale))
-    axis = Elements(
-        edges, GAUSS, shift, survey.singular_ends(wkb.length), path.counted_on(edges) if any(rays) else None
-    )
+    # Gauss's rule would blame a pole at a free end on the levels, and they would pass for the continuum.
+    rule = TANH_SINH if layout.has_poles(survey.operator, edges, edges[[0, -1]]) else GAUSS
+    axis = Elements(edges, rule, shift, survey.singular_ends(wkb.length), path.counted_on(edges) if any(rays) else None)
     return dataclasses.replace(Grid.of(survey.operator, axis, searched=True), symmetry=Symmetry.COMPLEX_SYMMETRIC)
 
 

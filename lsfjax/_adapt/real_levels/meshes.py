@@ -6,16 +6,15 @@ import dataclasses
 import numpy as np
 
 from lsfjax._adapt.criterion import MESH_SHARE, Criterion
+from lsfjax._adapt.layout import has_poles
 from lsfjax._adapt.loop import adapt
 from lsfjax._adapt.splitting import Splitter, split_until_met
-from lsfjax._assemble.columns import magnitude
 from lsfjax._axes import Elements, Sines
 from lsfjax._axes.elements.axis import padded
 from lsfjax._axes.elements.gauss import GAUSS
 from lsfjax._axes.elements.polynomials import DEGREE
 from lsfjax._axes.elements.tanh_sinh import TANH_SINH
 from lsfjax._axes.even import SIZES
-from lsfjax._base.arrays import eps
 from lsfjax._base.errors import SolveError, raise_if_known
 from lsfjax._eigen import Shift
 from lsfjax._mesh import Grid, solve_on
@@ -42,8 +41,6 @@ AMPLE = 0.05
 _STRETCHES = 1.1 ** np.arange(1, 7)
 _SMOOTH_GAIN = 30  # A round that gains less is held back by the joints of a table, if there are any.
 _WORTH_A_SECOND_TRY = 1024  # If more elements than this miss the tolerance, the rule is not the likely cause.
-_POLE_LOOKS = np.array([0.75, 0.5, 0.25])  # A pole is probed at distances that are these powers of the precision.
-_POLE_GROWTH = 1.2  # It must grow by this factor from one to the next. A logarithm gains 1.5.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -104,23 +101,8 @@ def largest_uniform(criterion: RealCriterion) -> Solution:
 def first_elements(criterion: RealCriterion, region: Region) -> Grid:
     edges = padded(region.edges(region.max_N // DEGREE), 2 * (criterion.levels.stop // (2 * DEGREE) + 1))
     shift = Shift(region.survey.bottom, (region.energy - region.survey.bottom) / 2)
-    rule = TANH_SINH if criterion.singular_ends or _has_poles(criterion, region, edges) else GAUSS
+    rule = TANH_SINH if criterion.singular_ends or has_poles(criterion.operator, edges, region.fixed_edges) else GAUSS
     return Grid.of(criterion.operator, Elements(edges, rule, shift, criterion.singular_ends))
-
-
-def _has_poles(criterion: RealCriterion, region: Region, edges: np.ndarray) -> bool:
-    """Whether a coefficient diverges at a fixed edge. At a hard wall q does not count, as y^2 cancels it."""
-    fixed_edges = np.searchsorted(edges, region.fixed_edges)
-    low, high = criterion.operator.geometry.conditions[:, 1] == 0
-    places = edges[np.concatenate([fixed_edges[:-1], fixed_edges[1:]])]
-    neighbors = edges[np.concatenate([fixed_edges[:-1] + 1, fixed_edges[1:] - 1])]
-    least = 4 * eps() * np.abs(places / (neighbors - places))
-    p, q, w = criterion.operator.on_values(
-        places + (neighbors - places) * np.maximum(eps() ** _POLE_LOOKS[:, None], least)
-    )
-    p, q, w = np.abs(p), magnitude(q, criterion.operator.channels), np.abs(w)
-    q[:, [0, -1]] *= [not low, not high]
-    return any(np.any((f[0] > _POLE_GROWTH * f[1]) & (f[1] > _POLE_GROWTH * f[2])) for f in (p, q, w))
 
 
 def refine_elements(criterion: RealCriterion, region: Region) -> Solution:

@@ -162,6 +162,10 @@ def _region(criterion: RealCriterion, survey: RealSurvey, energy: float, exponen
         limits.refuse_too_large(elements, "This problem", "Ask for lower levels, or shorten the domain.")
         return limit or limits.default_max_N(criterion.levels, elements, criterion.operator.channels)
 
+    if criterion.operator.masses_differ and len(survey.gaps):  # a mass that turns negative would pass for a barrier
+        low, high = survey.window(energy, exponent, checked=False)
+        nearest = survey.gaps[abs(survey.gaps - (low + high) / 2) < high - low]
+        criterion.operator.status_at(np.append(nearest, survey.geometry.inner_point))
     variations = criterion.differentiated and variations_of(criterion.operator, criterion.differentiated)
     return Region(survey, energy, exponent, max_N, variations)
 
