@@ -1,4 +1,7 @@
-"""The least energy that a plane wave of several channels can have at a point. A spin-orbit term moves it off k = 0."""
+"""The plane waves of several channels at a point: their least energy, and their wavenumbers at a given one.
+
+A spin-orbit term moves the least energy off k = 0. On one axis, q is the matrix of slope_terms.py.
+"""
 
 import functools
 from collections.abc import Callable
@@ -6,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lsfjax._base.arrays import Array, adjoint, freeze, namespace, while_loop
-from lsfjax._base.hermitian import diagonal, lowest_eigenvalue
+from lsfjax._base.arrays import Array, adjoint, eps, freeze, namespace, while_loop
+from lsfjax._base.hermitian import diagonal, inverse_and_pivots, lowest_eigenvalue
 
-from .channels import on_all
+from .channels import hermitian_part, on_all
 from .coefficients import Coefficients
 from .slope_terms import Blocks, stiffness_of
 
@@ -44,7 +47,7 @@ def band_bottom(q: Array, stiffness: Array) -> Array:
     values, linear = Blocks.of(q).values, _linear(Blocks.of(q).mixed)
     if not np.iscomplexobj(q):  # there is no term with one derivative
         return lowest_eigenvalue(values)
-    k = _best_wavenumber(*freeze((values, linear, stiffness)))
+    k = _once_for_each_run(*freeze((values, linear, stiffness)))
     return _energy(values, linear, stiffness, k[None])[0]
 
 
@@ -59,6 +62,20 @@ def _energy(values: Array, linear: Array, stiffness: Array, k: Array) -> Array:
     return lowest_eigenvalue(values[in_front] + k * (linear[in_front] + k * stiffness[in_front]))
 
 
+def _once_for_each_run(*matrices: Array) -> Array:
+    """`_best_wavenumber`. Neighbors whose matrices agree to half their digits, but for a constant, can share it."""
+    if namespace(matrices) is not np:
+        return _best_wavenumber(*matrices)
+    shape, (values, linear, stiffness) = matrices[0].shape, (f.reshape(-1, *f.shape[-2:]) for f in matrices)
+    is_new = np.arange(len(values)) == 0
+    for f in (values - on_all(diagonal(values).min(axis=1), values), linear, stiffness):
+        digits, exponents = np.frexp(np.hstack([f.real, f.imag]))
+        for part in (np.round(digits / eps() ** 0.5), exponents):
+            is_new[1:] |= (part[1:] != part[:-1]).any(axis=(1, 2))
+    found = _best_wavenumber(values[is_new], linear[is_new], stiffness[is_new])
+    return found[np.cumsum(is_new) - 1].reshape(shape[:-2])
+
+
 def _best_wavenumber(values: Array, linear: Array, stiffness: Array) -> Array:
     """A spin-orbit term makes a valley on each side of k = 0, and the two may be all but equally deep."""
     xp, reach = namespace(values, linear, stiffness), _size(_in_units_of(stiffness, linear)) / 2
@@ -69,11 +86,35 @@ def _best_wavenumber(values: Array, linear: Array, stiffness: Array) -> Array:
     return xp.where(lowest[0] <= lowest[1], k[0], k[1])
 
 
-def per_stiffness(samples: Coefficients) -> Array:
-    """The band bottom of q / P, which sets the power that states follow beside a pole."""
+def _completed_square(samples: Coefficients) -> tuple[Array, Array]:
+    """In units of P, a plane wave has the energy (k + s)^2 + rest. These are s and the rest."""
     stiffness, (values, mixed, _) = stiffness_of(samples), Blocks.of(samples.q)
-    q = Blocks(_in_units_of(stiffness, values), _in_units_of(stiffness, mixed), 0 * stiffness).joined()
-    return band_bottom(q, on_all(1 + 0 * samples.p, stiffness))
+    shift = _in_units_of(stiffness, _linear(mixed)) / 2 if np.iscomplexobj(mixed) else 0 * mixed
+    return shift, _in_units_of(stiffness, values) - shift @ shift
+
+
+def per_stiffness(samples: Coefficients) -> Array:
+    """The least of q / P, which sets the power that states follow beside a pole."""
+    return lowest_eigenvalue(hermitian_part(_completed_square(samples)[1]))
+
+
+def least_energy(samples: Coefficients) -> Array:
+    """What is left of q / w when the square is completed. Unlike the band bottom, it is a bound in any gauge."""
+    values, mixed, _ = Blocks.of(samples.q)
+    rest = values - adjoint(mixed) @ inverse_and_pivots(stiffness_of(samples))[0] @ mixed
+    return lowest_eigenvalue(hermitian_part(rest)) / samples.w
+
+
+def hidden_attraction(x: np.ndarray, samples: Coefficients) -> np.ndarray:
+    """By parts, the Hermitian part of M is a potential: minus its slope. No plane wave feels that.
+
+    This is its depth at rising points, by differences.
+    """
+    mixed, depths = Blocks.of(samples.q).mixed, np.zeros(len(x) + 1)
+    steps = np.diff(hermitian_part(mixed), axis=0)
+    changes = np.flatnonzero(_size(steps) > eps() ** 0.5 * _size(mixed[1:]))
+    depths[1 + changes] = np.fmax(-lowest_eigenvalue(-steps[changes]), 0.0) / np.diff(x)[changes]
+    return np.maximum(depths[1:], depths[:-1]) / samples.w
 
 
 class Waves(NamedTuple):
@@ -88,10 +129,9 @@ class Waves(NamedTuple):
 
 
 def waves_at(samples: Coefficients, energies: Array) -> Waves:
-    """In units of P the equation is (k + s)^2 = (E w - V) / P + s^2. `energies` have one more axis than the points."""
-    stiffness, (values, mixed, _) = stiffness_of(samples), Blocks.of(samples.q)
-    shift = _in_units_of(stiffness, _linear(mixed)) / 2 if np.iscomplexobj(mixed) else 0 * mixed
-    rest, weight = _in_units_of(stiffness, values) - shift @ shift, _in_units_of(stiffness, on_all(samples.w, values))
+    """`energies` have one more axis than the points."""
+    (shift, rest), stiffness = _completed_square(samples), stiffness_of(samples)
+    weight = _in_units_of(stiffness, on_all(samples.w, stiffness))
     excess = rest[..., None, :, :] - energies[..., None, None] * weight[..., None, :, :]
     return Waves(_size(shift)[..., None], -lowest_eigenvalue(excess))
 

@@ -12,12 +12,14 @@ Its natural boundary condition is the right one, and the inverse square has canc
 """
 
 import dataclasses
+import functools
 from typing import NamedTuple
 
 import numpy as np
 
 from lsfjax._base.arrays import Array, adjoint, eps, freeze, namespace, record, static
 
+from .bands import per_stiffness
 from .channels import on_all
 from .coefficients import Coefficients, at_each_entry
 from .geometry import Geometry
@@ -156,33 +158,30 @@ class Factored:
     def without_derivatives(self) -> "Factored":
         return Factored(self.original.without_derivatives(), *freeze((self.ends, self.factor)))
 
-    def _held(self, x: Array) -> tuple[Array, Array, Array]:
-        """The points moved out to where the poles still cancel, the ratio of the two distances, and the new one."""
+    def _remainder(self, x: Array, p: Array) -> Array:
+        """q - (p g')' / g."""
         xp, geometry, held, scale, distance = namespace(self, x), self.original.geometry, x, 1.0, np.inf
         for end in self.ends:
             place, nearest = end.place(geometry), end.nearest(geometry)
             held = xp.where(abs(x - place) < nearest, place + end.inwards * nearest, held)
             scale = scale * xp.where(abs(x - place) < nearest, (held - place) / (x - place), 1.0)
             distance = xp.minimum(distance, abs(held - place))
-        return held, scale, distance
-
-    def _remainder(self, x: Array, p: Array) -> Array:
-        """q - (p g')' / g."""
-        held, scale, distance = self._held(x)
         there, (first, second) = self.original.beside_poles(held), self.factor.log_slopes(held)
         remainder = there.q - _p_slope(self.original, held, distance) * first - there.p * second
         return remainder * scale * (p / there.p)
 
     def _with_slope_terms(self, x: Array, samples: Coefficients, remainder: Array) -> Array:
-        """V becomes V - (P g')' / g + (M + M^H) g' / g. The `remainder` has all of that but the slope of P / p."""
-        (held, _, distance), (values, mixed, slopes) = self._held(x), Blocks.of(samples.q)
-        there, change = self.original.coefficients(held), self.original.slopes(held, _STEP * distance)
-        of_ratio = Blocks.of(change.q).slopes - (change.p / there.p)[..., None, None] * Blocks.of(there.q).slopes
-        of_ratio = (samples.p / there.p)[..., None, None] * of_ratio
-        cancelling = (remainder - self.original.beside_poles(x).q) / samples.p
-        values = values + cancelling[..., None, None] * stiffness_of(samples)
-        values = values + self.factor.log_slopes(x)[0][..., None, None] * (mixed + adjoint(mixed) - of_ratio)
-        return Blocks(values, mixed, slopes).joined()
+        """For a q as in slope_terms.py, V becomes V - (P g')' / g + (M + M^H) g' / g.
+
+        The `remainder` of the least repulsive channel has all of the second term, but for the slope of P / p.
+        """
+        xp, (values, mixed, slopes) = namespace(self, x), Blocks.of(samples.q)
+        distance = functools.reduce(xp.minimum, [abs(x - place) for place in self.factor.places])
+        change = self.original.slopes(x, _STEP * distance)
+        of_ratio = Blocks.of(change.q).slopes - at_each_entry(change.p / samples.p, slopes) * slopes
+        cancelling = at_each_entry(remainder / samples.p - per_stiffness(samples), values) * stiffness_of(samples)
+        crossing = at_each_entry(self.factor.log_slopes(x)[0], values) * (mixed + adjoint(mixed) - of_ratio)
+        return Blocks(values + cancelling + crossing, mixed, slopes).joined()
 
     def kinks(self, edges: Array, on_axis: np.ndarray) -> tuple[Array, Array | None]:
         """Where p jumps, (p g')' holds a delta function. These are their strengths on the edges, for p and for D.
@@ -191,26 +190,16 @@ class Factored:
         """
         if not (self.ends and self.original.varying):
             return 0.0, None
-        xp, singular = namespace(self, edges), {end.side for end in self.ends}
-        is_inner, is_regular_end = np.pad(on_axis[1:] & on_axis[:-1], 1), np.zeros(len(edges), bool)
-        is_regular_end[[0, -1]] = [side not in singular and self.original.geometry.finite[side] for side in (0, 1)]
-        widths = xp.pad(freeze(edges[1:] - edges[:-1]), 1, mode="edge")
-        shorter, middle = xp.minimum(widths[1:], widths[:-1]), (edges[:-1] + edges[1:])[on_axis.argmax()] / 2
-        step = xp.minimum(xp.maximum(_BESIDE * shorter, _BESIDE_ROUNDINGS * eps() * abs(freeze(edges))), shorter / 4)
-        step = xp.where(is_inner | is_regular_end, step, 0.0)
-        x = xp.where(is_inner | is_regular_end, edges, middle)
-        outwards = xp.asarray([[-1.0], [1.0]]) * (1 - 2 * np.eye(len(edges))[[0, -1]])  # an end has only one side
-        p, q, _ = self.original.coefficients(
-            x[None, None] + np.array([1, 2])[:, None, None] * (outwards * step[None])[None]
-        )
-        weight = self.factor(x) ** 2 * self.factor.log_slopes(x)[0]
-        grain = abs(freeze(x)) / xp.where(step > 0, step, 1.0)
-        of_p = weight * _jump(p, grain, np.stack([is_inner, is_inner]))
-        if not self.original.masses_differ:
-            return of_p, None
-        sides = np.stack([is_inner, is_inner])
-        sides[1, 0], sides[0, -1] = is_regular_end[[0, -1]]
-        return of_p, weight[:, None, None] * _jump(Blocks.of(q).slopes, grain, sides)
+        # These say, for the left and the right side of each edge, whether it counts.
+        for_p = np.stack([np.pad(on_axis[1:] & on_axis[:-1], 1)] * 2)
+        for_D = for_p.copy()
+        for side in {0, 1} - {end.side for end in self.ends}:
+            for_D[1 - side, -side] = self.original.geometry.finite[side]
+        x, steps = _beside(edges, for_D, int(on_axis.argmax()))
+        p, q, _ = self.original.coefficients(x)
+        weight = self.factor(x[0]) ** 2 * self.factor.log_slopes(x[0])[0]
+        of_p = _jump(p[1:], weight, x[0], steps, for_p)
+        return of_p, _jump(Blocks.of(q[1:]).slopes, weight, x[0], steps, for_D) if self.original.masses_differ else None
 
     @property
     def geometry(self) -> Geometry:
@@ -230,12 +219,23 @@ class Factored:
         return dataclasses.replace(geometry, conditions=xp.stack(conditions))
 
 
-def _jump(samples: Array, grain: Array, counted: np.ndarray) -> Array:
-    """The limit from the left less that from the right. `samples` have the axes (one or two steps, side, edge).
+def _beside(edges: Array, counted: np.ndarray, spare: int) -> tuple[Array, Array]:
+    """Points with the axes (no, one or two steps; side; edge), and the steps.
 
-    Only the sides that are `counted` add to it. `grain` is x over the step.
+    A side that is not `counted` gets the middle of the `spare` element, where the coefficients are sure to be finite.
     """
-    xp, (near, far) = namespace(samples, grain), samples
-    left, right = xp.where(at_each_entry(counted, near), 2 * near - far, 0.0)
-    noise = _ROUNDINGS * eps() * (abs(near) + at_each_entry(grain[None], near) * abs(far - near)).max(axis=0)
+    xp, known = namespace(edges), freeze(edges)
+    widths = xp.pad(known[1:] - known[:-1], 1, mode="edge")
+    shorter = xp.minimum(widths[1:], widths[:-1])
+    steps = xp.minimum(xp.maximum(_BESIDE * shorter, _BESIDE_ROUNDINGS * eps() * abs(known)), shorter / 4)
+    x = edges[None, None, :] + np.outer([0, 1, 2], [-1, 1])[:, :, None] * steps[None, None, :]
+    return xp.where(counted[None], x, (known[spare] + known[spare + 1]) / 2), steps
+
+
+def _jump(samples: Array, weight: Array, x: Array, steps: Array, counted: np.ndarray) -> Array:
+    """The `weight` times the limit from the left, less that from the right. One within rounding is none."""
+    xp, (near, far) = namespace(samples, weight), samples
+    weight, grain = (at_each_entry(f, near) for f in (counted * weight, abs(x) / steps[None, :]))
+    left, right = weight * (2 * near - far)
+    noise = _ROUNDINGS * eps() * (abs(weight) * (abs(near) + grain * abs(far - near))).max(axis=0)
     return xp.where(abs(left - right) > noise, left - right, left - right - freeze(left - right))

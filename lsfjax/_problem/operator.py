@@ -37,7 +37,7 @@ from lsfjax._base.shapes import Points, Samples
 from lsfjax._programs import differentiated_on_host, staged
 
 from . import terms
-from .bands import band_bottom, per_stiffness, waves_at
+from .bands import band_bottom, hidden_attraction, least_energy, per_stiffness, waves_at
 from .boundaries import Bloch, Robin
 from .channels import Symmetry, hermitian_part, lowest_curve, mean_curve, on_all, row_sums, symmetry_status
 from .coefficients import Coefficients, at_each_entry
@@ -195,11 +195,19 @@ class Operator:
             return self.curve(x)
         samples = self.coefficients(x)
         with np.errstate(all="ignore"):
-            return samples._replace(q=samples.p * per_stiffness(samples._replace(q=hermitian_part(samples.q))))
+            return samples._replace(q=samples.p * per_stiffness(samples))
 
     def largest_wavenumbers(self, x: np.ndarray, energy: float) -> np.ndarray:
         """Where q `couples_slopes`, a bound on the wavenumbers of all channels at this energy."""
         return self.in_blocks(lambda part: waves_at(self.coefficients(part), np.array([[energy]])).largest[:, 0], x)
+
+    def least_energies(self, x: np.ndarray) -> np.ndarray:
+        """Where q `couples_slopes`, a bound below which no state can go at each point."""
+        return self.in_blocks(lambda part: least_energy(self.coefficients(part)), x)
+
+    def hidden_attractions(self, x: np.ndarray) -> np.ndarray:
+        """Where q `couples_slopes`, how far its change with x may lower the `curve`, at rising points."""
+        return self.in_blocks(lambda part: hidden_attraction(part, self.coefficients(part)), x)
 
     def mass_ratios(self, x: np.ndarray) -> np.ndarray:
         """Where `masses_differ`, the mass on each adiabatic curve over that of the `curve`, along a last axis."""
@@ -362,6 +370,11 @@ class Operator:
         """The operator with its formulas as they are written, which are much quicker to trace."""
         functions = {name: dataclasses.replace(f, guarded=False) for name, f in self.formulas.items()}
         return dataclasses.replace(self, functions=self.functions | functions)
+
+    def without_shifts(self) -> Self:
+        """The operator with no vector potential and no momentum coupling."""
+        functions = {name: f for name, f in self.functions.items() if not name.startswith((FIELD, COUPLING))}
+        return dataclasses.replace(self, functions=functions)
 
     def with_tails(self, tails: tuple[Continuation, ...]) -> Self:
         return dataclasses.replace(self, tails=tails)

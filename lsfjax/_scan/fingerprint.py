@@ -161,7 +161,7 @@ def _squeezed(values: Array, energy: Array, channels: int) -> Array:
     total = (numbers * _weights("entries", len(numbers), 1).astype(real_dtype())).sum(axis=0)
     if np.iscomplexobj(values):  # the diagonal of a complex symmetric matrix absorbs, and a Hermitian one's is real
         absorption = _squeezed(xp.diagonal(values, axis1=-2, axis2=-1).imag, energy, 0)
-        total = total + absorption @ _weights("absorption", channels, 1)[:, 0].astype(real_dtype())
+        total = total + absorption @ _weights("absorption", values.shape[-1], 1)[:, 0].astype(real_dtype())
     return total
 
 

@@ -110,6 +110,7 @@ def _foot_of_the_wall(operator: Operator, x: np.ndarray) -> float:
 
 def refuse_swamped_channel(operator: Operator) -> None:
     """A channel that levels off has no digits left far out, if the user's basis mixes it with one that confines."""
+    operator = operator.without_shifts() if operator.has_shifts else operator  # a field that grows confines nothing
     for side in [side for side in (0, 1) if operator.channels and not operator.geometry.finite[side]]:
         x = (2 * side - 1) * eps() ** -np.array([0.5, 0.7])
         nearer, farther = np.abs(diagonal(operator.on_values(x).q)).min(axis=1)

@@ -67,12 +67,14 @@ class RealSurvey(SampledPotential):
             return asymptotes.Tail()
         profile = asymptotes.Profile(self.x, self.U, self.K, self.noise, self.samples.q / self.samples.w)
         tail = asymptotes.read_tail(profile, self.gaps, self.geometry, side)
-        if tail.limit == np.inf or tail.oscillates or self.by_row(self.x[:1]).q.ndim == 1:
+        if tail.limit == np.inf or self.by_row(self.x[:1]).q.ndim == 1:
             return tail
         for rows in (self.by_row(self.x).q, *(self.formula.slope_rows(self.x) if self.formula.slope_rows else ())):
-            tail = (
-                tail if tail.oscillates else asymptotes.with_turning_channels(tail, self.x, rows.T, self.geometry, side)
-            )
+            if not tail.oscillates:
+                tail = asymptotes.with_turning_channels(tail, self.x, rows.T, self.geometry, side)
+        if tail.oscillates and self.formula.least_energies:  # bands may then start below the local ones
+            far = self.x[(2 * side - 1) * self.x > abs(self.x[-side]) ** 0.5]
+            tail = tail._replace(limit=float(np.nanmin(self.formula.least_energies(far), initial=tail.limit)))
         return tail
 
     def _weakest_binding_with_waves(self) -> float:

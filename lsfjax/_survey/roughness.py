@@ -122,12 +122,15 @@ def _coefficients(survey: RealSurvey, energy: float, x: np.ndarray) -> list[_Pro
     p, q, w = survey.by_row(x)
     size = (energy - survey.bottom) * w
     sized = [_Profile(f, size if w.all() else np.where(w == 0, np.abs(f), size)) for f in _numbers(q, p)]
+    shift = None if survey.formula.common_shift is None else survey.formula.common_shift(x)
     if survey.formula.slope_rows is not None:
         mixed, slopes = survey.formula.slope_rows(x)
-        sized += [_Profile(f, np.sqrt(size * p)) for f in _numbers(mixed, p)]
+        # The common shift has been taken out of these, but its rounding stays.
+        lost = np.zeros_like(p) if shift is None else np.abs(shift) * _NOISE * eps() / _HARMLESS
+        sized = [_Profile(f, own + lost * np.abs(mixed).max(axis=-1)) for f, own in sized]
+        sized += [_Profile(f, np.sqrt(size * p) + lost * p) for f in _numbers(mixed, p)]
         sized += [_Profile(f, p) for f in _numbers(slopes, p)]
-    shifts = [_Profile(survey.formula.common_shift(x), np.sqrt(size / p))] if survey.formula.common_shift else []
-    return [_Profile(p, p), *sized, _Profile(w, w), *shifts]
+    return [_Profile(p, p), *sized, _Profile(w, w), *([] if shift is None else [_Profile(shift, np.sqrt(size / p))])]
 
 
 def _numbers(q: np.ndarray, like: np.ndarray) -> list[np.ndarray]:

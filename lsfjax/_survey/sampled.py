@@ -40,6 +40,8 @@ class Formula(NamedTuple):
     largest_wavenumbers: Callable[[np.ndarray, float], np.ndarray] | None = None
     slope_rows: Callable[[np.ndarray], tuple[np.ndarray, ...]] | None = None
     common_shift: Callable[[np.ndarray], np.ndarray] | None = None
+    least_energies: Callable[[np.ndarray], np.ndarray] | None = None
+    hidden_attractions: Callable[[np.ndarray], np.ndarray] | None = None
 
 
 NO_FORMULA = Formula()
@@ -177,6 +179,10 @@ class SampledPotential:
         self._surface_states: SurfaceStates | None = None
         p, q, w = samples = with_some_weight(self.samples) if self._varying else self.samples
         self.U, self.K = q / w, p / w
+        if self.formula.hidden_attractions and self.formula.least_energies:
+            depth = self.formula.hidden_attractions(x)
+            if len(at := np.flatnonzero(depth > 0)):
+                self.U[at] -= np.fmin(depth[at], np.maximum(self.U[at] - self.formula.least_energies(x[at]), 0.0))
         self.decays: dict[float, np.ndarray] = {}  # the survey keeps these, for as long as the samples stay
         self.noise = np.zeros_like(self.x)  # of U, where a formula's terms cancel
         for ladder in self._noisy:

@@ -98,7 +98,9 @@ def test_complex_levels():
 @pytest.mark.slow
 @pytest.mark.parametrize("ell", [0.0, -0.3])
 def test_resonances_take_the_slope_along_their_rays(ell):
-    found = lsf.resonances(Schrodinger(lambda r: 7.5 * r * r * jnp.exp(-r), ell=ell, domain=(0, inf)), (2, 5.5))
+    found = lsf.resonances(
+        Schrodinger(lambda r: 15 * r * r * jnp.exp(-r), ell=ell, domain=(0, inf)), (2, 9), max_width=1.5
+    )
     assert len(found.energies) > 1
     gaps = np.subtract.outer(*[np.asarray(found.energies)] * 2)
     assert_allclose(np.diag(found.matrix_elements(lambda r: r, derivative=1)), -0.5, atol=1e-6)

@@ -90,7 +90,7 @@ def test_first_and_second_derivatives(name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["a step in the field of a ring", "a field of spins", "polar spins"])
+@pytest.mark.parametrize("name", ["flux", "a step in the coupling"])
 def test_jit_and_vmap_on_a_mesh(name):
     family, t = FAMILIES[name], np.array([0.89, 0.91])
     mesh = solve(family(0.9), 2, rtol=1e-12).mesh

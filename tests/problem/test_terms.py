@@ -109,6 +109,29 @@ def test_a_gauge_that_turns_the_spin_changes_no_level_at_any_end(boundary):
     assert_levels(found, np.sort(np.concatenate(apart))[:6], slack=1e-10)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("field", [lambda x: x * SX, lambda x: x**3 / 9 * SY, lambda x: 3 * jnp.sin(2 * x) * SX])
+def test_a_gauge_of_spins_may_grow_or_oscillate_for_ever(field):
+    assert_levels(solve(Schrodinger(lambda x: well(x) * ONE, vector_potential=field), 4), [-4.5, -4.5, -2, -2])
+
+
+@pytest.mark.slow
+def test_a_field_that_turns_with_its_gauge_binds_no_state_of_the_continuum():
+    """In the gauge that has no A the Zeeman term is constant, and the continuum starts at -0.3."""
+
+    def potential(x):
+        return well(x) * ONE + 0.3 * (jnp.cos(2 * x) * SZ + jnp.sin(2 * x) * SY)
+
+    with pytest.warns(lsf.ConvergenceWarning, match="keeps oscillating"):
+        found = solve(Schrodinger(potential, vector_potential=lambda x: SX), "bound")
+    assert_levels(found, [-4.8, -4.2, -2.3, -1.7, -0.8])
+
+
+def test_a_far_well_that_only_the_slope_of_a_coupling_makes_is_found():
+    problem = Schrodinger(lambda x: well(x), momentum_coupling=lambda x: 20j * jnp.tanh(x - 200))
+    assert_levels(solve(problem, "bound"), [-8, -4.5, -4.5, -2, -2, -0.5, -0.5])
+
+
 def test_no_level_of_a_channel_with_short_waves_is_missed():
     shifted = Schrodinger(
         lambda x: x * x / 2 * np.eye(3) + np.diag([0, 0.2, 0.1]), vector_potential=lambda x: np.diag([-60.0, 0, 60])
@@ -245,6 +268,12 @@ def test_masses_that_vary_smoothly_at_a_critical_end():
     assert_levels(found, np.sort(np.concatenate(apart))[:4], slack=1e-11)
 
 
+def test_masses_at_two_critical_ends_away_from_the_origin():
+    """Each channel's equation is Legendre's, whose lowest level is zero."""
+    problem = Schrodinger(lambda x: -turned([0.5, 0.25]) / (1 - x * x) ** 2, mass=turned([1.0, 2.0]), domain=(-1, 1))
+    assert_allclose(solve(problem, 2).energies, 0, atol=2e-11)
+
+
 def test_radial_states_have_their_weight():
     found, r = solve(Schrodinger(lambda r: -1 / r, coordinates="spherical"), 2), np.array([0.0, 1.0, 3.0])
     assert_levels(found, [-0.5, -0.125])
@@ -281,8 +310,8 @@ def barrier(r):
     ("coordinates", "ell", "plain"), [("spherical", 0, 0), ("spherical", 1, 1), ("polar", 0.3, -0.2)]
 )
 def test_resonances_in_radial_coordinates(coordinates, ell, plain):
-    exact = lsf.resonances(Schrodinger(barrier, ell=plain, domain=(0, inf)), (2.5, 5.5), max_width=2)
-    found = lsf.resonances(Schrodinger(barrier, ell=ell, coordinates=coordinates), (2.5, 5.5), max_width=2)
+    exact = lsf.resonances(Schrodinger(barrier, ell=plain, domain=(0, inf)), (2.5, 5.5), max_width=1)
+    found = lsf.resonances(Schrodinger(barrier, ell=ell, coordinates=coordinates), (2.5, 5.5), max_width=1)
     assert len(exact.energies)
     assert_levels(found, exact.energies, slack=1e-9)
 

@@ -96,6 +96,8 @@ def _find(request: Request) -> _Outcome:
             known.largest_wavenumbers if known.couples_slopes else None,
             known.slope_rows if known.couples_slopes else None,
             known.common_shift if known.has_shifts else None,
+            known.least_energies if known.couples_slopes and known.has_shifts else None,
+            known.hidden_attractions if known.couples_slopes and known.has_shifts else None,
         ),
     )
     found = singular_ends(known, survey, survey.state_size), survey.band_bottom
