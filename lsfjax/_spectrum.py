@@ -72,7 +72,8 @@ class Spectrum:
         """The integrals of psi_i* f psi_j w. f takes one number an axis, and gives a number or a matrix of channels.
 
         f may also be that number or matrix itself. With `derivative=1`, or on several axes one order an axis such as
-        (1, 0), the derivative of psi_j stands in its place. So the momentum is -1j * hbar * matrix_elements(1, derivative=1).
+        (1, 0), the derivative of psi_j stands in its place. So the momentum is
+        -1j * hbar * matrix_elements(1, derivative=1).
 
         In one dimension the quadrature finds the spikes, kinks, jumps and poles of f. Where it cannot resolve f, or f
         outgrows the states, it warns; under `jit` or `vmap` those entries are NaN.

@@ -82,6 +82,8 @@ class Schrodinger(LineProblem):
     A `potential` that returns a Hermitian or a complex symmetric matrix makes coupled channels. `mass` and `ell` may
     then have one value a channel, and `mass` may be a positive Hermitian matrix. All else applies to each alike.
 
+    A Neumann or Robin condition holds for the flux: p psi' stands for i hbar (P / mass + B^H) psi / 2, in any gauge.
+
     Args:
         ell: Angular momentum. If it is not a plain 0, x is a radius and the default domain is (0, inf).
         domain: The interval (a, b). Either end may be infinite, and solutions decay there.

@@ -64,7 +64,7 @@ FAMILIES = {
         lambda r: -t / r, ell=t, mass=lambda r: 1 + t / (1 + r), coordinates="spherical", deltas=[(t, -0.2)]
     ),
 }
-QUICK = ["flux", "spin-orbit"]
+QUICK = ["flux", "a real coupling"]
 NAMES = [pytest.param(name, marks=[pytest.mark.slow] * (name not in QUICK)) for name in FAMILIES]
 WEIGHTS = np.array([1.0, -0.7])
 

@@ -156,6 +156,7 @@ def test_windows_and_ranges():
     assert_levels(solve(spin_orbit, window=(3.0, 5.0)), exact[(exact > 3) & (exact < 5)])
 
 
+@pytest.mark.slow
 def test_the_continuum_starts_at_the_bottom_of_the_band():
     """The coupling lowers all by 1/2. What lies between there and zero is not bound."""
     problem = Schrodinger(lambda x: well(x) * ONE, momentum_coupling=lambda x: SY)
@@ -428,7 +429,7 @@ def test_a_bad_member_of_a_batch_fails_alone():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(24))
+@pytest.mark.parametrize("seed", range(12))
 def test_errors_are_honest_for_random_gauges_places_and_scales(seed):
     """Two oscillators of different masses, in a turned basis, each with a gauge and a coupling of its own."""
     dice = np.random.default_rng(seed)

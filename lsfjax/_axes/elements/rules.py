@@ -89,9 +89,11 @@ def _tables(rule: ElementRule) -> Tables:
     degree, t = poly.DEGREE + poly.SPARE, (rule.from_left - rule.from_right) / 2
     values, slopes = poly.shapes(rule.from_left, rule.from_right, degree), poly.slopes(t, degree)
     (values, spare_values), (slopes, spare_slopes) = (np.split(f, [poly.DEGREE + 1], axis=1) for f in (values, slopes))
-    products = (
+    value_products, slope_products, mixed_products = (
         np.einsum("k,ki,kj->kij", rule.weights, left, right).reshape(len(t), -1)
         for left, right in ((values, values), (slopes, slopes), (slopes, values))
     )
     projection = poly.legendre_projection(rule.from_left, rule.from_right, rule.weights, WEIGHTED_TERMS)
-    return Tables(values, slopes, spare_values, spare_slopes, *products, projection)
+    return Tables(
+        values, slopes, spare_values, spare_slopes, value_products, slope_products, mixed_products, projection
+    )
