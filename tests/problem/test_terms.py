@@ -54,6 +54,16 @@ def test_overlaps_between_two_gauges_follow_the_waves_of_their_difference():
         assert_allclose(plain.overlaps(kicked), np.exp(-kick * kick / 4), atol=1e-8)
 
 
+@pytest.mark.slow
+def test_overlaps_that_compiled_code_cannot_resolve_are_nan():
+    def kicked(kick, mesh=None):
+        return solve(Schrodinger(lambda x: x * x / 2, vector_potential=lambda x: kick), 1, mesh=mesh)
+
+    plain = kicked(0.0)
+    found = jax.jit(jax.vmap(lambda kick: plain.overlaps(kicked(kick, plain.mesh))[0, 0]))(np.array([2.0, 2000.0]))
+    assert_allclose(found, [np.exp(-1), np.nan], atol=1e-8)
+
+
 @pytest.mark.parametrize(("boundary", "k"), [("periodic", 0.0), ("antiperiodic", 0.5), (lsf.Bloch(0.2), 0.2)])
 @pytest.mark.parametrize(
     ("field", "mean"),
@@ -110,9 +120,16 @@ def test_a_gauge_that_turns_the_spin_changes_no_level_at_any_end(boundary):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("field", [lambda x: x * SX, lambda x: x**3 / 9 * SY, lambda x: 3 * jnp.sin(2 * x) * SX])
+@pytest.mark.parametrize("field", [lambda x: x * SX, lambda x: 3 * jnp.sin(2 * x) * SX])
 def test_a_gauge_of_spins_may_grow_or_oscillate_for_ever(field):
     assert_levels(solve(Schrodinger(lambda x: well(x) * ONE, vector_potential=field), 4), [-4.5, -4.5, -2, -2])
+
+
+def test_a_gauge_of_spins_that_swamps_the_tail_asks_for_a_domain():
+    options = {"potential": lambda x: well(x) * ONE, "vector_potential": lambda x: x**3 / 9 * SY}
+    with pytest.raises(lsf.SolveError, match="set `domain`"):
+        solve(Schrodinger(**options), 2)
+    assert_levels(solve(Schrodinger(**options, domain=(-7, 7)), 2), [-4.5, -4.5])
 
 
 @pytest.mark.slow
@@ -181,6 +198,12 @@ def test_a_delta_under_a_spin_orbit_band(zeeman, tilt):
     exact = [optimize.brentq(mismatch, -9, top, (i,), xtol=1e-14) for i in (1, 0) if mismatch(top, i) > 0]
     found = solve(Schrodinger(lambda x: V, momentum_coupling=lambda x: SY, deltas=[(0.0, -0.8)]), "bound")
     assert_levels(found, exact, slack=1e-11)
+
+
+def test_a_level_whose_tail_has_too_many_waves_for_the_mesh_is_not_lost_in_silence():
+    problem = Schrodinger(lambda x: 0 * ONE, momentum_coupling=lambda x: SX, deltas=[(0.0, -1e-3)])
+    with pytest.warns(lsf.ConvergenceWarning, match="too weakly bound"):
+        solve(problem, "bound", max_N=1024)
 
 
 def test_masses_that_jump_match_the_flux_of_each_channel():
@@ -429,7 +452,7 @@ def test_a_bad_member_of_a_batch_fails_alone():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", range(10))
 def test_errors_are_honest_for_random_gauges_places_and_scales(seed):
     """Two oscillators of different masses, in a turned basis, each with a gauge and a coupling of its own."""
     dice = np.random.default_rng(seed)

@@ -19,6 +19,7 @@ from lsfjax._base.errors import SolveError, warn
 from lsfjax._mesh import Solution
 from lsfjax._mesh.grid import largest_N
 from lsfjax._mesh.wanted import Window
+from lsfjax._problem.operator import Operator
 from lsfjax._problem.variations import how_differentiated, variations_of
 from lsfjax._survey import far_field
 from lsfjax._survey.real_survey import RealSurvey
@@ -56,7 +57,16 @@ def find(request: Request) -> Found:
         warn(_BANDS.format(criterion.band_bottom))
     if criterion.differentiated is not None and not request.mesh_only:
         warn_of_moving_jumps(criterion.operator, criterion.differentiated, region.roughness.jumps)
-    return request.found(dataclasses.replace(solution, grid=grid), wanted, remedy)
+    may_be_bound = _tails_are_unresolved(criterion.operator, solution)
+    return request.found(dataclasses.replace(solution, grid=grid, may_be_bound=may_be_bound), wanted, remedy)
+
+
+def _tails_are_unresolved(operator: Operator, solution: Solution) -> bool:
+    """Under a spin-orbit term a long tail needs many elements. Too few may lift a bound level into the continuum."""
+    if not (operator.couples_slopes and operator.has_shifts):
+        return False
+    above = solution.energies - solution.threshold
+    return bool(np.any((above > 0) & (solution.mesh_errors.sum(axis=0) > above)))
 
 
 def _find(request: Request) -> _Outcome:
