@@ -45,7 +45,7 @@ def _terms(operator: Operator, x: Array) -> list[Array]:
 def _sizes(operator: Operator, x: Array, span: Array) -> list[Array]:
     """What a step in each of the `_terms` is measured by, at each point."""
     p, q, w = operator.coefficients(x)
-    k = (span * w / p) ** 0.5
+    k = (span * w / p) ** 0.5 if operator.has_terms else 1.0
     size = magnitude(on_values(q, operator.couples_slopes), operator.channels) + span * w
     size = at_each_entry(size, q)
     if operator.couples_slopes:

@@ -66,7 +66,8 @@ def _tails_are_unresolved(operator: Operator, solution: Solution) -> bool:
     if not (operator.couples_slopes and operator.has_shifts):
         return False
     above = solution.energies - solution.threshold
-    return bool(np.any((above > 0) & (solution.mesh_errors.sum(axis=0) > above)))
+    oscillates = operator.largest_wavenumbers(solution.grid.edges[[0, -1]], solution.energies[0]).any()
+    return bool(oscillates and np.any((above > 0) & (solution.mesh_errors.sum(axis=0) > above)))
 
 
 def _find(request: Request) -> _Outcome:
