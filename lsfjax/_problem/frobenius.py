@@ -12,21 +12,26 @@ Its natural boundary condition is the right one, and the inverse square has canc
 """
 
 import dataclasses
+import functools
 from typing import NamedTuple
 
 import numpy as np
 
-from lsfjax._base.arrays import Array, eps, freeze, namespace, record, static
+from lsfjax._base.arrays import Array, adjoint, eps, freeze, namespace, record, static
 
+from .bands import per_stiffness
 from .channels import on_all
 from .coefficients import Coefficients, at_each_entry
 from .geometry import Geometry
 from .operator import Operator
+from .slope_terms import Blocks, stiffness_of
 
 _DISTANCES = np.arange(1.0, 5.0)
 _TO_ZERO = np.array([4.0, -6.0, 4.0, -1.0])  # These weights extrapolate a cubic from those distances.
 _ROUNDINGS = 100  # A c within this many roundings of the critical value is taken to be that value.
 _STEP = 1e-3  # Differences of p take this share of the distance from the end.
+# The two sides of an edge are sampled at this share of the shorter element, and at least this many roundings away.
+_BESIDE, _BESIDE_ROUNDINGS = 1e-7, 1e3
 
 
 @record
@@ -69,7 +74,7 @@ class Indicial(NamedTuple):
 def indicial(operator: Operator, end: SingularEnd) -> Indicial:
     place, spacing = end.place(operator.geometry), end.spacing(operator.geometry)
     x = place + end.inwards * spacing * _DISTANCES
-    s, (p, q, _) = x - place, operator.curve(x)
+    s, (p, q, _) = x - place, operator.beside_poles(x)
     alpha, c = (s * _p_slope(operator, x, s) / p) @ _TO_ZERO, (s * s * q / p) @ _TO_ZERO
     precision = eps() * (1 + abs(freeze(place)) / spacing)
     if operator.varying and not operator.has_slopes:
@@ -138,7 +143,9 @@ class Factored:
         if not self.ends:
             return Coefficients(p, q, w)
         g2, remainder = self.factor(x) ** 2, self._remainder(x, p)
-        if self.original.channels:
+        if self.original.couples_slopes:
+            remainder = self._with_slope_terms(x, Coefficients(p, q, w), remainder)
+        elif self.original.channels:
             remainder = q + on_all(remainder - self.original.curve(x).q, q)
         elif self.original.has_complex_levels:
             remainder = q + (remainder - self.original.curve(x).q)
@@ -159,9 +166,40 @@ class Factored:
             held = xp.where(abs(x - place) < nearest, place + end.inwards * nearest, held)
             scale = scale * xp.where(abs(x - place) < nearest, (held - place) / (x - place), 1.0)
             distance = xp.minimum(distance, abs(held - place))
-        there, (first, second) = self.original.curve(held), self.factor.log_slopes(held)
+        there, (first, second) = self.original.beside_poles(held), self.factor.log_slopes(held)
         remainder = there.q - _p_slope(self.original, held, distance) * first - there.p * second
         return remainder * scale * (p / there.p)
+
+    def _with_slope_terms(self, x: Array, samples: Coefficients, remainder: Array) -> Array:
+        """For a q as in slope_terms.py, V becomes V - (P g')' / g + (M + M^H) g' / g.
+
+        The `remainder` of the least repulsive channel has all of the second term, but for the slope of P / p.
+        """
+        xp, (values, mixed, slopes) = namespace(self, x), Blocks.of(samples.q)
+        distance = functools.reduce(xp.minimum, [abs(x - place) for place in self.factor.places])
+        change = self.original.slopes(x, _STEP * distance)
+        of_ratio = Blocks.of(change.q).slopes - at_each_entry(change.p / samples.p, slopes) * slopes
+        cancelling = at_each_entry(remainder / samples.p - per_stiffness(samples), values) * stiffness_of(samples)
+        crossing = at_each_entry(self.factor.log_slopes(x)[0], values) * (mixed + adjoint(mixed) - of_ratio)
+        return Blocks(values + cancelling + crossing, mixed, slopes).joined()
+
+    def kinks(self, edges: Array, on_axis: np.ndarray) -> tuple[Array, Array | None]:
+        """Where p jumps, (p g')' holds a delta function. These are their strengths on the edges, for p and for D.
+
+        `on_axis` says which elements lie on the real axis. At a regular end, `geometry` has the term of p.
+        """
+        if not (self.ends and self.original.varying):
+            return 0.0, None
+        # These say, for the left and the right side of each edge, whether it counts.
+        for_p = np.stack([np.pad(on_axis[1:] & on_axis[:-1], 1)] * 2)
+        for_D = for_p.copy()
+        for side in {0, 1} - {end.side for end in self.ends}:
+            for_D[1 - side, -side] = self.original.geometry.finite[side]
+        x, steps = _beside(edges, for_D, int(on_axis.argmax()))
+        p, q, _ = self.original.coefficients(x)
+        weight = self.factor(x[0]) ** 2 * self.factor.log_slopes(x[0])[0]
+        of_p = _jump(p[1:], weight, x[0], steps, for_p)
+        return of_p, _jump(Blocks.of(q[1:]).slopes, weight, x[0], steps, for_D) if self.original.masses_differ else None
 
     @property
     def geometry(self) -> Geometry:
@@ -174,8 +212,30 @@ class Factored:
             a, b = (0.0, 1.0) if side in singular else geometry.conditions[side]
             if side not in singular and geometry.finite[side]:
                 x = xp.asarray(place, dtype=float)
-                p = self.original.curve(x).p
+                p = self.original.coefficients(x).p
                 p = xp.where(xp.isfinite(p), p, 0.0)
                 a = (a + b * p * self.factor.log_slopes(x)[0]) * self.factor(x) ** 2
             conditions.append(xp.stack([xp.asarray(a, dtype=float), xp.asarray(b, dtype=float)]))
         return dataclasses.replace(geometry, conditions=xp.stack(conditions))
+
+
+def _beside(edges: Array, counted: np.ndarray, spare: int) -> tuple[Array, Array]:
+    """Points with the axes (no, one or two steps; side; edge), and the steps.
+
+    A side that is not `counted` gets the middle of the `spare` element, where the coefficients are sure to be finite.
+    """
+    xp, known = namespace(edges), freeze(edges)
+    widths = xp.pad(known[1:] - known[:-1], 1, mode="edge")
+    shorter = xp.minimum(widths[1:], widths[:-1])
+    steps = xp.minimum(xp.maximum(_BESIDE * shorter, _BESIDE_ROUNDINGS * eps() * abs(known)), shorter / 4)
+    x = edges[None, None, :] + np.outer([0, 1, 2], [-1, 1])[:, :, None] * steps[None, None, :]
+    return xp.where(counted[None], x, (known[spare] + known[spare + 1]) / 2), steps
+
+
+def _jump(samples: Array, weight: Array, x: Array, steps: Array, counted: np.ndarray) -> Array:
+    """The `weight` times the limit from the left, less that from the right. One within rounding is none."""
+    xp, (near, far) = namespace(samples, weight), samples
+    weight, grain = (at_each_entry(f, near) for f in (counted * weight, abs(x) / steps[None, :]))
+    left, right = weight * (2 * near - far)
+    noise = _ROUNDINGS * eps() * (abs(weight) * (abs(near) + grain * abs(far - near))).max(axis=0)
+    return xp.where(abs(left - right) > noise, left - right, left - right - freeze(left - right))

@@ -13,6 +13,7 @@ import numpy as np
 
 from lsfjax._base.arrays import Array, adjoint, eps, single_precision
 from lsfjax._base.hermitian import diagonal, eigh
+from lsfjax._problem.channels import lowest_curve
 from lsfjax._problem.coefficients import Coefficients
 from lsfjax._problem.continuation import Continuation
 from lsfjax._problem.operator import Operator
@@ -109,9 +110,10 @@ def _foot_of_the_wall(operator: Operator, x: np.ndarray) -> float:
 
 def refuse_swamped_channel(operator: Operator) -> None:
     """A channel that levels off has no digits left far out, if the user's basis mixes it with one that confines."""
+    operator = operator.without_shifts() if operator.has_shifts else operator  # a field that grows confines nothing
     for side in [side for side in (0, 1) if operator.channels and not operator.geometry.finite[side]]:
         x = (2 * side - 1) * eps() ** -np.array([0.5, 0.7])
-        nearer, farther = np.abs(diagonal(operator.coefficients(x).q)).min(axis=1)
+        nearer, farther = np.abs(diagonal(operator.on_values(x).q)).min(axis=1)
         if np.inf > farther > 10 * nearer and abs(operator.curve(x).q[1]) < _ROUNDINGS * eps() * farther:
             raise ValueError(
                 "Far out, the lowest channel is a difference of entries that grow without limit, so rounding hides its "
@@ -208,7 +210,7 @@ def _series_before(operator: Operator, rungs: Ladder, horizon: float) -> Continu
 def _before_noise(operator: Operator, rungs: Ladder, depth_from: float) -> Continuation | None:
     p, q, w = rungs.samples
     scale = np.stack([p, np.abs(q) + np.maximum(q - depth_from * w, 0), w])
-    far = p / rungs.distance**2 < _FAR * scale[1]
+    far = (p >= 0) & (p / rungs.distance**2 < _FAR * scale[1])  # a negative mass is a fault, and no noise
     can_bind = (rungs.noise[1] * rungs.distance**2 > p) & (rungs.noise[1] > _ROUNDINGS * eps() * scale[1])
     noisy = (np.any(rungs.noise > eps() ** _NOISY * scale, axis=0) | can_bind) & far
     if not noisy.any():
@@ -278,9 +280,10 @@ def _turning(operator: Operator, tail: Continuation, x: np.ndarray) -> float:
     """How much higher the lowest channel of the series lies, in the formula's matrix, than that matrix's own."""
     if not operator.channels:
         return 0.0
-    formula = operator.coefficients(x).q
-    lowest = eigh(tail(operator.coefficients(tail.nodes).q, x) + 0 * formula)[1][..., :1]
-    return float(np.nan_to_num((adjoint(lowest) @ formula @ lowest).real.ravel() - operator.curve(x).q).max())
+    formula = operator.on_values(x).q
+    own = lowest_curve(formula) if operator.couples_slopes else operator.curve(x).q
+    lowest = eigh(tail(operator.on_values(tail.nodes).q, x) + 0 * formula)[1][..., :1]
+    return float(np.nan_to_num((adjoint(lowest) @ formula @ lowest).real.ravel() - own).max())
 
 
 def _best(trials: list[_Trial], allowed: float) -> Continuation | None:

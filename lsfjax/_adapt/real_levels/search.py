@@ -19,6 +19,7 @@ from lsfjax._base.errors import SolveError, warn
 from lsfjax._mesh import Solution
 from lsfjax._mesh.grid import largest_N
 from lsfjax._mesh.wanted import Window
+from lsfjax._problem.operator import Operator
 from lsfjax._problem.variations import how_differentiated, variations_of
 from lsfjax._survey import far_field
 from lsfjax._survey.real_survey import RealSurvey
@@ -56,7 +57,17 @@ def find(request: Request) -> Found:
         warn(_BANDS.format(criterion.band_bottom))
     if criterion.differentiated is not None and not request.mesh_only:
         warn_of_moving_jumps(criterion.operator, criterion.differentiated, region.roughness.jumps)
-    return request.found(dataclasses.replace(solution, grid=grid), wanted, remedy)
+    may_be_bound = _tails_are_unresolved(criterion.operator, solution)
+    return request.found(dataclasses.replace(solution, grid=grid, may_be_bound=may_be_bound), wanted, remedy)
+
+
+def _tails_are_unresolved(operator: Operator, solution: Solution) -> bool:
+    """Under a spin-orbit term a long tail needs many elements. Too few may lift a bound level into the continuum."""
+    if not (operator.couples_slopes and operator.has_shifts):
+        return False
+    above = solution.energies - solution.threshold
+    oscillates = operator.largest_wavenumbers(solution.grid.edges[[0, -1]], solution.energies[0]).any()
+    return bool(oscillates and np.any((above > 0) & (solution.mesh_errors.sum(axis=0) > above)))
 
 
 def _find(request: Request) -> _Outcome:
@@ -67,6 +78,8 @@ def _find(request: Request) -> _Outcome:
     if isinstance(levels, range):
         limits.refuse_too_high(levels)
 
+    if known.couples_slopes:  # a bad mass would pass for a potential that is nowhere finite
+        known.status_at(np.array([known.geometry.inner_point]))
     far_field.refuse_swamped_channel(known)
     ladders = far_field.ladders(known, hint)
     if tails := far_field.continuations(known, ladders):
@@ -90,6 +103,12 @@ def _find(request: Request) -> _Outcome:
             else None,
             lambda: known.complaint,
             known.adiabatic_gaps if known.channels > 1 else None,
+            known.mass_ratios if known.masses_differ else None,
+            known.largest_wavenumbers if known.couples_slopes else None,
+            known.slope_rows if known.couples_slopes else None,
+            known.common_shift if known.has_shifts else None,
+            known.least_energies if known.couples_slopes and known.has_shifts else None,
+            known.hidden_attractions if known.couples_slopes and known.has_shifts else None,
         ),
     )
     found = singular_ends(known, survey, survey.state_size), survey.band_bottom
@@ -156,6 +175,10 @@ def _region(criterion: RealCriterion, survey: RealSurvey, energy: float, exponen
         limits.refuse_too_large(elements, "This problem", "Ask for lower levels, or shorten the domain.")
         return limit or limits.default_max_N(criterion.levels, elements, criterion.operator.channels)
 
+    if criterion.operator.masses_differ and len(survey.gaps):  # a mass that turns negative would pass for a barrier
+        low, high = survey.window(energy, exponent, checked=False)
+        nearest = survey.gaps[abs(survey.gaps - (low + high) / 2) < high - low]
+        criterion.operator.status_at(np.append(nearest, survey.geometry.inner_point))
     variations = criterion.differentiated and variations_of(criterion.operator, criterion.differentiated)
     return Region(survey, energy, exponent, max_N, variations)
 
