@@ -23,6 +23,7 @@ from lsfjax._axes.interface import Quadrature
 from lsfjax._axes.lattice import along, along_each, from_points, others, outer_product, outer_sum
 from lsfjax._base.arrays import Array, adjoint, eps, namespace, over_rows, record, squared, static
 from lsfjax._base.hermitian import diagonal
+from lsfjax._base.turns import without_threads_in_blas
 from lsfjax._eigen.generalized import Shift, diagonalize_pair
 
 if TYPE_CHECKING:
@@ -221,7 +222,9 @@ def modes_of(part: Part, a: Array, v: Array, m: Array, ends: Array = 0.0) -> tup
     ratios = diagonal(A) / diagonal(M)
     highest, lowest = xp.where(part.functions, ratios, 0.0).max(), xp.where(part.functions, ratios, np.inf).min()
     shift = xp.sqrt(highest) * xp.sqrt(lowest) / len(ratios)
-    modes = diagonalize_pair(A + xp.diag(xp.where(part.functions, ends, diagonal(A).max())), M, Shift(-shift, shift))[0]
+    A = A + xp.diag(xp.where(part.functions, ends, diagonal(A).max()))
+    with without_threads_in_blas():
+        modes = diagonalize_pair(A, M, Shift(-shift, shift))[0]
     modes = modes * part.functions[:, None]
     squares = squared(values @ modes).T * weights
     return (

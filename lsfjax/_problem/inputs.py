@@ -85,7 +85,7 @@ def _on_several_axes(problem: SchrodingerND) -> Inputs:
         functions["mass"] = mass = ready("mass", given["mass"], Kinds(matrix=True, row=True))
         _require_a_mass(mass, dims, bool(coordinates))
     for name in (FIELD, COUPLING):
-        for index, one in enumerate(_components(name, getattr(problem, name), problem, near, dims + ("m" in given))):
+        for index, one in _components(name, getattr(problem, name), problem, near, dims + ("m" in given)).items():
             functions[component(name, index)] = ready(component(name, index), one, Kinds(matrix=True, complex=True))
     if callable(coordinates):
         functions["coordinates"], coordinates = with_jacobian(coordinates, problem.args, dims, "m" in given), MAP
@@ -102,26 +102,30 @@ def _require_a_mass(mass: Pointwise, dims: int, has_coordinates: bool) -> None:
         raise ValueError(f"mass must return {expected}, got shape {mass.shape}.")
 
 
-def _components(name: str, function: Any, problem: SchrodingerND, near: Array, count: int) -> list[Callable[..., Any]]:
-    """One function for each component of a vector."""
+def _components(
+    name: str, function: Any, problem: SchrodingerND, near: Array, count: int
+) -> dict[int, Callable[..., Any]]:
+    """One function for each component of a vector. One that points along a left-out phi alone gets only that."""
     if function is None:
-        return []
+        return {}
     refuse_other_arguments(name, function, problem.dims, problem.args is not None)
     found: list[Any] = []
 
     def note(x: Array) -> None:
         value = function(*(x[axis] for axis in range(problem.dims)), *([] if problem.args is None else [problem.args]))
-        found.append(len(value) if isinstance(value, list | tuple) or np.ndim(value) else 1)
+        found.append(list(value) if isinstance(value, list | tuple) or np.ndim(value) else [value])
 
     with contextlib.suppress(Exception), np.errstate(all="ignore"):  # a true mistake comes again later
         jax.eval_shape(note, np.zeros(problem.dims, real_dtype()))
+    is_along_phi = bool(found) and all(type(one) in (int, float) and one == 0 for one in found[0][: problem.dims])
     with contextlib.suppress(Exception), np.errstate(all="ignore"):
         if not found and not traced(freeze(near)):
             note(freeze(near))
-    if found and found[0] != count:
+    if found and len(found[0]) != count:
         along_phi = ", and a last one along phi" if count > problem.dims else ""
-        raise ValueError(f"{name} must return {count} components, one an axis{along_phi}, got {found[0]}.")
-    return [lambda *arguments, index=index: function(*arguments)[index] for index in range(count)]
+        raise ValueError(f"{name} must return {count} components, one an axis{along_phi}, got {len(found[0])}.")
+    kept = range(problem.dims if is_along_phi and count > problem.dims else 0, count)
+    return {index: lambda *arguments, index=index: function(*arguments)[index] for index in kept}
 
 
 def channels_of(shapes: dict[str, tuple[int, ...]]) -> int:

@@ -75,8 +75,8 @@ class _Algebra(NamedTuple):
             return [self.scaled(tensor[..., i], one) for i, one in enumerate(vector)]
         return [sum(self.scaled(tensor[..., i, j], one) for j, one in enumerate(vector)) for i in range(len(vector))]
 
-    def components(self, parts: dict[str, Any], name: str, count: int) -> list[Array]:
-        return [self.full(parts[component(name, i)]) for i in range(count)] if component(name, 0) in parts else []
+    def components(self, parts: dict[str, Any], name: str, indices: range) -> list[Array]:
+        return [self.full(parts[component(name, i)]) for i in indices if component(name, i) in parts]
 
 
 def on_several_axes(x: Array, parts: dict[str, Any], *, coordinates: str, channels: int) -> Form:
@@ -86,14 +86,19 @@ def on_several_axes(x: Array, parts: dict[str, Any], *, coordinates: str, channe
     mass = mass[..., None] * np.ones(dims) if mass.ndim < x.ndim else mass
     unit = (hbar * hbar / 2).reshape(*hbar.shape, *[1] * (mass.ndim - hbar.ndim))
     p, compliance = unit / mass if mass.ndim == x.ndim else unit * inverse_and_pivots(mass)[0], mass / unit
-    A, B = (algebra.components(parts, name, dims + revolved) for name in (FIELD, COUPLING))
     q, w = algebra.full(parts["potential"]), xp.ones(x.shape[:-1])
-    A, B = [algebra.scaled(-1 / hbar, one) for one in A], [algebra.scaled(hbar / 2, algebra.adjoint(one)) for one in B]
+
+    def vectors(indices: range) -> tuple[list[Array], list[Array]]:
+        """These components of -A / hbar and of hbar B^H / 2."""
+        A, B = (algebra.components(parts, name, indices) for name in (FIELD, COUPLING))
+        return [algebra.scaled(-1 / hbar, a) for a in A], [algebra.scaled(hbar / 2, algebra.adjoint(b)) for b in B]
+
+    A, B = vectors(range(dims))
     if coordinates:
         g, stiffness = metric(coordinates, x, parts.get("coordinates"), revolved), p[..., 0]
         if g.radius is not None:
-            around = [algebra.full(parts["m"] / g.radius), *A[dims:]], B[dims:]
-            q, A, B = q + _of_revolution(algebra, stiffness, *around), A[:dims], B[:dims]
+            field, coupling = vectors(range(dims, dims + 1))
+            q = q + _of_revolution(algebra, stiffness, [algebra.full(parts["m"] / g.radius), *field], coupling)
         stiffness = stiffness.reshape(*stiffness.shape, *[1] * (g.upper.ndim - stiffness.ndim))
         p, compliance, w = stiffness * g.upper, g.lower / stiffness, g.volume
         A, B = algebra.contracted(g.lower, _per_length(algebra, g, A)), _per_length(algebra, g, B)

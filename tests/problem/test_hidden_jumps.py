@@ -73,12 +73,19 @@ def test_in_compiled_code_the_derivative_of_an_integral_across_a_hidden_step_is_
 
 @pytest.mark.slow
 @pytest.mark.parametrize("step", [HIDDEN["arctan2"], STEPS["checkpoint"]], ids=["hidden", "shown"])
-def test_a_step_that_moves_in_a_plane_is_flagged(step):
+def test_a_step_that_moves_in_a_plane_is_followed_or_flagged(step):
     def plane(a):
         return lsf.SchrodingerND(lambda x, y: x * x + y * y + 3 * step(x, a), dims=2)
 
-    with pytest.warns(lsf.ConvergenceWarning, match="cannot follow it"):
-        assert not jax.grad(level, has_aux=True)(0.3, plane, rtol=0.03)[1]
+    def line(a):
+        return lsf.Schrodinger(lambda x: x * x + 3 * step(x, a), breakpoints=(a,))
+
+    if step is HIDDEN["arctan2"]:
+        with pytest.warns(lsf.ConvergenceWarning, match="mesh cannot follow"):
+            assert not jax.grad(level, has_aux=True)(0.3, plane, rtol=0.03)[1]
+    else:
+        found, converged = jax.grad(level, has_aux=True)(0.3, plane, rtol=1e-8)
+        assert converged and found == pytest.approx(jax.grad(level, has_aux=True)(0.3, line)[0], rel=1e-4)
     ground = lsf.solve(lsf.SchrodingerND(lambda x, y: x * x + y * y, dims=2), 1)
     with pytest.warns(lsf.ConvergenceWarning, match="lacks that movement"):
         jax.grad(lambda a: ground.matrix_elements(lambda x, y: step(x, a))[0, 0])(0.0)

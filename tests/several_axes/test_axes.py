@@ -172,20 +172,27 @@ def test_a_valley_that_follows_no_axis_starts_the_continuum():
 
 
 ROUGH = {
-    "hard edge": (lambda r: jnp.where(r < 1, 0.0, 40.0), 0.0),
-    "Coulomb": (lambda r: -1 / r, 0.0),
-    "cone": (lambda r: 5 * r, 0.3),
+    "hard edge": (lambda r: jnp.where(r < 1, 0.0, 40.0), 0.0, "An edge is curved.*`coordinates`"),
+    "Coulomb": (lambda r: -1 / r, 0.0, "closing in on .0, 0.*`coordinates`"),
+    "a ring of kinks": (lambda r: 5 * abs(r - 1), 0.3, "edge, a kink or a pole.*`coordinates`"),
 }
 
 
 @pytest.mark.parametrize("name", slow_unless([], ROUGH))
 def test_slow_convergence_is_reported_with_a_remedy(name):
-    radial, shift = ROUGH[name]
+    radial, shift, message = ROUGH[name]
     exact = lowest_of_a_round_well(radial)
-    with pytest.warns(lsf.ConvergenceWarning, match="edge, a kink or a pole.*Smooth it"):
-        spectrum = lsf.solve(SchrodingerND(lambda x, y: radial(jnp.hypot(x - shift, y)), dims=2), 3)
+    with pytest.warns(lsf.ConvergenceWarning, match=message):
+        spectrum = lsf.solve(SchrodingerND(lambda x, y: radial(jnp.hypot(x - shift, y)), dims=2), 3, max_N=160)
     assert_honest(spectrum, exact, 10)
     assert np.all(spectrum.errors < np.abs(exact))
+
+
+@pytest.mark.slow
+def test_the_tip_of_a_cone_is_resolved():
+    spectrum = lsf.solve(SchrodingerND(lambda x, y: 5 * jnp.hypot(x - 0.3, y), dims=2), 3)
+    assert spectrum.converged.all()
+    assert_honest(spectrum, lowest_of_a_round_well(lambda r: 5 * r), 10)
 
 
 def lowest_of_a_round_well(radial):

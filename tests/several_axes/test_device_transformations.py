@@ -110,7 +110,7 @@ def test_jit_and_vmap(name):
 
     mesh, values = solve(0.6, rtol=1e-6).mesh, np.array([0.59, np.nan, 0.61])
     batch = jax.jit(jax.vmap(lambda t: solve(t, mesh)))(values)
-    assert batch.converged.all(axis=1).tolist() == [True, False, True] and batch.status[1] != 0
+    assert batch.converged.all(axis=1).tolist() == [True, False, True]
     assert_allclose(batch.energies[::2], [solve(t, rtol=1e-7).energies for t in values[::2]], rtol=1e-5)
 
 

@@ -227,6 +227,13 @@ def test_all_bound_levels_of_a_fibre():
     assert_honest(lsf.solve(devices.fibre("polar"), "bound", rtol=1e-6), CASES["fibre, polar"].exact)
 
 
+@slow
+def test_a_crossing_of_waveguides_binds_one_state():
+    """Schult, Ravenhall and Wyld found it at 0.66 of the threshold."""
+    cross = SchrodingerND(lambda x, y: jnp.where((abs(x - 9) < 0.5) | (abs(y) < 0.5), 0, inf), dims=2, mass=0.5)
+    assert_allclose(lsf.solve(cross, "bound", rtol=1e-4).energies / pi**2, [0.66], atol=0.005)
+
+
 def test_pictures_are_in_cartesian_space():
     for problem, width in [(devices.disk(radius=2.0), 2.0), (devices.h2_plus(), None), (devices.l_shape(), 1.0)]:
         first, second = lsf.solve(problem, 2, rtol=1e-3).plot().flat

@@ -80,10 +80,10 @@ def _of_the_weak_form(solution: Solution, diagnosis: Diagnosis, worst: int, more
         return f"The mesh has reached its limit. Loosen rtol, or {more}."
     elements = [diagnosis.rough[own, worst].argmax() for own in parts_of(axes)]
     place = np.array([axis.edges[index : index + 2].mean() for axis, index in zip(axes, elements, strict=True)])
-    if any(
-        np.ptp(axis.edges[index : index + 2]) < _GRADED * np.ptp(axis.edges)
-        for axis, index in zip(axes, elements, strict=True)
-    ):
+    lengths = [np.diff(axis.edges) / np.ptp(axis.edges) for axis in axes]
+    if all(row.min() < _GRADED for row in lengths):
+        around = (np.pad(row, 1) for row in lengths)  # the point lies between the two shortest layers, or on an end
+        place = np.array([axis.edges[(row[1:] + row[:-1]).argmin()] for axis, row in zip(axes, around, strict=True)])
         return (
             f"The mesh has reached its limit in closing in on {shown(place)}. Choose `coordinates` whose origin lies "
             f"there. Otherwise loosen rtol, or {more}."

@@ -18,7 +18,7 @@ from lsfjax._problem.detection import symmetry_of
 from lsfjax._problem.functions import Pointwise
 from lsfjax._problem.geometry import Geometry, as_row
 from lsfjax._problem.inputs import shapes_of
-from lsfjax._problem.terms import COUPLING, FIELD
+from lsfjax._problem.terms import COUPLING, FIELD, component
 from lsfjax._problem.validity import is_no_mass
 from lsfjax._programs import staged
 
@@ -81,8 +81,8 @@ class Parts:
 
     @property
     def has_shifts(self) -> bool:
-        """Whether a vector potential or a momentum coupling shifts the wavenumber."""
-        return any(name.startswith((FIELD, COUPLING)) for name in self.functions)
+        """Whether a vector potential or a momentum coupling shifts the wavenumber along an axis."""
+        return any(name in self.functions or component(name, 0) in self.functions for name in (FIELD, COUPLING))
 
     @property
     def is_scalar(self) -> bool:
