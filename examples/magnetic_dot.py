@@ -27,7 +27,7 @@ def energies(B):
     return lsf.solve(dot(B), 8, rtol=1e-6).energies
 
 
-fields, chosen = np.linspace(0, 5, 26), 2.0
+fields, chosen = np.linspace(0, 5, 51), 2.0
 levels = lsf.scan(dot, fields, 8, rtol=1e-5).energies
 at_chosen, slopes = jax.jvp(energies, (chosen,), (1.0,))
 print(f"At {chosen} T the ground state lies at {at_chosen[0]:.4f} meV, with a moment of {-slopes[0]:.4f} meV/T.")

@@ -32,6 +32,9 @@ EXAMPLES = {  # and something that each must print
     "stark": "lifetime is 4.576e+28",
     "guide": "is 0.260241",
     "molecule": "16 bound levels",
+    "magnetic_dot": "lies at 3.9033 meV",
+    "wire_design": "transition is 30.0",
+    "hydrogen_ion": "-0.6026342 hartree, and the force is -0.000288",
 }
 SCRIPTS = sorted({path.stem for path in (ROOT / "examples").glob("*.py")} - {"pictures"})
 SLOW_EXAMPLES = (
@@ -45,6 +48,9 @@ SLOW_EXAMPLES = (
     "stark",
     "molecule",
     "guide",
+    "magnetic_dot",
+    "wire_design",
+    "hydrogen_ion",
 )
 
 

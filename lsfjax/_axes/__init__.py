@@ -2,8 +2,8 @@
 
 A new kind of axis takes these steps:
 
-1. Subclass `Axis`, whose `edges` hold two finite walls. Only an `EvenAxis` can be one of several: `even_axis` chooses
-   among those, and `_pms/trace.py` and `_states/product.py` must know their points.
+1. Subclass `Axis`, whose `edges` hold two finite walls. To be one of several, subclass `ProductAxis`: the weak form of
+   several axes then takes it as it is. The paper's tools take only an `EvenAxis`, which `even_axis` chooses.
 2. Have `assemble` choose a pencil for it. A new pencil on one axis implements `LinePencil`, which is all that bound
    states need. Resonances also need the parts of a `Galerkin`.
 3. Give a new pencil a module in `_estimate`, listed in `residuals_of`, and a size in `_mesh/costs.py` for scans.

@@ -85,7 +85,7 @@ def test_a_step_that_moves_in_a_plane_is_followed_or_flagged(step):
             assert not jax.grad(level, has_aux=True)(0.3, plane, rtol=0.03)[1]
     else:
         found, converged = jax.grad(level, has_aux=True)(0.3, plane, rtol=1e-8)
-        assert converged and found == pytest.approx(jax.grad(level, has_aux=True)(0.3, line)[0], rel=1e-4)
+        assert converged and found == pytest.approx(float(jax.grad(level, has_aux=True)(0.3, line)[0]), rel=1e-4)
     ground = lsf.solve(lsf.SchrodingerND(lambda x, y: x * x + y * y, dims=2), 1)
     with pytest.warns(lsf.ConvergenceWarning, match="lacks that movement"):
         jax.grad(lambda a: ground.matrix_elements(lambda x, y: step(x, a))[0, 0])(0.0)

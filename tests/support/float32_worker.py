@@ -2,6 +2,7 @@
 
 import json
 
+import devices
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -46,6 +47,10 @@ results = {
         lsf.solve(lsf.Schrodinger(lambda x: jnp.array([[x * x, 0.3], [0.3, x * x]]), mass=0.5), 2), [0.7, 1.3]
     ),
     "axes": judged(lsf.solve(lsf.SchrodingerND(lambda x, y: x * x + y * y, dims=2, mass=0.5), 3), [2, 4, 4]),
+    "field": judged(lsf.solve(devices.fock_darwin(), 3), devices.CASES["Fock-Darwin"].exact[:3]),
+    "edges": judged(lsf.solve(devices.wire(), 2), devices.CASES["wire"].exact[:2]),
+    "coordinates": judged(lsf.solve(devices.h2_plus(), 2), devices.CASES["H2+"].exact),
+    "spin-orbit": judged(lsf.solve(devices.rashba_wire(), 6), devices.CASES["Rashba and Zeeman"].exact),
     "resonance": judged_parts(
         lsf.resonances(lsf.Schrodinger(lambda x: 10 / jnp.cosh(x) ** 2, mass=0.5), (5, 12), max_width=8, rtol=1e-3),
         [(9.75**0.5 - 0.5j) ** 2],
