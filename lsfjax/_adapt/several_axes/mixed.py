@@ -11,12 +11,14 @@ from typing import Self
 
 import numpy as np
 
+from lsfjax._adapt.layout import SHORTEST
 from lsfjax._assemble.curved import HIGHEST_DECAY, REACH, Blur
 from lsfjax._assemble.frame import Features
 from lsfjax._assemble.separable import Rooms
 from lsfjax._axes import HpElements, ProductAxis, even_axis
 from lsfjax._axes.elements.hp import Followed
 from lsfjax._axes.lattice import along_each, lattice
+from lsfjax._base.arrays import eps
 from lsfjax._mesh import Grid
 from lsfjax._problem.open_ends import ends_with_roots
 from lsfjax._problem.operator import Operator
@@ -58,7 +60,7 @@ class Mixed:
         for point in find_points(operator, rows, wells.minimum, wells.state.widths, unit):
             for index, place in enumerate(point):
                 self._fix(index, place, _SAME_PLACE)
-        self._add([edge for edge in edges if not edge.is_jump and edge.indicator < 0], _BESIDE_A_POLE)
+        self._add([edge for edge in edges if not edge.is_jump and edge.indicator < 0], max(_BESIDE_A_POLE, 100 * eps() ** 0.5))
         self.surveyed = walls
         return (sum(map(len, self.fixed)), self.blurred) != before
 
@@ -86,7 +88,7 @@ class Mixed:
         width, (low, high) = self.state.widths[index], self.operator.ends[index]
         if self.operator.rings[index] and not low <= place <= high:
             place = low + (place - low) % (high - low)
-        if not low < place < high or np.any(abs(self.fixed[index] - place) <= nearness * width + 1e-13 * abs(place)):
+        if not low < place < high or np.any(abs(self.fixed[index] - place) <= nearness * width + SHORTEST * eps() * abs(place)):
             return False
         self.fixed[index] = np.union1d(self.fixed[index], [0.0 if abs(place) < 1e-13 * width else place])
         return True
