@@ -51,12 +51,11 @@ def wells_at(operator: Operator, minima: Array, values: Array, widths: Array) ->
     best = relaxed(operator, first)
     is_level = _is_level(operator, minima, values, first.widths)
     spreads = _spreads(operator, first, best, values) | (is_level & binds)
-    state = chosen(
-        spreads,
-        chosen(binds, _shortened(operator, first), first) if operator.switching or operator.has_terms else first,
-        best,
-    )
-    lower, upper = state.energy - _uncertainty(operator, state), state.energy + _uncertainty(operator, state)
+    if operator.switching or operator.has_terms:
+        first = chosen(binds, _shortened(operator, first), first)
+    state = chosen(spreads, first, best)
+    uncertainty = _uncertainty(operator, state)
+    lower, upper = state.energy - uncertainty, state.energy + uncertainty
     # A state that is bound and yet spreads runs along a valley, whose floor starts a continuum and holds no level.
     lower = xp.where(spreads & binds, best.energy + _uncertainty(operator, best), lower)
     lower, upper = (xp.where(is_level & binds, state.energy + 2 * state.kinetic, bound) for bound in (lower, upper))

@@ -60,7 +60,7 @@ def test_derivatives_against_differences(name):
     def twice(t):
         return (found := outputs(t, 1e-7)), found
 
-    (found, values), expected = jax.jacfwd(twice, has_aux=True)(0.6), slope(lambda t: outputs(t, 1e-7), 0.6, 0.02)
+    (found, values), expected = jax.jacfwd(twice, has_aux=True)(0.6), slope(lambda t: outputs(t, 1e-8), 0.6, 0.02)
     assert_allclose(values, outputs(0.6, 1e-7), rtol=1e-5)
     assert_allclose(found, expected, rtol=3e-4, atol=1e-4 * abs(expected).max())
 

@@ -22,6 +22,8 @@ _INHERITED = 0.6  # A layer has at least this share of the degree of the one aro
 _MOST_LAYERS = 12
 _LOPSIDED = 14.0  # An error sits on one end if its slope's square is this many times that at the other.
 _GAINS = 0.9, 3.5  # A degree is taken to gain between these e-folds of error.
+_MOST_ELEMENTS = 4096
+_LADDER = 1.3 ** np.arange(-4, 80)  # Lengths are set at these distances from a core, in its own length.
 _BLURRED_DEGREE = 8
 _POINTS_A_BLUR = 0.85  # Across a blurred edge the degrees add up to this for each width of the kernel.
 
@@ -55,21 +57,7 @@ class Layout:
     def of(cls, walls: np.ndarray, cores: Sequence[Core], fixed: np.ndarray) -> Self:
         """Elements that grow away from the cores. Each has at most one end on a fixed place."""
         stops = np.union1d(walls, fixed[(fixed > walls[0]) & (fixed < walls[1])])
-        ladders = [
-            end + side * core.length * 1.3 ** np.arange(-4, 80)
-            for core in cores
-            for side, end in ((-1, core.low), (1, core.high))
-        ]
-        x = np.concatenate([stops, *ladders, *(np.linspace(core.low, core.high, 17) for core in cores)])
-        x = np.unique(np.clip(x, *walls))
-        lengths = np.min(
-            [
-                np.where((x >= np.clip(core.low, *walls)) & (x <= np.clip(core.high, *walls)), core.length, np.inf)
-                for core in cores
-            ],
-            axis=0,
-        )
-        edges = lay_out(x, with_limited_growth(x, lengths), stops, 4096)
+        edges = lay_out(*_lengths_around(cores, stops), stops, _MOST_ELEMENTS)
         is_fixed = np.isin(edges, fixed)
         spans = is_fixed[:-1] & is_fixed[1:] & (np.diff(edges) > min(core.length for core in cores) / 3)
         edges = np.union1d(edges, ((edges[:-1] + edges[1:]) / 2)[spans])
@@ -83,35 +71,27 @@ class Layout:
         """The layout with one more degree in each element."""
         return dataclasses.replace(self, degrees=self.degrees + 1)
 
-    def _on(self, edges: np.ndarray, outside: int = _TAIL_DEGREE) -> Self:
+    def _on(self, edges: np.ndarray) -> Self:
         """Other elements, each with the degree of the old one around its middle."""
-        degrees = np.pad(self.degrees, 1, constant_values=outside)[
-            np.searchsorted(self.edges, (edges[:-1] + edges[1:]) / 2)
-        ]
+        around = np.searchsorted(self.edges, (edges[:-1] + edges[1:]) / 2)
+        degrees = np.pad(self.degrees, 1, constant_values=_TAIL_DEGREE)[around]
         return dataclasses.replace(self, edges=edges, degrees=degrees)
 
     def reaching(self, walls: np.ndarray) -> Self:
-        """The layout out to walls that lie further away."""
-        edges = self.edges
-        for side, wall in enumerate(walls):
-            outwards, end = 2 * side - 1, self.edges[-side]
-            last, distance = abs(end - self.edges[1 - 3 * side]), outwards * (wall - end)
+        """The layout out to walls that lie further away. A short way only stretches the outermost element."""
+        layout = self
+        for outwards, wall in zip((-1, 1), walls, strict=True):
+            end, before = layout.edges[::-outwards][:2]
+            last, distance = abs(end - before), outwards * (wall - end)
+            if distance <= 0:
+                continue
             if distance < 0.6 * last and end not in self.fixed:
-                edges = np.where(edges == end, wall, edges) if distance > 0 else edges
-            elif distance > 0:
+                layout = dataclasses.replace(layout, edges=np.where(layout.edges == end, wall, layout.edges))
+            else:
                 count = int(np.ceil(np.log1p(distance / last * (1 - 1 / _TAIL_GROWTH)) / np.log(_TAIL_GROWTH)))
                 steps = np.cumsum(_TAIL_GROWTH ** np.arange(count))
-                edges = np.union1d(edges, [*(end + outwards * distance * steps[:-1] / steps[-1]), wall])
-        degrees = (
-            np.pad(
-                self.degrees,
-                [np.sum(edges < self.edges[1]) - 1, np.sum(edges > self.edges[-2]) - 1],
-                constant_values=_TAIL_DEGREE,
-            )
-            if len(self.degrees) > 1
-            else np.full(len(edges) - 1, self.degrees[0])
-        )
-        return dataclasses.replace(self, edges=edges, degrees=degrees).with_fixed(np.empty(0))
+                layout = layout._on(np.union1d(layout.edges, [*(end + (wall - end) * steps[:-1] / steps[-1]), wall]))
+        return layout.with_fixed(np.empty(0))
 
     def with_fixed(self, places: np.ndarray) -> Self:
         """The layout with an edge on each of these places too. An edge that is almost there gives way."""
@@ -122,13 +102,13 @@ class Layout:
         kept = self.edges[np.all(abs(self.edges[:, None] - new) >= room[:, None], axis=1)]
         return dataclasses.replace(self._on(np.union1d(kept, new)), fixed=fixed)
 
-    def holding(self, core: Core, degree: int = _FIRST_DEGREE) -> Self:
-        """The layout with elements split until they hold at least `degree` for each length of the core."""
+    def holding(self, core: Core) -> Self:
+        """The layout with elements split until they are as fine around the core as a first layout would be."""
         layout = self
         for _ in range(60):
             low, high = layout.edges[:-1], layout.edges[1:]
             distance = np.maximum(np.maximum(core.low - high, low - core.high), 0)
-            too_long = (high - low) / layout.degrees * degree > 1.3 * core.length + 8 * distance
+            too_long = (high - low) / layout.degrees * _FIRST_DEGREE > 1.3 * core.length + 8 * distance
             if not too_long.any():
                 break
             layout = layout._on(np.union1d(layout.edges, (low + high)[too_long] / 2))
@@ -194,6 +174,19 @@ class Layout:
             return np.array([low]), np.array([needed])
         cut = low + length * (0.35 + 0.3 * side if is_lopsided else 0.5)
         return np.array([low, cut]), np.full(2, np.clip(np.ceil(0.65 * needed), min(degree, 12), 14))
+
+
+def _lengths_around(cores: Sequence[Core], stops: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Points between the outer `stops` that crowd around the cores, and how long an element may be at each."""
+    walls, rows = stops[[0, -1]], [stops]
+    for low, high, length in cores:
+        rows += [low - length * _LADDER, np.linspace(low, high, 17), high + length * _LADDER]
+    x = np.unique(np.clip(np.concatenate(rows), *walls))
+    lengths = np.full(len(x), np.inf)
+    for low, high, length in cores:
+        is_inside = (x >= np.clip(low, *walls)) & (x <= np.clip(high, *walls))
+        lengths[is_inside] = np.minimum(lengths[is_inside], length)
+    return x, with_limited_growth(x, lengths)
 
 
 def _layers(degree: int, missing: float, count: int) -> tuple[np.ndarray, np.ndarray]:

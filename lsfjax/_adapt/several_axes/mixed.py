@@ -60,7 +60,9 @@ class Mixed:
         for point in find_points(operator, rows, wells.minimum, wells.state.widths, unit):
             for index, place in enumerate(point):
                 self._fix(index, place, _SAME_PLACE)
-        self._add([edge for edge in edges if not edge.is_jump and edge.indicator < 0], max(_BESIDE_A_POLE, 100 * eps() ** 0.5))
+        self._add(
+            [edge for edge in edges if not edge.is_jump and edge.indicator < 0], max(_BESIDE_A_POLE, 100 * eps() ** 0.5)
+        )
         self.surveyed = walls
         return (sum(map(len, self.fixed)), self.blurred) != before
 
@@ -88,7 +90,9 @@ class Mixed:
         width, (low, high) = self.state.widths[index], self.operator.ends[index]
         if self.operator.rings[index] and not low <= place <= high:
             place = low + (place - low) % (high - low)
-        if not low < place < high or np.any(abs(self.fixed[index] - place) <= nearness * width + SHORTEST * eps() * abs(place)):
+        if not low < place < high or np.any(
+            abs(self.fixed[index] - place) <= nearness * width + SHORTEST * eps() * abs(place)
+        ):
             return False
         self.fixed[index] = np.union1d(self.fixed[index], [0.0 if abs(place) < 1e-13 * width else place])
         return True

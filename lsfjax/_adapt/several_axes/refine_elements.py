@@ -8,6 +8,7 @@ from lsfjax._adapt.criterion import MESH_SHARE, WALL_SHARE, Criterion
 from lsfjax._base.arrays import bisect
 from lsfjax._estimate.product import in_highest_degrees
 from lsfjax._estimate.product_cells import parts_of
+from lsfjax._mesh import Solution
 
 from .layout import Demand
 from .mixed import Mixed
@@ -20,7 +21,7 @@ _NOISE = 3  # A wall's error below this many times that of its element is only t
 _SPARE_EFOLDS = 1.5
 _MOST_PUSH = 1.0  # A wall of elements moves by at most this many boxes in one round.
 _BLUR_POWER = 2.6  # The error falls about as this power of the kernel's width.
-_BLUR_SHARE = 0.6  # of what the mesh may take
+_BLUR_SHARE, _BLUR_AIM = 0.6, 0.8  # A blur may take this share of the mesh's error, and aims at this part of that.
 _LEAST_BLUR_STEP = 0.33
 _WHILE_UNSURE = 1e-4  # While the box still grows for an unbound level, this share of the span is error enough.
 
@@ -41,7 +42,10 @@ def pushed_walls(criterion: Criterion, last: Round, slack: float) -> np.ndarray:
 
 
 class Needs(NamedTuple):
-    """The e-folds by which the error of each part of the mesh must fall, with the blur as the last part."""
+    """The e-folds by which the error of each part of the mesh must fall, with the blur as the last part.
+
+    The other fields have one row an element, and are those of a `Demand`.
+    """
 
     missing: np.ndarray
     rates: np.ndarray
@@ -52,28 +56,36 @@ class Needs(NamedTuple):
     def of(cls, criterion: Criterion, last: Round, is_unsure: bool) -> "Needs":
         solution, diagnosis, *_ = last
         assert diagnosis.elements is not None
-        rows, errors = solution.rows(criterion.levels), solution.mesh_errors[:-1, solution.rows(criterion.levels)]
-        ratios = np.nan_to_num(criterion.by_part(solution)[:, :-1].max(axis=0), posinf=1e12)
-        if is_unsure:
-            ratios = np.minimum(ratios, errors / (_WHILE_UNSURE * solution.span))
-        # A level that is above the continuum by less than its error may be bound after all.
-        heights = (solution.energies - solution.threshold)[rows]
-        may_be_bound = (
-            ~solution.bound[rows]
-            & (heights < errors.sum(axis=0))
-            & (errors.sum(axis=0) > criterion.tolerance.allowed(solution)[rows])
-        )
-        ratios = np.where(may_be_bound, 10 * errors / errors.sum(axis=0), ratios)
+        rows, ratios = solution.rows(criterion.levels), _ratios(criterion, solution, is_unsure)
         has_blur = solution.grid.features is not None and solution.grid.features.blur is not None
-        shares = MESH_SHARE * np.append(np.full(len(ratios) - 1, (1 - _BLUR_SHARE * has_blur)), _BLUR_SHARE)
-        worst = ratios.argmax(axis=1)
-        ratios = ratios.max(axis=1) / shares
-        missing = np.append(_beyond_an_even_share(ratios[:-1]), np.log(ratios[-1] / 0.8) if ratios[-1] > 1 else 0.0)
-        each, levels = np.arange(len(worst) - 1), np.arange(len(solution.energies))[rows][worst[:-1]]
+        of_elements = ratios[:-1].max(axis=1) / (MESH_SHARE * (1 - _BLUR_SHARE * has_blur))
+        of_the_blur = ratios[-1].max() / (MESH_SHARE * _BLUR_SHARE)
+        missing = np.append(
+            _beyond_an_even_share(of_elements), np.log(of_the_blur / _BLUR_AIM) if of_the_blur > 1 else 0
+        )
+
+        # Each element is judged by the level that is worst on it.
+        each, levels = np.arange(len(of_elements)), np.arange(len(solution.energies))[rows][ratios[:-1].argmax(axis=1)]
         pencil, states = solution.states.pencil, solution.states.pairs.vectors[:, : len(solution.energies)]
         highest = pencil.scale.unit * in_highest_degrees(pencil, states)[each, levels]
         rates = np.nan_to_num(np.log(_CAUTION * highest / solution.mesh_errors[each, levels]) / 2)
-        return cls(missing, rates, diagnosis.elements.ends[each, :, levels], errors[:-1].max(axis=1))
+        errors = solution.mesh_errors[each][:, rows].max(axis=1)
+        return cls(missing, rates, diagnosis.elements.ends[each, :, levels], errors)
+
+
+def _ratios(criterion: Criterion, solution: Solution, is_unsure: bool) -> np.ndarray:
+    """The errors over their tolerances, with the axes (part of the mesh, wanted level)."""
+    rows = solution.rows(criterion.levels)
+    errors, ratios = (
+        solution.mesh_errors[:-1, rows],
+        np.nan_to_num(criterion.by_part(solution)[:, :-1].max(axis=0), posinf=1e12),
+    )
+    if is_unsure:
+        ratios = np.minimum(ratios, errors / (_WHILE_UNSURE * solution.span))
+    # A level that is above the continuum by less than its error may be bound after all.
+    heights, total = (solution.energies - solution.threshold)[rows], errors.sum(axis=0)
+    may_be_bound = ~solution.bound[rows] & (heights < total) & (total > criterion.tolerance.allowed(solution)[rows])
+    return np.where(may_be_bound, 10 * errors / total, ratios)
 
 
 def _beyond_an_even_share(ratios: np.ndarray) -> np.ndarray:
