@@ -45,6 +45,7 @@ class Frame:
     features: Features
     places: Array | None  # for a map of two axes, the Cartesian position at the `drawn_points`
     ceiling: Array  # to which a blurred wall is cut down
+    m: Array | None  # of a phi that is left out
 
 
 def frame_of(
@@ -62,7 +63,9 @@ def frame_of(
     scale, finite = _scale(form, rules, count=block_size(levels, len(axes) * form.w.size))
     places = operator.position(lattice(drawn_points(axes))) if operator.coordinates == MAP and len(axes) == 2 else None
     is_open, ceiling = open_ends(operator) & (gaps == 0), _ceiling(form, scale, features.blur)
-    return Frame(scale, Gauge.of(operator, axes), is_open, gaps, features, places, ceiling), finite
+    return Frame(
+        scale, Gauge.of(operator, axes), is_open, gaps, features, places, ceiling, operator.numbers.get("m")
+    ), finite
 
 
 def drawn_points(axes: Sequence[ProductAxis]) -> list[Array]:

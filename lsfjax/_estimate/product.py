@@ -16,6 +16,7 @@ import numpy as np
 
 from lsfjax._assemble import product
 from lsfjax._assemble.columns import summed
+from lsfjax._assemble.curved import Blur
 from lsfjax._assemble.product import Loads, Product, acting
 from lsfjax._assemble.separable import Modes
 from lsfjax._axes import HpElements, ProductAxis, Waves
@@ -25,7 +26,15 @@ from lsfjax._problem.operator import Operator
 from lsfjax._programs import staged
 
 from .product_cells import Densities, by_piece, onto_axis, outermost, per_level
-from .product_quadrature import crosses_a_wall, in_slivers, quadrature_errors, slivers
+from .product_quadrature import (
+    at_singular_ends,
+    crosses_a_wall,
+    hidden_layers,
+    in_hidden_layers,
+    in_slivers,
+    quadrature_errors,
+    slivers,
+)
 from .tensor import Residuals
 from .tensor_walls import Tails
 
@@ -143,12 +152,21 @@ def inspected(operator: Operator, pencil: Product, values: Array, vectors: Array
         ceiling = pencil.scale.floor + (pencil.frame.ceiling - pencil.scale.floor) / _WIDER**2
         frame = dataclasses.replace(pencil.frame, features=features, ceiling=ceiling)
         wider = product.pencil_in(frame, operator, richer.axes, pencil.wanted, richer.oversampling)
-    return _inspected(pencil, richer, wider, slivers(operator, richer), values, vectors, valley)
+    unseen = slivers(operator, richer), hidden_layers(operator, richer, _peak(pencil, vectors))
+    return _inspected(pencil, richer, wider, unseen, values, vectors, valley)
+
+
+@staged
+def _peak(pencil: Product, vectors: Array) -> list[Array]:
+    """The quadrature point that carries most of the lowest state."""
+    xp, density = namespace(pencil, vectors), pencil.w * squared(pencil.fields(vectors[:, :1]).value).sum(axis=(0, 1))
+    index = xp.unravel_index(xp.argmax(density), density.shape)
+    return [xp.asarray(rule.x)[place] for rule, place in zip(pencil.rules, index, strict=True)]
 
 
 @staged
 def _inspected(
-    pencil: Product, richer: Product, wider: Product | None, jumps: list, values: Array, vectors: Array, valley: Array
+    pencil: Product, richer: Product, wider: Product | None, unseen: tuple, values: Array, vectors: Array, valley: Array
 ) -> Inspection:
     xp, modes, count = namespace(pencil, richer, vectors), Modes.of(richer, damped=False), len(values)
 
@@ -165,11 +183,14 @@ def _inspected(
         residuals = richer.tested(source, richer.fluxes(finer_fields)) + richer.on_faces(carried)
         truncation, ends = _truncation(pencil, richer, residuals, modes.shifted(residuals, modes.shifts(values)[rows]))
         second_order = _SINGULAR_SAFETY * truncation + _in_the_shortest_waves(pencil, states)
-        rough = rough + in_slivers(richer, finer, jumps) + crosses_a_wall(richer)
+        if pencil.coordinates:
+            second_order = second_order + at_singular_ends(richer, finer, finer_fields.value)
+        rough = rough + in_slivers(richer, finer, unseen[0]) + in_hidden_layers(richer, finer, unseen[1])
+        rough = rough + crosses_a_wall(richer)
         blurred = (
             xp.zeros((1, len(group)))
             if wider is None
-            else _of_the_blur(finer, Densities.of(wider, finer_fields, group))
+            else _of_the_blur(finer, Densities.of(wider, finer_fields, group), wider.frame.features.blur)
         )
         second_order, rough = (xp.pad(one, ((0, 1), (0, 0))) for one in (second_order, rough))
         found = Residuals(xp.concatenate([first_order, blurred]), second_order, rough, None)
@@ -189,8 +210,15 @@ def in_groups(function: Callable[[Array], T], count: int, richer: Product) -> T:
     return jax.tree.map(lambda part: xp.moveaxis(part, 0, -2).reshape(*part.shape[1:-1], -1)[..., :count], found)
 
 
-def _of_the_blur(finer: Densities, wider: Densities) -> Array:
-    """The error falls at least as the square of the width. Those of the mass and of the potential may cancel."""
+def _of_the_blur(finer: Densities, wider: Densities, blur: Blur | None) -> Array:
+    """The error falls at least as the square of the width. Those of the mass and of the potential may cancel.
+
+    The errors at a wall that has been cut down scatter more.
+    """
     of_potential, of_all = wider.excess - finer.excess, wider.energy - finer.energy
     changes = [one.reshape(len(one), -1).sum(axis=1) / np.log(_WIDER) for one in (of_potential, of_all - of_potential)]
-    return namespace(finer).maximum(abs(sum(changes)), sum(map(abs, changes)) / 4)[None] / 3
+    return (
+        namespace(finer).maximum(abs(sum(changes)), sum(map(abs, changes)) / 4)[None]
+        * (2 if blur and blur.has_walls else 1)
+        / 3
+    )

@@ -5,6 +5,7 @@ slivers between an element's edge and its outermost point.
 """
 
 import functools
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -22,6 +23,8 @@ from .product_cells import Densities, by_cell, by_piece, onto_axis, outermost
 _SUM_ROUNDINGS = 32
 _SLOW_DECAY = 4  # A spectrum that falls by less than this factor over its upper half is that of a jump or a kink.
 _BESIDE = np.array([1e-9, 1e-3, 2e-3])  # An edge is looked at from these shares of its element.
+_ON_A_LINE = 8192  # A thin layer is looked for at so many points of each axis.
+_SAME_ENERGY = 0.5  # The energy for each e-fold is the same at two points if it falls by less than this factor.
 _SLIVER = 0.4  # The outermost point of a Gauss rule lies this share of its weight from the edge.
 
 
@@ -142,3 +145,58 @@ def crosses_a_wall(richer: Product) -> Array:
     xp, is_wall = namespace(richer), 1.0 * (richer.w == 0)[None]
     is_cut = (by_cell(richer, is_wall) > 0) & (by_cell(richer, 1 - is_wall) > 0)
     return xp.concatenate([onto_axis(1.0 * is_cut, index) > 0 for index in range(len(richer.axes))])
+
+
+def hidden_layers(operator: Operator, richer: Product, peak: Sequence[Array]) -> list[Array]:
+    """For each axis, how far the `measures` leave the range of each element's samples, as a mean over the element.
+
+    They are sampled densely on the lines through the `peak` of the states, which cross any thin layer that matters.
+    """
+
+    def on_the_line(index: int, row: Array) -> list[Array]:
+        x = lattice([row if axis == index else place[None] for axis, place in enumerate(peak)]).reshape(len(row), -1)
+        return [abs(one) if np.iscomplexobj(one) else one for one in measures(richer.form_at(operator, x), 1)]
+
+    def along_axis(index: int) -> Array:
+        xp, x, outer = namespace(operator, richer, peak), richer.rules[index].x, outermost(richer, index)
+        shares = np.linspace(0, 1, max(_ON_A_LINE // len(outer), 2))
+        dense = x[outer[:, :1]] + (x[outer[:, 1:]] - x[outer[:, :1]]) * shares[None]
+        own, found = by_piece(richer, index)[..., None] > 0, []
+        for seen, values in zip(on_the_line(index, x), on_the_line(index, dense.ravel()), strict=True):
+            low, high = xp.where(own, seen, np.inf).min(axis=1), xp.where(own, seen, -np.inf).max(axis=1)
+            margin = (high - low) + 64 * eps() * abs(high)
+            beyond = abs(values.reshape(*dense.shape, -1) - (high + low)[:, None] / 2) - 2 * margin[:, None]
+            found.append(xp.nan_to_num(xp.maximum(beyond, 0.0), posinf=1e30))
+        return xp.stack([part.max(axis=-1).mean(axis=1) for part in (xp.expm1(found[0].clip(max=30)), *found[1:])])
+
+    with np.errstate(all="ignore"):
+        units = namespace(richer).stack([1.0, richer.scale.unit, richer.scale.unit**0.5])[:, None]
+        return [along_axis(index) / units for index in range(len(richer.axes))]
+
+
+def in_hidden_layers(richer: Product, finer: Densities, layers: list[Array]) -> Array:
+    xp, rows = namespace(richer, finer), []
+    for index, (stiffness, potential, shifts) in enumerate(layers):
+        probability, kinetic = (
+            by_piece(richer, index) @ abs(onto_axis(one, index)) for one in (finer.probability, sum(finer.kinetic))
+        )
+        of_shifts = 2 * shifts[:, None] * xp.sqrt(kinetic * probability)
+        rows.append(stiffness[:, None] * kinetic + potential[:, None] * probability + of_shifts)
+    return xp.concatenate(rows)
+
+
+def at_singular_ends(richer: Product, finer: Densities, value: Array) -> Array:
+    """The energy that a state lacks if it should vanish at an end as a small power, as it does at a faint flux line.
+
+    Such a state has the same energy Q in each e-fold of the distance, and a richer basis shows little of the sum. For
+    psi = r^a that is a K, where K is p psi^2 / r on the end, and Q = 2 a^2 K.
+    """
+    xp, rows, size = namespace(richer, finer), [], sum(map(abs, finer.kinetic), abs(finer.excess))
+    for index, (axis, rule) in enumerate(zip(richer.axes, richer.rules, strict=True)):
+        chosen, count = np.array([[0, 1], [-1, -2]]), len(axis.edges) - 1
+        distances, weights = abs(rule.x[chosen] - axis.edges[chosen[:, :1]])[..., None], rule.weights[chosen][..., None]
+        Q = onto_axis(size, index)[chosen] * distances / weights
+        K = onto_axis(richer.p[index][index] * squared(value).sum(axis=0), index)[chosen] / distances / weights
+        is_faint = richer.frame.open_ends[index][:, None] & (Q[:, 0] > _SAME_ENERGY * Q[:, 1])
+        rows.append(np.eye(count)[:, [0, -1]] @ xp.where(is_faint, xp.sqrt(K[:, 0] * Q[:, 0] / 2), 0.0))
+    return xp.concatenate(rows)

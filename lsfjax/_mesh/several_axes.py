@@ -99,9 +99,7 @@ def examined(
     residuals, tails, elements, samples = _inspected(frozen, known, values, vectors, valley)
     tails = tails._replace(flux=scale.unit * tails.flux * (known.gaps > 0)[..., None])
     probability = summed(real_product(known.columns(vectors), known.columns(known.weighted(vectors))), grid.channels)
-    density = summed(squared(known.columns(vectors)), grid.channels)[..., : wanted.stop].sum(axis=-1)
-    gauge = known.frame.gauge if isinstance(known, Product) else None
-    occupied = wells.Occupied(axes, density / outer_product([axis.cells for axis in axes]), gauge)
+    occupied = _occupied(known, vectors[:, : wanted.stop], probability[..., : wanted.stop])
     nearby = wells.joined(*filter(None, [surveyed.wells]), _wells_elsewhere(frozen, occupied, surveyed, *samples))
     missed = wells.missed_levels(frozen, nearby, occupied)
     found = _summary(
@@ -195,6 +193,18 @@ def _lowest_block(grid: Grid, hamiltonian: Tensor | Product, start: Array | None
         if values[levels - 1] > ceiling or (block.converged and values[-2] - values[levels - 1] > gap):
             return grid, block
         grid, start = dataclasses.replace(grid, least_block=larger), block.vectors
+
+
+def _occupied(pencil: Tensor | Product, vectors: Array, probability: Array) -> wells.Occupied:
+    """With coordinates, a place counts by its share of the probability too. A state may be infinite on an axis."""
+    xp, cells = namespace(pencil, vectors), outer_product([axis.cells for axis in pencil.axes])
+    density = squared(pencil.columns(vectors)).sum(axis=-1) / cells
+    if isinstance(pencil, Tensor):
+        return wells.Occupied(pencil.axes, density, None)
+    if pencil.coordinates:
+        shares = probability.sum(axis=-1) / cells
+        density = xp.maximum(density / density.max(), shares / shares.max())
+    return wells.Occupied(pencil.axes, density, pencil.frame.gauge)
 
 
 def _wells_elsewhere(

@@ -17,7 +17,7 @@ from lsfjax._base import checks
 from lsfjax._base.arrays import Array, freeze, namespace, real_dtype, traced
 from lsfjax._base.hermitian import diagonal
 
-from .functions import Traced, explained, refuse_other_arguments
+from .functions import Traced, refuse_other_arguments
 
 MAP = "map"
 """The kind of coordinates that a function gives."""
@@ -76,8 +76,13 @@ def with_jacobian(function: Callable[..., Any], args: Any, dims: int, revolved: 
         value, linear = jax.linearize(position, x)
         return jnp.stack([value, *map(linear, np.eye(dims, dtype=real_dtype()))], axis=1)
 
-    with explained("coordinates"):
+    try:
         return Traced.of(table, point=(dims,))
+    except jax.errors.JAXTypeError as error:
+        raise TypeError(
+            "coordinates must be written with jax.numpy, since the metric comes from its derivatives: use jax.numpy in "
+            "place of numpy and math, and jax.numpy.where in place of `if`."
+        ) from error
 
 
 class Metric(NamedTuple):

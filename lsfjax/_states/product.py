@@ -1,7 +1,6 @@
 """States of several coordinates: their values, their integrals and their picture."""
 
 import math
-from collections.abc import Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -14,7 +13,7 @@ from lsfjax._assemble.tensor import Tensor
 from lsfjax._axes import ProductAxis, Waves
 from lsfjax._axes.lattice import along, along_each, lattice, others, outer_product
 from lsfjax._axes.quadrature import composite_gauss
-from lsfjax._base.arrays import Array, adjoint, freeze, in_blocks, namespace, real_product, record, squared
+from lsfjax._base.arrays import Array, adjoint, freeze, in_blocks, namespace, real_product, record, squared, traced
 from lsfjax._eigen import differentiable_vectors
 from lsfjax._plot import StateMaps
 from lsfjax._problem.channels import lowest_curve
@@ -25,12 +24,14 @@ from lsfjax._programs import part_of, staged
 from . import signs
 from .interface import States
 from .product_integrals import Measure, matrix_of
+from .product_overlaps import overlaps, turn
 
 _WORK_ENTRIES = 2**22
 _VISIBLE = 1e-4  # A state is visible where its density passes this share of its peak.
 _DRAWN_POINTS = 120
 _WALL = 1e3  # A hard wall is drawn this many kinetic energies high.
-_FOR_OVERLAPS = 1.5  # A weighted state is known on a rule with this many times the points.
+_SAME_MAP = 1e-3  # Overlaps must agree this well, whichever spectrum's volume element is taken.
+_OTHER_COORDINATES = "other must be the spectrum of a problem with the same coordinates as this one."
 
 
 @record
@@ -64,7 +65,24 @@ class ProductStates(States):
         return matrix_of(f, self.measure, self._values(), freeze(self.pencil.gaps) > 0, derivative)
 
     def overlaps_with(self, other: Self) -> Array:
-        return _overlaps(self.measure, self._values(), other.measure, other._values())
+        (kind, m), (other_kind, other_m) = self._coordinates, other._coordinates
+        if kind != other_kind or (m is None) != (other_m is None):
+            raise ValueError(_OTHER_COORDINATES)
+        left, right = (self.measure, self._values()), (other.measure, other._values())
+        found = overlaps(*left, *right)
+        if kind == MAP:  # two maps are told apart by their volume elements
+            own, reverse = freeze(found), overlaps(*freeze((*right, *left)))
+            is_same = ~(abs(own - adjoint(reverse)).max() > _SAME_MAP)
+            if not (traced(is_same) or is_same):
+                raise ValueError(_OTHER_COORDINATES)
+            found = _scaled(found, namespace(is_same).where(is_same, 1.0, np.nan))
+        return found if m is None else _scaled(found, 1.0 * (m == other_m))
+
+    @property
+    def _coordinates(self) -> tuple[str, Array | None]:
+        """Their kind, and the m of a phi that is left out."""
+        pencil = self.pencil
+        return ("", None) if isinstance(pencil, Tensor) else (pencil.coordinates, freeze(pencil.frame.m))
 
     def weights(self) -> Array:
         return _weights(self.pencil, self._values())
@@ -75,7 +93,7 @@ class ProductStates(States):
         columns = along_each(matrices, self.pencil.columns(self.pairs.vectors))
         if isinstance(pencil, Product):
             x = np.ix_(*(axis.points for axis in pencil.axes))
-            columns = columns * (pencil.free * _turn(pencil.frame.gauge, self.measure.gauge, x))[..., None]
+            columns = columns * (pencil.free * turn(pencil.frame.gauge, self.measure.gauge, x))[..., None]
         return columns.reshape(-1, len(self.pairs.values))
 
     def picture(self, energies: Array, bound: Array) -> StateMaps:
@@ -130,11 +148,6 @@ def _in_cartesian_space(pencil: Any, x: np.ndarray) -> tuple[np.ndarray, tuple[s
 @staged
 def _volume(pencil: Product) -> Array:
     return pencil.w / pencil.weights
-
-
-def _turn(left: Gauge | None, right: Gauge | None, x: Sequence[Array]) -> Array:
-    """The factor that takes a state from the right gauge to the left one."""
-    return (1.0 if left is None else left.phase(x).conj()) * (1.0 if right is None else right.phase(x))
 
 
 @staged
@@ -203,22 +216,8 @@ def _evaluate(axes: tuple[ProductAxis, ...], values: Array, x: tuple[Array, ...]
 
 
 @staged
-def _overlaps(left: Measure, bra: Array, right: Measure, ket: Array) -> Array:
-    """A weight or a gauge does not separate, so the left states take it on at the points of a rule."""
-    xp, is_plain = namespace(left, right), left.volume is None and left.gauge is None and right.gauge is None
-    if not is_plain:
-        rules = [axis.quadrature(_FOR_OVERLAPS) for axis in left.axes]
-        factor = _turn(right.gauge, left.gauge, xp.ix_(*(rule.x for rule in rules))) * left.volume_at(
-            [rule.x for rule in rules]
-        )
-        periodic = [rule.values / axis.phases(rule.x)[:, None] for axis, rule in zip(left.axes, rules, strict=True)]
-        bra = along_each(periodic, bra) * xp.asarray(factor)[..., None, None]
-    for index, (one, two) in enumerate(zip(left.axes, right.axes, strict=True)):
-        edges = xp.concatenate([one.edges, xp.clip(two.edges, one.edges[0], one.edges[-1])])
-        x, weights = composite_gauss(xp.sort(edges), math.ceil(_FOR_OVERLAPS * one.order) + two.order + 16)
-        own = one.functions(x) if is_plain else one.interpolation_from_rule(x, _FOR_OVERLAPS) * one.phases(x)[:, None]
-        ket = along(adjoint(own) @ (weights[:, None] * two.functions(x)), ket, index)
-    return adjoint(bra.reshape(-1, bra.shape[-1])) @ ket.reshape(-1, ket.shape[-1])
+def _scaled(matrix: Array, factor: Array) -> Array:
+    return matrix * factor
 
 
 def _extent(axis: ProductAxis, index: int, values: np.ndarray, bound: np.ndarray) -> np.ndarray:

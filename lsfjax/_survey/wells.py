@@ -13,8 +13,8 @@ from lsfjax._problem.operator import Operator
 from lsfjax._wells.descent import descended
 from lsfjax._wells.missed import HELD, dips_around, joined, wells_below
 from lsfjax._wells.relaxation import overlapping
-from lsfjax._wells.surface import inside
-from lsfjax._wells.trial import Gaussian, quasi_random, trial
+from lsfjax._wells.surface import inside, sampled
+from lsfjax._wells.trial import quasi_random, trial
 from lsfjax._wells.well import Well, best_sizes, wells_at
 
 _CLOUD, _DENSE_CLOUD = {2: 2**14, 3: 2**16, 4: 2**16}, 2**20
@@ -25,14 +25,22 @@ _RUNAWAY = 1e3  # A minimum may be none if it lies this many times its width, or
 _FURTHER = np.array([1.0, 8.0, 64.0])
 _FAR_DIRECTIONS = 256
 _FALLING = 10  # A potential falls for ever if it drops by this many times its spread closer in.
+_NOWHERE_FINITE = (
+    "The potential is not finite at any point that was tried. If it is so in a small region, pass `center`."
+)
 
 
 def find_wells(operator: Operator, hint: np.ndarray | None) -> Well:
     """The lowest first. There are none if the potential is flat out to infinity."""
     origin = _origin(operator)
     for count in (_CLOUD[operator.dims], _DENSE_CLOUD):
-        starts = [_starts(operator, one, count) for one in ([origin] if hint is None else [hint, origin])]
-        if wells := _wells_from(operator, np.concatenate(starts), origin):
+        starts = np.concatenate(
+            [_starts(operator, one, count) for one in ([origin] if hint is None else [hint, origin])]
+        )
+        if not len(starts) and count == _DENSE_CLOUD:
+            detail = f"{_NOWHERE_FINITE} {operator.complaint}"
+            raise SolveError(Status.NOT_FINITE, detail.strip())
+        if len(starts) and (wells := _wells_from(operator, starts, origin)):
             break
     for _ in range(_MOST_LOOKS if wells else 0):
         lowest = wells[0]
@@ -63,10 +71,12 @@ def _origin(operator: Operator) -> np.ndarray:
 def flat_well(operator: Operator) -> Well:
     """A stand-in for a potential with no well. Any box will do to show that nothing is bound."""
     (low, high), widths = operator.ends.T, np.minimum(np.diff(operator.ends)[:, 0] / (2 * HELD), 1.0)
-    state = trial(operator, np.clip(_origin(operator), low + HELD * widths, high - HELD * widths), np.diag(widths))
-    if operator.has_shifts:  # a field sets a size
-        sized = Gaussian(*(part[0] for part in best_sizes(operator, state.center[None], widths[None])[0]))
-        state = sized if operator.field(state.center).any() else state
+    center = np.clip(_origin(operator), low + HELD * widths, high - HELD * widths)
+    there = sampled(operator, center)
+    if there.field is not None and there.surface > there.potential:  # the lowest Landau orbit sets a size
+        widths = np.minimum((high - low) / (2 * HELD), np.sqrt(there.stiffness / (there.surface - there.potential)))
+        center = np.clip(_origin(operator), low + HELD * widths, high - HELD * widths)
+    state = trial(operator, center, np.diag(widths))
     return Well(state.center, state, state.energy, state.energy, np.True_, np.False_)
 
 
@@ -104,8 +114,7 @@ def _starts(operator: Operator, origin: np.ndarray, count: int) -> np.ndarray:
     x = np.concatenate([origin[None], _cloud(operator, origin, count)])
     V, offsets = inside(operator, x), x - origin
     if not np.isfinite(V).any():
-        detail = f"The potential is not finite at any point that was tried. {operator.complaint}"
-        raise SolveError(Status.NOT_FINITE, detail.strip())
+        return x[:0]
     V = np.where(np.isfinite(V), V, np.inf)
     octaves = np.frexp(np.einsum("ij,ij->i", offsets, offsets))[1] // 2
     bins = octaves - octaves.min() + 1, (offsets > 0) @ 2 ** np.arange(operator.dims)

@@ -66,15 +66,15 @@ class Occupied(NamedTuple):
         xp, center = namespace(self, wells), namespace(wells).nan_to_num(wells.state.center)
         wavenumbers = xp.stack([np.pi / axis.spacing_at(center[:, i]) for i, axis in enumerate(self.axes)], axis=-1)
         walls = xp.stack([xp.stack(axis.box) for axis in self.axes])
-        return holds(operator, walls, wavenumbers - carried_waves(operator, center, self.gauge), wells)
+        return holds(operator, walls, wavenumbers - carried_waves(operator, wells.state, self.gauge), wells)
 
     def fills(self, operator: Operator, wells: Well) -> Array:
-        """Whether the states occupy each well. A trial state may have its center on an axis, where they vanish."""
-        xp, (low, high), state = namespace(self, wells), operator.ends.T, wells.state
-        places = (
-            xp.clip(state.center, low + state.widths, high - state.widths) if operator.coordinates else state.center
-        )
-        return self.at(list(places.T))
+        """Whether the states occupy each well. Its center may lie on an axis or a thin wall, where they vanish."""
+        unit, state = np.eye(operator.dims), wells.state
+        steps = np.vstack([0 * unit[:1], unit, -unit]) if operator.coordinates or operator.switching else 0 * unit[:1]
+        places = state.inner_center(operator)[:, None] + state.widths[:, None] * steps[None] / 2
+        found = self.at([places[..., axis] for axis in range(operator.dims)]).any(axis=1)
+        return found | (wells.is_weak & self.at(list(wells.minimum.T))) if operator.coordinates else found
 
     def at(self, x: Sequence[Array]) -> Array:
         """There is one coordinate an axis, and they broadcast."""
@@ -184,11 +184,12 @@ def joined(*wells: Well) -> Well:
     return jax.tree.map(lambda *parts: namespace(parts).concatenate(parts), *wells)
 
 
-def carried_waves(operator: Operator, x: Array, gauge: Gauge | None) -> Array:
-    """The wavenumbers that a state at rest has at these places, in the gauge of the mesh."""
+def carried_waves(operator: Operator, state: Gaussian, gauge: Gauge | None) -> Array:
+    """The wavenumbers that these states have at rest, in the gauge of the mesh."""
     if not operator.has_shifts:
         return 0.0
-    return abs(operator.mean_shifts(x) + (0.0 if gauge is None else gauge.gradient(x)))
+    xp, x = namespace(operator, state), state.inner_center(operator)
+    return xp.nan_to_num(abs(operator.mean_shifts(x) + (0.0 if gauge is None else gauge.gradient(x))))
 
 
 def holds(operator: Operator, edges: Array, wavenumbers: Array, wells: Well) -> Array:

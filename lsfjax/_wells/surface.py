@@ -14,7 +14,7 @@ FIELD_DIGITS = 2.0**24
 def inside(operator: Operator, x: Array) -> Array:
     """The lowest surface of the potential, continued around any ring. It is infinite where no state can be.
 
-    In a magnetic field it includes the energy of the lowest Landau level.
+    It includes the zero-point energies that vary from place to place: that of a Landau level, and that between walls.
     """
     return sampled(operator, x).surface
 
@@ -32,6 +32,15 @@ def in_the_cell(operator: Operator, x: Array) -> Array:
     return namespace(operator, x).where(rings, low + (x - low) % (high - low), x) if rings.any() else x
 
 
+def _between_walls(operator: Operator, stiffness: Array) -> Array:
+    """The zero-point energy along the axes that have two hard walls. Where the mass is larger, that makes a well."""
+    xp, (low, high) = namespace(operator, stiffness), operator.ends.T
+    has_walls = xp.stack([(axis.conditions[:, 1] == 0).all() for axis in operator.geometries]) & ~operator.rings
+    return (
+        0.0 if operator.coordinates else xp.nan_to_num(stiffness * has_walls * (np.pi / (high - low)) ** 2).sum(axis=-1)
+    )
+
+
 def sampled(operator: Operator, x: Array) -> Samples:
     xp, (low, high), rings, allowed = namespace(operator, x), operator.ends.T, operator.rings, True
     if any(any(axis.finite) for axis in operator.geometries):
@@ -47,11 +56,12 @@ def sampled(operator: Operator, x: Array) -> Samples:
     else:
         (stiffness, values, _), volume = operator.curve(x), 1.0
     values = xp.where(allowed & ~xp.isnan(values), values, np.inf)
+    surface = values + _between_walls(operator, stiffness) if "mass" in operator.functions else values
     if not operator.has_shifts:
-        return Samples(values, values, stiffness, None, volume)
+        return Samples(surface, values, stiffness, None, volume)
     field = xp.nan_to_num(operator.field(x))
     landau = xp.sqrt((field**2 * stiffness[..., None] * stiffness[..., None, :]).sum(axis=(-2, -1)) / 2)
     # The rounding of a uniform field in an awkward gauge would pass for wells.
     digits, exponent = xp.frexp(xp.nan_to_num(landau))
     landau = xp.ldexp(xp.round(digits * FIELD_DIGITS) / FIELD_DIGITS, exponent)
-    return Samples(values + landau, values, stiffness, field, volume)
+    return Samples(surface + landau, values, stiffness, field, volume)

@@ -83,6 +83,13 @@ class Gaussian(NamedTuple):
         """The standard deviation of each coordinate."""
         return (self.shape**2).sum(axis=-1) ** 0.5
 
+    def inner_center(self, operator: Operator) -> Array:
+        """The center, kept off the ends at which coordinates may be singular."""
+        if not operator.coordinates:
+            return self.center
+        low, high = operator.ends.T
+        return namespace(self, operator).clip(self.center, low + self.widths, high - self.widths)
+
 
 def trial(operator: Operator, center: Array, shape: Array, is_open: Array | None = None) -> Gaussian:
     """A state is reflected at the ends that are open. With curvilinear coordinates its shape must follow the axes."""
@@ -111,7 +118,8 @@ def trial(operator: Operator, center: Array, shape: Array, is_open: Array | None
         # A potential that varies by far more than the kinetic energy is sampled by chance, as a wide lattice is.
         chance = xp.maximum(_CHANCE * scatter(departures) / len(z) ** 0.5 - kinetic, 0.0)
         found = (mean + chance + _WALL * kinetic * (1 - share) / share**3)[..., 0] - spare
-        return xp.where(xp.isnan(found), np.inf, found), departures
+        is_walled_in = share[..., 0] < 2.0 ** (-1 - operator.dims)  # more so than in a corner
+        return xp.where(xp.isnan(found) | is_walled_in, np.inf, found), departures
 
     potential, V = averaged(V if field is None else V + _diamagnetic(field, stiffness, shape, z))
     return Gaussian(
@@ -120,7 +128,7 @@ def trial(operator: Operator, center: Array, shape: Array, is_open: Array | None
         frequencies,
         stiffness,
         potential,
-        potential if field is None else averaged(surface)[0],
+        averaged(surface)[0] if operator.has_terms else potential,
         surface.min(axis=-1),
         scatter(V - frequencies @ (z**2).T / 4)[..., 0],
         V @ z / len(z),

@@ -30,7 +30,7 @@ class Well:
     is_valley: Array  # whether it binds one that then runs off along its floor
 
     def may_bind(self, threshold: Array) -> Array:
-        """Whether its level may lie below the continuum. A Landau orbit that could be anywhere does not."""
+        """Whether its level may lie below the continuum. A state that could be anywhere along a valley does not."""
         return self.lower < threshold - _ON_THE_THRESHOLD * self.state.kinetic * ~self.is_weak
 
     def __len__(self) -> int:

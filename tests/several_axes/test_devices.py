@@ -230,8 +230,72 @@ def test_all_bound_levels_of_a_fibre():
 @slow
 def test_a_crossing_of_waveguides_binds_one_state():
     """Schult, Ravenhall and Wyld found it at 0.66 of the threshold."""
-    cross = SchrodingerND(lambda x, y: jnp.where((abs(x - 9) < 0.5) | (abs(y) < 0.5), 0, inf), dims=2, mass=0.5)
+    cross = SchrodingerND(lambda x, y: jnp.where((abs(x - 40) < 0.5) | (abs(y + 11) < 0.5), 0, inf), dims=2, mass=0.5)
     assert_allclose(lsf.solve(cross, "bound", rtol=1e-4).energies / pi**2, [0.66], atol=0.005)
+
+
+@slow
+def test_a_heavy_mass_between_walls_is_a_well():
+    def across(x):
+        return 1 / (1 - 6 / pi**2 / jnp.cosh(x - 30) ** 2)
+
+    strip = SchrodingerND(lambda x, y: 0.0, mass=lambda x, y: (1.0, across(x)), domain=[(-inf, inf), (0, 1)])
+    assert_right(strip, pi**2 / 2 - np.array([2, 0.5]), 1e-5)
+
+
+@slow
+@pytest.mark.parametrize("term", ["mass", "potential"])
+def test_a_thin_smooth_layer_is_seen(term):
+    def layer(x):
+        return 1 + 300 * jnp.exp(-(((x - 0.371) / 3e-4) ** 2))
+
+    mass, V = (layer, lambda x: 0.0) if term == "mass" else (lambda x: 1.0, layer)
+    box = SchrodingerND(lambda x, y: V(x), mass=lambda x, y: (mass(x), 1.0), domain=[(0, 1), (0, 1)])
+    assert_right(box, lsf.solve(Schrodinger(V, mass=mass, domain=(0, 1)), 1).energies + pi**2 / 2, 1e-5)
+
+
+def test_a_thin_wall_parts_two_rooms():
+    box = SchrodingerND(lambda x, y: jnp.where(abs(x - 0.43) < 1e-4, inf, 0.0), domain=[(0, 1), (0, 2)], mass=0.5)
+    assert_right(box, sums([(pi / np.array([0.4299, 0.5699])) ** 2, (pi / 2 * np.arange(1, 5)) ** 2])[:5], 1e-6)
+
+
+def test_a_small_box_is_found_from_its_center():
+    box = SchrodingerND(lambda x, y: jnp.where((abs(x - 300) < 0.01) & (abs(y + 2) < 0.02), 0.0, inf), dims=2, mass=0.5)
+    assert_right(box, [(pi / 0.02) ** 2 + (pi / 0.04) ** 2], 1e-6, center=(300, -2))
+
+
+@slow
+@pytest.mark.parametrize(("flux", "is_resolved"), [(0.3, True), (1.0, True), (0.02, False), (0.005, False)])
+def test_a_flux_line_is_right_or_flagged(flux, is_resolved):
+    dot = SchrodingerND(
+        lambda r, phi: r * r / 2, dims=2, coordinates="polar", vector_potential=lambda r, _: (0, flux / r)
+    )
+    with contextlib.nullcontext() if is_resolved else pytest.warns(lsf.ConvergenceWarning, match="missed"):
+        spectrum = lsf.solve(dot, 1, rtol=1e-4)
+    assert_honest(spectrum, [1 + flux % 1])
+
+
+def test_a_vector_potential_that_breaks_at_a_seam_gets_a_warning():
+    ends = {"domain": [(0, 2), (0, 5)], "boundary": ["dirichlet", "periodic"]}
+    with pytest.warns(lsf.ConvergenceWarning, match="not periodic along axis 1"):
+        lsf.solve(SchrodingerND(lambda x, y: 0.0, vector_potential=lambda x, y: (-y / 9, 0), **ends), 1, rtol=1e-2)
+
+
+def test_overlaps_know_the_gauge_the_coordinates_and_m():
+    def ground(**options):
+        return lsf.solve(SchrodingerND(lambda x, y: (x * x + y * y) / 2, dims=2, **options), 1, rtol=1e-7)
+
+    plain, revolved = ground(), ground(coordinates="cylindrical")
+    for k in (2.0, 25.0):
+        moving = ground(vector_potential=lambda x, y, k=k: (k, 0))
+        assert abs(plain.overlaps(moving))[0, 0] == pytest.approx(np.exp(-k * k / 4), abs=1e-5)
+    assert revolved.overlaps(ground(coordinates="cylindrical", m=1))[0, 0] == 0
+    for one, other in [
+        (plain, revolved),
+        (ground(coordinates=lambda u, v: (u, v)), ground(coordinates=lambda u, v: (2 * u, v))),
+    ]:
+        with pytest.raises(ValueError, match="same coordinates"):
+            one.overlaps(other)
 
 
 def test_pictures_are_in_cartesian_space():

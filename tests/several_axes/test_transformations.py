@@ -86,13 +86,17 @@ def test_with_N_the_derivative_is_that_of_the_number_returned():
 
 
 @slow
-def test_a_derivative_across_a_moving_edge_is_flagged():
-    def ground(radius):
-        well = SchrodingerND(lambda x, y: jnp.where(x * x + y * y < radius**2, 0.0, 9.0), dims=2)
-        return lsf.solve(well, 1, rtol=0.1).energies[0]
+def test_a_derivative_across_a_curved_edge_is_right_or_flagged():
+    def ground(radius, is_inside):
+        well = SchrodingerND(lambda x, y: 9.0 * (1 - is_inside(radius**2 - x * x - y * y)), dims=2)
+        return lsf.solve(well, 1, rtol=2e-3).energies[0]
 
+    def radial(radius):
+        return lsf.solve(lsf.Schrodinger(lambda r: 9.0 * (r > radius), coordinates="polar"), 1).energies[0]
+
+    assert jax.grad(ground)(1.0, lambda s: s > 0) == pytest.approx(float(slope(radial, 1.0)), rel=0.01)
     with pytest.warns(lsf.ConvergenceWarning, match="edge"):
-        jax.grad(ground)(1.0)
+        jax.grad(ground)(1.0, lambda s: jnp.arctan2(0.0, -s) / pi)
 
 
 @slow

@@ -5,9 +5,12 @@ import numpy as np
 from lsfjax._adapt.criterion import OF_ROUNDING, Criterion
 from lsfjax._assemble.tensor import MOST_POINTS
 from lsfjax._axes.lattice import lattice
+from lsfjax._base.errors import warn
 from lsfjax._estimate.product_cells import parts_of
 from lsfjax._mesh.several_axes import STALLED, Diagnosis
 from lsfjax._mesh.solution import Solution
+from lsfjax._problem.operator import Operator
+from lsfjax._wells.trial import Gaussian
 
 _AT_THE_SEAM = 1e-5  # The two sides of a cell are compared at this share of a spacing from its ends.
 _GRADED = 1e-4  # An element below this share of the box is a layer around a singular point.
@@ -108,6 +111,19 @@ def broken_seam(criterion: Criterion, solution: Solution, diagnosis: Diagnosis) 
     jump, kink = 2 * first - second - (2 * last - before), (second - first + before - last) / _AT_THE_SEAM
     is_near = np.abs(place[axis] - grid.edges[axis]).min() < 3 * grid.h[axis]
     return axis if is_near and np.max(np.abs(jump) + np.abs(kink)) > rough[axis] / 10 else None
+
+
+def warn_of_seams(operator: Operator, state: Gaussian) -> None:
+    """A component of A across a ring that differs between the cell's two sides is a sheet of flux there."""
+    for axis in np.flatnonzero(operator.rings).tolist():
+        x = np.tile(state.inner_center(operator), (2, 1))
+        x[:, axis] = operator.ends[axis] + _AT_THE_SEAM**2 * np.array([1, -1]) * np.ptp(operator.ends[axis])
+        first, last = np.delete(operator.mean_shifts(x) * state.widths, axis, 1)
+        if np.any(abs(first - last) > _AT_THE_SEAM * (1 + abs(first))):
+            warn(
+                f"The vector potential is not periodic along axis {axis}, which puts a sheet of flux on the cell's "
+                "side. Choose a gauge that is. A net field through a cell of two rings has none, and is not supported."
+            )
 
 
 def shown(point: np.ndarray) -> str:

@@ -170,6 +170,8 @@ class Layout:
                 return np.append(low, high - length * shares[1:]), degrees
             return np.append(low, low + length * shares[:0:-1]), degrees[::-1]
         needed = degree + np.ceil(missing / np.clip(rate, *_GAINS))
+        if length * _GRADING <= shortest:
+            return np.array([low]), np.array([_MOST_DEGREE])
         if needed <= _MOST_DEGREE and rate > _GAINS[0] / 2:
             return np.array([low]), np.array([needed])
         cut = low + length * (0.35 + 0.3 * side if is_lopsided else 0.5)

@@ -34,6 +34,7 @@ _OFF_CENTER = 0.4137  # They lie at this share of their cells, and so on no roun
 _SAME_PLACE = 1e-6  # Two places within this share of a well's width are one.
 _BESIDE_A_POLE = 1e-3  # Within this share, a pole looks like a kink to the samples.
 _FIRST_BLUR = 0.3  # The kernel starts with this share of the width of the lowest state.
+_INTO_A_WALL = 6  # States enter a wall that has been cut down by this many widths of the kernel.
 _MOST_WELLS = 12
 
 
@@ -157,6 +158,14 @@ class Mixed:
                 break
             other.layouts = [layout and layout.raised() for layout in other.layouts]
         return other
+
+    def with_room_for_a_blur(self, walls: np.ndarray) -> np.ndarray:
+        """A hard wall that has been cut down lets the states in some way."""
+        if not self._has_high_walls:
+            return walls
+        return np.clip(
+            walls + np.array([-1, 1]) * _INTO_A_WALL * self.blur_widths[:, None], *self.operator.ends.T[..., None]
+        )
 
     def holding(self, plan: Plan, cores: list[Core]) -> tuple[Self, Plan]:
         """The axes with elements as short as one core an axis needs."""

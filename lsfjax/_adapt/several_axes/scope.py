@@ -17,6 +17,7 @@ from lsfjax._survey.valleys import find_valleys
 from lsfjax._survey.wells import distinct, find_wells, flat_well, refuse_falling
 from lsfjax._wells.well import Well
 
+from .advice import warn_of_seams
 from .plan import Oscillator, Plan
 from .refine import Errors
 
@@ -74,6 +75,8 @@ class Scope:
         self.wells = find_wells(known, request.hint)
         self.has_wells = bool(self.wells)
         self.lowest = _first_well(self.wells, request.hint) if self.wells else flat_well(known)
+        if known.has_shifts:
+            warn_of_seams(known, self.lowest.state)
         self.valleys = find_valleys(known, self.lowest)
         self.left_out = False  # whether a well was too far away for any mesh
         self.pushes = np.zeros((known.dims, 2), int)  # of each wall, so far
@@ -122,7 +125,8 @@ class Scope:
 
     def other_wells(self, energy: float) -> list[Well]:
         """Those that surely have a level below this energy. In a field they wait until the threshold is known."""
-        is_sure = (self.wells.upper <= energy) & ~(self.wells.is_valley & bool(self.operator.switching))
+        has_edges = bool(self.operator.switching or self.operator.beyond_uniform)
+        is_sure = (self.wells.upper <= energy) & ~((self.wells.is_valley | self.wells.is_weak) & has_edges)
         chosen = 1 + np.flatnonzero(is_sure[1:])[: 0 if self.operator.has_shifts else self.count]
         return [self.wells[index] for index in chosen]
 
@@ -154,7 +158,8 @@ class Scope:
         self.wells, self.left_out = distinct(found), False
         wells = distinct(found[(last.diagnosis.missed < energies[-1]) & ~last.diagnosis.held])
         top = min(np.sort(np.concatenate([energies, wells.upper]))[self.count - 1], last.solution.threshold)
-        return wells[(wells.lower <= top) & (wells.may_bind(top) | (not last.diagnosis.landau_level))], top
+        counts = wells.may_bind(last.solution.threshold) | (last.solution.grid.features is None)
+        return wells[(wells.lower <= top) & counts], top
 
     def is_long_range(self, solution: Solution) -> bool:
         """Whether, on the way out, the depth below the threshold outlasts the kinetic energy."""

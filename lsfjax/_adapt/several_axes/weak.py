@@ -1,5 +1,7 @@
 """The meshes of the weak form in a search: when they take over, which axes get elements, and how they are refined."""
 
+import dataclasses
+
 import numpy as np
 
 from lsfjax._assemble.product import Product
@@ -55,20 +57,21 @@ class WeakMeshes:
 
     def instead_of_first(self, uniform: Step) -> Step | None:
         """A first step, if the problem's terms or its edges forbid the paper's mesh."""
-        scope = self.scope
-        if not (self.operator.beyond_uniform or self.operator.switching):
+        scope, operator = self.scope, self.operator
+        if not (operator.beyond_uniform or operator.switching):
             return None
         energy = scope.modelled_top(scope.count + 1)
         whole = scope.plan_of(scope.lowest, energy, scope.exponent).with_(uniform.plan)
-        looked_at = whole._replace(edges=self._far_walls(whole, energy))
-        if scope.lowest.is_valley:  # a bend or a junction binds with no dip in the potential, but has edges
-            lengths = scope.lowest.state.stiffness**0.5 * (whole.widths / scope.lowest.state.stiffness**0.5).max()
-            looked_at = looked_at.widened(_ALONG_A_VALLEY * (lengths / looked_at.widths)[:, None])
-        if not (self._finds_edges(looked_at) or self.operator.beyond_uniform):
+        looked_at = self._along_the_valley(whole._replace(edges=self._far_walls(whole, energy)))
+        if not (self._finds_edges(looked_at) or operator.beyond_uniform):
             return None
-        waves = carried_waves(self.operator, scope.lowest.state.center, None) * self.operator.rings
+        if scope.lowest.is_valley:
+            scope.lowest = self._at_a_junction(scope.lowest)
+            self.mixed.state = scope.lowest.state
+            whole, uniform = scope.plan_of(scope.lowest, energy, scope.exponent), scope.first_step()
+        waves = carried_waves(operator, scope.lowest.state, None) * operator.rings
         plan = self._with_elements(uniform.plan._replace(wavenumbers=uniform.plan.wavenumbers + waves), whole, energy)
-        self.mixed = self.mixed.with_room(_CHEAP / max(self.operator.channels, 1), plan, round(scope.exponent / 3))
+        self.mixed = self.mixed.with_room(_CHEAP / max(operator.channels, 1), plan, round(scope.exponent / 3))
         return Step(plan, scope.pilot_accuracy if any(self.mixed.layouts) else uniform.accuracy)
 
     def instead_of_finer(self, last: Round, unsure: np.ndarray) -> Step | None:
@@ -110,7 +113,7 @@ class WeakMeshes:
         assert isinstance(pencil, Product)
         for well in (wells[index] for index in range(len(wells))):
             least, center, widths = scope.plan_of(well, top, HOLDING_EFOLDS), well.state.center, well.state.widths
-            waves = least.wavenumbers + carried_waves(self.operator, center, pencil.frame.gauge)
+            waves = least.wavenumbers + carried_waves(self.operator, well.state, pencil.frame.gauge)
             both, kept = plan.with_(Plan(least.edges, waves)), self.mixed.copy()
             too_long = (both.sizes > _STRETCHED * _LONG_TAIL[len(center)]) & ~self.operator.rings
             both = self._with_elements(both, both, top, too_long) if too_long.any() else both
@@ -149,14 +152,32 @@ class WeakMeshes:
         is_stuck = mixed.is_even & ~operator.rings & (algebraic | np.any(plan.edges == operator.ends, axis=1))
         if (self._is_new_ground(plan) and self._finds_edges(plan)) or (tails | is_stuck).any():
             plan = self._with_elements(plan, plan, self._top(last), tails | is_stuck)
-        else:
-            least_gain = PROGRESS**6 if finer.points(plan) > most / _STRETCHED else 1
-            if finer.points(plan) <= least_gain * mixed.points(now.plan) and (least_gain > 1 or not moves.any()):
-                self.mixed = mixed
-                return None
+        elif not self._is_progress(mixed, now.plan, plan, most):
+            self.mixed = mixed
+            return None
         if not (hopeless or unsure.any()):
             return Step(plan, scope.accuracy)
         return Step(plan, max(scope.accuracy, min(PILOT_ACCURACY, np.exp(-max(now.efolds.min(), 0) / 2) / 1e2)))
+
+    def _along_the_valley(self, plan: Plan) -> Plan:
+        """Where the lowest well is a valley, a far wider box. A bend or a junction binds with no dip, but has edges."""
+        state = self.scope.lowest.state
+        if not self.scope.lowest.is_valley:
+            return plan
+        units = state.stiffness**0.5
+        reach = units * (_ALONG_A_VALLEY * (plan.widths / units).max() + 3 * (abs(state.center) / units).max())
+        return plan.widened((reach / plan.widths)[:, None])
+
+    def _at_a_junction(self, valley: Well) -> Well:
+        """The valley's state, moved along that to the nearest fixed place if there is one."""
+        state = valley.state
+        along = int((state.widths / state.stiffness**0.5).argmax())
+        places = self.mixed.fixed[along]
+        if not len(places):
+            return valley
+        nearest = places[abs(places - state.center[along]).argmin()]
+        center = np.where(np.arange(len(state.center)) == along, nearest, state.center)
+        return dataclasses.replace(valley, minimum=center, state=state._replace(center=center))
 
     def _around_junctions(self, walls: np.ndarray) -> np.ndarray:
         """Where the lowest well is a valley, walls that leave room on both sides of every fixed place."""
@@ -168,6 +189,13 @@ class WeakMeshes:
         high = [np.max(row + margin, initial=-np.inf) for row, margin in zip(places, margins, strict=True)]
         wider = np.stack([np.minimum(walls[:, 0], low), np.maximum(walls[:, 1], high)], axis=1)
         return np.clip(wider, *self.operator.ends.T[..., None])
+
+    def _is_progress(self, before: Mixed, old: Plan, new: Plan, most: float) -> bool:
+        """Whether the next mesh is worth a solve. Near the limit of `most` points, it must gain more than a little."""
+        growth, narrowing = self.mixed.points(new) / before.points(old), before.blur_scale / self.mixed.blur_scale
+        if self.mixed.points(new) > most / _STRETCHED:
+            return growth > PROGRESS**6 or narrowing > PROGRESS**3
+        return growth > 1 or narrowing > 1 or not np.array_equal(old.edges, new.edges)
 
     def _top(self, last: Round) -> float:
         return min(self.scope.top(last.solution), last.solution.threshold)
@@ -226,6 +254,7 @@ class WeakMeshes:
             operator.ends,
             self._around_junctions(self._far_walls(whole, energy)),
         )
+        walls = mixed.with_room_for_a_blur(walls)
         is_ample = self._confines(whole, energy) & np.all(walls != operator.ends, axis=1) & (not operator.coordinates)
         suits_even = operator.rings | (is_ample & (not mixed.blurred))
         wanted = mixed.is_even & (mixed.has_fixed | ~suits_even | also)
@@ -234,8 +263,15 @@ class WeakMeshes:
             cores = [self._core(well, energy, index) for well in wells]
             mixed.with_elements(index, walls[index], cores + self._at_junctions(energy, index))
         plan = plan._replace(edges=np.where(wanted[:, None], walls, plan.edges))
-        self.mixed, plan = mixed.fitted(plan, self._reach(plan, energy))
-        return plan
+        reach = self._reach(plan, energy)
+        self.mixed, fitted = mixed.fitted(plan, reach)
+        excess = self.mixed.points(fitted) / scope.limit(_HOPELESS)
+        if (
+            excess > 1 and mixed.blurred and wanted.any()
+        ):  # a thin ring, say, gets the sharpest edge that can be afforded
+            mixed.blur_scale *= excess ** (1 / operator.dims)
+            self.mixed, fitted = mixed.fitted(plan, reach)
+        return fitted
 
     def _is_near_an_end(self, plan: Plan) -> np.ndarray:
         """Whether the box goes on to each end if that is open. A Robin end may bind a state, however far away it is."""
@@ -244,7 +280,7 @@ class WeakMeshes:
 
     def _core(self, well: Well, energy: float, index: int) -> Core:
         core = self.scope.plan_of(well, energy, _CORE_EFOLDS)
-        carried = carried_waves(self.operator, well.state.center, None) if self.operator.coordinates else 0.0
+        carried = carried_waves(self.operator, well.state, None) if self.operator.coordinates else 0.0
         low, high = core.edges[index]
         return Core(low, high, _FIRST_RADIANS / (core.wavenumbers + carried)[index])
 
