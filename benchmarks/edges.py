@@ -144,8 +144,9 @@ if __name__ == "__main__":
     if sys.argv[1:]:
         print(json.dumps(untuned(sys.argv[1]) if sys.argv[1] in UNTUNED else on_the_mesh_for(float(sys.argv[1]))))
     else:
-        table(["Solver", "Seconds", "Speed against scikit-fem", "Error"], wire())
         header = ["Problem", "Levels", "N", "Seconds", "Peak MB", "Error", "Its estimate"]
         table(header, [in_fresh_process(__file__, name) for name in UNTUNED])
         header = ["Unknowns", "Seconds after", "MB after", "Times the unknowns", "Times the time", "Times the memory"]
         table(header, [growth()])
+        # This comes last, since a new process starts with its parent's peak of memory.
+        table(["Solver", "Seconds", "Speed against scikit-fem", "Error"], wire())

@@ -100,7 +100,9 @@ def examined(
     tails = tails._replace(flux=scale.unit * tails.flux * (known.gaps > 0)[..., None])
     probability = summed(real_product(known.columns(vectors), known.columns(known.weighted(vectors))), grid.channels)
     occupied = _occupied(known, vectors[:, : wanted.stop], probability[..., : wanted.stop])
-    nearby = wells.joined(*filter(None, [surveyed.wells]), _wells_elsewhere(frozen, occupied, surveyed, *samples))
+    nearby = wells.joined(
+        *filter(None, [surveyed.wells]), _wells_elsewhere(frozen, occupied, surveyed, threshold, *samples)
+    )
     missed = wells.missed_levels(frozen, nearby, occupied)
     found = _summary(
         block,
@@ -208,12 +210,12 @@ def _occupied(pencil: Tensor | Product, vectors: Array, probability: Array) -> w
 
 
 def _wells_elsewhere(
-    operator: Operator, occupied: wells.Occupied, surveyed: Surveyed, rows: list[Array], V: Array
+    operator: Operator, occupied: wells.Occupied, surveyed: Surveyed, threshold: Array, rows: list[Array], V: Array
 ) -> Well:
     """The wells that the states do not occupy, around the box and on the samples `V` in it."""
     widths = namespace(occupied).stack([axis.width for axis in occupied.axes])
     around = [] if surveyed.has_looked_around else [wells.dips_around(operator, occupied.peak, widths, occupied)]
-    return wells.wells_below(operator, wells.dips_within(rows, V, occupied), *around)
+    return wells.wells_below(operator, wells.dips_within(rows, V, occupied), *around, threshold=threshold)
 
 
 class _Summary(NamedTuple):

@@ -143,8 +143,8 @@ def _dips(rows: Sequence[Array], V: Array, occupied: Occupied | None) -> Dips:
     return Dips(x.reshape(-1, len(rows)), spacings.reshape(-1, len(rows)), ranks.ravel())
 
 
-def wells_below(operator: Operator, *dips: Dips) -> Well:
-    """Under `jit` their number is fixed, and the padding has infinite bounds."""
+def wells_below(operator: Operator, *dips: Dips, threshold: Array = np.inf) -> Well:
+    """Under `jit` their number is fixed, and the padding has infinite bounds. None lies above the `threshold`."""
     xp = namespace(operator, dips)
     x, spacings, ranks = (xp.concatenate(parts) for parts in zip(*dips, strict=True))
     order, count = xp.argsort(ranks, stable=True), xp.isfinite(ranks).sum()
@@ -164,7 +164,9 @@ def wells_below(operator: Operator, *dips: Dips) -> Well:
     def followed() -> Well:
         nothing = _Minima(x[order[:size]], xp.full(size, np.inf), spacings[order[:size]])
         minima = while_loop(lambda state: state[1] < count, with_next, (nothing, 0))[0]
-        is_dip = minima.values < np.inf
+        is_dip = minima.values < threshold
+        if not (traced(is_dip) or is_dip.any()):
+            return no_wells(operator.dims)
         wells = wells_at(operator, *(part[xp.where(is_dip, np.arange(size), 0)] for part in minima))
         lower, upper = (xp.where(is_dip, bound, np.inf) for bound in (wells.lower, wells.upper))
         return Well(wells.minimum, wells.state, lower, upper, wells.is_weak & is_dip, wells.is_valley)

@@ -34,11 +34,11 @@ def in_the_cell(operator: Operator, x: Array) -> Array:
 
 def _between_walls(operator: Operator, stiffness: Array) -> Array:
     """The zero-point energy along the axes that have two hard walls. Where the mass is larger, that makes a well."""
+    if operator.coordinates or not any(all(axis.finite) for axis in operator.geometries):
+        return 0.0
     xp, (low, high) = namespace(operator, stiffness), operator.ends.T
     has_walls = xp.stack([(axis.conditions[:, 1] == 0).all() for axis in operator.geometries]) & ~operator.rings
-    return (
-        0.0 if operator.coordinates else xp.nan_to_num(stiffness * has_walls * (np.pi / (high - low)) ** 2).sum(axis=-1)
-    )
+    return xp.nan_to_num(stiffness * has_walls * (np.pi / (high - low)) ** 2).sum(axis=-1)
 
 
 def sampled(operator: Operator, x: Array) -> Samples:
